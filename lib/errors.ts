@@ -1,0 +1,58 @@
+/** Stable: programs branch on these. Each is described in docs/errors.md. */
+export type ErrorCode =
+  | 'INVALID_DECLARATION'
+  | 'INVALID_OPTION'
+  | 'INVALID_SQL'
+  | 'COLUMN_MISMATCH'
+  | 'DEPENDENCY_CYCLE'
+  | 'FORCE_REQUIRED'
+  | 'NAME_TAKEN'
+  | 'WOULD_LOSE_OBJECT'
+  | 'WOULD_LOSE_DATA'
+  | 'LOCK_TIMEOUT'
+  | 'TOO_MANY_LOCKS'
+  | 'NO_UNIQUE_INDEX'
+  | 'UNKNOWN_VIEW'
+  | 'NOT_MATERIALIZED'
+  | 'READ_ONLY'
+  | 'INVALID_BITS'
+  | 'PERMISSION_DENIED'
+  | 'BUILD_FAILED'
+  | 'CANCELLED'
+  | 'METADATA_TOO_NEW'
+  | 'INVALID_DATA_SOURCE'
+  | 'CONNECTION_FAILED'
+  | 'DATABASE_ERROR'
+
+export interface Fault {
+  /** What is wrong, as a sentence that names the view or column. */
+  readonly problem: string
+  /** What the user should do about it, as a sentence. */
+  readonly nextStep: string
+  /** Lines shown after the two sentences, such as a query with a marker. */
+  readonly excerpt?: string
+  readonly view?: string
+  readonly column?: string
+  readonly cause?: unknown
+}
+
+/** Every error that this package raises. Branch on `code`; the message is for people. */
+export class PgViewsError extends Error {
+  override readonly name = 'PgViewsError'
+  /** What kind of failure this is. Stable across releases. */
+  readonly code: ErrorCode
+  /** The view concerned, if there is one. */
+  readonly view?: string
+  /** The column concerned, if there is one. */
+  readonly column?: string
+
+  constructor(code: ErrorCode, fault: Fault) {
+    super(
+      `${fault.problem} ${fault.nextStep}${fault.excerpt ? `\n${fault.excerpt}` : ''}`,
+      fault.cause === undefined ? undefined : { cause: fault.cause },
+    )
+    this.code = code
+    this.view = fault.view
+    this.column = fault.column
+  }
+}
