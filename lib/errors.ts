@@ -56,3 +56,30 @@ export class PgViewsError extends Error {
     this.column = fault.column
   }
 }
+
+/** Throws the faults as one error, which takes its code and subject from the first. */
+export function throwTogether(faults: readonly PgViewsError[]): void {
+  const [first] = faults
+  if (!first) return
+  if (faults.length === 1) throw first
+  throw new PgViewsError(first.code, {
+    problem: `${faults.length} faults were found.`,
+    nextStep: 'Fix each of them:',
+    excerpt: faults.map((fault) => `- ${fault.message}`).join('\n'),
+    view: first.view,
+    column: first.column,
+    cause: first.cause,
+  })
+}
+
+/** The same fault, after a sentence that says where it arose. */
+export function inContext(context: string, error: PgViewsError): PgViewsError {
+  const { code, message, view, column, cause } = error
+  return new PgViewsError(code, { problem: context, nextStep: message, view, column, cause })
+}
+
+export function messageOf(error: unknown): string {
+  // Node.js reports a host that refused on several addresses as one error with no message.
+  if (error instanceof AggregateError && !error.message) return messageOf(error.errors[0])
+  return error instanceof Error ? error.message : String(error)
+}

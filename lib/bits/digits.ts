@@ -1,0 +1,47 @@
+import { inspect } from 'node:util'
+import { PgViewsError } from '../errors'
+
+/** PostgreSQL's limit for the width of a bit column. */
+export const MAX_LENGTH = 83_886_080
+const MAX_SHIFT = 2 ** 31 - 1
+const FORMS = "Pass binary digits such as '0010', hexadecimal ones such as '0x2f', bytes or Bits."
+
+export function invalidBits(problem: string, nextStep: string, column?: string): PgViewsError {
+  return new PgViewsError('INVALID_BITS', { problem, nextStep, column })
+}
+
+export function show(value: unknown): string {
+  return inspect(value, { maxStringLength: 80, depth: 0, breakLength: Infinity })
+}
+
+export function checkCount(count: number, role: string): number {
+  if (Number.isInteger(count) && count >= 0 && count <= MAX_LENGTH) return count
+  throw invalidBits(`${show(count)} is not a valid ${role}.`, `Pass a whole number from 0 to ${MAX_LENGTH}.`)
+}
+
+export function checkShift(count: number): number {
+  if (Number.isInteger(count) && Math.abs(count) <= MAX_SHIFT) return count
+  throw invalidBits(`${show(count)} is not a valid shift count.`, `Pass a whole number within ±${MAX_SHIFT}.`)
+}
+
+export function parseDigits(input: unknown): { length: number; value: bigint } {
+  if (input instanceof Uint8Array)
+    return parseDigits(input.length ? `0x${Buffer.from(input).toString('hex')}` : '')
+  if (typeof input !== 'string') throw invalidBits(`${show(input)} is not a bit string.`, FORMS)
+  // What PostgreSQL sends, once for every row.
+  if (!/[^01]/.test(input)) return { length: input.length, value: BigInt(`0b${input || 0}`) }
+
+  const prefix = /^0[bx]/i.exec(input)?.[0].toLowerCase()
+  const hexadecimal = prefix === '0x'
+  const body = prefix ? input.slice(2) : input
+  const wrong = (hexadecimal ? /[^\da-f_ ]|^[_ ]|[_ ]$/iu : /[^01_ ]|^[_ ]|[_ ]$/u).exec(body)
+  if (wrong) {
+    throw invalidBits(
+      `${show(input)} has ${show(wrong[0])} where a ${hexadecimal ? 'hexadecimal' : 'binary'} digit belongs.`,
+      FORMS,
+    )
+  }
+  if (body === '') throw invalidBits(`${show(input)} has no digits.`, FORMS)
+  const digits = body.replace(/[_ ]/g, '')
+  return { length: digits.length * (hexadecimal ? 4 : 1), value: BigInt((prefix ?? '0b') + digits) }
+}

@@ -1,0 +1,58 @@
+import { FindOperator, type ValueTransformer } from 'typeorm'
+import { PgViewsError } from '../errors'
+import { Bits, type BitsInput } from './bits'
+import { invalidBits } from './digits'
+
+export interface BitColumn {
+  readonly name?: string
+  /** The width, or with `varying` its limit. */
+  readonly length?: number
+  readonly varying: boolean
+}
+
+function refuse({ name }: BitColumn, problem: string, nextStep: string): PgViewsError {
+  return invalidBits(name ? `Column ${name}: ${problem}` : problem, nextStep, name)
+}
+
+/** Binary digits that fit the column. */
+export function digitsFor(column: BitColumn, value: BitsInput): string {
+  let bits: Bits
+  try {
+    bits = Bits.from(value)
+  } catch (error) {
+    throw error instanceof PgViewsError ? refuse(column, error.message, 'Nothing was sent.') : error
+  }
+  const { length, varying } = column
+  if (length === undefined || (varying ? bits.length <= length : bits.length === length))
+    return bits.toString()
+  throw refuse(
+    column,
+    `${bits.length} bits do not fit ${varying ? 'VARBIT' : 'BIT'}(${length}).`,
+    `Pass ${varying ? 'at most' : 'exactly'} ${length} bits.`,
+  )
+}
+
+/** Both directions accept their own output, because TypeORM transforms a reused `where` again. */
+export function transformerFor(column: BitColumn): ValueTransformer {
+  const transformer: ValueTransformer = {
+    to(value: unknown): unknown {
+      if (value === null || value === undefined || typeof value === 'function') return value
+
+      if (!(value instanceof FindOperator)) return digitsFor(column, value as BitsInput)
+      // TypeORM 0.3 hands over whole operators inside And() and in update criteria.
+      value.transformValue(transformer)
+      return value
+    },
+    from: (value: BitsInput | null | undefined) =>
+      value === null || value === undefined ? value : Bits.from(value),
+  }
+  return transformer
+}
+
+/**
+ * Reads a bit string of any width as `Bits`, for a column that is declared some other way.
+ *
+ * @example
+ * class Totals { @ViewColumn({ transformer: bitStringTransformer }) flags!: Bits }
+ */
+export const bitStringTransformer: ValueTransformer = transformerFor({ varying: true })
