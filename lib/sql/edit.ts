@@ -1,0 +1,42 @@
+import { sliceBytes } from './parser'
+
+/** Replaces the bytes from `start` up to `end`. */
+export interface Edit {
+  readonly start: number
+  readonly end: number
+  readonly text: string
+}
+
+export interface Edited {
+  readonly sql: string
+  /** Maps a character position in `sql` back to the text before the edits. */
+  readonly origin: (position: number) => number
+}
+
+export function characterCount(text: string): number {
+  return [...text].length
+}
+
+export function applyEdits(sql: string, edits: readonly Edit[]): Edited {
+  const bytes = Buffer.from(sql)
+  const pieces: { before: string; after: string }[] = []
+  let done = 0
+  for (const { start, end, text } of [...edits].sort((a, b) => a.start - b.start)) {
+    const kept = sliceBytes(bytes, done, start)
+    pieces.push({ before: kept, after: kept }, { before: sliceBytes(bytes, start, end), after: text })
+    done = end
+  }
+
+  return {
+    sql: pieces.map(({ after }) => after).join('') + sliceBytes(bytes, done),
+    origin(position) {
+      let passed = 0
+      for (const { before, after } of pieces) {
+        if (position < characterCount(after)) return passed + (before === after ? position : 0)
+        position -= characterCount(after)
+        passed += characterCount(before)
+      }
+      return passed + position
+    },
+  }
+}

@@ -1,0 +1,54 @@
+import { createHash } from 'node:crypto'
+
+/** PostgreSQL cuts longer identifiers without an error. */
+export const MAX_NAME_BYTES = 63
+
+/** A name as SQL has it, where the schema may be left to the search path. */
+export interface Reference {
+  readonly schema?: string
+  readonly name: string
+}
+
+export interface Name extends Reference {
+  readonly schema: string
+  /** The quoted, qualified name. It identifies the relation in maps, and is safe in SQL. */
+  readonly key: string
+}
+
+export function identifier(name: string): string {
+  return `"${name.replaceAll('"', '""')}"`
+}
+
+export function qualified({ schema, name }: Reference): string {
+  return schema === undefined ? identifier(name) : `${identifier(schema)}.${identifier(name)}`
+}
+
+export function named(schema: string, name: string): Name {
+  return { schema, name, key: qualified({ schema, name }) }
+}
+
+/** For people, not for SQL. */
+export function display({ schema, name }: Reference): string {
+  return schema === undefined ? name : `${schema}.${name}`
+}
+
+/** As much of `readable` as fits, then a digest of `unique`, so that long names never collide. */
+export function derivedName(readable: string, unique: string): string {
+  const digest = createHash('sha256').update(unique).digest('hex').slice(0, 10)
+  const characters = [...readable]
+  while (Buffer.byteLength(characters.join('')) > MAX_NAME_BYTES - digest.length - 1) characters.pop()
+  return `${characters.join('')}_${digest}`
+}
+
+/** `display`, from a key. */
+export function displayKey(key: string): string {
+  return [...key.matchAll(/"((?:[^"]|"")*)"/g)].map(([, part]) => part!.replaceAll('""', '"')).join('.')
+}
+
+/** Whether a reference could mean this name, without asking the search path. */
+export function mayMean(reference: Reference, { schema, name }: Reference): boolean {
+  return (
+    reference.name === name &&
+    (reference.schema === undefined || schema === undefined || reference.schema === schema)
+  )
+}

@@ -1,0 +1,62 @@
+import type * as PgQuery from 'libpg-query'
+
+/** Locations in parse trees and tokens count bytes, not characters. */
+export type Token = PgQuery.ScanToken
+
+/** A fault in SQL text. `position` counts characters from 0. */
+export class SqlTextError extends Error {
+  constructor(
+    message: string,
+    readonly sql: string,
+    readonly position?: number,
+  ) {
+    super(message)
+  }
+}
+
+let parser: typeof PgQuery
+
+/** Must precede `parse` and `tokens`. An application that only queries never pays for it. */
+export async function loadParser(): Promise<void> {
+  parser ??= await import('libpg-query')
+  await parser.loadModule()
+}
+
+export function parse(sql: string): PgQuery.RawStmt[] {
+  if (sql.trim() === '') return []
+  // The parser would stop there, and miss what follows.
+  if (sql.includes('\0')) throw new SqlTextError('it holds the character U+0000', sql)
+  try {
+    return parser.parseSync(sql).stmts ?? []
+  } catch (error) {
+    if (!parser.hasSqlDetails(error)) throw error
+    throw new SqlTextError(error.message, sql, error.sqlDetails?.cursorPosition)
+  }
+}
+
+/** The tokens of valid SQL, without comments. */
+export function tokens(sql: string): Token[] {
+  // The scanner fails on most control characters. A space is as long, so locations hold.
+  const printable = Buffer.from(sql).map((byte) => (byte < 32 && byte !== 10 && byte !== 13 ? 32 : byte))
+  return parser
+    .scanSync(Buffer.from(printable).toString())
+    .tokens.filter(({ tokenName }) => !tokenName.endsWith('_COMMENT'))
+}
+
+export function sliceBytes(sql: string | Buffer, start: number, end?: number): string {
+  return (typeof sql === 'string' ? Buffer.from(sql) : sql).subarray(start, end).toString()
+}
+
+/** Every node of one type in a parse tree. */
+export function nodesOfType<T>(tree: unknown, type: string): T[] {
+  if (typeof tree !== 'object' || tree === null) return []
+  return Object.entries(tree).flatMap(([key, child]) => [
+    ...(key === type ? [child as T] : []),
+    ...nodesOfType<T>(child, type),
+  ])
+}
+
+/** The parts of a dotted name. */
+export function nameParts(nodes: readonly PgQuery.Node[] = []): string[] {
+  return nodes.map((node) => ('String' in node ? (node.String.sval ?? '') : '*'))
+}

@@ -1,0 +1,43 @@
+import type { ParamRef } from 'libpg-query'
+import { messageOf } from '../errors'
+import { applyEdits, characterCount } from './edit'
+import { literal } from './literal'
+import { type Mention, mentionsInTree } from './mentions'
+import { nodesOfType, parse, sliceBytes, SqlTextError, tokens } from './parser'
+
+/** One query with no parameters and no semicolon. It may end in a line comment. */
+export interface Query {
+  readonly sql: string
+  readonly mentions: readonly Mention[]
+}
+
+function faultAt(message: string, sql: string, location = 0): SqlTextError {
+  return new SqlTextError(message, sql, characterCount(sliceBytes(sql, 0, location)))
+}
+
+/** Views take no bound parameters. The parentheses keep `1-$1` from turning into a comment. */
+function inline(sql: string, placeholders: readonly ParamRef[], values: readonly unknown[]): string {
+  const ends = new Map(tokens(sql).map(({ start, end }) => [start, end]))
+  const edits = placeholders.map(({ number = 0, location = 0 }) => {
+    if (values[number - 1] === undefined) throw faultAt(`no value was given for $${number}`, sql, location)
+    try {
+      return { start: location, end: ends.get(location)!, text: `(${literal(values[number - 1])})` }
+    } catch (error) {
+      throw faultAt(`the value of $${number} cannot be used: ${messageOf(error)}`, sql, location)
+    }
+  })
+  return applyEdits(sql, edits).sql
+}
+
+export function prepareQuery(source: string, parameters: readonly unknown[] = []): Query {
+  const sql = source.startsWith('\uFEFF') ? source.slice(1) : source
+  const [first, second] = parse(sql)
+  if (!first?.stmt) throw new SqlTextError('it is empty', sql)
+  if (second) throw faultAt('it holds a second statement', sql, second.stmt_location)
+  if (!('SelectStmt' in first.stmt)) throw faultAt('it is not a SELECT', sql, first.stmt_location)
+
+  const placeholders = nodesOfType<ParamRef>(first.stmt, 'ParamRef')
+  if (placeholders.length > 0) return prepareQuery(inline(sql, placeholders, parameters))
+  const end = first.stmt_len ? (first.stmt_location ?? 0) + first.stmt_len : undefined
+  return { sql: sliceBytes(sql, 0, end), mentions: mentionsInTree(first.stmt) }
+}
