@@ -1,0 +1,104 @@
+import type { Fault } from '../errors'
+import { BOOLEAN, optionFaults, type Rule } from '../option-rules'
+import type { IndexOptions, PgViewOptions } from './options'
+
+const isText = (value: unknown): boolean =>
+  typeof value === 'string' && value.trim() !== '' && !value.includes('\0')
+
+const TEXT: Rule = { expected: 'a string that is not empty', accepts: isText }
+const NAMES: Rule = {
+  expected: "names, such as 'id, code' or ['id', 'code']",
+  accepts: (value) => isText(value) || (Array.isArray(value) && value.length > 0 && value.every(isText)),
+}
+const QUERY: Rule = {
+  expected: 'a string, or a function of the data source',
+  accepts: (value) => typeof value === 'string' || typeof value === 'function',
+}
+const LIST: Rule = {
+  expected: 'a list, or a function that returns one',
+  accepts: (value) => Array.isArray(value) || typeof value === 'function',
+}
+
+const VIEW_RULES: Record<keyof PgViewOptions, Rule> = {
+  name: {
+    expected: "'name' or 'schema.name'",
+    accepts: (value) =>
+      typeof value === 'string' && value.split('.').length < 3 && value.split('.').every(isText),
+  },
+  schema: TEXT,
+  database: TEXT,
+  sql: QUERY,
+  expression: QUERY,
+  synchronize: BOOLEAN,
+  materialized: BOOLEAN,
+  projection: LIST,
+  dependencies: LIST,
+  dependsOn: LIST,
+  readOnly: BOOLEAN,
+  securityInvoker: BOOLEAN,
+  securityBarrier: BOOLEAN,
+  checkOption: {
+    expected: "'local', 'cascaded' or false",
+    accepts: (value) => BOOLEAN.accepts(value) || ['local', 'cascaded'].includes(String(value).toLowerCase()),
+  },
+  concurrentIndex: NAMES,
+  indexes: {
+    expected: "a list of objects such as { on: 'lower(name)' }",
+    accepts: (value) =>
+      Array.isArray(value) && value.every((index?: IndexOptions) => index?.on !== undefined),
+  },
+  withData: BOOLEAN,
+  tablespace: TEXT,
+  refreshOn: LIST,
+}
+
+const INDEX_RULES: Record<keyof IndexOptions, Rule> = {
+  name: TEXT,
+  on: TEXT,
+  unique: BOOLEAN,
+  using: TEXT,
+  where: TEXT,
+  include: NAMES,
+  tablespace: TEXT,
+}
+
+const MATERIALIZED_ONLY = ['concurrentIndex', 'indexes', 'withData', 'tablespace', 'refreshOn'] as const
+const PLAIN_ONLY = ['securityInvoker', 'securityBarrier', 'checkOption'] as const
+const SYNONYMS = [
+  ['sql', 'expression'],
+  ['dependencies', 'dependsOn'],
+] as const
+
+function conflicts(options: PgViewOptions): Fault[] {
+  const has = (option: keyof PgViewOptions): boolean => options[option] !== undefined
+  const faults: Fault[] = SYNONYMS.filter((pair) => pair.every(has)).map(([one, other]) => ({
+    problem: `${one} and ${other} are two names for one option.`,
+    nextStep: 'Keep one of them.',
+  }))
+  // `false` is allowed: it is how a view that turns materialized gives up the option.
+  const misplaced = options.materialized
+    ? PLAIN_ONLY.filter((option) => options[option])
+    : MATERIALIZED_ONLY.filter(has)
+  for (const option of misplaced) {
+    const [kind, decorator] = options.materialized
+      ? ['plain', 'PgView']
+      : ['materialized', 'PgMaterializedView']
+    faults.push({ problem: `${option} is for ${kind} views.`, nextStep: `Remove it, or use @${decorator}.` })
+  }
+  if (options.materialized && options.readOnly === false) {
+    faults.push({ problem: 'A materialized view is always read-only.', nextStep: 'Remove readOnly: false.' })
+  }
+  if (options.name?.includes('.') && has('schema') && options.name.split('.')[0] !== options.schema) {
+    faults.push({ problem: 'name and schema give different schemas.', nextStep: 'Keep one of them.' })
+  }
+  return faults
+}
+
+export function viewOptionFaults(options: PgViewOptions): Fault[] {
+  const faults = optionFaults(options, VIEW_RULES)
+  if (faults.length > 0) return faults
+  return [
+    ...conflicts(options),
+    ...(options.indexes ?? []).flatMap((index) => optionFaults(index, INDEX_RULES)),
+  ]
+}

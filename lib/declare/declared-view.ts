@@ -1,0 +1,108 @@
+import type { DataSource } from 'typeorm'
+import { didYouMean } from '../did-you-mean'
+import { PgViewsError, throwTogether } from '../errors'
+import { display, type Name, named, type Reference } from '../sql/name'
+import type { Class, QuerySource } from './options'
+
+export interface DeclaredIndex {
+  readonly name: string
+  readonly unique: boolean
+  /** From `USING` up to, not including, `WHERE`. */
+  readonly body: string
+  readonly where: string | null
+  readonly tablespace: string | null
+  /** The columns that it lists by name, outside SQL. */
+  readonly columns: readonly string[]
+}
+
+/** A class's declaration, checked and with every name resolved, for one data source. */
+export interface DeclaredView extends Reference {
+  readonly target: Class
+  readonly materialized: boolean
+  /** Absent if the view is not this package's to create or drop. */
+  readonly source?: QuerySource
+  readonly columns: readonly string[]
+  readonly dependencies: readonly Class[]
+  /** The PostgreSQL view options that the class mentions; `null` turns one off. */
+  readonly options: Readonly<Record<string, string | null>>
+  readonly indexes: readonly DeclaredIndex[]
+  readonly withData: boolean
+  readonly tablespace: string | null
+  readonly readOnly: boolean
+  /** Classes, or names of entity schemas that have none. */
+  readonly refreshOn: readonly (Class | string)[]
+}
+
+/** A declared view, once a connection has told which schema is the default. */
+export interface PlacedView extends DeclaredView, Name {
+  readonly schema: string
+  /** The keys of `dependencies`. */
+  readonly follows: readonly string[]
+}
+
+/** A class, a class name, or a database name with or without its schema. */
+export type ViewReference = Class | string
+
+const declared = new WeakMap<DataSource, readonly DeclaredView[]>()
+
+export function setDeclaredViews(dataSource: DataSource, views: readonly DeclaredView[]): void {
+  declared.set(dataSource, views)
+}
+
+export function declaredViews(dataSource: DataSource): readonly DeclaredView[] {
+  return declared.get(dataSource) ?? []
+}
+
+export function nameClashes(views: readonly DeclaredView[]): PgViewsError[] {
+  const owners = new Map<string, string>()
+  return views.flatMap(({ target, schema, name, indexes }) =>
+    [name, ...indexes.map((index) => index.name)].flatMap((claimed) => {
+      const { key } = named(schema ?? '', claimed)
+      const owner = owners.get(key)
+      owners.set(key, target.name)
+      if (owner === undefined) return []
+      return new PgViewsError('INVALID_DECLARATION', {
+        problem: `${owner} and ${target.name} both use the name ${display({ schema, name: claimed })}.`,
+        nextStep: 'Give each view and index a name of its own.',
+        view: target.name,
+      })
+    }),
+  )
+}
+
+export function placeViews(views: readonly DeclaredView[], defaultSchema: string): PlacedView[] {
+  const names = new Map(views.map((view) => [view.target, named(view.schema ?? defaultSchema, view.name)]))
+  const placed = views.map((view) => ({
+    ...view,
+    ...names.get(view.target)!,
+    follows: view.dependencies.map((target) => names.get(target)!.key),
+  }))
+  throwTogether(nameClashes(placed))
+  return placed
+}
+
+/** The one candidate that each reference means. */
+export function findViews<View extends Name & { readonly target?: Class }>(
+  references: ViewReference | readonly ViewReference[],
+  candidates: readonly View[],
+): View[] {
+  const spellings = (view: View): unknown[] => [view.target, view.target?.name, view.name, display(view)]
+  const found = [references].flat().map((reference) => {
+    const [match, other] = candidates.filter((view) => reference && spellings(view).includes(reference))
+    if (match && !other) return match
+    const view = typeof reference === 'function' ? reference.name : String(reference)
+    const names = candidates.flatMap(spellings).filter((spelling) => typeof spelling === 'string')
+    throw new PgViewsError('UNKNOWN_VIEW', {
+      view,
+      problem: match ? `"${view}" could mean several views.` : `This data source has no view "${view}".`,
+      nextStep: match
+        ? `Add the schema, as in ${display(match)}.`
+        : didYouMean(
+            view,
+            typeof reference === 'string' ? names : [],
+            'Declare it with @PgView and list it in entities.',
+          ),
+    })
+  })
+  return [...new Set(found)]
+}

@@ -1,0 +1,57 @@
+import { ViewEntity } from 'typeorm'
+import type { Class, PgViewOptions } from './options'
+
+type MaterializedOptions = Omit<PgViewOptions, 'materialized'>
+type Decorator = (target: Class) => void
+
+const registry = new WeakMap<object, PgViewOptions>()
+
+/** The options as the user wrote them, not checked yet. Nothing for what is not a `@PgView`. */
+export function optionsOf(target: unknown): PgViewOptions | undefined {
+  return registry.get(target as object)
+}
+
+/** Bad options wait until a data source initializes, so that all of them are reported together. */
+function register(
+  first: string | PgViewOptions | undefined,
+  second?: PgViewOptions,
+  fixed?: PgViewOptions,
+): Decorator {
+  const options = { ...(typeof first === 'string' ? { ...second, name: first } : first), ...fixed }
+  const given = (value: unknown): string | undefined => (typeof value === 'string' ? value : undefined)
+  const dot = given(options.name)?.indexOf('.') ?? -1
+  return (target) => {
+    registry.set(target, options)
+    ViewEntity({
+      name: given(options.name)?.slice(dot + 1),
+      schema: dot > 0 ? options.name!.slice(0, dot) : given(options.schema),
+      materialized: options.materialized,
+      // Keeps TypeORM's schema builder, and so migration:generate, away from the view and its indexes.
+      synchronize: false,
+    })(target)
+  }
+}
+
+/**
+ * Declares a class as a PostgreSQL view that `sync` keeps up to date. Use it as a decorator or call it.
+ *
+ * @example
+ * PgView({ projection: ['Customer.*'], sql: 'SELECT * FROM customer WHERE is_preferred' })(Preferred)
+ */
+export function PgView(options?: PgViewOptions): Decorator
+/** Declares a class as the PostgreSQL view `name`. */
+export function PgView(name: string, options?: PgViewOptions): Decorator
+export function PgView(first?: string | PgViewOptions, second?: PgViewOptions): Decorator {
+  return register(first, second)
+}
+
+/** Declares a class as a materialized view: `PgView` with `materialized: true`. */
+export function PgMaterializedView(options?: MaterializedOptions): Decorator
+/** Declares a class as the materialized view `name`. */
+export function PgMaterializedView(name: string, options?: MaterializedOptions): Decorator
+export function PgMaterializedView(
+  first?: string | MaterializedOptions,
+  second?: MaterializedOptions,
+): Decorator {
+  return register(first, second, { materialized: true })
+}

@@ -1,0 +1,60 @@
+import type { DataSource } from 'typeorm'
+import { messageOf, PgViewsError } from '../errors'
+import { excerpt } from '../sql/excerpt'
+import { loadParser, SqlTextError } from '../sql/parser'
+import { prepareQuery, type Query } from '../sql/query'
+import type { Class, QueryResult, QuerySource } from './options'
+
+/** A query that could not be had is kept as its error, for whoever needs that view. */
+export type Queries = ReadonlyMap<Class, Query | PgViewsError>
+
+function textAndParameters(result: QueryResult): [string, (readonly unknown[])?] {
+  if (typeof result === 'string') return [result]
+  if (typeof result === 'object' && result !== null) {
+    if ('getQueryAndParameters' in result) return result.getQueryAndParameters()
+    if (typeof result.query === 'string' && Array.isArray(result.parameters ?? [])) {
+      return [result.query, result.parameters]
+    }
+  }
+  throw new TypeError('it returned neither a string, a SelectQueryBuilder nor { query, parameters }')
+}
+
+export function invalidSql(view: string, subject: string, error: SqlTextError): PgViewsError {
+  return new PgViewsError('INVALID_SQL', {
+    view,
+    problem: `${subject} of ${view} is not valid: ${error.message}.`,
+    nextStep: 'Correct its declaration.',
+    excerpt: error.position === undefined || !error.sql ? undefined : excerpt(error.sql, error.position),
+    cause: error,
+  })
+}
+
+async function resolveQuery(
+  view: string,
+  source: QuerySource,
+  dataSource: DataSource,
+): Promise<Query | PgViewsError> {
+  try {
+    return prepareQuery(...textAndParameters(typeof source === 'string' ? source : await source(dataSource)))
+  } catch (error) {
+    if (error instanceof SqlTextError) return invalidSql(view, 'The query', error)
+    return new PgViewsError('INVALID_DECLARATION', {
+      view,
+      problem: `The sql function of ${view} failed: ${messageOf(error)}.`,
+      nextStep: 'Make it return one query.',
+      cause: error,
+    })
+  }
+}
+
+export async function resolveQueries(
+  views: readonly { readonly target: Class; readonly source?: QuerySource }[],
+  dataSource: DataSource,
+): Promise<Queries> {
+  await loadParser()
+  const queries = new Map<Class, Query | PgViewsError>()
+  for (const { target, source } of views) {
+    if (source !== undefined) queries.set(target, await resolveQuery(target.name, source, dataSource))
+  }
+  return queries
+}
