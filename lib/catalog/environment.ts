@@ -1,0 +1,39 @@
+import type { Reader } from './reader'
+
+export interface Environment {
+  readonly pid: number
+  readonly version: number
+  readonly currentSchema: string | null
+  readonly deadlockTimeout: number
+  /** Whether the server can notice, during a statement, that its client has gone. */
+  readonly checksClients: boolean
+  /** The roles that default privileges would let into a new view; `null` is PUBLIC. */
+  readonly defaultGrantees: readonly (string | null)[]
+  /** The settings that a session changes, as it found them. */
+  readonly settings: Readonly<Record<(typeof SETTINGS)[number], string>>
+}
+
+export const SETTINGS = [
+  'search_path',
+  'role',
+  'lock_timeout',
+  'statement_timeout',
+  'idle_in_transaction_session_timeout',
+  'client_connection_check_interval',
+] as const
+
+export async function readEnvironment(read: Reader): Promise<Environment> {
+  const [environment] = await read<Environment>(`
+    SELECT pg_backend_pid() AS pid,
+      current_setting('server_version_num')::int AS version,
+      current_schema() AS "currentSchema",
+      extract(epoch FROM current_setting('deadlock_timeout')::interval) * 1000 AS "deadlockTimeout",
+      version() LIKE '%linux%' AS "checksClients",
+      ARRAY(
+        SELECT DISTINCT pg_get_userbyid(nullif(grantee, 0))
+        FROM pg_default_acl, aclexplode(defaclacl)
+        WHERE defaclobjtype = 'r' AND pg_get_userbyid(defaclrole) = current_user
+      ) AS "defaultGrantees",
+      json_build_object(${SETTINGS.map((name) => `'${name}', current_setting('${name}')`).join(', ')}) AS settings`)
+  return environment!
+}

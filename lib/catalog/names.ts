@@ -1,0 +1,40 @@
+import { literal } from '../sql/literal'
+import type { Name } from '../sql/name'
+import { keyOf, keyOfOid, type Reader } from './reader'
+
+/** Whatever holds a name that a view could have: tables, views, indexes, sequences and types share them. */
+export interface Occupant extends Name {
+  readonly isView: boolean
+  /** In words, such as "table public.customer". */
+  readonly description: string
+  /** For an index, the key of what it indexes. */
+  readonly indexOf: string | null
+}
+
+/** What has one of these names, in any schema. */
+export function readOccupants(read: Reader, names: Iterable<string>): Promise<Occupant[]> {
+  const list = `${literal([...new Set(names)])}::name[]`
+  return read(`
+    SELECT n.nspname AS schema, o.name, ${keyOf('n.nspname', 'o.name')} AS key, o."isView",
+      pg_describe_object(o.class, o.oid, 0) AS description,
+      (SELECT ${keyOfOid('indrelid')} FROM pg_index WHERE indexrelid = o.oid) AS "indexOf"
+    FROM (
+      SELECT tableoid, oid, relname, relnamespace, relkind IN ('v', 'm') FROM pg_class WHERE relname = ANY (${list})
+      UNION ALL
+      SELECT tableoid, oid, typname, typnamespace, false FROM pg_type
+      WHERE typname = ANY (${list}) AND typrelid = 0 AND typarray <> 0
+    ) o(class, oid, name, namespace, "isView") JOIN pg_namespace n ON n.oid = o.namespace`)
+}
+
+export async function readMissingSchemas(read: Reader, schemas: Iterable<string>): Promise<string[]> {
+  const rows = await read<{ schema: string }>(`
+    SELECT schema FROM unnest(${literal([...new Set(schemas)])}::name[]) schema
+    WHERE NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = schema)`)
+  return rows.map(({ schema }) => schema)
+}
+
+/** Needs a reader that leaves the search path as it is. */
+export async function readSearchPath(read: Reader): Promise<string[]> {
+  const [row] = await read<{ path: string[] }>('SELECT current_schemas(true) AS path')
+  return row!.path
+}

@@ -1,0 +1,48 @@
+import type { Client } from 'pg'
+import { literal } from '../sql/literal'
+
+/** Runs a query and gives its rows. */
+export type Reader = <Row>(query: string) => Promise<Row[]>
+
+/** Rows travel as JSON text, so that an application's own type parsers have no say. */
+function asJson(query: string): string {
+  return `SELECT coalesce(json_agg(found), '[]')::text AS rows FROM (${query}) found`
+}
+
+/** Reads as the session would. It needs no transaction. */
+export function plainReader(client: Client): Reader {
+  return async (query) => JSON.parse((await client.query({ text: asJson(query) })).rows[0].rows)
+}
+
+/**
+ * Reads with an empty search path, so that PostgreSQL qualifies every name that it prints, and lets go
+ * of the locks that printing a definition takes. It needs a transaction.
+ */
+export function catalogReader(client: Client): Reader {
+  return async (query) => {
+    const results = await client.query({
+      text: `SAVEPOINT pgviews_read; SET LOCAL search_path = ''; SET LOCAL jit = off; ${asJson(query)};
+        ROLLBACK TO pgviews_read; RELEASE pgviews_read`,
+    })
+    return JSON.parse((results as unknown as (typeof results)[])[3]!.rows[0].rows)
+  }
+}
+
+/** SQL for a relation's key, as `named()` makes it. */
+export function keyOf(schema: string, name: string): string {
+  return `('"' || replace(${schema}, '"', '""') || '"."' || replace(${name}, '"', '""') || '"')`
+}
+
+/** SQL for the key of the relation with this OID. */
+export function keyOfOid(oid: string): string {
+  return `(SELECT ${keyOf('kn.nspname', 'kc.relname')}
+    FROM pg_class kc JOIN pg_namespace kn ON kn.oid = kc.relnamespace WHERE kc.oid = ${oid})`
+}
+
+/** SQL for the OIDs of these relations. Unlike a cast to regclass, it needs no right on their schemas. */
+export function oidsOf(names: readonly { readonly schema: string; readonly name: string }[]): string {
+  return `SELECT (SELECT oc.oid FROM pg_class oc JOIN pg_namespace os ON os.oid = oc.relnamespace
+      WHERE oc.relname = given.name AND os.nspname = given.schema) AS oid
+    FROM unnest(${literal(names.map(({ schema }) => schema))}::name[], ${literal(names.map(({ name }) => name))}::name[])
+      given(schema, name)`
+}

@@ -1,0 +1,65 @@
+import { PgViewsError } from '../errors'
+import { byKey } from '../graph'
+import { literal } from '../sql/literal'
+import { display, type Name, named } from '../sql/name'
+import { oidsOf, type Reader } from './reader'
+import type { Snapshot } from './snapshots'
+
+/** The layout of a row of `pgviews_metadata`. A later layout needs a higher number and a migration. */
+export const FORMAT = 1
+
+/** What the catalogs cannot tell about a view. */
+export interface ViewRecord extends Name {
+  /** Whether this package created or adopted it. */
+  readonly managed: boolean
+  /** The names of the indexes that this package made or adopted. */
+  readonly indexes: readonly string[]
+  /** When its last refresh began, by the server's clock. */
+  readonly refreshedAt: string | null
+  /** Milliseconds since then. */
+  readonly age: number | null
+  /** What it was, if a migration left it down. */
+  readonly down: Snapshot | null
+}
+
+export function metadataTable(schema: string): Name {
+  return named(schema, 'pgviews_metadata')
+}
+
+/** Whether the table is there, and whether the current role could write it, creating it if need be. */
+export async function readMetadataAccess(
+  read: Reader,
+  schema: string,
+): Promise<{ exists: boolean; writable: boolean }> {
+  const [access] = await read<{ exists: boolean; writable: boolean }>(`
+    SELECT count(oid) > 0 AS exists, coalesce(
+      bool_and(has_table_privilege(oid, privilege)),
+      (SELECT has_schema_privilege(oid, 'CREATE') FROM pg_namespace WHERE nspname = ${literal(schema)}),
+      false
+    ) AS writable
+    FROM (${oidsOf([metadataTable(schema)])}) metadata, unnest(ARRAY['SELECT', 'INSERT', 'UPDATE']) privilege`)
+  return access!
+}
+
+/** All records, or those with one of these names. */
+export async function readRecords(
+  read: Reader,
+  schema: string,
+  only?: readonly Name[],
+): Promise<Map<string, ViewRecord>> {
+  if (!(await readMetadataAccess(read, schema)).exists) return new Map()
+  const table = metadataTable(schema)
+  const [newest] = await read<{ format: number | null }>(`SELECT max(format) AS format FROM ${table.key}`)
+  if (newest!.format! > FORMAT) {
+    throw new PgViewsError('METADATA_TOO_NEW', {
+      problem: `${display(table)} has format ${newest!.format}, and this release reads format ${FORMAT}.`,
+      nextStep: 'Upgrade pgviews-typeorm.',
+    })
+  }
+  const rows = await read<Omit<ViewRecord, 'key'>>(`
+    SELECT schema, name, managed, indexes, refreshed_at AS "refreshedAt", down,
+      extract(epoch FROM clock_timestamp() - refreshed_at) * 1000 AS age
+    FROM ${table.key} ${only ? `WHERE name = ANY (${literal(only.map(({ name }) => name))})` : ''}
+    ORDER BY schema, name`)
+  return byKey(rows.map((row) => ({ ...row, ...named(row.schema, row.name) })))
+}

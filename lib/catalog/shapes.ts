@@ -1,0 +1,78 @@
+import { byKey } from '../graph'
+import type { Name } from '../sql/name'
+import { keyOf, oidsOf, type Reader } from './reader'
+
+export interface Column {
+  readonly name: string
+  readonly type: string
+  readonly collation: string | null
+}
+
+export interface Index {
+  readonly name: string
+  readonly unique: boolean
+  /** From `USING` up to, not including, `WHERE`. */
+  readonly body: string
+  readonly where: string | null
+  /** `null` is the database's default. */
+  readonly tablespace: string | null
+  readonly valid: boolean
+}
+
+/** A view's query, columns and indexes, as PostgreSQL prints them. */
+export interface Shape {
+  readonly key: string
+  readonly definition: string
+  readonly columns: readonly Column[]
+  readonly indexes: readonly Index[]
+  readonly tablespace: string | null
+}
+
+function tablespaceOf(relation: string): string {
+  return `(SELECT spcname FROM pg_tablespace WHERE oid = ${relation}.reltablespace)`
+}
+
+const COLUMNS = `
+  SELECT a.attname AS name, format_type(a.atttypid, a.atttypmod) AS type,
+    nullif(a.attcollation, 0)::regcollation::text AS collation
+  FROM pg_attribute a WHERE a.attrelid = c.oid AND a.attnum > 0 ORDER BY a.attnum`
+
+const INDEXES = `
+  SELECT ic.relname AS name, i.indisunique AS unique,
+    left(tail, length(tail) - coalesce(length(' WHERE ' || predicate), 0)) AS body, predicate AS where,
+    ${tablespaceOf('ic')} AS tablespace, i.indisvalid AS valid
+  FROM pg_index i JOIN pg_class ic ON ic.oid = i.indexrelid,
+    pg_get_expr(i.indpred, i.indrelid) predicate,
+    format('CREATE %sINDEX %I ON %I.%I ', CASE WHEN i.indisunique THEN 'UNIQUE ' END, ic.relname, n.nspname, c.relname) head,
+    substr(pg_get_indexdef(i.indexrelid), length(head) + 1) tail
+  WHERE i.indrelid = c.oid ORDER BY ic.relname`
+
+export function jsonList(query: string): string {
+  return `(SELECT coalesce(json_agg(item), '[]') FROM (${query}) item)`
+}
+
+/** Printing a definition waits for whoever holds the view, or one of its sources, exclusively. */
+export async function readShapes(read: Reader, views: readonly Name[]): Promise<Map<string, Shape>> {
+  if (views.length === 0) return new Map()
+  return byKey(
+    await read<Shape>(`
+      SELECT ${keyOf('n.nspname', 'c.relname')} AS key, rtrim(pg_get_viewdef(c.oid), ';') AS definition,
+        ${jsonList(COLUMNS)} AS columns,
+        CASE c.relkind WHEN 'm' THEN ${jsonList(INDEXES)} ELSE '[]' END AS indexes,
+        ${tablespaceOf('c')} AS tablespace
+      FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace`),
+  )
+}
+
+/** The keys of those views that have an index fit for `REFRESH … CONCURRENTLY`. It takes no lock on them. */
+export async function readConcurrentlyRefreshable(
+  read: Reader,
+  views: readonly Name[],
+): Promise<Set<string>> {
+  const rows = await read<{ key: string }>(`
+    SELECT ${keyOf('n.nspname', 'c.relname')} AS key
+    FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace
+      JOIN pg_index i ON i.indrelid = c.oid
+    WHERE i.indisunique AND i.indisvalid AND i.indpred IS NULL AND i.indexprs IS NULL`)
+  return new Set(rows.map(({ key }) => key))
+}

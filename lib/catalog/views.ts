@@ -1,0 +1,70 @@
+import type { Name } from '../sql/name'
+import { keyOf, keyOfOid, oidsOf, type Reader } from './reader'
+
+export interface LiveView extends Name {
+  readonly oid: string
+  readonly materialized: boolean
+  readonly populated: boolean
+  readonly owner: string
+  /** Whether the current role has the owner's rights. */
+  readonly mayAct: boolean
+  /** View options or storage parameters, as `name=value`. */
+  readonly options: readonly string[]
+  /** The keys of the tables and views that its query uses. */
+  readonly reads: readonly string[]
+  /** The keys of the relations whose row type one of its columns has. */
+  readonly holdsRowsOf: readonly string[]
+}
+
+/** SQL for the relation whose row type, or array of it, a type is. */
+function rowTypeOwner(type: string): string {
+  return `(SELECT nullif(e.typrelid, 0) FROM pg_type t
+    JOIN pg_type e ON e.oid = coalesce(nullif(t.typelem, 0), t.oid) WHERE t.oid = ${type})`
+}
+
+/** SQL condition: the pg_depend row `d` points at the relation `c`, or at its row type. */
+export const DEPENDS_ON_RELATION = `(d.refclassid, d.refobjid) IN (
+  SELECT 'pg_class'::regclass, c.oid
+  UNION ALL SELECT 'pg_type'::regclass, unnest(ARRAY[oid, typarray]) FROM pg_type WHERE oid = c.reltype)`
+
+/** OIDs below this are PostgreSQL's own. */
+export const FIRST_USER_OID = 16384
+
+/** The views among these relations, and every view above any of them. It takes no lock on them. */
+export function readViewsFrom(read: Reader, roots: readonly Name[]): Promise<LiveView[]> {
+  return read(`
+    WITH RECURSIVE above(oid) AS (
+      ${oidsOf(roots)}
+      UNION
+      SELECT unnest(ARRAY(
+        SELECT (SELECT ev_class FROM pg_rewrite WHERE oid = d.objid AND ev_type = '1')
+        FROM pg_depend d WHERE ${DEPENDS_ON_RELATION} AND d.classid = 'pg_rewrite'::regclass AND d.deptype = 'n'))
+      FROM above JOIN pg_class c USING (oid)
+    )
+    SELECT c.oid, n.nspname AS schema, c.relname AS name, ${keyOf('n.nspname', 'c.relname')} AS key,
+      c.relkind = 'm' AS materialized, c.relispopulated AS populated,
+      pg_get_userbyid(c.relowner) AS owner, pg_has_role(c.relowner, 'USAGE') AS "mayAct",
+      coalesce(c.reloptions, '{}') AS options,
+      ARRAY(
+        SELECT ${keyOfOid('source')} FROM (
+          SELECT DISTINCT CASE d.refclassid
+            WHEN 'pg_class'::regclass THEN d.refobjid WHEN 'pg_type'::regclass THEN ${rowTypeOwner('d.refobjid')} END
+          FROM pg_rewrite r JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = r.oid
+          WHERE r.ev_class = c.oid AND r.ev_type = '1'
+        ) used(source) WHERE source <> c.oid ORDER BY 1
+      ) AS reads,
+      array_remove(ARRAY(
+        SELECT ${keyOfOid(rowTypeOwner('a.atttypid'))}
+        FROM pg_attribute a WHERE a.attrelid = c.oid AND a.atttypid >= ${FIRST_USER_OID}
+      ), NULL) AS "holdsRowsOf"
+    FROM above JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace
+    WHERE c.relkind IN ('v', 'm') AND c.relpersistence <> 't'
+    ORDER BY 2, 3`)
+}
+
+/** Bytes on disk by key, indexes included. */
+export async function readSizes(read: Reader, views: readonly Name[]): Promise<Map<string, number>> {
+  const rows = await read<{ key: string; size: number }>(`
+    SELECT ${keyOfOid('v.oid')} AS key, pg_total_relation_size(v.oid) AS size FROM (${oidsOf(views)}) v`)
+  return new Map(rows.map(({ key, size }) => [key, size]))
+}

@@ -1,0 +1,88 @@
+import type { Grant, Snapshot } from '../catalog/snapshots'
+import type { Decision } from './decide'
+import type { Finding } from './finding'
+import { type IndexPlan, planIndexes } from './indexes'
+import type { Survey } from './subject'
+import { mergeOptions, type Options, parseOptions } from './view-options'
+
+/** A decision with all that it takes to carry it out. */
+export interface Change extends Decision {
+  /** What hung on the view before. Read only for views that are touched. */
+  readonly previous?: Snapshot
+  /** The columns that it is to have, where they may differ from before. */
+  readonly columns?: readonly string[]
+  readonly options: Options
+  readonly tablespace: string | null
+  readonly indexes: IndexPlan
+}
+
+export function isMadeAnew({ action }: Decision): boolean {
+  return action === 'create' || action === 'recreate'
+}
+
+export function losesOid({ action }: Decision): boolean {
+  return action === 'recreate' || action === 'drop'
+}
+
+export function touches({ action, fill, indexes }: Change): boolean {
+  return action !== 'keep' || fill || indexes.added.length + indexes.dropped.length > 0
+}
+
+/**
+ * A view that was created while it was down gets what either of the two had. If a migration dropped
+ * it by name and created it anew, that migration says what hangs on it, and only access is added.
+ */
+export function mergeSnapshots(live: Snapshot, earlier: Snapshot): Snapshot {
+  const hasColumn = ({ column }: Grant): boolean =>
+    column === null || live.columns.some(({ name }) => name === column)
+  const down = earlier.droppedByName
+    ? { ...earlier, indexes: [], attachments: [], grants: earlier.grants.filter(hasColumn) }
+    : earlier
+  const union = <Item>(
+    newer: readonly Item[],
+    older: readonly Item[],
+    name: (item: Item) => string,
+  ): Item[] => [...newer, ...older.filter((item) => !newer.some((other) => name(other) === name(item)))]
+  const granted = live.grants
+    .filter(({ grantee }) => grantee !== live.owner)
+    .map((grant) => (grant.grantor === live.owner ? { ...grant, grantor: down.owner } : grant))
+  return {
+    ...live,
+    owner: down.owner,
+    hasAcl: live.hasAcl || down.hasAcl,
+    grants: [...down.grants, ...granted],
+    options: live.materialized === down.materialized ? [...down.options, ...live.options] : live.options,
+    indexes: union(live.indexes, down.indexes, ({ name }) => name),
+    attachments: union(live.attachments, down.attachments, ({ what }) => what),
+  }
+}
+
+export function changeFor(
+  decision: Decision,
+  finding: Finding | undefined,
+  snapshot: Snapshot | undefined,
+  survey: Survey,
+): Change {
+  const { key, query, declared, down, materialized } = decision.subject
+  const previous = snapshot && down ? mergeSnapshots(snapshot, down) : (snapshot ?? down)
+  const existing = (previous ?? finding?.live)?.indexes ?? []
+  const owned = survey.records.get(key)?.indexes ?? []
+  // Storage parameters mean nothing to a plain view. View options on a materialized one are refused later.
+  const options = parseOptions(previous?.materialized && !materialized ? [] : previous?.options)
+  return {
+    ...decision,
+    previous,
+    columns: finding?.trial.columns.map(({ name }) => name),
+    options: mergeOptions(options, query && declared!.options),
+    tablespace:
+      (query && declared!.tablespace
+        ? finding?.trial.tablespace
+        : materialized
+          ? previous?.tablespace
+          : null) ?? null,
+    indexes:
+      query && finding
+        ? planIndexes(declared!.indexes, finding.indexForms, existing, owned)
+        : { kept: existing, added: [], dropped: [], owned },
+  }
+}

@@ -1,0 +1,194 @@
+import { isDeepStrictEqual } from 'node:util'
+import { byKey, reachable } from '../graph'
+import { display } from '../sql/name'
+import { columnMisfit, type Finding } from './finding'
+import type { Intent, Subject } from './subject'
+import { mergeOptions, parseOptions } from './view-options'
+
+/** `replace` keeps the OID; `recreate` makes a new view and drops the old. */
+export type Action = 'keep' | 'create' | 'replace' | 'recreate' | 'drop'
+
+interface Verdict {
+  readonly action: Action
+  readonly reason: string
+  /** Readers of the old view may break, so the user has to allow it. */
+  readonly needsForce?: boolean
+  /** The key of the view that it changes for. */
+  readonly cause?: string
+}
+
+export interface Decision extends Verdict {
+  readonly key: string
+  readonly subject: Subject
+  /** It is materialized, and gets its rows in this operation. */
+  readonly fill: boolean
+  /** It is made before the swap, so that no reader waits for a fill. */
+  readonly aside: boolean
+}
+
+/** A decision, and what the views above need to know of it. */
+interface Outcome extends Omit<Decision, 'aside'> {
+  readonly readable: boolean
+  /** It shows the rows of a materialized view that is rebuilt. */
+  readonly newRows: boolean
+  /** Until the swap, its name leads to an old definition. */
+  readonly outdated: boolean
+  /** Its rows can be computed only after the swap. */
+  readonly late: boolean
+  /** What it reads through a function alone. */
+  readonly hidden: readonly string[]
+}
+
+function ownVerdict(subject: Subject, finding: Finding | undefined, intent: Intent): Verdict {
+  const { key, live, down, query, declared, materialized } = subject
+  if (intent.drop?.has(key)) return { action: 'drop', reason: 'it was asked for' }
+  if (!live) return { action: 'create', reason: down ? 'a migration had taken it down' : 'it was absent' }
+
+  if (query && finding) {
+    const misfit = columnMisfit(finding.live!.columns, finding.trial.columns)
+    if (live.materialized !== materialized) {
+      return {
+        action: 'recreate',
+        needsForce: true,
+        reason: `it turns ${materialized ? 'materialized' : 'plain'}`,
+      }
+    }
+    if (misfit) return { action: 'recreate', needsForce: !materialized, reason: misfit }
+    const action = materialized || down ? 'recreate' : 'replace'
+    const options = parseOptions(live.options)
+    if (!finding.sameDefinition) return { action, reason: 'its query changed' }
+    if (!isDeepStrictEqual(options, mergeOptions(options, declared!.options)))
+      return { action, reason: 'its options changed' }
+    if (declared!.tablespace && finding.trial.tablespace !== finding.live!.tablespace) {
+      return { action, reason: 'its tablespace changed' }
+    }
+  }
+  if (down) return { action: 'recreate', reason: 'it gets back what it had before a migration dropped it' }
+  if (materialized && intent.rebuild?.has(key))
+    return { action: 'recreate', reason: 'a rebuild was asked for' }
+  return { action: 'keep', reason: 'it is up to date' }
+}
+
+/** What the changes beneath a view force on it. */
+function inheritedVerdict(
+  subject: Subject,
+  finding: Finding | undefined,
+  beneath: readonly Outcome[],
+): Verdict | undefined {
+  const { live, materialized, reads } = subject
+  const because = (source: Outcome, action: Action): Verdict => ({
+    action,
+    cause: source.key,
+    reason: `${display(source.subject)} beneath it ${source.action === 'recreate' ? 'is recreated' : 'changes'}`,
+  })
+  const recreated = beneath.filter(({ key, action }) => action === 'recreate' && reads.includes(key))
+  if (materialized) {
+    const awaitsFill = !live!.populated && subject.query && subject.declared!.withData
+    const source =
+      recreated[0] ?? beneath.find(({ newRows, outdated }) => newRows || (outdated && awaitsFill))
+    return source && because(source, 'recreate')
+  }
+  const misfit = finding?.live && columnMisfit(finding.live.columns, finding.trial.columns)
+  const holdsOldType = recreated.some(({ key }) => live!.holdsRowsOf.includes(key))
+  return recreated[0] && because(recreated[0], misfit || holdsOldType ? 'recreate' : 'replace')
+}
+
+function wantsRows({ key, query, declared, live, down }: Subject, intent: Intent): boolean {
+  return query ? declared!.withData : intent.rebuild?.has(key) || (live ?? down)!.populated
+}
+
+/** From the bottom up: each view's own verdict, or the stronger one that its sources force. */
+function propagate(
+  subjects: readonly Subject[],
+  verdicts: ReadonlyMap<string, Verdict>,
+  findings: ReadonlyMap<string, Finding>,
+  intent: Intent,
+): Outcome[] {
+  const outcomes = new Map<string, Outcome>()
+  const known = (keys: readonly string[]): Outcome[] => keys.flatMap((key) => outcomes.get(key) ?? [])
+  for (const subject of subjects) {
+    const { key, live, materialized, reads, follows } = subject
+    const inSight =
+      follows.length > 0 ? reachable(reads, (source) => outcomes.get(source)?.subject.reads ?? []) : undefined
+    const hidden = follows.filter((source) => !inSight!.has(source))
+    const beneath = known([...reads, ...hidden])
+
+    const own = verdicts.get(key)!
+    const inherited =
+      ['keep', 'replace'].includes(own.action) && inheritedVerdict(subject, findings.get(key), beneath)
+    const verdict = inherited && inherited.action !== own.action ? inherited : own
+    const isNew = verdict.action === 'create' || verdict.action === 'recreate'
+    const empty = beneath.find(({ readable }) => !readable)
+    const lacksRows = materialized && (isNew || (!live!.populated && subject.query !== undefined))
+    const fill = lacksRows && wantsRows(subject, intent) && !empty
+    const late = known(hidden).some(({ outdated }) => outdated) || beneath.some((source) => source.late)
+
+    const reasons = [verdict.action === 'keep' && fill ? 'it was empty' : verdict.reason]
+    if (lacksRows && !fill) {
+      reasons.push(
+        empty
+          ? `it is empty because ${display(empty.subject)} has no rows yet`
+          : 'it is empty until a refresh',
+      )
+    }
+    if (fill && late)
+      reasons.push('it reads a changed view through a function, so it is filled after the swap')
+    outcomes.set(key, {
+      ...verdict,
+      key,
+      subject,
+      reason: reasons.join('; '),
+      fill,
+      hidden,
+      readable: materialized ? fill || (!isNew && live!.populated) : !empty,
+      newRows: materialized ? verdict.action === 'recreate' : beneath.some(({ newRows }) => newRows),
+      outdated:
+        verdict.action === 'replace' ||
+        verdict.action === 'recreate' ||
+        (!materialized && known(reads).some(({ outdated }) => outdated)),
+      late: late && (fill || !materialized),
+    })
+  }
+  return [...outcomes.values()]
+}
+
+/**
+ * Decides what happens to each subject. They must come sources first.
+ *
+ * A materialized view is tied to the OIDs of its sources. To fill it from a changed plain view
+ * without locking that view's readers out, the plain view has to be made anew aside as well;
+ * that in turn affects everything above it, so deciding repeats until nothing more follows.
+ */
+export function decide(
+  subjects: readonly Subject[],
+  findings: ReadonlyMap<string, Finding>,
+  intent: Intent,
+): Decision[] {
+  const verdicts = new Map(
+    subjects.map((subject) => [subject.key, ownVerdict(subject, findings.get(subject.key), intent)]),
+  )
+  for (;;) {
+    const outcomes = byKey(propagate(subjects, verdicts, findings, intent))
+    const feeding = ({ subject, hidden, fill }: Outcome): Outcome[] =>
+      fill || !subject.materialized
+        ? [...subject.reads, ...hidden].flatMap((key) => outcomes.get(key) ?? [])
+        : []
+    const aside = reachable(
+      [...outcomes.values()].filter(({ fill, late }) => fill && !late),
+      feeding,
+    )
+    const inPlace = [...aside].filter(
+      ({ outdated, action }) => outdated && (action === 'keep' || action === 'replace'),
+    )
+    if (inPlace.length === 0)
+      return [...outcomes.values()].map((outcome) => ({ ...outcome, aside: aside.has(outcome) }))
+
+    for (const { key, action, reason, cause, subject } of inPlace) {
+      verdicts.set(key, {
+        action: 'recreate',
+        cause: cause ?? subject.reads.find((source) => outcomes.get(source)?.outdated),
+        reason: `${action === 'keep' ? 'a view beneath it changes' : reason}, and a materialized view is built on it`,
+      })
+    }
+  }
+}

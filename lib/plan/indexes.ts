@@ -1,0 +1,46 @@
+import type { Index } from '../catalog/shapes'
+import type { DeclaredIndex } from '../declare/declared-view'
+
+export interface IndexPlan {
+  readonly kept: readonly Index[]
+  readonly added: readonly Index[]
+  readonly dropped: readonly Index[]
+  /** The names that are this package's afterwards. */
+  readonly owned: readonly string[]
+}
+
+export function sameIndex(one: Index, other: Index): boolean {
+  return one.unique === other.unique && one.body === other.body && one.where === other.where
+}
+
+/** Matches declared indexes to existing ones by definition. Only an index of this package's is dropped. */
+export function planIndexes(
+  declared: readonly DeclaredIndex[],
+  forms: readonly (readonly Index[])[],
+  existing: readonly Index[],
+  owned: readonly string[],
+): IndexPlan {
+  const claimed = new Set(declared.map(({ name }) => name))
+  const matches = new Map<Index, string>()
+  const added: Index[] = []
+  for (const [position, { name, tablespace }] of declared.entries()) {
+    const fitting = existing.filter(
+      (index) =>
+        index.valid &&
+        !matches.has(index) &&
+        forms[position]!.some(
+          (form) => sameIndex(form, index) && (!tablespace || form.tablespace === index.tablespace),
+        ),
+    )
+    const match =
+      fitting.find((index) => index.name === name) ?? fitting.find((index) => !claimed.has(index.name))
+    if (match) matches.set(match, name)
+    else added.push({ ...forms[position]![0]!, name })
+  }
+
+  // One under its declared name is adopted. One that fits under another name stays its maker's.
+  const isOwn = (index: Index): boolean => owned.includes(index.name) || matches.get(index) === index.name
+  const dropped = existing.filter((index) => isOwn(index) && !matches.has(index))
+  const kept = existing.filter((index) => !dropped.includes(index))
+  return { kept, added, dropped, owned: [...kept.filter(isOwn), ...added].map(({ name }) => name).sort() }
+}

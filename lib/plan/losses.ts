@@ -1,0 +1,102 @@
+import type { Occupant } from '../catalog/names'
+import { PgViewsError } from '../errors'
+import { byKey } from '../graph'
+import { named } from '../sql/name'
+import { type Change, isMadeAnew, losesOid } from './change'
+import { labelOf, nameTaken, type Subject, titleOf } from './subject'
+
+export function wouldLose(subject: Subject, what: string, why: string, cause?: unknown): PgViewsError {
+  const stored = subject.down && subject.declared && !subject.live
+  return new PgViewsError('WOULD_LOSE_OBJECT', {
+    view: labelOf(subject),
+    problem: `${titleOf(subject)}: ${what} would be lost, because ${why}.`,
+    nextStep: `Change or drop it yourself first${stored ? '; if an earlier migration left the view down, clear the view' : ''}.`,
+    cause,
+  })
+}
+
+function ownership({ subject, action }: Change): PgViewsError[] {
+  const { live, query } = subject
+  if (!live || live.mayAct || action === 'keep') return []
+  const why = `it belongs to the role ${live.owner}, which this role may not act for`
+  if (action === 'recreate' || (action === 'replace' && !query)) return [wouldLose(subject, 'the view', why)]
+  const problem = `${titleOf(subject)} cannot be changed: ${why}.`
+  return [
+    new PgViewsError('PERMISSION_DENIED', {
+      view: labelOf(subject),
+      problem,
+      nextStep: 'Connect as a member of it.',
+    }),
+  ]
+}
+
+/** What PostgreSQL would only drop by CASCADE, and this package does not bring back. */
+function dependents(change: Change, changes: ReadonlyMap<string, Change>): PgViewsError[] {
+  if (!losesOid(change)) return []
+  return (change.previous?.dependents ?? []).flatMap(({ what, host }) => {
+    const other = host === null ? undefined : changes.get(host)
+    const stillReads =
+      change.action === 'drop' && other?.action !== 'drop' && other?.subject.reads.includes(change.key)
+    if (other && other.action !== 'keep' && !stillReads) return []
+    const verb = change.action === 'drop' ? 'dropped' : 'recreated'
+    return wouldLose(
+      change.subject,
+      other ? `the view ${titleOf(other.subject)}` : what,
+      `it depends on this view, which is to be ${verb}`,
+    )
+  })
+}
+
+function misfits(change: Change): PgViewsError[] {
+  const { subject, previous, columns, options } = change
+  if (!previous || !isMadeAnew(change)) return []
+  const onColumns = [
+    ...previous.grants.map(({ column, privilege, grantee }) => ({
+      column,
+      what: `the ${privilege} grant to ${grantee ?? 'PUBLIC'}`,
+    })),
+    ...previous.attachments,
+  ]
+  const viewOptions = subject.materialized && !previous.materialized ? Object.keys(options) : []
+  return [
+    ...onColumns
+      .filter(({ column }) => column !== null && columns && !columns.includes(column))
+      .map(({ column, what }) => wouldLose(subject, what, `its column "${column}" is gone`)),
+    ...viewOptions.map((option) =>
+      wouldLose(
+        subject,
+        `the option ${option}`,
+        'a materialized view cannot have it (declare it false to give it up)',
+      ),
+    ),
+  ]
+}
+
+function indexNames(
+  { subject, indexes }: Change,
+  changes: ReadonlyMap<string, Change>,
+  occupants: ReadonlyMap<string, Occupant>,
+): PgViewsError[] {
+  return indexes.added.flatMap(({ name }) => {
+    if (indexes.kept.some((index) => index.name === name))
+      return nameTaken(subject, name, 'a hand-made index on it')
+    const occupant = occupants.get(named(subject.schema, name).key)
+    const holder = occupant?.indexOf ? changes.get(occupant.indexOf) : undefined
+    const freed = holder?.action === 'drop' || holder?.indexes.dropped.some((index) => index.name === name)
+    return occupant && !freed ? nameTaken(subject, name, occupant.description) : []
+  })
+}
+
+/** The reasons not to go ahead that the catalogs alone can tell. */
+export function lossesIn(
+  changes: readonly Change[],
+  occupants: ReadonlyMap<string, Occupant>,
+): PgViewsError[] {
+  const index = byKey(changes)
+  return changes.flatMap((change) => [
+    ...ownership(change),
+    ...dependents(change, index),
+    ...misfits(change),
+    ...indexNames(change, index, occupants),
+  ])
+}

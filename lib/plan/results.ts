@@ -1,0 +1,73 @@
+import type { Class } from '../declare/options'
+import { byKey, reachable } from '../graph'
+import { display, type Name } from '../sql/name'
+import { type Change, touches } from './change'
+import type { Step } from './step'
+
+/** What a sync or a clear did, or would do, to one view. */
+export interface ViewResult {
+  /** The class. An orphan has none. */
+  readonly view: Class | undefined
+  readonly schema: string
+  readonly name: string
+  readonly status: 'CREATED' | 'EXISTS' | 'UPDATED' | 'FORCE_REQUIRED' | 'FORCED' | 'ORPHANED' | 'DROPPED'
+  /** Whether the database is, or would be, changed for it. */
+  readonly hasChanged: boolean
+  /** Why, for people. */
+  readonly reason: string
+  /** Its statements, with those for hand-made views that change because of it. */
+  readonly sql: string[]
+}
+
+export function resultOf(
+  view: Name & { readonly target?: Class },
+  status: ViewResult['status'],
+  reason: string,
+  sql: string[] = [],
+): ViewResult {
+  const hasChanged = !['EXISTS', 'FORCE_REQUIRED', 'ORPHANED'].includes(status)
+  return { view: view.target, schema: view.schema, name: view.name, status, hasChanged, reason, sql }
+}
+
+function statusOf(change: Change, force: boolean): ViewResult['status'] {
+  if (change.needsForce) return force ? 'FORCED' : 'FORCE_REQUIRED'
+  if (change.action === 'create') return 'CREATED'
+  if (change.action === 'drop') return 'DROPPED'
+  return touches(change) ? 'UPDATED' : 'EXISTS'
+}
+
+function reasonOf(change: Change, changes: ReadonlyMap<string, Change>): string {
+  const { action, reason, fill, indexes, subject } = change
+  if (action !== 'keep' || fill) return reason
+  const indexChanges = [
+    ...indexes.dropped.map(({ name }) => `index ${name} dropped`),
+    ...indexes.added.map(({ name }) => `index ${name} added`),
+  ]
+  if (indexChanges.length > 0) return indexChanges.join(', ')
+  const replaced = subject.reads.map((key) => changes.get(key)).find((source) => source?.action === 'replace')
+  return replaced && subject.materialized && subject.live!.populated
+    ? `${reason}; its rows follow the change to ${display(replaced.subject)} at the next refresh`
+    : reason
+}
+
+/** A result for each change that `isReported`. The steps of the others go to the view that they change for. */
+export function resultsOf(
+  changes: readonly Change[],
+  steps: readonly Step[],
+  isReported: (change: Change) => boolean,
+  force = false,
+): ViewResult[] {
+  const index = byKey(changes)
+  const reported = changes.filter(isReported)
+  const sql = new Map(reported.map(({ key }) => [key, [] as string[]]))
+  const causes = (key: string): string[] => (sql.has(key) ? [] : [index.get(key)?.cause ?? []].flat())
+  for (const step of steps) sql.get([...reachable([step.subject.key], causes)].at(-1)!)?.push(step.sql)
+  return reported.map((change) =>
+    resultOf(
+      change.subject.declared ?? change.subject,
+      statusOf(change, force),
+      reasonOf(change, index),
+      sql.get(change.key),
+    ),
+  )
+}

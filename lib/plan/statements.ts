@@ -1,0 +1,84 @@
+import type { Environment } from '../catalog/environment'
+import type { Index } from '../catalog/shapes'
+import type { Belongings, Grant } from '../catalog/snapshots'
+import { text } from '../sql/literal'
+import { identifier, type Name } from '../sql/name'
+import type { Options } from './view-options'
+
+export function kindOf({ materialized }: { readonly materialized: boolean }): string {
+  return materialized ? 'MATERIALIZED VIEW' : 'VIEW'
+}
+
+export interface Storage {
+  readonly materialized: boolean
+  readonly replace?: boolean
+  readonly options?: Options
+  readonly accessMethod?: string | null
+  readonly tablespace?: string | null
+}
+
+/**
+ * What stands before and after the query. Options are always spelled out, since a replace clears the rest.
+ * A materialized view starts empty: before PostgreSQL 18, older snapshots see only rows that a refresh wrote.
+ */
+export function aroundQuery(name: Name, storage: Storage): [string, string] {
+  const { materialized, replace, options = {}, accessMethod, tablespace } = storage
+  const settings = Object.entries(options).map(([option, value]) => `${identifier(option)} = ${text(value)}`)
+  const head = [
+    `CREATE ${replace ? 'OR REPLACE ' : ''}${kindOf(storage)} ${name.key}`,
+    materialized && accessMethod && accessMethod !== 'heap' && `USING ${identifier(accessMethod)}`,
+    settings.length > 0 && `WITH (${settings.join(', ')})`,
+    tablespace && `TABLESPACE ${identifier(tablespace)}`,
+  ]
+  return [`${head.filter(Boolean).join(' ')} AS\n`, materialized ? '\nWITH NO DATA' : '']
+}
+
+export function createIndex(on: Name, index: Omit<Index, 'valid'>): string {
+  const { name, unique, body, where, tablespace } = index
+  const clauses = [body, tablespace && `TABLESPACE ${identifier(tablespace)}`, where && `WHERE ${where}`]
+  return `CREATE ${unique ? 'UNIQUE ' : ''}INDEX ${identifier(name)} ON ${on.key} ${clauses.filter(Boolean).join(' ')}`
+}
+
+function role(name: string | null): string {
+  return name === null ? 'PUBLIC' : identifier(name)
+}
+
+/** A role can pass a privilege on only after it has received it. */
+function inGrantingOrder(grants: readonly Grant[], owner: string): Grant[] {
+  const ordered = new Set(grants.filter(({ grantor }) => grantor === owner))
+  for (const { grantee, privilege, grantable, column } of ordered) {
+    if (!grantable || grantee === owner) continue
+    for (const next of grants) {
+      const covered = next.privilege === privilege && (column === null || column === next.column)
+      if (next.grantor === grantee && covered) ordered.add(next)
+    }
+  }
+  return [...new Set([...ordered, ...grants])]
+}
+
+/** Gives a new view the owner and exactly the grants of the old. Default privileges would add their own. */
+export function restoreAccess(
+  name: Name,
+  previous: Belongings,
+  environment: Environment,
+): { what: string; sql: string }[] {
+  const { owner, hasAcl, grants } = previous
+  const { defaultGrantees, settings } = environment
+  const reset = hasAcl || defaultGrantees.length > 0
+  const revoked = [...new Set([owner, ...defaultGrantees])].map(role).join(', ')
+  const granting = inGrantingOrder(grants, owner).filter(({ column }) => reset || column !== null)
+  return [
+    { what: `its owner ${owner}`, sql: `ALTER TABLE ${name.key} OWNER TO ${identifier(owner)}` },
+    ...(reset ? [{ what: 'its grants', sql: `REVOKE ALL ON ${name.key} FROM ${revoked}` }] : []),
+    ...granting.map(({ column, grantee, grantor, privilege, grantable }) => {
+      if (!/^[A-Z]+$/.test(privilege)) throw new TypeError(`"${privilege}" is not a privilege`)
+      const on = `${column === null ? '' : ` (${identifier(column)})`} ON ${name.key}`
+      const grant = `GRANT ${privilege}${on} TO ${role(grantee)}${grantable ? ' WITH GRANT OPTION' : ''}`
+      const back = `SELECT set_config('role', ${text(settings.role)}, true)`
+      return {
+        what: `the ${privilege} grant to ${grantee ?? 'PUBLIC'} by ${grantor}`,
+        sql: grantor === owner ? grant : `SET LOCAL ROLE ${identifier(grantor)}; ${grant}; ${back}`,
+      }
+    }),
+  ]
+}

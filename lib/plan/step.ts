@@ -1,0 +1,43 @@
+import { characterCount } from '../sql/edit'
+import { excerpt } from '../sql/excerpt'
+import { mentions } from '../sql/mentions'
+import type { Name } from '../sql/name'
+import { redirect, type Redirection } from '../sql/redirect'
+import { aroundQuery, type Storage } from './statements'
+import type { Subject } from './subject'
+
+/** One statement, and what to say if it fails. */
+export interface Step {
+  readonly subject: Subject
+  readonly sql: string
+  /** For a statement that may run long: what it does, such as "filling". */
+  readonly doing?: string
+  /** For a statement that brings something back: what would be lost without it. */
+  readonly restores?: string
+  /** Shows the user's SQL at a position in the statement. */
+  readonly excerpt?: (position: number) => string | undefined
+}
+
+/** Creates `name` from the subject's declared query, or else from `definition`. */
+export function createStep(
+  subject: Subject,
+  name: Name,
+  storage: Storage,
+  definition: string | undefined,
+  redirection?: Redirection,
+): Step {
+  const source = subject.query?.sql ?? definition!
+  const query = redirection
+    ? redirect(source, redirection, subject.query?.mentions ?? mentions(source))
+    : { sql: source, origin: (position: number) => position }
+  const [before, after] = aroundQuery(name, storage)
+  return {
+    subject,
+    sql: before + query.sql + after,
+    restores: subject.query ? undefined : 'the view',
+    excerpt(position) {
+      const inQuery = position - characterCount(before)
+      return inQuery < 0 ? undefined : excerpt(source, query.origin(inQuery))
+    },
+  }
+}

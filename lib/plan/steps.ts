@@ -1,0 +1,228 @@
+import type { Environment } from '../catalog/environment'
+import type { Index } from '../catalog/shapes'
+import type { Attachment } from '../catalog/snapshots'
+import type { LiveView } from '../catalog/views'
+import { byKey, sourcesFirst } from '../graph'
+import { derivedName, identifier, type Name, named } from '../sql/name'
+import { redirect, type Redirection } from '../sql/redirect'
+import { type Change, isMadeAnew, losesOid } from './change'
+import { createIndex, kindOf, restoreAccess } from './statements'
+import { createStep, type Step } from './step'
+import type { Resolver } from './subject'
+
+export interface Context {
+  readonly environment: Environment
+  readonly resolve: Resolver
+  /** Whether something has this key now. */
+  readonly isTaken: (key: string) => boolean
+}
+
+export interface Steps {
+  /** Takes no lock that a reader would wait for. */
+  readonly build: readonly Step[]
+  /** The views that `swap` needs exclusively. */
+  readonly locks: readonly LiveView[]
+  readonly swap: readonly Step[]
+}
+
+/** Where a view is made for the time being, and where its SQL finds the others. */
+interface Site {
+  readonly name: Name
+  readonly redirection?: Redirection
+  readonly indexName: (name: string) => string
+}
+
+function home({ subject }: Change): Site {
+  return { name: subject, indexName: (name) => name }
+}
+
+function temporaryName(purpose: 'new' | 'old', name: string): string {
+  return derivedName(`pgviews_${purpose}_${name}`, name)
+}
+
+function redirectionTo(names: ReadonlyMap<string, Name>, resolve: Resolver): Redirection | undefined {
+  return names.size > 0 ? (reference) => names.get(resolve(reference)!) : undefined
+}
+
+function attach(
+  { subject, previous, indexes }: Change,
+  site: Site,
+  kinds: readonly Attachment['kind'][],
+): Step[] {
+  return (previous?.attachments ?? [])
+    .filter(({ kind }) => kinds.includes(kind) && (subject.materialized || kind !== 'setting'))
+    .filter(({ index }) => index === null || indexes.kept.some(({ name }) => name === index))
+    .map(({ what, sql }) => ({
+      subject,
+      restores: what,
+      sql: site.redirection ? redirect(sql, site.redirection).sql : sql,
+    }))
+}
+
+function define(change: Change, site: Site, replace = false): Step {
+  const { subject, previous, options, tablespace } = change
+  const storage = {
+    materialized: subject.materialized,
+    replace,
+    options,
+    tablespace,
+    accessMethod: previous?.accessMethod,
+  }
+  return createStep(subject, site.name, storage, previous?.definition, site.redirection)
+}
+
+/** The owner comes before any fill, or the rows would pass row-level security as someone else. */
+function create(change: Change, site: Site, { environment }: Context): Step[] {
+  const { subject, previous } = change
+  const access = previous ? restoreAccess(site.name, previous, environment) : []
+  return [
+    define(change, site),
+    ...access.map(({ what, sql }) => ({ subject, sql, restores: what })),
+    ...attach(change, site, ['setting']),
+  ]
+}
+
+function newIndexes(change: Change): readonly Index[] {
+  const { kept, added } = change.indexes
+  return isMadeAnew(change) ? [...kept.filter(({ valid }) => valid), ...added] : added
+}
+
+function index(change: Change, site: Site): Step[] {
+  return newIndexes(change).map((definition) => ({
+    subject: change.subject,
+    sql: createIndex(site.name, { ...definition, name: site.indexName(definition.name) }),
+    doing: 'indexing',
+    restores: change.indexes.owned.includes(definition.name) ? undefined : `the index ${definition.name}`,
+  }))
+}
+
+function populate(change: Change, site: Site): Step[] {
+  const { subject, fill } = change
+  if (!fill) return index(change, site)
+  return [
+    { subject, sql: `REFRESH MATERIALIZED VIEW ${site.name.key}`, doing: 'filling' },
+    ...index(change, site),
+    { subject, sql: `ANALYZE ${site.name.key}`, doing: 'analysing' },
+  ]
+}
+
+/** Views above come first, as they do for a reader. */
+export function topDown<View extends LiveView>(views: readonly View[]): View[] {
+  return sourcesFirst(views, ({ reads }) => reads).reverse()
+}
+
+function rename(change: Change, kind: string, from: string, to: string): Step[] {
+  const { subject } = change
+  const sql = `ALTER ${kind} ${named(subject.schema, from).key} RENAME TO ${identifier(to)}`
+  return from === to ? [] : [{ subject, sql }]
+}
+
+function dropOld(changes: readonly Change[]): Step[] {
+  const going = byKey(changes.filter(losesOid))
+  const views = topDown([...going.values()].map(({ subject }) => subject.live!)).map((live) => {
+    const { subject, action } = going.get(live.key)!
+    const name = action === 'drop' ? live : named(live.schema, temporaryName('old', live.name))
+    return { subject, sql: `DROP ${kindOf(live)} ${name.key}` }
+  })
+  const indexes = changes
+    .filter(({ action }) => action === 'keep')
+    .flatMap(({ subject, indexes }) =>
+      indexes.dropped.map(({ name }) => ({ subject, sql: `DROP INDEX ${named(subject.schema, name).key}` })),
+    )
+  return [...views, ...indexes]
+}
+
+/** The statements for these changes, which must come sources first. */
+export function stepsFor(changes: readonly Change[], context: Context): Steps {
+  const recreated = changes.filter(({ action }) => action === 'recreate')
+  const asideNames = new Map(
+    recreated
+      .filter(({ aside }) => aside)
+      .map(({ key, subject }) => [key, named(subject.schema, temporaryName('new', subject.name))]),
+  )
+  const redirection = redirectionTo(asideNames, context.resolve)
+  const asideSite = ({ key, subject, action }: Change): Site => ({
+    name: asideNames.get(key) ?? subject,
+    redirection,
+    indexName: (name) =>
+      action === 'recreate' || context.isTaken(named(subject.schema, name).key)
+        ? temporaryName('new', name)
+        : name,
+  })
+
+  const early = changes.filter((change) =>
+    isMadeAnew(change) ? change.aside : change.action === 'keep' && (change.aside || !change.fill),
+  )
+  const isEarly = new Set(early)
+  const late = changes.filter((change) => !isEarly.has(change) && change.action !== 'drop')
+  const exclusive = changes.filter(
+    ({ action, subject, indexes }) => subject.live && (action !== 'keep' || indexes.dropped.length > 0),
+  )
+  return {
+    build: early.flatMap((change) => [
+      ...(isMadeAnew(change) ? create(change, asideSite(change), context) : []),
+      ...populate(change, asideSite(change)),
+    ]),
+    locks: exclusive.map(({ subject }) => subject.live!),
+    swap: [
+      ...recreated.flatMap((change) => {
+        const { name, live } = change.subject
+        return [
+          ...rename(change, kindOf(live!), name, temporaryName('old', name)),
+          ...rename(change, kindOf(change.subject), asideNames.get(change.key)?.name ?? name, name),
+        ]
+      }),
+      ...late.flatMap((change) => {
+        if (isMadeAnew(change)) return create(change, home(change), context)
+        return change.action === 'replace' ? define(change, home(change), true) : []
+      }),
+      // The rules of a view that stays may still point at one that goes.
+      ...late.flatMap((change) =>
+        change.action === 'replace' && recreated.length > 0 ? attach(change, home(change), ['rule']) : [],
+      ),
+      ...dropOld(changes),
+      ...early.flatMap((change) =>
+        newIndexes(change).flatMap(({ name }) =>
+          rename(change, 'INDEX', asideSite(change).indexName(name), name),
+        ),
+      ),
+      ...late.flatMap((change) => populate(change, home(change))),
+      ...changes
+        .filter(isMadeAnew)
+        .flatMap((change) =>
+          attach(change, home(change), ['trigger', 'rule', 'default', 'statistics', 'note']),
+        ),
+    ],
+  }
+}
+
+/**
+ * Makes an empty copy of each changed view with all that is to hang on it, to be rolled back.
+ * That finds what cannot come back before any time goes into a build.
+ */
+export function rehearsalFor(
+  changes: readonly Change[],
+  context: Context,
+  trialName: (schema: string) => Name,
+): Step[] {
+  const changed = changes.filter(({ action }) => action !== 'keep' && action !== 'drop')
+  if (!changed.some((change) => change.previous && isMadeAnew(change))) return []
+
+  const names = new Map(changed.map(({ key, subject }) => [key, trialName(subject.schema)]))
+  const redirection = redirectionTo(names, context.resolve)
+  const site = ({ key, subject }: Change): Site => ({
+    name: names.get(key)!,
+    redirection,
+    indexName: () => trialName(subject.schema).name,
+  })
+  return [
+    ...changed.flatMap((change) =>
+      isMadeAnew(change)
+        ? [...create(change, site(change), context), ...index(change, site(change))]
+        : define(change, site(change)),
+    ),
+    ...changed.flatMap((change) =>
+      attach(change, site(change), isMadeAnew(change) ? ['trigger', 'rule', 'default'] : []),
+    ),
+  ]
+}

@@ -1,0 +1,142 @@
+import type { Occupant } from '../catalog/names'
+import type { ViewRecord } from '../catalog/records'
+import type { Snapshot } from '../catalog/snapshots'
+import type { LiveView } from '../catalog/views'
+import type { PlacedView } from '../declare/declared-view'
+import { PgViewsError, throwTogether } from '../errors'
+import { byKey, levels } from '../graph'
+import { display, type Name, named, qualified, type Reference } from '../sql/name'
+import type { Query } from '../sql/query'
+
+/** What there is before an operation. */
+export interface Survey {
+  readonly declared: ReadonlyMap<string, PlacedView>
+  /** The declared and recorded views that exist, and all views above them. */
+  readonly live: ReadonlyMap<string, LiveView>
+  readonly records: ReadonlyMap<string, ViewRecord>
+}
+
+/** What an operation asks for, by key. Sync, swap, clear and stepping aside differ only in this. */
+export interface Intent {
+  /** Declared views to bring to their declaration. Any other view keeps its definition. */
+  readonly queries?: ReadonlyMap<string, Query>
+  /** Views that were taken down and are to come back. */
+  readonly down?: readonly Snapshot[]
+  /** Materialized views to build anew, changed or not. */
+  readonly rebuild?: ReadonlySet<string>
+  readonly drop?: ReadonlySet<string>
+  readonly force?: boolean
+  /** Leaves out views that read a rebuilt one only through a function. */
+  readonly ignoreDependencies?: boolean
+}
+
+/** One view that an operation has to consider. */
+export interface Subject extends Name {
+  readonly declared?: PlacedView
+  readonly query?: Query
+  readonly live?: LiveView
+  readonly down?: Snapshot
+  /** The kind that it is to have. */
+  readonly materialized: boolean
+  /** The keys of the relations that its SQL is to read. */
+  readonly reads: readonly string[]
+  /** The keys of the views that it reads out of the SQL's sight. */
+  readonly follows: readonly string[]
+}
+
+/** Gives the key that a reference in SQL will mean once all views exist. */
+export type Resolver = (reference: Reference) => string | undefined
+
+/** A subject for a statement that is no part of a plan. */
+export function bareSubject(view: Name & { readonly materialized: boolean }, declared?: PlacedView): Subject {
+  return {
+    ...named(view.schema, view.name),
+    materialized: view.materialized,
+    declared,
+    reads: [],
+    follows: [],
+  }
+}
+
+/** What `PgViewsError.view` holds: the class's name, else the database's. */
+export function labelOf(subject: Name & { readonly declared?: PlacedView }): string {
+  return subject.declared?.target.name ?? display(subject)
+}
+
+export function titleOf(subject: Name & { readonly declared?: PlacedView }): string {
+  return subject.declared ? `${labelOf(subject)} (${display(subject)})` : display(subject)
+}
+
+export function resolver(searchPath: readonly string[], existing: Iterable<string>): Resolver {
+  const keys = new Set(existing)
+  return ({ schema, name }) =>
+    schema !== undefined
+      ? qualified({ schema, name })
+      : searchPath.map((candidate) => qualified({ schema: candidate, name })).find((key) => keys.has(key))
+}
+
+export function readsOf(query: Query, resolve: Resolver): string[] {
+  const mentioned = query.mentions.filter(({ role }) => role !== 'qualifier')
+  return [...new Set(mentioned.flatMap((mention) => resolve(mention) ?? []))]
+}
+
+/** The subjects in levels, each reading only earlier ones. */
+export function arrangeSubjects(survey: Survey, intent: Intent, resolve: Resolver): Subject[][] {
+  const down = byKey(intent.down ?? [])
+  const wanted = [...survey.declared.values()].filter(
+    ({ key }) => intent.queries?.has(key) || survey.live.has(key),
+  )
+  const subjects = byKey(
+    [...byKey<Name>([...wanted, ...survey.live.values(), ...down.values()]).values()].map(
+      ({ schema, name, key }): Subject => {
+        const [declared, query, live] = [
+          survey.declared.get(key),
+          intent.queries?.get(key),
+          survey.live.get(key),
+        ]
+        const before = live ?? down.get(key)
+        return {
+          ...named(schema, name),
+          declared,
+          query,
+          live,
+          down: down.get(key),
+          materialized: (query ? declared! : before!).materialized,
+          reads: query ? readsOf(query, resolve) : before!.reads,
+          follows: intent.ignoreDependencies ? [] : (declared?.follows ?? []),
+        }
+      },
+    ),
+  )
+
+  const sorted = levels([...subjects.values()], ({ reads, follows }) =>
+    [...reads, ...follows].flatMap((key) => subjects.get(key) ?? []),
+  )
+  if (!sorted.cycle) return sorted.levels
+  throw new PgViewsError('DEPENDENCY_CYCLE', {
+    view: labelOf(sorted.cycle[0]!),
+    problem: `These views read each other in a cycle: ${sorted.cycle.map(titleOf).join(' -> ')}.`,
+    nextStep:
+      'Break the cycle in their SQL or dependencies. If a name means a table in another schema, qualify it.',
+  })
+}
+
+export function nameTaken(subject: Subject, name: string, holder: string): PgViewsError {
+  return new PgViewsError('NAME_TAKEN', {
+    view: labelOf(subject),
+    problem: `${titleOf(subject)} needs the name "${name}", which belongs to ${holder}.`,
+    nextStep: 'Declare another name, or rename or drop that object yourself.',
+  })
+}
+
+export function checkNamesAreFree(
+  subjects: readonly Subject[],
+  occupants: ReadonlyMap<string, Occupant>,
+): void {
+  throwTogether(
+    subjects.flatMap((subject) => {
+      const occupant = occupants.get(subject.key)
+      return occupant && !occupant.isView ? nameTaken(subject, subject.name, occupant.description) : []
+    }),
+  )
+}
