@@ -1,0 +1,19 @@
+import type { DataSource } from 'typeorm'
+
+const PREFIX = 'pgviews-typeorm: '
+
+/** Shown when schema changes are logged, as they are under TypeORM's command line. */
+export function inform({ logger }: DataSource, message: string): void {
+  logger.logSchemaBuild(PREFIX + message)
+}
+
+/** TypeORM's own loggers hide warnings unless asked, and under its command line always; migration messages never. */
+export function warn({ logger, options }: DataSource, message: string): void {
+  const { logging } = options
+  const shown =
+    typeof options.logger === 'object' ||
+    logging === 'all' ||
+    (Array.isArray(logging) && logging.includes('warn'))
+  if (shown) logger.log('warn', PREFIX + message)
+  else logger.logMigration(PREFIX + message)
+}

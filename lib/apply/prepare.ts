@@ -1,0 +1,103 @@
+import { readMissingSchemas, readOccupants, readSearchPath } from '../catalog/names'
+import { readRecords } from '../catalog/records'
+import { readSnapshots, type Snapshot } from '../catalog/snapshots'
+import { readViewsFrom } from '../catalog/views'
+import { throwTogether } from '../errors'
+import { byKey } from '../graph'
+import { type Change, changeFor } from '../plan/change'
+import { decide } from '../plan/decide'
+import { lossesIn } from '../plan/losses'
+import type { Step } from '../plan/step'
+import { rehearsalFor, type Steps, stepsFor } from '../plan/steps'
+import {
+  arrangeSubjects,
+  bareSubject,
+  checkNamesAreFree,
+  type Intent,
+  resolver,
+  type Survey,
+} from '../plan/subject'
+import { identifier, type Name } from '../sql/name'
+import { examine } from './examine'
+import { runQuickSteps } from './run-steps'
+import type { Session } from './session'
+import { trialName } from './trials'
+
+export interface Plan extends Steps {
+  readonly survey: Survey
+  readonly intent: Intent
+  /** Sources first. */
+  readonly changes: readonly Change[]
+  /** The views that the swap replaces or drops, as the plan found them. */
+  readonly snapshots: ReadonlyMap<string, Snapshot>
+  /** It needs `force` and has none, so it has no steps. */
+  readonly blocked: boolean
+}
+
+export async function readSurvey(session: Session, also: readonly Name[] = []): Promise<Survey> {
+  const { declared, read, home } = session
+  const records = await readRecords(read, home)
+  const live = await readViewsFrom(read, [...declared.values(), ...records.values(), ...also])
+  return { declared, records, live: byKey(live) }
+}
+
+async function schemaSteps(session: Session, survey: Survey, intent: Intent): Promise<Step[]> {
+  const absent = [...(intent.queries?.keys() ?? [])]
+    .filter((key) => !survey.live.has(key))
+    .map((key) => survey.declared.get(key)!)
+  if (absent.length === 0) return []
+  // CREATE SCHEMA IF NOT EXISTS would need the right to create one even when it is there.
+  const missing = await readMissingSchemas(session.read, [
+    ...absent.map(({ schema }) => schema),
+    session.home,
+  ])
+  return missing.map((schema) => {
+    const declared = absent.find((view) => view.schema === schema) ?? absent[0]!
+    return { subject: bareSubject(declared, declared), sql: `CREATE SCHEMA ${identifier(schema)}` }
+  })
+}
+
+function namesInPlay({ declared }: Survey, { queries, down = [] }: Intent): string[] {
+  return [
+    ...[...(queries ?? [])].flatMap(([key, { mentions }]) => [
+      declared.get(key)!,
+      ...declared.get(key)!.indexes,
+      ...mentions,
+    ]),
+    ...down,
+  ].map(({ name }) => name)
+}
+
+/** Works out what an intent takes, and whether it can be done. It leaves no change and no lock behind. */
+export function prepare(session: Session, survey: Survey, intent: Intent): Promise<Plan> {
+  return session.rehearse(async () => {
+    const { read, environment } = session
+    session.announce('comparing the views with their declarations')
+    const schemas = await schemaSteps(session, survey, intent)
+    await runQuickSteps(session, schemas)
+    const occupants = byKey(await readOccupants(read, namesInPlay(survey, intent)))
+    const toCome = [...(intent.queries?.keys() ?? []), ...(intent.down ?? []).map(({ key }) => key)]
+    const resolve = resolver(await readSearchPath(session.readPlain), [...occupants.keys(), ...toCome])
+    const levels = arrangeSubjects(survey, intent, resolve)
+    checkNamesAreFree(levels.flat(), occupants)
+
+    const { findings, faults } = await session.rehearse(() => examine(session, levels, resolve))
+    // The user's own mistakes come first, then the need for force, and only then what force would cost.
+    throwTogether(faults.filter(({ code }) => code !== 'WOULD_LOSE_OBJECT'))
+    const decisions = decide(levels.flat(), findings, intent)
+    const blocked = !intent.force && decisions.some(({ needsForce }) => needsForce)
+    const touched = decisions.flatMap(({ action, subject }) => (action !== 'keep' && subject.live) || [])
+    const snapshots = await readSnapshots(read, touched)
+    const changes = decisions.map((decision) =>
+      changeFor(decision, findings.get(decision.key), snapshots.get(decision.key), survey),
+    )
+    const plan = { survey, intent, changes, snapshots, blocked }
+    if (blocked) return { ...plan, build: [], locks: [], swap: [] }
+
+    throwTogether([...faults, ...lossesIn(changes, occupants)])
+    const context = { environment, resolve, isTaken: (key: string) => occupants.has(key) }
+    await runQuickSteps(session, rehearsalFor(changes, context, trialName))
+    const steps = stepsFor(changes, context)
+    return { ...plan, ...steps, build: [...schemas, ...steps.build] }
+  })
+}

@@ -1,0 +1,73 @@
+import { isDeepStrictEqual } from 'node:util'
+import { readSnapshots } from '../catalog/snapshots'
+import { PgViewsError } from '../errors'
+import { isMadeAnew } from '../plan/change'
+import { display } from '../sql/name'
+import { underLocks } from './locks'
+import type { Plan } from './prepare'
+import { type RecordUpdate, serverTime, writeRecords } from './records'
+import { runSteps } from './run-steps'
+import type { Session } from './session'
+
+const MAX_PLANS = 3
+
+/** Someone changed a view, by a grant for instance, while its successor was being built. */
+class Overtaken extends PgViewsError {
+  constructor(view: string) {
+    super('WOULD_LOSE_OBJECT', {
+      view,
+      problem: `${view} kept changing while its successor was built, and the swap would have lost that.`,
+      nextStep: 'Try again when nothing else alters it.',
+    })
+  }
+}
+
+function recordUpdates({ changes }: Plan, startedAt: string): RecordUpdate[] {
+  return changes.flatMap((change): RecordUpdate[] => {
+    const { subject, action, fill, indexes } = change
+    if (action === 'drop') return [[subject, null]]
+    if (!subject.declared) return []
+    const facts = {
+      ...(subject.query && { managed: true, indexes: indexes.owned }),
+      ...(subject.down && { down: null }),
+      ...((fill || isMadeAnew(change)) && { refreshedAt: fill ? startedAt : null }),
+    }
+    return [[subject, facts]]
+  })
+}
+
+async function checkNotOvertaken(session: Session, { snapshots }: Plan): Promise<void> {
+  const now = await readSnapshots(session.read, [...snapshots.values()])
+  const changed = [...snapshots.values()].find((before) => !isDeepStrictEqual(before, now.get(before.key)))
+  if (changed) throw new Overtaken(display(changed))
+}
+
+async function carryOut(session: Session, plan: Plan, also: readonly RecordUpdate[]): Promise<void> {
+  const startedAt = await serverTime(session)
+  await runSteps(session, plan.build)
+  await writeRecords(session, plan.survey.records, [...recordUpdates(plan, startedAt), ...also])
+  await underLocks(session, { views: plan.locks }, async () => {
+    await checkNotOvertaken(session, plan)
+    await runSteps(session, plan.swap)
+  })
+}
+
+/**
+ * The one way in which views change: plan, build aside, lock, swap. If a view changes under the
+ * build, it starts over, so that the swap never loses what the plan did not know.
+ */
+export async function reconcile(
+  session: Session,
+  makePlan: () => Promise<Plan>,
+  otherRecords: (plan: Plan) => readonly RecordUpdate[] = () => [],
+): Promise<Plan> {
+  for (let round = 1; ; round++) {
+    const plan = await makePlan()
+    try {
+      if (!plan.blocked) await session.attempt(() => carryOut(session, plan, otherRecords(plan)))
+      return plan
+    } catch (error) {
+      if (!(error instanceof Overtaken) || round === MAX_PLANS) throw error
+    }
+  }
+}

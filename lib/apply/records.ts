@@ -1,0 +1,65 @@
+import { isDeepStrictEqual } from 'node:util'
+import { FORMAT, metadataTable, readMetadataAccess, type ViewRecord } from '../catalog/records'
+import { literal, text } from '../sql/literal'
+import type { Name } from '../sql/name'
+import type { Session } from './session'
+import { awaitTurns, TURN } from './turns'
+
+type Facts = Pick<ViewRecord, 'managed' | 'indexes' | 'refreshedAt' | 'down'>
+
+/** New facts about a view, or `null` to forget it. */
+export type RecordUpdate = readonly [view: Name, facts: Partial<Facts> | null]
+
+const NO_FACTS: Facts = { managed: false, indexes: [], refreshedAt: null, down: null }
+
+export async function serverTime(session: Session): Promise<string> {
+  const [row] = await session.readPlain<{ now: string }>('SELECT clock_timestamp() AS now')
+  return row!.now
+}
+
+async function ensureTable(session: Session): Promise<void> {
+  if ((await readMetadataAccess(session.readPlain, session.home)).exists) return
+  // Two refreshes may get here at once, and IF NOT EXISTS does not see the other's uncommitted table.
+  await awaitTurns(session, [TURN.metadata])
+  await session.execute(`CREATE TABLE IF NOT EXISTS ${metadataTable(session.home).key} (
+    schema text NOT NULL,
+    name text NOT NULL,
+    format integer NOT NULL,
+    managed boolean NOT NULL,
+    indexes text[] NOT NULL,
+    refreshed_at timestamptz,
+    down jsonb,
+    PRIMARY KEY (schema, name)
+  )`)
+}
+
+/** Writes what differs from `records`. With nothing to write, it does not create the table. */
+export async function writeRecords(
+  session: Session,
+  records: ReadonlyMap<string, ViewRecord>,
+  updates: readonly RecordUpdate[],
+): Promise<void> {
+  const forgotten = updates.filter(([{ key }, facts]) => facts === null && records.has(key))
+  const rows = updates.flatMap(([{ key, schema, name }, facts]) => {
+    const before = records.get(key) ?? NO_FACTS
+    const after = { ...before, ...facts }
+    if (isDeepStrictEqual(before, after)) return []
+    const { managed, indexes, refreshedAt, down } = after
+    return `(${[schema, name, FORMAT, managed, indexes, refreshedAt, down].map(literal).join(', ')})`
+  })
+  if (rows.length + forgotten.length === 0) return
+
+  const table = metadataTable(session.home).key
+  await ensureTable(session)
+  session.announce('writing pgviews_metadata')
+  if (forgotten.length > 0) {
+    const names = forgotten.map(([{ schema, name }]) => `(${text(schema)}, ${text(name)})`)
+    await session.execute(`DELETE FROM ${table} WHERE (schema, name) IN (VALUES ${names.join(', ')})`)
+  }
+  if (rows.length > 0) {
+    await session.execute(`
+      INSERT INTO ${table} (schema, name, format, managed, indexes, refreshed_at, down) VALUES ${rows.join(', ')}
+      ON CONFLICT (schema, name) DO UPDATE SET (format, managed, indexes, refreshed_at, down) =
+        (excluded.format, excluded.managed, excluded.indexes, excluded.refreshed_at, excluded.down)`)
+  }
+}

@@ -1,0 +1,45 @@
+import type { Client } from 'pg'
+import type { DataSource, QueryRunner } from 'typeorm'
+import { declaredViews } from '../declare/declared-view'
+import { type Queries, resolveQueries } from '../declare/resolve-query'
+import { withSavepoint } from './savepoint'
+
+/** Where an operation runs: on a connection of its own, or on the caller's. */
+export interface Scope {
+  readonly dataSource: DataSource
+  readonly runner?: QueryRunner
+  /** The runner is in a transaction, which the operation joins. */
+  readonly nested?: boolean
+}
+
+export function configuredSchema({ options }: DataSource): string | undefined {
+  return 'schema' in options ? options.schema : undefined
+}
+
+/** The data source, with all its queries on this runner. */
+function boundTo(dataSource: DataSource, runner: QueryRunner): DataSource {
+  const borrowed: QueryRunner = Object.create(runner, { release: { value: async () => {} } })
+  return Object.create(dataSource, {
+    createQueryRunner: { value: () => borrowed },
+    manager: { value: dataSource.createEntityManager(borrowed) },
+  })
+}
+
+/**
+ * Runs the views' `sql` functions. Do this before taking a connection, since they may need one.
+ * With the caller's runner they use that: another connection could wait for its locks for ever.
+ */
+export async function queriesIn({ dataSource, runner, nested }: Scope): Promise<Queries> {
+  const views = declaredViews(dataSource)
+  if (!runner) return resolveQueries(views, dataSource)
+  const bound = boundTo(dataSource, runner)
+  if (!nested) return resolveQueries(views, bound)
+
+  // A function whose query fails must not take the caller's transaction with it.
+  const client = (await runner.connect()) as Client
+  const guarded = views.map(({ target, source }) => ({
+    target,
+    source: typeof source === 'function' ? () => withSavepoint(client, async () => source(bound)) : source,
+  }))
+  return resolveQueries(guarded, bound)
+}

@@ -1,0 +1,149 @@
+import type { Client } from 'pg'
+import type { DataSource } from 'typeorm'
+import { readBlockers } from '../catalog/blockers'
+import { type Environment, readEnvironment } from '../catalog/environment'
+import { catalogReader, plainReader, type Reader } from '../catalog/reader'
+import { declaredViews, type PlacedView, placeViews } from '../declare/declared-view'
+import { PgViewsError } from '../errors'
+import { byKey } from '../graph'
+import { text } from '../sql/literal'
+import { identifier, type Name } from '../sql/name'
+import { type Activity, monitorOf } from './activity'
+import { cancelledError, isLockFailure, lockTimeoutError, sessionFailure } from './failures'
+import { withSavepoint } from './savepoint'
+import { configuredSchema, type Scope } from './scope'
+
+const DEFAULT_LOCK_TIMEOUT = 60_000
+const MAX_SETTING = 2 ** 31 - 1
+
+/** Sets for the rest of the transaction only, so that nothing outlives it behind a connection pooler. */
+export function setLocally(settings: Readonly<Record<string, string>>): string {
+  const calls = Object.entries(settings).map(
+    ([name, value]) => `set_config(${text(name)}, ${text(value)}, true)`,
+  )
+  return `SELECT ${calls.join(', ')}`
+}
+
+/** PostgreSQL reads 0 as "wait for ever". */
+export function lockTimeoutSetting(milliseconds: number): { lock_timeout: string } {
+  return { lock_timeout: String(Math.min(MAX_SETTING, Math.max(1, Math.round(milliseconds)))) }
+}
+
+/**
+ * One transaction on one connection. It talks to `pg` directly: TypeORM would log every catalog read,
+ * and every lock attempt as an error.
+ */
+export class Session {
+  /** For catalog reads that print names or definitions. */
+  readonly read: Reader
+  /** For reads that depend on the search path, or must keep their effect. */
+  readonly readPlain: Reader
+  /** The schema of `pgviews_metadata`, and of views that name none. */
+  readonly home: string
+  readonly declared: ReadonlyMap<string, PlacedView>
+
+  constructor(
+    readonly dataSource: DataSource,
+    private readonly client: Client,
+    readonly environment: Environment,
+    readonly lockTimeout: number,
+    private readonly activity: Activity,
+  ) {
+    this.read = catalogReader(client)
+    this.readPlain = plainReader(client)
+    const home = configuredSchema(dataSource) ?? environment.currentSchema
+    if (home === null) {
+      throw new PgViewsError('INVALID_DATA_SOURCE', {
+        problem: 'The connection has no current schema.',
+        nextStep: "Set the data source's schema, or a search_path with a schema that this role may use.",
+      })
+    }
+    this.home = home
+    this.declared = byKey(placeViews(declaredViews(dataSource), home))
+  }
+
+  /** Says what follows, for progress and for errors. */
+  announce(doing: string, awaited: readonly Name[] = []): void {
+    if (doing !== this.activity.doing) Object.assign(this.activity, { doing, awaited, since: Date.now() })
+  }
+
+  async execute(sql: string): Promise<void> {
+    if (monitorOf(this.dataSource).cancelled) throw cancelledError(this.activity.doing)
+    await this.client.query({ text: sql })
+  }
+
+  /** Undoes `work`, and lets go of its locks, if it fails. */
+  attempt<T>(work: () => Promise<T>): Promise<T> {
+    return withSavepoint(this.client, work)
+  }
+
+  /** Undoes `work` however it ends. */
+  rehearse<T>(work: () => Promise<T>): Promise<T> {
+    return withSavepoint(this.client, work, false)
+  }
+}
+
+function sessionSettings({ dataSource, environment, lockTimeout }: Session): Record<string, string> {
+  const schema = configuredSchema(dataSource)
+  const path = [schema && identifier(schema), environment.settings.search_path]
+  return {
+    search_path: path.filter((part) => part && part !== '""').join(', '),
+    ...lockTimeoutSetting(lockTimeout),
+    // The session idles between lock attempts.
+    idle_in_transaction_session_timeout: '0',
+    // Ends the build of a process that was killed, and with it that build's locks.
+    ...(environment.checksClients && { client_connection_check_interval: '1000' }),
+  }
+}
+
+export interface SessionOptions {
+  readonly lockTimeout?: number
+}
+
+/** Runs `work` in a transaction on the primary, or in a savepoint of the caller's. It is all or nothing. */
+export async function withSession<T>(
+  scope: Scope,
+  options: SessionOptions,
+  work: (session: Session) => Promise<T>,
+): Promise<T> {
+  const { dataSource, nested } = scope
+  const runner = scope.runner ?? dataSource.createQueryRunner('master')
+  const activity: Activity = { doing: 'connecting', since: Date.now(), awaited: [] }
+  const { activities } = monitorOf(dataSource)
+  let client: Client | undefined
+
+  const run = async (): Promise<T> => {
+    const environment = await readEnvironment(plainReader(client!))
+    const session = new Session(
+      dataSource,
+      client!,
+      environment,
+      options.lockTimeout ?? DEFAULT_LOCK_TIMEOUT,
+      activity,
+    )
+    activity.pid = environment.pid
+    session.announce('reading the catalogs')
+    await session.execute(setLocally(sessionSettings(session)))
+    const result = await work(session)
+    if (nested) await session.execute(setLocally(environment.settings))
+    return result
+  }
+
+  activities.add(activity)
+  try {
+    client = (await runner.connect()) as Client
+    if (nested) return await withSavepoint(client, run)
+    // Whatever the default level, each statement must see what was committed while it waited for a lock.
+    await runner.startTransaction('READ COMMITTED')
+    const result = await run()
+    await runner.commitTransaction()
+    return result
+  } catch (error) {
+    if (!nested && runner.isTransactionActive) await runner.rollbackTransaction().catch(() => {})
+    if (!isLockFailure(error)) throw sessionFailure(activity.doing, error)
+    throw lockTimeoutError(activity.doing, await readBlockers(plainReader(client!), activity.awaited), error)
+  } finally {
+    activities.delete(activity)
+    if (!scope.runner) await runner.release()
+  }
+}

@@ -1,0 +1,137 @@
+import type { ViewRecord } from '../catalog/records'
+import { checkIndexSql } from '../declare/check-index-sql'
+import type { PlacedView } from '../declare/declared-view'
+import type { Queries } from '../declare/resolve-query'
+import { checkStockViews } from '../declare/stock-views'
+import { PgViewsError, throwTogether } from '../errors'
+import { resultOf, resultsOf, type ViewResult } from '../plan/results'
+import { type Survey, titleOf } from '../plan/subject'
+import { named } from '../sql/name'
+import type { Query } from '../sql/query'
+import type { SyncOptions } from '../sync-options'
+import { warn } from './log'
+import { type Plan, prepare, readSurvey } from './prepare'
+import { reconcile } from './reconcile'
+import type { RecordUpdate } from './records'
+import { queriesIn, type Scope } from './scope'
+import { lockTimeoutSetting, type Session, setLocally, withSession } from './session'
+import { awaitTurns, tryTurn, TURN } from './turns'
+
+/** The queries of these views by key. Their faults are thrown together. */
+export function queriesOf(views: readonly PlacedView[], queries: Queries): Map<string, Query> {
+  const results = views.map(({ key, target }) => [key, queries.get(target)!] as const)
+  throwTogether([
+    ...results.flatMap(([, query]) => (query instanceof PgViewsError ? query : [])),
+    ...views.flatMap(checkIndexSql),
+  ])
+  return new Map(results as [string, Query][])
+}
+
+/** Sorts the records of views that this data source does not manage, or not any more. */
+export function unclaimedRecords(
+  session: Session,
+  { records, declared, live }: Survey,
+): { orphans: ViewRecord[]; released: ViewRecord[] } {
+  const mapped = new Set(
+    session.dataSource.entityMetadatas.map(
+      ({ schema, tableName }) => named(schema ?? session.home, tableName).key,
+    ),
+  )
+  const unclaimed = [...records.values()].filter(
+    ({ key, managed }) => managed && declared.get(key)?.source === undefined,
+  )
+  const isOrphan = ({ key, down }: ViewRecord): boolean =>
+    !mapped.has(key) && (live.has(key) || down !== null)
+  return { orphans: unclaimed.filter(isOrphan), released: unclaimed.filter((record) => !isOrphan(record)) }
+}
+
+async function planSync(session: Session, queries: Queries, options: SyncOptions): Promise<Plan> {
+  const { force, update = true, rebuild, prune } = options
+  const survey = await readSurvey(session)
+  const { declared, live, records } = survey
+  const due = [...declared.values()].filter(
+    ({ key, source }) => source !== undefined && (update || !live.has(key)),
+  )
+  return prepare(session, survey, {
+    force,
+    queries: queriesOf(due, queries),
+    down: due.flatMap(({ key }) => records.get(key)?.down ?? []),
+    rebuild: new Set(rebuild ? due.map(({ key }) => key) : []),
+    drop: new Set(prune ? unclaimedRecords(session, survey).orphans.map(({ key }) => key) : []),
+  })
+}
+
+function forgotten(session: Session, { survey, intent }: Plan): RecordUpdate[] {
+  const { orphans, released } = unclaimedRecords(session, survey)
+  const neverBack = orphans.filter(({ key }) => intent.drop!.has(key) && !survey.live.has(key))
+  return [...released, ...neverBack].map((record) => [record, null])
+}
+
+function report(session: Session, plan: Plan, options: SyncOptions): ViewResult[] {
+  const { survey, changes, build, swap, intent } = plan
+  for (const view of survey.declared.values()) {
+    if (view.source !== undefined || survey.live.has(view.key)) continue
+    warn(
+      session.dataSource,
+      `${titleOf({ ...view, declared: view })} is not in the database, and sync does not create it.`,
+    )
+  }
+  const steps = [...build, ...swap]
+  const dropped = resultsOf(changes, steps, ({ action }) => action === 'drop')
+  const results = resultsOf(
+    changes,
+    steps,
+    ({ subject }) => subject.declared?.source !== undefined,
+    options.force,
+  )
+  return [
+    ...results.map((result) =>
+      options.update === false && result.status === 'EXISTS'
+        ? { ...result, reason: 'it is there, and was not compared' }
+        : result,
+    ),
+    ...unclaimedRecords(session, survey).orphans.map((orphan) => {
+      const sql = dropped.find(({ schema, name }) => named(schema, name).key === orphan.key)?.sql
+      return resultOf(
+        orphan,
+        intent.drop!.has(orphan.key) ? 'DROPPED' : 'ORPHANED',
+        'it is no longer declared',
+        sql,
+      )
+    }),
+  ]
+}
+
+/** A plan that finds nothing to do, if one can be made without waiting for a refresh. */
+async function idlePlan(session: Session, makePlan: () => Promise<Plan>): Promise<Plan | undefined> {
+  const plan = await session
+    .rehearse(() => session.execute(setLocally(lockTimeoutSetting(200))).then(makePlan))
+    .catch(() => undefined)
+  const known = plan?.changes.every(
+    ({ key, subject }) => !subject.query || plan.survey.records.get(key)?.managed,
+  )
+  return plan && known && !plan.blocked && plan.build.length + plan.swap.length === 0 ? plan : undefined
+}
+
+/** With `FORCE_REQUIRED` among the results, nothing was changed. */
+export async function syncViews(
+  scope: Scope,
+  options: SyncOptions,
+  mode: 'plan' | 'apply',
+): Promise<ViewResult[]> {
+  await checkStockViews(scope.dataSource)
+  const queries = await queriesIn(scope)
+  return withSession(scope, options, async (session) => {
+    const makePlan = (): Promise<Plan> => planSync(session, queries, options)
+    if (mode === 'plan') return report(session, await makePlan(), options)
+
+    await awaitTurns(session, [TURN.sync])
+    if (!(await tryTurn(session, TURN.refreshes))) {
+      // An instance that starts with nothing to change should not wait for a long refresh.
+      const idle = await idlePlan(session, makePlan)
+      if (idle) return report(session, idle, options)
+      await awaitTurns(session, [TURN.refreshes])
+    }
+    return report(session, await reconcile(session, makePlan, (plan) => forgotten(session, plan)), options)
+  })
+}
