@@ -1,0 +1,201 @@
+import type { DataSource, EntityManager, QueryRunner } from 'typeorm'
+import { afterCommit } from './after-commit'
+import { warn } from './apply/log'
+import type { Scope } from './apply/scope'
+import { declaredViews, type ViewReference } from './declare/declared-view'
+import type { Class } from './declare/options'
+import { requirePostgres } from './declare/require-postgres'
+import { type Events, type Listener, Listeners } from './events'
+import { messageOf, PgViewsError, throwTogether } from './errors'
+import { checkOptions, MILLISECONDS } from './option-rules'
+import type { ViewStatus } from './apply/status'
+import type { ViewResult } from './plan/results'
+import { BackgroundRefresher } from './refresh/background'
+import {
+  checkRefreshOptions,
+  type RefreshFailure,
+  type RefreshOptions,
+  type RefreshResult,
+} from './refresh/options'
+import { SYNC_RULES, type SyncOptions } from './sync-options'
+
+type Views = ViewReference | readonly ViewReference[]
+type LockOptions = Pick<SyncOptions, 'lockTimeout'>
+
+/** The views of one data source. */
+export interface PgViews {
+  /** Brings the database to the declarations, all or nothing. */
+  sync(options?: SyncOptions): Promise<ViewResult[]>
+  /** What `sync` would do. It changes nothing and runs no view's query. */
+  plan(options?: SyncOptions): Promise<ViewResult[]>
+  /** Drops all declared views, or just these, which may be orphans. */
+  clear(views?: Views, options?: LockOptions): Promise<ViewResult[]>
+  /** The state of each declared view and each orphan. */
+  status(options?: LockOptions): Promise<ViewStatus[]>
+  /** Refreshes these materialized views, or all, sources first. */
+  refresh(views?: Views, options?: RefreshOptions): Promise<RefreshResult[]>
+  /** Resolves once no refresh that `refreshOn` caused is pending or running. */
+  idle(): Promise<void>
+  /** Listeners run after the commit, in order, and are awaited. */
+  on<Event extends keyof Events>(event: Event, listener: Listener<Event>): this
+  /** Removes a listener. */
+  off<Event extends keyof Events>(event: Event, listener: Listener<Event>): this
+}
+
+function forceRequired({ view, name, reason }: ViewResult): PgViewsError {
+  return new PgViewsError('FORCE_REQUIRED', {
+    view: view!.name,
+    problem: `${view!.name} (${name}) has to be dropped and recreated: ${reason}.`,
+    nextStep: 'Nothing was changed. Sync with force (--force) once its readers are ready for that.',
+  })
+}
+
+// Each operation imports its code when it is first called, so that an application that only queries loads none.
+class Handle implements PgViews {
+  readonly background: BackgroundRefresher
+  private readonly listeners: Listeners
+
+  constructor(
+    private readonly dataSource: DataSource,
+    private readonly runner?: QueryRunner,
+    parent?: Handle,
+  ) {
+    this.listeners = parent?.listeners ?? new Listeners()
+    this.background =
+      parent?.background ?? new BackgroundRefresher((views) => this.refreshInBackground(views))
+  }
+
+  async sync(options: SyncOptions = {}): Promise<ViewResult[]> {
+    const results = await this.syncOrPlan(options, 'apply')
+    const { update = true, force = false } = options
+    const tell = async (told: readonly ViewResult[]): Promise<void> => {
+      for (const result of told) await this.listeners.emit('viewSynced', { ...result, update, force })
+    }
+    const blocked = results.filter(({ status }) => status === 'FORCE_REQUIRED')
+    await tell(blocked)
+    throwTogether(blocked.map(forceRequired))
+    await afterCommit(this.dataSource, this.runner, () =>
+      tell(results).then(() => this.listeners.emit('allViewsSynced', results)),
+    )
+    return results
+  }
+
+  plan(options: SyncOptions = {}): Promise<ViewResult[]> {
+    return this.syncOrPlan(options, 'plan')
+  }
+
+  async clear(views?: Views, options: LockOptions = {}): Promise<ViewResult[]> {
+    checkOptions(options, { lockTimeout: MILLISECONDS })
+    const { clearViews } = await import('./apply/clear')
+    return clearViews(this.scope(), views, options)
+  }
+
+  async status(options: LockOptions = {}): Promise<ViewStatus[]> {
+    checkOptions(options, { lockTimeout: MILLISECONDS })
+    const { viewStatuses } = await import('./apply/status')
+    return viewStatuses(this.scope(), options)
+  }
+
+  async refresh(views?: Views, options: RefreshOptions = {}): Promise<RefreshResult[]> {
+    checkRefreshOptions(options)
+    const { refreshViews } = await import('./refresh/refresh')
+    return refreshViews(this.scope(), views, options, {
+      refreshed: async (result) =>
+        afterCommit(this.dataSource, this.runner, () => this.listeners.emit('viewRefreshed', result)),
+      failed: (failure) => this.listeners.emit('refreshFailed', failure),
+    })
+  }
+
+  idle(): Promise<void> {
+    return this.background.idle()
+  }
+
+  on<Event extends keyof Events>(event: Event, listener: Listener<Event>): this {
+    this.listeners.of(event).add(listener)
+    return this
+  }
+
+  off<Event extends keyof Events>(event: Event, listener: Listener<Event>): this {
+    this.listeners.of(event).delete(listener)
+    return this
+  }
+
+  private async syncOrPlan(options: SyncOptions, mode: 'plan' | 'apply'): Promise<ViewResult[]> {
+    checkOptions(options, SYNC_RULES)
+    const { syncViews } = await import('./apply/sync')
+    return syncViews(this.scope(), options, mode)
+  }
+
+  /** Nobody awaits this, so whatever goes wrong, in a listener too, goes to the logger. */
+  private async refreshInBackground(views: readonly Class[]): Promise<void> {
+    const log = (error: unknown): void => warn(this.dataSource, `refreshOn: ${messageOf(error)}`)
+    const untold = new Set(views)
+    const tell = <Event extends 'viewRefreshed' | 'refreshFailed'>(
+      event: Event,
+      payload: Events[Event],
+    ): Promise<void> => {
+      untold.delete(payload.view)
+      return this.listeners.emit(event, payload).catch(log)
+    }
+    const failed = (failure: RefreshFailure): Promise<void> => {
+      log(failure.error)
+      return tell('refreshFailed', failure)
+    }
+    try {
+      const { refreshViews } = await import('./refresh/refresh')
+      await refreshViews(
+        this.scope(),
+        views,
+        { concurrently: true },
+        { refreshed: (result) => tell('viewRefreshed', result), failed },
+        true,
+      )
+    } catch (error) {
+      for (const { target, schema, name } of declaredViews(this.dataSource)) {
+        if (untold.has(target)) await failed({ view: target, schema, name, error: error as PgViewsError })
+      }
+    }
+  }
+
+  private scope(): Scope {
+    const { dataSource, runner } = this
+    if (dataSource.isInitialized) return { dataSource, runner, nested: runner?.isTransactionActive }
+    throw new PgViewsError('INVALID_DATA_SOURCE', {
+      problem: 'The data source is not initialized.',
+      nextStep: 'Await dataSource.initialize() first.',
+    })
+  }
+}
+
+const handles = new WeakMap<DataSource, Handle>()
+
+function handleOf(dataSource: DataSource): Handle {
+  if (!handles.has(dataSource)) handles.set(dataSource, new Handle(dataSource))
+  return handles.get(dataSource)!
+}
+
+/** @internal */
+export function backgroundOf(dataSource: DataSource): BackgroundRefresher {
+  return handleOf(dataSource).background
+}
+
+/**
+ * The one handle of a data source, which need not be initialized yet. Given an entity manager, the
+ * handle works inside that manager's transaction.
+ *
+ * @example
+ * await pgViews(dataSource).refresh(CustomerSpend, { swap: true })
+ */
+export function pgViews(source: DataSource | EntityManager): PgViews {
+  const manager = source as Partial<EntityManager> | undefined
+  const dataSource = (manager?.connection ?? source) as DataSource | undefined
+  if (!dataSource?.driver) {
+    throw new PgViewsError('INVALID_DATA_SOURCE', {
+      problem: 'pgViews() got no data source.',
+      nextStep: 'Pass a DataSource or an EntityManager.',
+    })
+  }
+  requirePostgres(dataSource)
+  const handle = handleOf(dataSource)
+  return manager!.queryRunner ? new Handle(dataSource, manager!.queryRunner, handle) : handle
+}

@@ -1,0 +1,102 @@
+import { findViews, type PlacedView, type ViewReference } from '../declare/declared-view'
+import { PgViewsError } from '../errors'
+import { reachable, reversed, sourcesFirst } from '../graph'
+import { type Survey, titleOf } from '../plan/subject'
+import type { RefreshOptions } from './options'
+
+/** One transaction's worth of refreshing. */
+export interface Job {
+  /** One view; or, for a swap, all that share something above them. */
+  readonly views: readonly PlacedView[]
+  /** The keys of all views that it changes. */
+  readonly touches: readonly string[]
+  /** The keys of all views beneath it. */
+  readonly sources: ReadonlySet<string>
+}
+
+type Graph = Pick<Survey, 'declared' | 'live'>
+
+export function refreshFault(
+  code: 'UNKNOWN_VIEW' | 'NOT_MATERIALIZED' | 'NO_UNIQUE_INDEX',
+  view: PlacedView,
+): PgViewsError {
+  const [problem, nextStep] = {
+    UNKNOWN_VIEW: [
+      'is not in the database',
+      view.source === undefined ? 'Run the migration that creates it.' : 'Run a sync first.',
+    ],
+    NOT_MATERIALIZED: [
+      'is a plain view, with nothing to refresh',
+      'Name a materialized view, or reach one with withSources or withDependents.',
+    ],
+    NO_UNIQUE_INDEX: [
+      'has no unique index on plain columns and all rows, which a concurrent refresh needs',
+      'Declare concurrentIndex and sync, or refresh with swap.',
+    ],
+  }[code]
+  return new PgViewsError(code, {
+    view: view.target.name,
+    problem: `${titleOf({ ...view, declared: view })} ${problem}.`,
+    nextStep: nextStep!,
+  })
+}
+
+function sourcesIn({ declared, live }: Graph): (key: string) => string[] {
+  return (key) => [...(live.get(key)?.reads ?? []), ...(declared.get(key)?.follows ?? [])]
+}
+
+/** The materialized views that a call means, sources first, and the named views that cannot be refreshed. */
+export function selectViews(
+  graph: Graph,
+  references: ViewReference | readonly ViewReference[] | undefined,
+  { withSources, withDependents }: RefreshOptions,
+): { views: PlacedView[]; faults: Map<PlacedView, PgViewsError> } {
+  const { declared, live } = graph
+  const all = [...declared.values()]
+  const named =
+    references === undefined
+      ? all.filter((view) => (live.get(view.key) ?? view).materialized)
+      : findViews(references, all)
+  const below = sourcesIn(graph)
+  const above = reversed(live.keys(), below)
+  const chosen = new Set<string>()
+  const faults = new Map<PlacedView, PgViewsError>()
+  for (const view of named) {
+    const keys = [
+      view.key,
+      ...(withSources ? reachable([view.key], below) : []),
+      ...(withDependents ? reachable([view.key], above) : []),
+    ]
+    const refreshable = keys.filter((key) => declared.has(key) && live.get(key)?.materialized)
+    if (!live.has(view.key)) faults.set(view, refreshFault('UNKNOWN_VIEW', view))
+    else if (refreshable.length === 0) faults.set(view, refreshFault('NOT_MATERIALIZED', view))
+    for (const key of refreshable) chosen.add(key)
+  }
+  const ordered = sourcesFirst([...live.values()], ({ key }) => below(key))
+  return { views: ordered.flatMap(({ key }) => (chosen.has(key) ? declared.get(key)! : [])), faults }
+}
+
+/**
+ * A swap rebuilds the materialized views above its own, so views with one of those in common go
+ * together; apart, it would be built twice.
+ */
+export function jobsFor(graph: Graph, views: readonly PlacedView[], swap: boolean): Job[] {
+  const { live } = graph
+  const above = reversed(live.keys(), (key) => live.get(key)!.reads)
+  const touched = new Map(views.map((view) => [view, swap ? [...reachable([view.key], above)] : [view.key]]))
+  const rebuilds = (view: PlacedView): string[] =>
+    touched.get(view)!.filter((key) => live.get(key)!.materialized)
+  const rebuiltBy = reversed<PlacedView | string>(views, (view) => rebuilds(view as PlacedView))
+  const partners = (view: PlacedView): PlacedView[] =>
+    rebuilds(view).flatMap((key) => [...rebuiltBy(key)] as PlacedView[])
+
+  const placed = new Set<PlacedView>()
+  return views.flatMap((view) => {
+    if (placed.has(view)) return []
+    const group = [...reachable([view], partners)]
+    for (const member of group) placed.add(member)
+    const touches = [...new Set(group.flatMap((member) => touched.get(member)!))]
+    const rebuilt = group.flatMap(rebuilds)
+    return { views: group, touches, sources: reachable(rebuilt, sourcesIn(graph)) }
+  })
+}

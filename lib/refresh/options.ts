@@ -1,0 +1,61 @@
+import type { Class } from '../declare/options'
+import { PgViewsError } from '../errors'
+import { BOOLEAN, checkOptions, MILLISECONDS, type Rule } from '../option-rules'
+
+export interface RefreshOptions {
+  /** `REFRESH … CONCURRENTLY`: readers go on. It needs a unique index, and is slow when many rows change. */
+  readonly concurrently?: boolean
+  /** Builds aside and swaps: readers go on. Materialized views above are rebuilt with it. */
+  readonly swap?: boolean
+  /** Also refreshes the materialized views beneath. */
+  readonly withSources?: boolean
+  /** Also refreshes the materialized views above. */
+  readonly withDependents?: boolean
+  /** Skips a view whose last refresh began less than this many milliseconds ago. */
+  readonly maxAge?: number
+  /** How many connections refresh independent views side by side; 1 by default. */
+  readonly jobs?: number
+  /** Milliseconds to wait for other transactions' locks; 60,000 by default. */
+  readonly lockTimeout?: number
+}
+
+/** How one view was refreshed. */
+export interface RefreshResult {
+  readonly view: Class
+  readonly schema: string
+  readonly name: string
+  readonly mode: 'plain' | 'concurrently' | 'swap' | 'skipped'
+  /** Views that were swapped together share one duration. */
+  readonly durationMs: number
+}
+
+export interface RefreshFailure {
+  readonly view: Class
+  /** Unknown if the view names no schema and the server could not be asked. */
+  readonly schema: string | undefined
+  readonly name: string
+  readonly error: PgViewsError
+}
+
+const RULES: Record<keyof RefreshOptions, Rule> = {
+  concurrently: BOOLEAN,
+  swap: BOOLEAN,
+  withSources: BOOLEAN,
+  withDependents: BOOLEAN,
+  maxAge: MILLISECONDS,
+  jobs: {
+    expected: 'a whole number, 1 or more',
+    accepts: (value) => Number.isInteger(value) && (value as number) >= 1,
+  },
+  lockTimeout: MILLISECONDS,
+}
+
+export function checkRefreshOptions(options: RefreshOptions): void {
+  checkOptions(options, RULES)
+  if (options.concurrently && options.swap) {
+    throw new PgViewsError('INVALID_OPTION', {
+      problem: 'concurrently and swap are two different modes.',
+      nextStep: 'Choose one.',
+    })
+  }
+}

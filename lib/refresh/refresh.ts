@@ -1,0 +1,108 @@
+import type { Scope } from '../apply/scope'
+import { withSession } from '../apply/session'
+import { readConcurrentlyRefreshable } from '../catalog/shapes'
+import { readViewsFrom } from '../catalog/views'
+import type { PlacedView, ViewReference } from '../declare/declared-view'
+import { PgViewsError, throwTogether } from '../errors'
+import { byKey } from '../graph'
+import { type Job, jobsFor, refreshFault, selectViews } from './jobs'
+import type { RefreshFailure, RefreshOptions, RefreshResult } from './options'
+import { runJob } from './run-job'
+
+export interface Observer {
+  refreshed(result: RefreshResult): Promise<void>
+  failed(failure: RefreshFailure): Promise<void>
+}
+
+type References = ViewReference | readonly ViewReference[] | undefined
+
+function planJobs(
+  scope: Scope,
+  references: References,
+  options: RefreshOptions,
+): Promise<{ jobs: Job[]; faults: Map<PlacedView, PgViewsError> }> {
+  return withSession(scope, options, async ({ read, declared }) => {
+    const graph = { declared, live: byKey(await readViewsFrom(read, [...declared.values()])) }
+    const { views, faults } = selectViews(graph, references, options)
+    if (options.concurrently) {
+      const fit = await readConcurrentlyRefreshable(read, views)
+      for (const view of views)
+        if (!fit.has(view.key)) faults.set(view, refreshFault('NO_UNIQUE_INDEX', view))
+    }
+    return {
+      faults,
+      jobs: jobsFor(
+        graph,
+        views.filter((view) => !faults.has(view)),
+        options.swap === true,
+      ),
+    }
+  })
+}
+
+/** Runs each job once those beneath it have ended, up to `limit` at a time. `run` must not reject. */
+async function inOrder(jobs: readonly Job[], limit: number, run: (job: Job) => Promise<void>): Promise<void> {
+  const waiting = new Set(jobs)
+  const running = new Map<Job, Promise<unknown>>()
+  const unfinished = new Map(jobs.flatMap((job) => job.views.map(({ key }) => [key, job])))
+  const isReady = (job: Job): boolean => [...job.sources].every((key) => (unfinished.get(key) ?? job) === job)
+  while (waiting.size + running.size > 0) {
+    // Swaps that `dependencies` tie into a ring are never ready; then the first goes first.
+    const next =
+      running.size < limit && ([...waiting].find(isReady) ?? (running.size === 0 && [...waiting][0]))
+    if (!next) {
+      await Promise.race(running.values())
+      continue
+    }
+    waiting.delete(next)
+    const ended = (): void => {
+      running.delete(next)
+      for (const { key } of next.views) unfinished.delete(key)
+    }
+    running.set(next, run(next).then(ended))
+  }
+}
+
+/**
+ * A view that fails holds back those above it and no other; the first failure is thrown at the end.
+ * A view that cannot be refreshed at all stops everything beforehand, unless `lenient`.
+ */
+export async function refreshViews(
+  scope: Scope,
+  references: References,
+  options: RefreshOptions,
+  observer: Observer,
+  lenient = false,
+): Promise<RefreshResult[]> {
+  const { jobs, faults } = await planJobs(scope, references, options)
+  if (!lenient) throwTogether([...faults.values()])
+
+  const results: RefreshResult[] = []
+  const errors: unknown[] = []
+  const failures = new Map<string, PgViewsError>()
+  const fail = async ({ target, schema, name, key }: PlacedView, error: PgViewsError): Promise<void> => {
+    failures.set(key, error)
+    errors.push(error)
+    await observer.failed({ view: target, schema, name, error })
+  }
+  const run = async (job: Job): Promise<void> => {
+    let done: RefreshResult[] = []
+    try {
+      const failedSource = [...job.sources].find((key) => failures.has(key))
+      if (failedSource) throw failures.get(failedSource)
+      done = await runJob(scope, job, options)
+    } catch (error) {
+      if (!(error instanceof PgViewsError)) throw error
+      for (const view of job.views) await fail(view, error)
+    }
+    results.push(...done)
+    for (const result of done) if (result.mode !== 'skipped') await observer.refreshed(result)
+  }
+
+  for (const [view, error] of faults) await fail(view, error)
+  await inOrder(jobs, scope.runner ? 1 : (options.jobs ?? 1), (job) =>
+    run(job).catch((error) => void errors.push(error)),
+  )
+  if (errors.length > 0) throw errors[0]
+  return results
+}

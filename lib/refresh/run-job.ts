@@ -1,0 +1,96 @@
+import { prepare } from '../apply/prepare'
+import { reconcile } from '../apply/reconcile'
+import { serverTime, writeRecords } from '../apply/records'
+import { runSteps } from '../apply/run-steps'
+import type { Scope } from '../apply/scope'
+import { type Session, withSession } from '../apply/session'
+import { awaitTurns, TURN } from '../apply/turns'
+import { readMetadataAccess, readRecords } from '../catalog/records'
+import { readViewsFrom } from '../catalog/views'
+import type { PlacedView } from '../declare/declared-view'
+import { PgViewsError } from '../errors'
+import { byKey } from '../graph'
+import { bareSubject, labelOf, type Survey, titleOf } from '../plan/subject'
+import { display } from '../sql/name'
+import { loadParser } from '../sql/parser'
+import { type Job, refreshFault } from './jobs'
+import type { RefreshOptions, RefreshResult } from './options'
+
+type Modes = Map<PlacedView, RefreshResult['mode']>
+
+async function surveyOf(session: Session, { views }: Job, withRecords: boolean): Promise<Survey> {
+  const live = await readViewsFrom(session.read, views)
+  const records = withRecords ? await readRecords(session.read, session.home, live) : new Map()
+  return { declared: session.declared, live: byKey(live), records }
+}
+
+function isDue(view: PlacedView, { live, records }: Survey, maxAge = 0): boolean {
+  const found = live.get(view.key)
+  if (!found?.materialized) throw refreshFault(found ? 'NOT_MATERIALIZED' : 'UNKNOWN_VIEW', view)
+  return maxAge === 0 || !found.populated || (records.get(view.key)?.age ?? Infinity) >= maxAge
+}
+
+async function refreshInPlace(
+  session: Session,
+  job: Job,
+  { concurrently, maxAge }: RefreshOptions,
+): Promise<Modes> {
+  const view = job.views[0]!
+  // A role may be allowed to refresh and nothing else. Then only maxAge cannot work.
+  const recording = maxAge !== undefined || (await readMetadataAccess(session.read, session.home)).writable
+  const survey = await surveyOf(session, job, recording)
+  if (!isDue(view, survey, maxAge)) return new Map([[view, 'skipped']])
+
+  const mode = concurrently && survey.live.get(view.key)!.populated ? 'concurrently' : 'plain'
+  const refreshedAt = await serverTime(session)
+  const sql = `REFRESH MATERIALIZED VIEW ${mode === 'concurrently' ? 'CONCURRENTLY ' : ''}${view.key}`
+  session.announce(`refreshing ${display(view)}`, mode === 'plain' ? [view] : [])
+  await runSteps(session, [{ subject: bareSubject(view, view), sql, doing: 'refreshing' }])
+  if (recording) await writeRecords(session, survey.records, [[view, { refreshedAt }]])
+  return new Map([[view, mode]])
+}
+
+async function refreshBySwap(session: Session, job: Job, { maxAge }: RefreshOptions): Promise<Modes> {
+  await loadParser()
+  const { changes } = await reconcile(session, async () => {
+    const survey = await surveyOf(session, job, true)
+    const rebuild = new Set(job.views.filter((view) => isDue(view, survey, maxAge)).map(({ key }) => key))
+    const plan = await prepare(session, survey, { rebuild, ignoreDependencies: true })
+    const emptied = plan.changes.find(
+      ({ key, action, fill, subject }) =>
+        action === 'recreate' &&
+        subject.materialized &&
+        !fill &&
+        (rebuild.has(key) || subject.live!.populated),
+    )
+    if (!emptied) return plan
+    throw new PgViewsError('BUILD_FAILED', {
+      view: labelOf(emptied.subject),
+      problem: `${titleOf(emptied.subject)} cannot be filled: ${emptied.reason}.`,
+      nextStep: 'Refresh with withSources.',
+    })
+  })
+  return new Map(
+    changes.flatMap(({ key, fill, subject: { declared } }) => {
+      const asked = job.views.some((view) => view.key === key)
+      return declared && (fill || asked) ? [[declared, fill ? 'swap' : 'skipped'] as const] : []
+    }),
+  )
+}
+
+export async function runJob(scope: Scope, job: Job, options: RefreshOptions): Promise<RefreshResult[]> {
+  const started = performance.now()
+  const modes = await withSession(scope, options, async (session) => {
+    await awaitTurns(session, [TURN.refreshes], 'shared')
+    await awaitTurns(session, [...job.touches].sort().map(TURN.view))
+    return (options.swap ? refreshBySwap : refreshInPlace)(session, job, options)
+  })
+  const durationMs = Math.round(performance.now() - started)
+  return [...modes].map(([{ target, schema, name }, mode]) => ({
+    view: target,
+    schema,
+    name,
+    mode,
+    durationMs,
+  }))
+}
