@@ -1,0 +1,138 @@
+import type { DatabaseError } from 'pg'
+import { sqlState } from '../apply/failures'
+import { withSavepoint } from '../apply/savepoint'
+import { withSession } from '../apply/session'
+import { readOids, readSurvivors, readViewsNamedIn, readViewsOnColumns } from '../catalog/obstacles'
+import { byKey } from '../graph'
+import type { Name } from '../sql/name'
+import type { Rename, Statement } from '../sql/statement'
+import { ColumnGuard } from './column-guard'
+import { LiftedViews } from './lifted-views'
+import { followEnums, followRename, followReplacements } from './renames'
+import { restoreViews } from './restore'
+import type { Run } from './run'
+
+const STOPPED_BY_DEPENDENT = ['0A000', '2BP01']
+const MISSING_RELATION = '42P01'
+
+/** The statement dropped declared views that have not been recorded. */
+class Casualties extends Error {
+  constructor(readonly views: readonly Name[]) {
+    super()
+  }
+}
+
+/**
+ * Gets a statement past the views in its way. PostgreSQL says which those are: the statement is tried
+ * in a savepoint, and again after each time that views stop it or fall to it.
+ */
+export class StepAside {
+  private readonly columns: ColumnGuard
+  private readonly lifted: LiftedViews
+  private readonly renames: Rename[] = []
+  private managed?: ReadonlyMap<string, Name>
+
+  constructor(private readonly run: Run) {
+    this.columns = new ColumnGuard(run)
+    this.lifted = new LiftedViews(run, this.columns)
+  }
+
+  /** Whether the statement has to come through here, risky or not. */
+  concerns(statement: Statement): boolean {
+    return !this.lifted.isEmpty || this.columns.concerns(statement)
+  }
+
+  ran({ rename }: Statement): void {
+    if (rename) this.renames.push(rename)
+  }
+
+  rolledBackToSavepoint(): Promise<void> {
+    return this.lifted.forgetSurvivors()
+  }
+
+  transactionEnded(): void {
+    this.lifted.clear()
+    this.columns.transactionEnded()
+  }
+
+  /** Needs a transaction. `undoable` says that it is the migration's, and lasts beyond this statement. */
+  async execute<T>(statement: Statement, send: () => Promise<T>, undoable: boolean): Promise<T> {
+    const { run, lifted } = this
+    await this.liftForColumns(statement)
+    if (statement.renames)
+      await lifted.rewrite((views) => run.session((session) => followRename(session, views, statement.sql)))
+
+    const toNewEnums = undoable ? undefined : await followEnums(run.read, statement)
+
+    let restored = false
+    for (;;) {
+      try {
+        const result = await withSavepoint(run.client, () => this.attempt(statement, send, undoable))
+        lifted.droppedByName(statement.droppedViews ?? [], ({ key }) => this.managed!.has(key))
+        if (toNewEnums) await lifted.rewrite(toNewEnums)
+        return result
+      } catch (error) {
+        if (error instanceof Casualties) {
+          await lifted.lift(error.views, false)
+        } else if (STOPPED_BY_DEPENDENT.includes(sqlState(error)!)) {
+          const inTheWay = await readViewsNamedIn(run.read, (error as DatabaseError).detail ?? '')
+          if (inTheWay.length === 0 || !(await lifted.lift(inTheWay, true))) throw error
+        } else if (sqlState(error) === MISSING_RELATION && !lifted.isEmpty && !restored) {
+          // The statement may use a lifted view.
+          restored = true
+          await this.bringBack(false)
+        } else {
+          throw this.columns.explain(statement, error)
+        }
+      }
+    }
+  }
+
+  /** Unless `strict`, a view whose declaration does not fit yet may come back as it was, or stay down. */
+  async bringBack(strict: boolean): Promise<void> {
+    const { run, lifted, renames } = this
+    await lifted.forgetSurvivors()
+    await lifted.rewrite(async (views) =>
+      restoreViews(run, await followReplacements(run.read, views, renames), strict),
+    )
+  }
+
+  get hasLifted(): boolean {
+    return !this.lifted.isEmpty
+  }
+
+  /** PostgreSQL names only one view for a retyped column, so where the SQL names the column, all go at once. */
+  private async liftForColumns({ columns = [], cascades }: Statement): Promise<void> {
+    const changed = columns.filter(({ change }) => change === 'retype' || (change === 'drop' && !cascades))
+    if (changed.length === 0) return
+    const views = await readViewsOnColumns(
+      this.run.read,
+      changed[0]!.table,
+      changed.map(({ column }) => column),
+    )
+    if (views.length > 0) await this.lifted.lift(views, true)
+  }
+
+  private async attempt<T>(statement: Statement, send: () => Promise<T>, undoable: boolean): Promise<T> {
+    const { run, lifted, columns } = this
+    const managed = statement.cascades ? await this.managedViews() : undefined
+    const before = managed && (await readOids(run.read, [...managed.values()]))
+    const atRisk = await columns.atRisk(statement)
+    await lifted.standIn(statement.droppedViews ?? [])
+    const result = await send()
+
+    if (before) {
+      const alive = await readSurvivors(run.read, [...before.values()])
+      const casualties = [...before].filter(([key, oid]) => !alive.has(oid) && !lifted.has(key, oid))
+      if (casualties.length > 0) throw new Casualties(casualties.map(([key]) => managed.get(key)!))
+    }
+    await columns.check(atRisk, undoable)
+    return result
+  }
+
+  private async managedViews(): Promise<ReadonlyMap<string, Name>> {
+    return (this.managed ??= await withSession(this.run.scope, {}, async ({ declared }) =>
+      byKey([...declared.values()].filter(({ source }) => source !== undefined)),
+    ))
+  }
+}
