@@ -1,0 +1,106 @@
+import type { DataSource, EntityMetadata } from 'typeorm'
+import type { MetadataArgsStorage } from 'typeorm/metadata-args/MetadataArgsStorage'
+import { warn } from '../apply/log'
+import { viewOptionFaults } from '../declare/check-options'
+import { nameClashes, setDeclaredViews } from '../declare/declared-view'
+import { optionsOf } from '../declare/decorators'
+import type { Class } from '../declare/options'
+import { requirePostgres } from '../declare/require-postgres'
+import { didYouMean } from '../did-you-mean'
+import { PgViewsError, throwTogether } from '../errors'
+import { describeView } from './describe-view'
+import { projectedStorage } from './projected-storage'
+import { Projector, type ViewFields } from './projector'
+import { type Report, Sources } from './sources'
+import { migrationOptionsOf } from './subscriber'
+
+/** The `@Index`es that TypeORM could not build, or that PostgreSQL could not create. */
+function badIndexes(
+  storage: MetadataArgsStorage,
+  view: Class,
+  fields: ViewFields,
+  report: Report,
+): unknown[] {
+  const paths = [...fields.own, ...fields.copied].map(({ path }) => path)
+  return storage.filterIndices(view).filter(({ columns }) => {
+    if (!optionsOf(view)!.materialized) {
+      report({
+        problem: '@Index is for materialized views.',
+        nextStep: 'Remove it, or use @PgMaterializedView.',
+      })
+      return true
+    }
+    const unknown = Array.isArray(columns) ? columns.filter((path) => !paths.includes(path.trim())) : []
+    for (const column of unknown) {
+      const nextStep = didYouMean(column, paths, 'Add a @ViewColumn for it, or project it.')
+      report({ problem: `@Index names "${column}", which is not a property of the class.`, nextStep, column })
+    }
+    return unknown.length > 0
+  })
+}
+
+/** PostgreSQL has no foreign keys to or from a view. */
+function detachViews(metadatas: readonly EntityMetadata[]): void {
+  for (const metadata of metadatas) {
+    metadata.foreignKeys = metadata.foreignKeys.filter(
+      (key) => !optionsOf(metadata.target) && !optionsOf(key.referencedEntityMetadata.target),
+    )
+    // With no foreign key the row may be missing; and TypeORM's check for required relations fails on views.
+    for (const relation of metadata.relations) {
+      if (optionsOf(relation.inverseEntityMetadata.target)) relation.isNullable = true
+    }
+  }
+}
+
+/** Runs TypeORM's `build` with projections in place, and records the data source's declared views. */
+export function buildWithViews(
+  dataSource: DataSource,
+  shared: MetadataArgsStorage,
+  classes: readonly unknown[],
+  build: (storage: MetadataArgsStorage) => EntityMetadata[],
+): EntityMetadata[] {
+  requirePostgres(dataSource)
+  const faults: PgViewsError[] = []
+  const reporterFor =
+    ({ name: view }: Class): Report =>
+    (fault) =>
+      faults.push(
+        new PgViewsError('INVALID_DECLARATION', { ...fault, view, problem: `${view}: ${fault.problem}` }),
+      )
+
+  const sources = new Sources(dataSource, shared, classes)
+  const projector = new Projector(sources, dataSource.namingStrategy, reporterFor)
+  const fields = new Map<Class, ViewFields>()
+  const wellFormed = new Set<unknown>()
+  const skippedIndexes = new Set<unknown>()
+  for (const view of new Set(classes.filter(optionsOf) as Class[])) {
+    const optionFaults = viewOptionFaults(optionsOf(view)!)
+    optionFaults.forEach(reporterFor(view))
+    if (optionFaults.length === 0) wellFormed.add(view)
+    fields.set(view, projector.project(view))
+    for (const index of badIndexes(shared, view, fields.get(view)!, reporterFor(view)))
+      skippedIndexes.add(index)
+  }
+
+  const indices = shared.indices.filter((index) => !skippedIndexes.has(index))
+  let metadatas: EntityMetadata[]
+  try {
+    metadatas = build(Object.assign(projectedStorage(shared, fields), { indices }))
+  } catch (error) {
+    throwTogether(faults)
+    throw error
+  }
+  const views = metadatas
+    .filter(({ target }) => wellFormed.has(target))
+    .map((metadata) => describeView(metadata, sources, reporterFor(metadata.target as Class)))
+  throwTogether([...faults, ...nameClashes(views)])
+  const unserved = views.find(({ refreshOn }) => refreshOn.length > 0 && !migrationOptionsOf(dataSource))
+  if (unserved)
+    warn(
+      dataSource,
+      `${unserved.target.name} has refreshOn, which does nothing without PgViewsSubscriber in subscribers.`,
+    )
+  detachViews(metadatas)
+  setDeclaredViews(dataSource, views)
+  return metadatas
+}

@@ -1,0 +1,82 @@
+import type { EntityMetadata } from 'typeorm'
+import type { DeclaredView } from '../declare/declared-view'
+import { optionsOf } from '../declare/decorators'
+import type { Class, PgViewOptions } from '../declare/options'
+import { MAX_NAME_BYTES } from '../sql/name'
+import { describeIndexes } from './describe-indexes'
+import { listOf, type Report, type Source, type Sources } from './sources'
+
+function viewOptions({
+  securityInvoker,
+  securityBarrier,
+  checkOption,
+}: PgViewOptions): DeclaredView['options'] {
+  const values = {
+    security_invoker: securityInvoker,
+    security_barrier: securityBarrier,
+    check_option: checkOption === true ? 'cascaded' : checkOption,
+  }
+  return Object.fromEntries(
+    Object.entries(values)
+      .filter(([, value]) => value !== undefined)
+      .map(([option, value]) => [option, value === false ? null : String(value).toLowerCase()]),
+  )
+}
+
+function checkView(view: DeclaredView, report: Report): void {
+  for (const name of [view.schema ?? '', view.name, ...view.indexes.map((index) => index.name)]) {
+    if (Buffer.byteLength(name) <= MAX_NAME_BYTES) continue
+    report({
+      problem: `The name "${name}" is over PostgreSQL's ${MAX_NAME_BYTES} bytes.`,
+      nextStep: 'Shorten it.',
+    })
+  }
+  const refreshesConcurrently = view.indexes.some(({ unique, where }) => unique && where === null)
+  if (view.refreshOn.length > 0 && view.source !== undefined && !refreshesConcurrently) {
+    report({
+      problem: 'refreshOn refreshes concurrently, which needs a unique index.',
+      nextStep: 'Add concurrentIndex.',
+    })
+  }
+}
+
+/** Reads a view's declaration off its options and the metadata that TypeORM built for it. */
+export function describeView(metadata: EntityMetadata, sources: Sources, report: Report): DeclaredView {
+  const options = optionsOf(metadata.target)!
+  const entities = (option: 'dependencies' | 'dependsOn' | 'refreshOn'): Source[] =>
+    listOf(options[option], option, report).flatMap((reference) => {
+      const source = sources.find(reference, option, report)
+      if (!source || sources.isListed(source)) return source ?? []
+      // A table is harmless as a dependency, listed or not.
+      if (option === 'refreshOn' || optionsOf(source.target)) {
+        report({
+          problem: `${option} names ${source.name}, which this data source lacks.`,
+          nextStep: 'List it in entities.',
+        })
+      }
+      return []
+    })
+
+  const materialized = options.materialized === true
+  const view: DeclaredView = {
+    target: metadata.target as Class,
+    schema: metadata.schema,
+    name: metadata.tableName,
+    materialized,
+    source: options.synchronize === false ? undefined : (options.sql ?? options.expression),
+    columns: metadata.columns
+      .filter((column) => !column.isVirtualProperty)
+      .map((column) => column.databaseName),
+    dependencies: [...entities('dependencies'), ...entities('dependsOn')]
+      .map(({ target }) => target as Class)
+      .filter(optionsOf),
+    options: viewOptions(options),
+    indexes: materialized ? describeIndexes(metadata, options) : [],
+    withData: options.withData ?? true,
+    tablespace: options.tablespace ?? null,
+    readOnly: materialized || options.readOnly === true,
+    refreshOn: entities('refreshOn').map(({ target }) => target),
+  }
+  checkView(view, report)
+  return view
+}

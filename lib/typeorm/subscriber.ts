@@ -1,0 +1,94 @@
+import {
+  type DataSource,
+  type EntityManager,
+  type EntityMetadata,
+  EventSubscriber,
+  type QueryRunner,
+} from 'typeorm'
+import { afterCommit } from '../after-commit'
+import { declaredViews } from '../declare/declared-view'
+import { checkOptions } from '../option-rules'
+import { backgroundOf } from '../pg-views'
+import { MIGRATION_RULES, type MigrationOptions } from '../sync-options'
+
+interface WriteEvent {
+  readonly manager: EntityManager
+  readonly queryRunner: QueryRunner
+  readonly metadata: EntityMetadata
+}
+
+const configured = new WeakMap<object, MigrationOptions>()
+const triggers = new WeakMap<EntityMetadata, (() => void)[]>()
+
+/** For each view that a write to this table refreshes, the function that asks for that. */
+function triggersOf(dataSource: DataSource, written: EntityMetadata): (() => void)[] {
+  // A many-to-many relation is written to its junction table alone.
+  const relations = dataSource.entityMetadatas.flatMap(({ manyToManyRelations }) => manyToManyRelations)
+  const owners = relations.filter((relation) => relation.junctionEntityMetadata === written)
+  const tables = [written, ...owners.map(({ entityMetadata }) => entityMetadata)].map(
+    ({ tablePath }) => tablePath,
+  )
+  return declaredViews(dataSource)
+    .filter(({ refreshOn }) =>
+      refreshOn.some((entity) => tables.includes(dataSource.getMetadata(entity).tablePath)),
+    )
+    .map(
+      ({ target }) =>
+        () =>
+          backgroundOf(dataSource).request(target),
+    )
+}
+
+function written({ manager: { connection: dataSource }, queryRunner, metadata }: WriteEvent): void {
+  if (!triggers.has(metadata)) triggers.set(metadata, triggersOf(dataSource, metadata))
+  for (const trigger of triggers.get(metadata)!) void afterCommit(dataSource, queryRunner, trigger)
+}
+
+/**
+ * List it in `subscribers`. Views then step aside for migrations, a sync follows each migration run,
+ * and `refreshOn` works.
+ */
+@EventSubscriber()
+export class PgViewsSubscriber {
+  /**
+   * The subscriber with options for its syncs, in which `force` is on by default.
+   *
+   * @example
+   * const subscribers = [PgViewsSubscriber.configure({ lockTimeout: 10_000 })]
+   */
+  static configure(options: MigrationOptions): typeof PgViewsSubscriber {
+    checkOptions(options, MIGRATION_RULES)
+    @EventSubscriber()
+    class ConfiguredPgViewsSubscriber extends PgViewsSubscriber {}
+    configured.set(ConfiguredPgViewsSubscriber, { ...options })
+    return ConfiguredPgViewsSubscriber
+  }
+
+  /** @internal */
+  readonly afterInsert = written
+  /** @internal */
+  readonly afterUpdate = written
+  /** @internal */
+  readonly afterRemove = written
+  /** @internal */
+  readonly afterSoftRemove = written
+  /** @internal */
+  readonly afterRecover = written
+}
+
+/** @internal This package's entries in a data source's `subscribers`. */
+export function ownSubscribers({ options }: DataSource): (typeof PgViewsSubscriber)[] {
+  return Object.values(options.subscribers ?? []).filter(
+    (entry): entry is typeof PgViewsSubscriber =>
+      entry === PgViewsSubscriber ||
+      (typeof entry === 'function' && entry.prototype instanceof PgViewsSubscriber),
+  )
+}
+
+/** @internal Nothing for a data source without the subscriber. */
+export function migrationOptionsOf(dataSource: DataSource): MigrationOptions | undefined {
+  const optionsOf = (subscriber: object | null): MigrationOptions =>
+    subscriber ? (configured.get(subscriber) ?? optionsOf(Object.getPrototypeOf(subscriber))) : {}
+  const subscribers = ownSubscribers(dataSource)
+  return subscribers.length > 0 ? Object.assign({}, ...subscribers.map(optionsOf)) : undefined
+}
