@@ -1,4 +1,5 @@
 import { expect } from 'chai'
+import { catalogState } from './catalog'
 
 /** The error that a promise rejects with, or a function throws. With `code`, it must be that PgViewsError. */
 export async function failure(action, code?) {
@@ -10,5 +11,13 @@ export async function failure(action, code?) {
   }
   expect(error, 'an error').to.be.instanceOf(Error)
   if (code) expect([error.name, error.code], error.stack).to.deep.equal(['PgViewsError', code])
+  return error
+}
+
+/** The error of an action that must leave the catalogs as they were. */
+export async function refusal(db, action, code?) {
+  const before = await catalogState(db)
+  const error = await failure(action, code)
+  expect(await catalogState(db)).to.deep.equal(before)
   return error
 }

@@ -1,0 +1,73 @@
+import type { RefreshResult, ViewResult, ViewStatus } from '../index'
+import { display } from '../sql/name'
+
+const NOTHING = 'No views.'
+
+/** A class becomes its name, and the lack of one `null`. */
+export function toJson(results: readonly object[]): string {
+  return JSON.stringify(
+    results,
+    (key, value: unknown) =>
+      key === 'view' ? ((value as { name: string } | undefined)?.name ?? null) : value,
+    2,
+  )
+}
+
+function aligned(rows: readonly (readonly string[])[]): string[] {
+  const widths = rows[0]?.map((_, column) => Math.max(...rows.map((row) => row[column]!.length))) ?? []
+  return rows.map((row) =>
+    row
+      .map((cell, column) => cell.padEnd(widths[column]!))
+      .join('  ')
+      .trimEnd(),
+  )
+}
+
+export function formatResults(results: readonly ViewResult[], withSql = false): string {
+  const lines = aligned(results.map((result) => [result.status, display(result), result.reason]))
+  const statements = ({ sql }: ViewResult): string[] =>
+    withSql ? sql.map((statement) => `${statement};`.replace(/^/gm, '    ')) : []
+  return results.flatMap((result, row) => [lines[row], ...statements(result)]).join('\n') || NOTHING
+}
+
+export function formatRefreshes(results: readonly RefreshResult[]): string {
+  return (
+    aligned(results.map((result) => [result.mode, display(result), `${result.durationMs} ms`])).join('\n') ||
+    NOTHING
+  )
+}
+
+function formatSize(bytes: number): string {
+  const power = Math.min(4, Math.floor(Math.log(Math.max(1, bytes)) / Math.log(1024)))
+  return `${Number((bytes / 1024 ** power).toFixed(1))} ${['B', 'kB', 'MB', 'GB', 'TB'][power]}`
+}
+
+export function formatStatuses(statuses: readonly ViewStatus[]): string {
+  if (statuses.length === 0) return NOTHING
+  const rows = statuses.map((status) => [
+    display(status),
+    status.kind,
+    (status.exists ? (status.populated ? 'ready' : 'empty') : 'absent') + (status.view ? '' : ', orphaned'),
+    status.size === null ? '-' : formatSize(status.size),
+    status.lastRefresh?.toISOString().replace(/\.\d+/, '') ?? '-',
+    status.dependencies.join(', ') || '-',
+    status.indexes.map(({ name, handMade }) => (handMade ? `${name} (hand-made)` : name)).join(', ') || '-',
+  ])
+  return aligned([['VIEW', 'KIND', 'STATE', 'SIZE', 'LAST REFRESH', 'READS', 'INDEXES'], ...rows]).join('\n')
+}
+
+/** Tables, and views that are not declared, are boxes; plain views are rounded; materialized ones are cylinders. */
+export function formatGraph(statuses: readonly ViewStatus[]): string {
+  const kinds = new Map(statuses.map((status) => [display(status), status.kind]))
+  const names = [...new Set(statuses.flatMap((status) => [...status.dependencies, display(status)]))]
+  const ids = new Map(names.map((name, position) => [name, `n${position + 1}`]))
+  const node = (name: string): string => {
+    const label = `"${name.replace(/["#<>&`\n]/g, (character) => `#${character.charCodeAt(0)};`)}"`
+    const kind = kinds.get(name)
+    return ids.get(name)! + (kind === 'materialized' ? `[(${label})]` : kind ? `(${label})` : `[${label}]`)
+  }
+  const edges = statuses.flatMap((status) =>
+    status.dependencies.map((source) => `${ids.get(source)} --> ${ids.get(display(status))}`),
+  )
+  return ['flowchart LR', ...[...names.map(node), ...edges].map((line) => `  ${line}`)].join('\n')
+}

@@ -1,0 +1,85 @@
+import { Command, CommanderError, InvalidArgumentError, Option } from 'commander'
+import { readFileSync } from 'node:fs'
+import path from 'node:path'
+import { messageOf, PgViewsError } from '../errors'
+import { type CommandName, type Flags, runCommand } from './commands'
+
+const UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 }
+
+function duration(value: string): number {
+  const [, amount, unit] = /^(\d+(?:\.\d+)?) ?(ms|s|m|h|d)$/.exec(value) ?? []
+  if (unit) return Number(amount) * UNITS[unit]!
+  if (value === '0') return 0
+  throw new InvalidArgumentError('Write a duration with its unit, such as 500ms, 30s, 10m, 2h or 1d.')
+}
+
+function positiveInteger(value: string): number {
+  if (/^[1-9]\d*$/.test(value)) return Number(value)
+  throw new InvalidArgumentError('Write a whole number, 1 or more.')
+}
+
+function buildProgram(act: (name: CommandName, views: string[], flags: Flags) => Promise<void>): Command {
+  const { version } = JSON.parse(readFileSync(path.join(__dirname, '../../package.json'), 'utf8')) as {
+    version: string
+  }
+  const program = new Command('pgviews-typeorm')
+    .description('Keeps PostgreSQL views in step with their TypeORM classes.')
+    .version(version)
+    .option(
+      '-d, --dataSource <file>',
+      'the data source file (default: ormconfig or data-source, here or in src/)',
+    )
+    .option('--json', 'print the results as JSON, and nothing else on stdout')
+    .option('--lock-timeout <duration>', "how long to wait for others' locks (default: 60s)", duration)
+    .configureHelp({ showGlobalOptions: true })
+    .exitOverride()
+  const command = (name: CommandName, description: string): Command => {
+    const added: Command = program.command(name).description(description)
+    return added.action(() => act(name, added.args, added.optsWithGlobals()))
+  }
+
+  command('sync', 'bring the views to their declarations')
+    .option('--force', 'drop and recreate views that cannot be replaced in place')
+    .option('--no-update', 'only create what is absent')
+    .option('--rebuild', 'rebuild materialized views, changed or not')
+    .option('--prune', 'drop views that are no longer declared')
+    .option('--dry-run', 'change nothing, and show the SQL')
+  command('check', 'exit with 1 if a sync would change anything')
+  command('refresh', 'refresh materialized views (default: all)')
+    .argument('[view...]', 'class or database names')
+    .addOption(new Option('--concurrently', 'let readers go on; needs a unique index').conflicts('swap'))
+    .option('--swap', 'let readers go on; build aside and swap')
+    .option('--with-sources', 'also refresh the materialized views beneath')
+    .option('--with-dependents', 'also refresh the materialized views above')
+    .option('--max-age <duration>', 'skip views refreshed more recently', duration)
+    .option('--jobs <count>', 'refresh independent views side by side', positiveInteger)
+  command('clear', 'drop views (default: all that are declared)').argument(
+    '[view...]',
+    'class or database names',
+  )
+  command('status', 'show the state of each view')
+  command('graph', 'print tables and views as a Mermaid diagram')
+  return program
+}
+
+/** Gives the exit code: 0 for success, 1 for a failure or a difference, 2 for bad usage. */
+export async function run(argv: readonly string[]): Promise<number> {
+  let exitCode = 0
+  try {
+    await buildProgram(async (name, views, flags) => {
+      exitCode = await runCommand(name, views, flags)
+    }).parseAsync(argv)
+    return exitCode
+  } catch (error) {
+    if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2
+    process.stderr.write(
+      `${error instanceof PgViewsError ? error.code : 'error'}: ${withoutPasswords(messageOf(error))}\n`,
+    )
+    return 1
+  }
+}
+
+/** An error from the user's own file may quote a connection URL. */
+function withoutPasswords(message: string): string {
+  return message.replace(/(\w:\/\/[^\s:/]*:)\S*@/g, '$1***@')
+}

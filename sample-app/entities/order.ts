@@ -1,0 +1,12 @@
+import { Column, Entity, JoinColumn, ManyToOne, PrimaryGeneratedColumn } from 'typeorm'
+import { Customer } from './customer'
+
+@Entity('orders')
+export class Order {
+  @PrimaryGeneratedColumn() id!: number
+  @Column('numeric', { precision: 12, scale: 2 }) total!: string
+
+  @ManyToOne(() => Customer, { nullable: false })
+  @JoinColumn({ name: 'customer_id', foreignKeyConstraintName: 'orders_customer_id_fkey' })
+  customer!: Customer
+}

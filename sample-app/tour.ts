@@ -1,0 +1,25 @@
+import { B, BitAnd, pgViews } from 'pgviews-typeorm'
+import dataSource from '../ormconfig'
+import { Customer, FREE_SHIPPING } from './entities/customer'
+import { Order } from './entities/order'
+import { BestCustomer } from './views/best-customer'
+import { CustomerSpend } from './views/customer-spend'
+import { PreferredCustomer } from './views/preferred-customer'
+
+async function tour(): Promise<void> {
+  const { manager } = await dataSource.initialize()
+  console.log('Best customers:', await manager.find(BestCustomer))
+
+  await manager.save(Order, { customer: { id: 2 }, total: '99.50' })
+  await pgViews(dataSource).refresh(CustomerSpend, { swap: true })
+  console.log('After an order and a swap:', await manager.find(BestCustomer, { order: { id: 'ASC' } }))
+
+  await manager.update(Customer, { id: 2 }, { features: B('features').or(FREE_SHIPPING) })
+  console.log(
+    'With free shipping:',
+    await manager.findBy(PreferredCustomer, { features: BitAnd(FREE_SHIPPING) }),
+  )
+  await dataSource.destroy()
+}
+
+void tour()

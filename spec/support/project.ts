@@ -1,0 +1,74 @@
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import fs from 'node:fs'
+import os from 'node:os'
+import path from 'node:path'
+import { afterTest } from './database'
+
+export const ROOT = path.resolve(__dirname, '../..')
+const installed = (file) => path.join(ROOT, 'node_modules', file)
+
+export const COMMANDS = {
+  'pgviews-typeorm': path.join(ROOT, 'dist/cli/main.js'),
+  typeorm: installed('typeorm/cli.js'),
+  'typeorm-ts-node-commonjs': installed('typeorm/cli-ts-node-commonjs.js'),
+  'ts-node': installed('ts-node/dist/bin.js'),
+  tsc: installed('typescript/bin/tsc'),
+}
+
+/** Starts a process. `done` gives its exit code and output; `output()` what it has printed so far. */
+export function start(file, args, options = {}) {
+  const env = { ...process.env, NO_COLOR: '1', ...options.env }
+  const child = spawn(file, args, { ...options, env, stdio: ['ignore', 'pipe', 'pipe'] })
+  const printed = { stdout: '', stderr: '' }
+  child.stdout.on('data', (chunk) => (printed.stdout += chunk))
+  child.stderr.on('data', (chunk) => (printed.stderr += chunk))
+  const output = () => printed.stdout + printed.stderr
+  const done = once(child, 'close').then(([code]) => ({ code, ...printed, output: output() }))
+  afterTest(() => child.kill('SIGKILL'))
+  return { child, done, output }
+}
+
+export function writeFiles(folder, files) {
+  for (const [name, content] of Object.entries(files)) {
+    fs.mkdirSync(path.dirname(path.join(folder, name)), { recursive: true })
+    fs.writeFileSync(path.join(folder, name), typeof content === 'string' ? content : JSON.stringify(content))
+  }
+}
+
+export function temporaryFolder() {
+  const folder = fs.mkdtempSync(path.join(os.tmpdir(), 'pgviews-project-'))
+  afterTest(() => fs.rmSync(folder, { recursive: true, force: true }))
+  return folder
+}
+
+/** A user's project, with the built package and these others linked in. */
+export function createProject(files, packages = []) {
+  const folder = temporaryFolder()
+  writeFiles(folder, { 'package.json': {}, 'node_modules/@types/.keep': '', ...files })
+  fs.symlinkSync(ROOT, path.join(folder, 'node_modules/pgviews-typeorm'))
+  for (const name of ['typeorm', 'pg', 'reflect-metadata', ...packages]) {
+    fs.symlinkSync(installed(name), path.join(folder, 'node_modules', name))
+  }
+  const launch = (command, ...args) => start(process.execPath, [COMMANDS[command], ...args], { cwd: folder })
+  return {
+    folder,
+    write: (more) => writeFiles(folder, more),
+    launch,
+    run: (command, ...args) => launch(command, ...args).done,
+    cli: (...args) => launch('pgviews-typeorm', ...args).done,
+  }
+}
+
+/** A CommonJS data source file. `views` maps names to options; `more` is further options, as source text. */
+export function configFile(url, views, more = '') {
+  return `
+    const { DataSource, EntitySchema } = require('typeorm')
+    const { PgView, PgViewsSubscriber } = require('pgviews-typeorm')
+    const views = Object.entries(${JSON.stringify(views)}).map(([name, options]) => {
+      const View = { [name]: class {} }[name]
+      PgView(options)(View)
+      return View
+    })
+    module.exports = new DataSource({ type: 'postgres', url: '${url}', entities: views, ${more} })`
+}
