@@ -1,0 +1,32 @@
+// npm run bench [-- part…], where a part is sync, limit, refresh, migrations, bits or startup.
+import os from 'node:os'
+import 'reflect-metadata'
+import { cleanUp, createDatabase, useServer } from '../spec/support/database'
+import { startEmbeddedServer } from '../spec/support/embedded-server'
+import { bits } from './bits'
+import { migrations } from './migrations'
+import { refresh } from './refresh'
+import { startup } from './startup'
+import { limit, sync } from './sync'
+
+const PARTS = { sync, limit, refresh, migrations, bits, startup }
+
+async function main(names) {
+  const unknown = names.find((name) => !PARTS[name])
+  if (unknown) throw new Error(`There is no part "${unknown}". The parts are ${Object.keys(PARTS).join(', ')}.`)
+  const server = await startEmbeddedServer({ settings: { fsync: 'on' } })
+  useServer(server.url)
+  const version = await (await createDatabase()).value('SHOW server_version')
+  console.log(`PostgreSQL ${version}, Node.js ${process.version}, ${os.availableParallelism()} cores of ${os.cpus()[0].model}`)
+  for (const name of names.length > 0 ? names : Object.keys(PARTS)) {
+    console.log(`\n## ${name}\n\n| Measure | Figures | Result | Goal |\n| --- | --- | --- | --- |`)
+    await PARTS[name]()
+    await cleanUp()
+  }
+  await server.stop()
+}
+
+main(process.argv.slice(2)).catch((error) => {
+  console.error(error)
+  process.exit(1)
+})

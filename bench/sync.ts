@@ -1,0 +1,52 @@
+import { execFileSync } from 'node:child_process'
+import { cleanUp, createDatabase } from '../spec/support/database'
+import { compare, report, reportRatio } from './measure'
+
+const TABLE = 'CREATE TABLE item (id int PRIMARY KEY, name text, price int)'
+
+function run(db, count, contestant) {
+  const output = execFileSync(process.execPath, [`${__dirname}/sync-run.cjs`, db.url, count, contestant], { encoding: 'utf8' })
+  return JSON.parse(output)
+}
+
+const twice = (count, contestant) => async () => {
+  const db = await createDatabase(TABLE)
+  const first = run(db, count, contestant)
+  const again = contestant === 'floor' ? first : run(db, count, contestant)
+  await cleanUp()
+  if (first.error ?? again.error) throw new Error(first.error ?? again.error)
+  return { first: first.time, again: again.time, megabytes: Math.max(first.megabytes, again.megabytes) }
+}
+
+/** The most views, to the nearest 500, that one sync can create under the server's default limits. */
+async function ceiling() {
+  let [fits, fails] = [1000, 33_000]
+  while (fails - fits > 500) {
+    const count = (fits + fails) / 2
+    const { error } = run(await createDatabase(TABLE), count, 'pgviews')
+    await cleanUp()
+    if (error && error !== 'TOO_MANY_LOCKS') throw new Error(error)
+    ;[fits, fails] = error ? [fits, count] : [count, fails]
+  }
+  return fits
+}
+
+export async function sync() {
+  const results = {}
+  for (const count of [100, 1000]) {
+    const contestants = Object.fromEntries(['pgviews', 'typeorm', 'floor'].map((name) => [name, twice(count, name)]))
+    const { pgviews, typeorm, floor } = (results[count] = await compare(5, contestants))
+    const goal = count === 1000 ? { atLeast: 3 } : {}
+    reportRatio(`${count} views, first run: \`synchronize()\` / sync`, typeorm.first, pgviews.first, goal)
+    reportRatio(`${count} views, nothing changed: \`synchronize()\` / sync`, typeorm.again, pgviews.again, goal)
+    reportRatio(`${count} views, first run: sync / all \`CREATE VIEW\`s in one round trip`, pgviews.first, floor.first)
+  }
+  const [small, large] = [results[100].pgviews, results[1000].pgviews]
+  reportRatio('First sync: 1000 views / 100', large.first, small.first, { atMost: 10 })
+  reportRatio('Nothing changed: 1000 views / 100', large.again, small.again, { atMost: 10 })
+  report('Peak memory of the process, 1000 views', '', large.megabytes, { atMost: 300 }, ' MB')
+}
+
+export async function limit() {
+  report('Most views in one first sync', 'default `max_locks_per_transaction`', await ceiling(), {}, ' views')
+}
