@@ -24,17 +24,22 @@ export function checkShift(count: number): number {
   throw invalidBits(`${show(count)} is not a valid shift count.`, `Pass a whole number within ±${MAX_SHIFT}.`)
 }
 
-export function parseDigits(input: unknown): { length: number; value: bigint } {
+/** The low `length` bits of an integer. */
+export function toDigits(value: bigint, length: number): string {
+  return length === 0 ? '' : BigInt.asUintN(length, value).toString(2).padStart(length, '0')
+}
+
+/** Any form of input as binary digits alone. */
+export function binaryDigits(input: unknown): string {
+  if (typeof input === 'string' && /^[01]*$/.test(input)) return input
   if (input instanceof Uint8Array)
-    return parseDigits(input.length ? `0x${Buffer.from(input).toString('hex')}` : '')
+    return binaryDigits(input.length ? `0x${Buffer.from(input).toString('hex')}` : '')
   if (typeof input !== 'string') throw invalidBits(`${show(input)} is not a bit string.`, FORMS)
-  // What PostgreSQL sends, once for every row.
-  if (!/[^01]/.test(input)) return { length: input.length, value: BigInt(`0b${input || 0}`) }
 
   const prefix = /^0[bx]/i.exec(input)?.[0].toLowerCase()
   const hexadecimal = prefix === '0x'
   const body = prefix ? input.slice(2) : input
-  const wrong = (hexadecimal ? /[^\da-f_ ]|^[_ ]|[_ ]$/iu : /[^01_ ]|^[_ ]|[_ ]$/u).exec(body)
+  const wrong = (hexadecimal ? /[^\da-fA-F_ ]|^[_ ]|[_ ]$/u : /[^01_ ]|^[_ ]|[_ ]$/u).exec(body)
   if (wrong) {
     throw invalidBits(
       `${show(input)} has ${show(wrong[0])} where a ${hexadecimal ? 'hexadecimal' : 'binary'} digit belongs.`,
@@ -43,5 +48,5 @@ export function parseDigits(input: unknown): { length: number; value: bigint } {
   }
   if (body === '') throw invalidBits(`${show(input)} has no digits.`, FORMS)
   const digits = body.replace(/[_ ]/g, '')
-  return { length: digits.length * (hexadecimal ? 4 : 1), value: BigInt((prefix ?? '0b') + digits) }
+  return hexadecimal ? toDigits(BigInt(`0x${digits}`), digits.length * 4) : digits
 }
