@@ -13,11 +13,14 @@ const PARTS = { sync, limit, refresh, migrations, bits, startup }
 
 async function main(names) {
   const unknown = names.find((name) => !PARTS[name])
-  if (unknown) throw new Error(`There is no part "${unknown}". The parts are ${Object.keys(PARTS).join(', ')}.`)
+  if (unknown)
+    throw new Error(`There is no part "${unknown}". The parts are ${Object.keys(PARTS).join(', ')}.`)
   const server = await startEmbeddedServer({ settings: { fsync: 'on' } })
   useServer(server.url)
   const version = await (await createDatabase()).value('SHOW server_version')
-  console.log(`PostgreSQL ${version}, Node.js ${process.version}, ${os.availableParallelism()} cores of ${os.cpus()[0].model}`)
+  console.log(
+    `PostgreSQL ${version}, Node.js ${process.version}, ${os.availableParallelism()} cores of ${os.cpus()[0].model}`,
+  )
   for (const name of names.length > 0 ? names : Object.keys(PARTS)) {
     console.log(`\n## ${name}\n\n| Measure | Figures | Result | Goal |\n| --- | --- | --- | --- |`)
     await PARTS[name]()

@@ -1,4 +1,11 @@
-export const median = (values) => [...values].sort((a, b) => a - b)[Math.floor(values.length / 2)]
+import { setFlagsFromString } from 'node:v8'
+import { runInNewContext } from 'node:vm'
+
+const median = (values) => [...values].sort((a, b) => a - b)[Math.floor(values.length / 2)]
+
+setFlagsFromString('--expose-gc')
+/** Spares a contestant the garbage of the one before. */
+const collectGarbage = runInNewContext('gc')
 
 export async function time(work) {
   const started = performance.now()
@@ -11,16 +18,22 @@ export async function compare(rounds, contestants) {
   const samples = Object.fromEntries(Object.keys(contestants).map((name) => [name, []]))
   for (let round = 0; round < rounds; round++) {
     const order = Object.entries(contestants)
-    for (const [name, measure] of round % 2 ? order.reverse() : order) samples[name].push(await measure())
+    for (const [name, measure] of round % 2 ? order.reverse() : order) {
+      collectGarbage()
+      samples[name].push(await measure())
+    }
   }
   const summary = (values) =>
     typeof values[0] === 'number'
       ? median(values)
-      : Object.fromEntries(Object.keys(values[0]).map((key) => [key, median(values.map((value) => value[key]))]))
+      : Object.fromEntries(
+          Object.keys(values[0]).map((key) => [key, median(values.map((value) => value[key]))]),
+        )
   return Object.fromEntries(Object.entries(samples).map(([name, values]) => [name, summary(values)]))
 }
 
-export const ms = (value) => `${Number(value.toPrecision(3)).toLocaleString('en')} ms`
+export const ms = (value) =>
+  `${Number(value.toPrecision(3)).toLocaleString('en', { maximumFractionDigits: 6 })} ms`
 
 /** Prints one row of the Markdown table. `goal` is `{ atLeast }` or `{ atMost }`. */
 export function report(what, figures, value, goal = {}, unit = 'x') {
@@ -31,4 +44,5 @@ export function report(what, figures, value, goal = {}, unit = 'x') {
 }
 
 /** Reports how many times `first` the time `second` is, or the other way round, as `what` words it. */
-export const reportRatio = (what, first, second, goal?) => report(what, `${ms(first)} / ${ms(second)}`, first / second, goal)
+export const reportRatio = (what, first, second, goal?) =>
+  report(what, `${ms(first)} / ${ms(second)}`, first / second, goal)

@@ -46,7 +46,10 @@ const migrate = (statements, subscribers) => async () => {
 
 export async function migrations() {
   for (const [name, statements] of Object.entries(WORKLOADS)) {
-    const { guarded, stock } = await compare(15, { guarded: migrate(statements, [PgViewsSubscriber]), stock: migrate(statements, []) })
+    const { guarded, stock } = await compare(31, {
+      guarded: migrate(statements, [PgViewsSubscriber]),
+      stock: migrate(statements, []),
+    })
     reportRatio(`200 statements ${name}: with the subscriber / without`, guarded, stock, { atMost: 1.2 })
   }
 }

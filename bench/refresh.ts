@@ -51,11 +51,15 @@ async function modes(db) {
 
   const all = await compare(5, contestants('everyone'))
   reportRatio('Every row changed: swap / `REFRESH`', all.swap.wall, all.plain.wall, { atMost: 1.2 })
-  reportRatio('Every row changed: `REFRESH CONCURRENTLY` / swap', all.concurrently.wall, all.swap.wall, { atLeast: 4 })
+  reportRatio('Every row changed: `REFRESH CONCURRENTLY` / swap', all.concurrently.wall, all.swap.wall, {
+    atLeast: 4,
+  })
   const few = await compare(5, contestants('few'))
   reportRatio('1% changed: swap / `REFRESH`', few.swap.wall, few.plain.wall)
   reportRatio('1% changed: `REFRESH CONCURRENTLY` / swap', few.concurrently.wall, few.swap.wall)
-  reportRatio('Longest read: during `REFRESH` / during a swap', all.plain.longest, all.swap.longest, { atLeast: 50 })
+  reportRatio('Longest read: during `REFRESH` / during a swap', all.plain.longest, all.swap.longest, {
+    atLeast: 50,
+  })
 
   let edition = 0
   const redefinition = await compare(5, {
@@ -71,14 +75,22 @@ async function modes(db) {
       ),
   })
   const { dropAndCreate, sync } = redefinition
-  reportRatio('Longest read: during drop and create / during a sync that redefines', dropAndCreate.longest, sync.longest, { atLeast: 50 })
+  reportRatio(
+    'Longest read: during drop and create / during a sync that redefines',
+    dropAndCreate.longest,
+    sync.longest,
+    { atLeast: 50 },
+  )
 }
 
 async function jobs(db) {
   const extra = { options: '-c max_parallel_workers_per_gather=0 -c max_parallel_maintenance_workers=0' }
-  const views = pgViews(await db.open({ entities: [declare('one', totals()), declare('two', totals())], extra }))
+  const views = pgViews(
+    await db.open({ entities: [declare('one', totals()), declare('two', totals())], extra }),
+  )
   await views.sync()
-  const withJobs = (count) => () => db.rows('CHECKPOINT').then(() => time(() => views.refresh(undefined, { jobs: count })))
+  const withJobs = (count) => () =>
+    db.rows('CHECKPOINT').then(() => time(() => views.refresh(undefined, { jobs: count })))
   const { one, two } = await compare(5, { one: withJobs(1), two: withJobs(2) })
   reportRatio('Two independent views: `jobs: 1` / `jobs: 2`', one, two, { atLeast: 1.5 })
 }
@@ -86,13 +98,25 @@ async function jobs(db) {
 async function burst() {
   const db = await createDatabase()
   const Visit = new EntitySchema({ name: 'visit', columns: { id: { type: 'int', primary: true } } })
-  const counted = declare('counted', 'SELECT 1 AS customer, count(*) AS total FROM visit', { refreshOn: [Visit] })
-  const dataSource = await db.open({ entities: [Visit, counted], subscribers: [PgViewsSubscriber], synchronize: true })
+  const counted = declare('counted', 'SELECT 1 AS customer, count(*) AS total FROM visit', {
+    refreshOn: [Visit],
+  })
+  const dataSource = await db.open({
+    entities: [Visit, counted],
+    subscribers: [PgViewsSubscriber],
+    synchronize: true,
+  })
   let refreshes = 0
   pgViews(dataSource).on('viewRefreshed', () => refreshes++)
   for (let id = 0; id < 500; id++) await dataSource.manager.save(Visit, { id })
   await pgViews(dataSource).idle()
-  report('500 writes under `refreshOn`', `the view then counts ${await db.value('SELECT total FROM counted')}`, refreshes, { atMost: 50 }, ' refreshes')
+  report(
+    '500 writes under `refreshOn`',
+    `the view then counts ${await db.value('SELECT total FROM counted')}`,
+    refreshes,
+    { atMost: 50 },
+    ' refreshes',
+  )
 }
 
 function peakMemory(db, rows) {
@@ -116,5 +140,9 @@ export async function refresh() {
   await jobs(db)
   await burst()
   const [large, small] = [peakMemory(db, 1_000_000), peakMemory(db, 1000)]
-  report('Peak memory of a sync and a swap: 1,000,000 rows / 1,000', `${Math.round(large)} MB / ${Math.round(small)} MB`, large / small)
+  report(
+    'Peak memory of a sync and a swap: 1,000,000 rows / 1,000',
+    `${Math.round(large)} MB / ${Math.round(small)} MB`,
+    large / small,
+  )
 }

@@ -9,6 +9,14 @@ const SCRIPT = `
   console.log(JSON.stringify({ typeorm: between - started, added: performance.now() - between }))`
 
 export async function startup() {
-  const { run } = await compare(21, { run: () => JSON.parse(execFileSync(process.execPath, ['-e', SCRIPT], { encoding: 'utf8' })) })
-  report('Importing the package, after TypeORM', `${ms(run.added)} / ${ms(run.typeorm)}`, (100 * run.added) / run.typeorm, { atMost: 5 }, '%')
+  const { run } = await compare(21, {
+    run: () => JSON.parse(execFileSync(process.execPath, ['-e', SCRIPT], { encoding: 'utf8' })),
+  })
+  report(
+    'Importing the package, after TypeORM',
+    `${ms(run.added)} / ${ms(run.typeorm)}`,
+    (100 * run.added) / run.typeorm,
+    { atMost: 5 },
+    '%',
+  )
 }

@@ -1,9 +1,9 @@
-// One contestant in a process of its own, as at a deploy: node sync-run.cjs URL COUNT pgviews|typeorm|floor
+// One contestant in a process of its own, as at a deploy: node sync-run.cjs URL COUNT pgviews|typeorm|floor [REPEATS]
 require('reflect-metadata')
 const { DataSource, ViewColumn, ViewEntity } = require('typeorm')
 const { PgView, pgViews } = require('pgviews-typeorm')
 
-const [url, count, contestant] = process.argv.slice(2)
+const [url, count, contestant, repeats = 1] = process.argv.slice(2)
 const queryOf = (n) => `SELECT id, name, price FROM ${n % 10 ? `v${n - 1}` : 'item'} WHERE price > ${n}`
 
 async function main() {
@@ -17,13 +17,22 @@ async function main() {
   }
   const dataSource = await new DataSource({ type: 'postgres', url, entities }).initialize()
   const creates = Array.from({ length: Number(count) }, (_, n) => `CREATE VIEW v${n} AS ${queryOf(n)}`)
-  const started = performance.now()
-  await {
+  const work = {
     pgviews: () => pgViews(dataSource).sync(),
     typeorm: () => dataSource.synchronize(),
     floor: () => dataSource.query(creates.join(';')),
-  }[contestant]().finally(() => dataSource.destroy())
-  return { time: performance.now() - started, megabytes: process.resourceUsage().maxRSS / 1024 }
+  }
+  const times = []
+  try {
+    while (times.length < Number(repeats)) {
+      const started = performance.now()
+      await work[contestant]()
+      times.push(performance.now() - started)
+    }
+  } finally {
+    await dataSource.destroy()
+  }
+  return { times, megabytes: process.resourceUsage().maxRSS / 1024 }
 }
 
 main().then(

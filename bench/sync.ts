@@ -4,18 +4,29 @@ import { compare, report, reportRatio } from './measure'
 
 const TABLE = 'CREATE TABLE item (id int PRIMARY KEY, name text, price int)'
 
-function run(db, count, contestant) {
-  const output = execFileSync(process.execPath, [`${__dirname}/sync-run.cjs`, db.url, count, contestant], { encoding: 'utf8' })
+function run(db, count, contestant, repeats = 1) {
+  const output = execFileSync(
+    process.execPath,
+    [`${__dirname}/sync-run.cjs`, db.url, count, contestant, repeats],
+    {
+      encoding: 'utf8',
+    },
+  )
   return JSON.parse(output)
 }
 
 const twice = (count, contestant) => async () => {
   const db = await createDatabase(TABLE)
-  const first = run(db, count, contestant)
+  const first = run(db, count, contestant, contestant === 'floor' ? 1 : 2)
   const again = contestant === 'floor' ? first : run(db, count, contestant)
   await cleanUp()
   if (first.error ?? again.error) throw new Error(first.error ?? again.error)
-  return { first: first.time, again: again.time, megabytes: Math.max(first.megabytes, again.megabytes) }
+  return {
+    first: first.times[0],
+    warm: first.times.at(-1),
+    again: again.times[0],
+    megabytes: Math.max(first.megabytes, again.megabytes),
+  }
 }
 
 /** The most views, to the nearest 500, that one sync can create under the server's default limits. */
@@ -34,12 +45,29 @@ async function ceiling() {
 export async function sync() {
   const results = {}
   for (const count of [100, 1000]) {
-    const contestants = Object.fromEntries(['pgviews', 'typeorm', 'floor'].map((name) => [name, twice(count, name)]))
+    const contestants = Object.fromEntries(
+      ['pgviews', 'typeorm', 'floor'].map((name) => [name, twice(count, name)]),
+    )
     const { pgviews, typeorm, floor } = (results[count] = await compare(5, contestants))
     const goal = count === 1000 ? { atLeast: 3 } : {}
     reportRatio(`${count} views, first run: \`synchronize()\` / sync`, typeorm.first, pgviews.first, goal)
-    reportRatio(`${count} views, nothing changed: \`synchronize()\` / sync`, typeorm.again, pgviews.again, goal)
-    reportRatio(`${count} views, first run: sync / all \`CREATE VIEW\`s in one round trip`, pgviews.first, floor.first)
+    reportRatio(
+      `${count} views, nothing changed, same process: \`synchronize()\` / sync`,
+      typeorm.warm,
+      pgviews.warm,
+      goal,
+    )
+    reportRatio(
+      `${count} views, nothing changed, new process: \`synchronize()\` / sync`,
+      typeorm.again,
+      pgviews.again,
+      goal,
+    )
+    reportRatio(
+      `${count} views, first run: sync / all \`CREATE VIEW\`s in one round trip`,
+      pgviews.first,
+      floor.first,
+    )
   }
   const [small, large] = [results[100].pgviews, results[1000].pgviews]
   reportRatio('First sync: 1000 views / 100', large.first, small.first, { atMost: 10 })

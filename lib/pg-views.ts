@@ -1,22 +1,16 @@
 import type { DataSource, EntityManager, QueryRunner } from 'typeorm'
 import { afterCommit } from './after-commit'
-import { warn } from './apply/log'
 import type { Scope } from './apply/scope'
-import { declaredViews, type ViewReference } from './declare/declared-view'
+import type { ViewReference } from './declare/declared-view'
 import type { Class } from './declare/options'
-import { requirePostgres } from './declare/require-postgres'
+import { requirePostgres } from './declare/registry'
 import { type Events, type Listener, Listeners } from './events'
-import { messageOf, PgViewsError, throwTogether } from './errors'
+import { PgViewsError, throwTogether } from './errors'
 import { checkOptions, MILLISECONDS } from './option-rules'
 import type { ViewStatus } from './apply/status'
 import type { ViewResult } from './plan/results'
 import { BackgroundRefresher } from './refresh/background'
-import {
-  checkRefreshOptions,
-  type RefreshFailure,
-  type RefreshOptions,
-  type RefreshResult,
-} from './refresh/options'
+import type { RefreshOptions, RefreshResult } from './refresh/options'
 import { SYNC_RULES, type SyncOptions } from './sync-options'
 
 type Views = ViewReference | readonly ViewReference[]
@@ -69,7 +63,7 @@ class Handle implements PgViews {
     const results = await this.syncOrPlan(options, 'apply')
     const { update = true, force = false } = options
     const tell = async (told: readonly ViewResult[]): Promise<void> => {
-      for (const result of told) await this.listeners.emit('viewSynced', { ...result, update, force })
+      for (const result of told) await this.listeners.emit('viewSynced', { update, force, ...result })
     }
     const blocked = results.filter(({ status }) => status === 'FORCE_REQUIRED')
     await tell(blocked)
@@ -97,7 +91,6 @@ class Handle implements PgViews {
   }
 
   async refresh(views?: Views, options: RefreshOptions = {}): Promise<RefreshResult[]> {
-    checkRefreshOptions(options)
     const { refreshViews } = await import('./refresh/refresh')
     return refreshViews(this.scope(), views, options, {
       refreshed: async (result) =>
@@ -126,35 +119,9 @@ class Handle implements PgViews {
     return syncViews(this.scope(), options, mode)
   }
 
-  /** Nobody awaits this, so whatever goes wrong, in a listener too, goes to the logger. */
   private async refreshInBackground(views: readonly Class[]): Promise<void> {
-    const log = (error: unknown): void => warn(this.dataSource, `refreshOn: ${messageOf(error)}`)
-    const untold = new Set(views)
-    const tell = <Event extends 'viewRefreshed' | 'refreshFailed'>(
-      event: Event,
-      payload: Events[Event],
-    ): Promise<void> => {
-      untold.delete(payload.view)
-      return this.listeners.emit(event, payload).catch(log)
-    }
-    const failed = (failure: RefreshFailure): Promise<void> => {
-      log(failure.error)
-      return tell('refreshFailed', failure)
-    }
-    try {
-      const { refreshViews } = await import('./refresh/refresh')
-      await refreshViews(
-        this.scope(),
-        views,
-        { concurrently: true },
-        { refreshed: (result) => tell('viewRefreshed', result), failed },
-        true,
-      )
-    } catch (error) {
-      for (const { target, schema, name } of declaredViews(this.dataSource)) {
-        if (untold.has(target)) await failed({ view: target, schema, name, error: error as PgViewsError })
-      }
-    }
+    const { refreshAfterWrites } = await import('./refresh/refresh-on')
+    await refreshAfterWrites(this.dataSource, views, this.listeners)
   }
 
   private scope(): Scope {

@@ -4,11 +4,12 @@ import { PgViewsError } from '../errors'
 import { columnMisfit, columnMismatches, type Finding } from '../plan/finding'
 import { createStep } from '../plan/step'
 import { labelOf, type Resolver, type Subject, titleOf } from '../plan/subject'
-import { mergeOptions } from '../plan/view-options'
+import { mergeOptions, parseOptions } from '../plan/view-options'
 import { type Name, qualified } from '../sql/name'
 import type { Redirection } from '../sql/redirect'
 import { type IndexedTrial, indexForms } from './index-forms'
 import { sameDefinitions } from './same-definitions'
+import { screenUnchanged } from './screen'
 import type { Session } from './session'
 import { runTrials, type Trial, trialName } from './trials'
 
@@ -33,6 +34,16 @@ function trialOf(
       }
     : { materialized: false }
   return { name, steps: [createStep(subject, name, storage, (live ?? down)?.definition, standIn)] }
+}
+
+/** A trial also tries out indexes, a tablespace and new options. */
+function needsOnlyItsQueryJudged({ query, live, declared }: Subject): boolean {
+  if (!query || !live || declared!.indexes.length > 0 || declared!.tablespace) return false
+  const options = parseOptions(live.options)
+  return (
+    live.materialized === declared!.materialized &&
+    isDeepStrictEqual(options, mergeOptions(options, declared!.options))
+  )
 }
 
 function unsupported(session: Session, subject: Subject): PgViewsError[] {
@@ -66,6 +77,12 @@ export async function examine(
     session.read,
     subjects.filter(({ query, live }) => query && live),
   )
+  const unchanged = await screenUnchanged(
+    session,
+    new Map(
+      subjects.filter(needsOnlyItsQueryJudged).map((subject) => [subject, liveShapes.get(subject.key)!]),
+    ),
+  )
   const shapes = new Map<Subject, Pick<Finding, 'trial' | 'live'>>()
   const realNames = new Map<string, Name>()
   const indexed: IndexedTrial[] = []
@@ -73,6 +90,23 @@ export async function examine(
   const incompatible = new Set<string>()
   const failed = new Set<string>()
   const standIn: Redirection = (reference) => standIns.get(resolve(reference)!)
+
+  const judge = (subject: Subject, trial: Shape, name: Name): void => {
+    const live = liveShapes.get(subject.key)
+    const mismatches = subject.query ? columnMismatches(subject, trial.columns) : []
+    faults.push(...mismatches)
+    shapes.set(subject, { trial, live })
+    realNames.set(name.key, subject)
+    if (subject.query && subject.declared!.indexes.length > 0 && mismatches.length === 0) {
+      indexed.push({
+        subject,
+        view: name,
+        existing: [...(live?.indexes ?? []), ...(subject.down?.indexes ?? [])],
+      })
+    }
+    if (!isDeepStrictEqual(live?.columns, trial.columns)) standIns.set(subject.key, name)
+    if (live && columnMisfit(live.columns, trial.columns)) incompatible.add(subject.key)
+  }
 
   for (const level of levels) {
     for (const { key, reads } of level) if (reads.some((source) => failed.has(source))) failed.add(key)
@@ -83,44 +117,26 @@ export async function examine(
     const unread = due.filter(({ key, live }) => live && !liveShapes.has(key))
     for (const [key, shape] of await readShapes(session.read, unread)) liveShapes.set(key, shape)
 
-    const trials = new Map(
-      due.map((subject) => {
-        const redirected = subject.reads.some((source) => standIns.has(source))
-        return [
-          subject,
-          trialOf(session, subject, liveShapes.get(subject.key), redirected ? standIn : undefined),
-        ]
-      }),
-    )
-    const tried = await runTrials(session, trials)
+    const trials = new Map<Subject, Trial>()
+    for (const subject of due) {
+      const live = liveShapes.get(subject.key)
+      const redirected = subject.reads.some((source) => standIns.has(source))
+      if (unchanged.has(subject) && !redirected) judge(subject, live!, subject)
+      else trials.set(subject, trialOf(session, subject, live, redirected ? standIn : undefined))
+    }
+    const tried = await runTrials(session, trials, { definitions: due.some(({ live }) => live) })
     for (const [subject, fault] of tried.faults) {
       faults.push(fault)
       if (subject.query || !subject.live) failed.add(subject.key)
     }
-    for (const [subject, trial] of tried.shapes) {
-      const { name } = trials.get(subject)!
-      const live = liveShapes.get(subject.key)
-      const mismatches = subject.query ? columnMismatches(subject, trial.columns) : []
-      faults.push(...mismatches)
-      shapes.set(subject, { trial, live })
-      realNames.set(name.key, subject)
-      if (subject.query && subject.declared!.indexes.length > 0 && mismatches.length === 0) {
-        indexed.push({
-          subject,
-          view: name,
-          existing: [...(live?.indexes ?? []), ...(subject.down?.indexes ?? [])],
-        })
-      }
-      if (!isDeepStrictEqual(live?.columns, trial.columns)) standIns.set(subject.key, name)
-      if (live && columnMisfit(live.columns, trial.columns)) incompatible.add(subject.key)
-    }
+    for (const [subject, trial] of tried.shapes) judge(subject, trial, trials.get(subject)!.name)
   }
 
   const same = await sameDefinitions(session, shapes, (reference) => realNames.get(qualified(reference)))
   const indexes = await indexForms(session, indexed)
   const findings = [...shapes].map(([subject, shape]): [string, Finding] => [
     subject.key,
-    { ...shape, sameDefinition: same.has(subject), indexForms: indexes.forms.get(subject) ?? [] },
+    { sameDefinition: same.has(subject), indexForms: indexes.forms.get(subject) ?? [], ...shape },
   ])
   return { findings: new Map(findings), faults: [...faults, ...indexes.faults] }
 }

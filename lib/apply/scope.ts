@@ -1,6 +1,6 @@
 import type { Client } from 'pg'
 import type { DataSource, QueryRunner } from 'typeorm'
-import { declaredViews } from '../declare/declared-view'
+import { declaredViews } from '../declare/registry'
 import { type Queries, resolveQueries } from '../declare/resolve-query'
 import { withSavepoint } from './savepoint'
 

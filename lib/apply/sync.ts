@@ -1,6 +1,7 @@
 import type { ViewRecord } from '../catalog/records'
 import { checkIndexSql } from '../declare/check-index-sql'
 import type { PlacedView } from '../declare/declared-view'
+import { declaredViews } from '../declare/registry'
 import type { Queries } from '../declare/resolve-query'
 import { checkStockViews } from '../declare/stock-views'
 import { PgViewsError, throwTogether } from '../errors'
@@ -45,7 +46,7 @@ export function unclaimedRecords(
   return { orphans: unclaimed.filter(isOrphan), released: unclaimed.filter((record) => !isOrphan(record)) }
 }
 
-async function planSync(session: Session, queries: Queries, options: SyncOptions): Promise<Plan> {
+async function planSync(session: Session, queries: Promise<Queries>, options: SyncOptions): Promise<Plan> {
   const { force, update = true, rebuild, prune } = options
   const survey = await readSurvey(session)
   const { declared, live, records } = survey
@@ -54,7 +55,7 @@ async function planSync(session: Session, queries: Queries, options: SyncOptions
   )
   return prepare(session, survey, {
     force,
-    queries: queriesOf(due, queries),
+    queries: queriesOf(due, await queries),
     down: due.flatMap(({ key }) => records.get(key)?.down ?? []),
     rebuild: new Set(rebuild ? due.map(({ key }) => key) : []),
     drop: new Set(prune ? unclaimedRecords(session, survey).orphans.map(({ key }) => key) : []),
@@ -120,7 +121,10 @@ export async function syncViews(
   mode: 'plan' | 'apply',
 ): Promise<ViewResult[]> {
   await checkStockViews(scope.dataSource)
-  const queries = await queriesIn(scope)
+  // Plain strings need no connection, so they are parsed while the server reads its catalogs.
+  const queries = queriesIn(scope)
+  if (declaredViews(scope.dataSource).some(({ source }) => typeof source === 'function')) await queries
+  else queries.catch(() => {})
   return withSession(scope, options, async (session) => {
     const makePlan = (): Promise<Plan> => planSync(session, queries, options)
     if (mode === 'plan') return report(session, await makePlan(), options)

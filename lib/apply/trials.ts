@@ -29,12 +29,14 @@ export function trialName(schema: string): Name {
 export async function runTrials<Key>(
   session: Session,
   trials: ReadonlyMap<Key, Trial>,
+  { definitions = true } = {},
 ): Promise<{ shapes: Map<Key, Shape>; faults: Map<Key, PgViewsError> }> {
   const faults = await tryGroups(session, new Map([...trials].map(([key, { steps }]) => [key, steps])))
   const made = [...trials].filter(([key]) => !faults.has(key))
   const shapes = await readShapes(
     session.read,
     made.map(([, { name }]) => name),
+    definitions,
   )
   return { shapes: new Map(made.map(([key, { name }]) => [key, shapes.get(name.key)!])), faults }
 }

@@ -13,7 +13,7 @@ export interface Occupant extends Name {
 
 /** What has one of these names, in any schema. */
 export function readOccupants(read: Reader, names: Iterable<string>): Promise<Occupant[]> {
-  const list = `${literal([...new Set(names)])}::name[]`
+  const list = `SELECT unnest(${literal([...new Set(names)])}::name[])`
   return read(`
     SELECT n.nspname AS schema, o.name, ${keyOf('n.nspname', 'o.name')} AS key, o."isView",
       pg_describe_object(o.class, o.oid, 0) AS description,

@@ -1,7 +1,7 @@
 import { PgViewsError } from '../errors'
 import { byKey } from '../graph'
 import { literal } from '../sql/literal'
-import { display, type Name, named } from '../sql/name'
+import { display, type Name, named, qualified } from '../sql/name'
 import { oidsOf, type Reader } from './reader'
 import type { Snapshot } from './snapshots'
 
@@ -61,5 +61,5 @@ export async function readRecords(
       extract(epoch FROM clock_timestamp() - refreshed_at) * 1000 AS age
     FROM ${table.key} ${only ? `WHERE name = ANY (${literal(only.map(({ name }) => name))})` : ''}
     ORDER BY schema, name`)
-  return byKey(rows.map((row) => ({ ...row, ...named(row.schema, row.name) })))
+  return byKey(rows.map((row) => ({ key: qualified(row), ...row })))
 }

@@ -52,11 +52,15 @@ export function jsonList(query: string): string {
 }
 
 /** Printing a definition waits for whoever holds the view, or one of its sources, exclusively. */
-export async function readShapes(read: Reader, views: readonly Name[]): Promise<Map<string, Shape>> {
+export async function readShapes(
+  read: Reader,
+  views: readonly Name[],
+  definitions = true,
+): Promise<Map<string, Shape>> {
   if (views.length === 0) return new Map()
   return byKey(
     await read<Shape>(`
-      SELECT ${keyOf('n.nspname', 'c.relname')} AS key, rtrim(pg_get_viewdef(c.oid), ';') AS definition,
+      SELECT ${keyOf('n.nspname', 'c.relname')} AS key, ${definitions ? `rtrim(pg_get_viewdef(c.oid), ';')` : `''`} AS definition,
         ${jsonList(COLUMNS)} AS columns,
         CASE c.relkind WHEN 'm' THEN ${jsonList(INDEXES)} ELSE '[]' END AS indexes,
         ${tablespaceOf('c')} AS tablespace

@@ -23,9 +23,9 @@ function rowTypeOwner(type: string): string {
 }
 
 /** SQL condition: the pg_depend row `d` points at the relation `c`, or at its row type. */
-export const DEPENDS_ON_RELATION = `(d.refclassid, d.refobjid) IN (
-  SELECT 'pg_class'::regclass, c.oid
-  UNION ALL SELECT 'pg_type'::regclass, unnest(ARRAY[oid, typarray]) FROM pg_type WHERE oid = c.reltype)`
+export const DEPENDS_ON_RELATION = `d.refclassid IN ('pg_class'::regclass, 'pg_type'::regclass)
+  AND d.refobjid = ANY (ARRAY[c.oid, c.reltype, (SELECT typarray FROM pg_type WHERE oid = c.reltype)])
+  AND (d.refclassid = 'pg_class'::regclass) = (d.refobjid = c.oid)`
 
 /** OIDs below this are PostgreSQL's own. */
 export const FIRST_USER_OID = 16384

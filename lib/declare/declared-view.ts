@@ -1,4 +1,3 @@
-import type { DataSource } from 'typeorm'
 import { didYouMean } from '../did-you-mean'
 import { PgViewsError, throwTogether } from '../errors'
 import { display, type Name, named, type Reference } from '../sql/name'
@@ -43,16 +42,6 @@ export interface PlacedView extends DeclaredView, Name {
 /** A class, a class name, or a database name with or without its schema. */
 export type ViewReference = Class | string
 
-const declared = new WeakMap<DataSource, readonly DeclaredView[]>()
-
-export function setDeclaredViews(dataSource: DataSource, views: readonly DeclaredView[]): void {
-  declared.set(dataSource, views)
-}
-
-export function declaredViews(dataSource: DataSource): readonly DeclaredView[] {
-  return declared.get(dataSource) ?? []
-}
-
 export function nameClashes(views: readonly DeclaredView[]): PgViewsError[] {
   const owners = new Map<string, string>()
   return views.flatMap(({ target, schema, name, indexes }) =>
@@ -72,11 +61,13 @@ export function nameClashes(views: readonly DeclaredView[]): PgViewsError[] {
 
 export function placeViews(views: readonly DeclaredView[], defaultSchema: string): PlacedView[] {
   const names = new Map(views.map((view) => [view.target, named(view.schema ?? defaultSchema, view.name)]))
-  const placed = views.map((view) => ({
-    ...view,
-    ...names.get(view.target)!,
-    follows: view.dependencies.map((target) => names.get(target)!.key),
-  }))
+  const placed = views.map((view) =>
+    Object.assign(
+      { follows: view.dependencies.map((target) => names.get(target)!.key) },
+      view,
+      names.get(view.target)!,
+    ),
+  )
   throwTogether(nameClashes(placed))
   return placed
 }

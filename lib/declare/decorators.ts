@@ -1,15 +1,9 @@
 import { ViewEntity } from 'typeorm'
 import type { Class, PgViewOptions } from './options'
+import { setOptions } from './registry'
 
 type MaterializedOptions = Omit<PgViewOptions, 'materialized'>
 type Decorator = (target: Class) => void
-
-const registry = new WeakMap<object, PgViewOptions>()
-
-/** The options as the user wrote them, not checked yet. Nothing for what is not a `@PgView`. */
-export function optionsOf(target: unknown): PgViewOptions | undefined {
-  return registry.get(target as object)
-}
 
 /** Bad options wait until a data source initializes, so that all of them are reported together. */
 function register(
@@ -21,7 +15,7 @@ function register(
   const given = (value: unknown): string | undefined => (typeof value === 'string' ? value : undefined)
   const dot = given(options.name)?.indexOf('.') ?? -1
   return (target) => {
-    registry.set(target, options)
+    setOptions(target, options)
     ViewEntity({
       name: given(options.name)?.slice(dot + 1),
       schema: dot > 0 ? options.name!.slice(0, dot) : given(options.schema),

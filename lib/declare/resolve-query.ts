@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers/promises'
 import type { DataSource } from 'typeorm'
 import { messageOf, PgViewsError } from '../errors'
 import { excerpt } from '../sql/excerpt'
@@ -7,6 +8,9 @@ import type { Class, QueryResult, QuerySource } from './options'
 
 /** A query that could not be had is kept as its error, for whoever needs that view. */
 export type Queries = ReadonlyMap<Class, Query | PgViewsError>
+
+/** Parsing is synchronous, so after this many queries the event loop gets a turn. */
+const QUERIES_PER_TURN = 20
 
 function textAndParameters(result: QueryResult): [string, (readonly unknown[])?] {
   if (typeof result === 'string') return [result]
@@ -55,6 +59,7 @@ export async function resolveQueries(
   const queries = new Map<Class, Query | PgViewsError>()
   for (const { target, source } of views) {
     if (source !== undefined) queries.set(target, await resolveQuery(target.name, source, dataSource))
+    if (queries.size % QUERIES_PER_TURN === 0) await setImmediate()
   }
   return queries
 }

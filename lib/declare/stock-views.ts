@@ -1,7 +1,7 @@
 import type { DataSource } from 'typeorm'
 import { PgViewsError, throwTogether } from '../errors'
 import { mayMean } from '../sql/name'
-import { declaredViews } from './declared-view'
+import { declaredViews } from './registry'
 import type { Class, QuerySource } from './options'
 import { resolveQueries } from './resolve-query'
 

@@ -70,7 +70,6 @@ export function changeFor(
   // Storage parameters mean nothing to a plain view. View options on a materialized one are refused later.
   const options = parseOptions(previous?.materialized && !materialized ? [] : previous?.options)
   return {
-    ...decision,
     previous,
     columns: finding?.trial.columns.map(({ name }) => name),
     options: mergeOptions(options, query && declared!.options),
@@ -84,5 +83,6 @@ export function changeFor(
       query && finding
         ? planIndexes(declared!.indexes, finding.indexForms, existing, owned)
         : { kept: existing, added: [], dropped: [], owned },
+    ...decision,
   }
 }

@@ -134,7 +134,9 @@ function propagate(
     if (fill && late)
       reasons.push('it reads a changed view through a function, so it is filled after the swap')
     outcomes.set(key, {
-      ...verdict,
+      action: verdict.action,
+      needsForce: verdict.needsForce,
+      cause: verdict.cause,
       key,
       subject,
       reason: reasons.join('; '),
@@ -181,7 +183,7 @@ export function decide(
       ({ outdated, action }) => outdated && (action === 'keep' || action === 'replace'),
     )
     if (inPlace.length === 0)
-      return [...outcomes.values()].map((outcome) => ({ ...outcome, aside: aside.has(outcome) }))
+      return [...outcomes.values()].map((outcome) => ({ aside: aside.has(outcome), ...outcome }))
 
     for (const { key, action, reason, cause, subject } of inPlace) {
       verdicts.set(key, {

@@ -96,7 +96,9 @@ export function arrangeSubjects(survey: Survey, intent: Intent, resolve: Resolve
         ]
         const before = live ?? down.get(key)
         return {
-          ...named(schema, name),
+          schema,
+          name,
+          key,
           declared,
           query,
           live,

@@ -6,7 +6,7 @@ import type { PlacedView, ViewReference } from '../declare/declared-view'
 import { PgViewsError, throwTogether } from '../errors'
 import { byKey } from '../graph'
 import { type Job, jobsFor, refreshFault, selectViews } from './jobs'
-import type { RefreshFailure, RefreshOptions, RefreshResult } from './options'
+import { checkRefreshOptions, type RefreshFailure, type RefreshOptions, type RefreshResult } from './options'
 import { runJob } from './run-job'
 
 export interface Observer {
@@ -72,8 +72,9 @@ export async function refreshViews(
   references: References,
   options: RefreshOptions,
   observer: Observer,
-  lenient = false,
+  { lenient = false } = {},
 ): Promise<RefreshResult[]> {
+  checkRefreshOptions(options)
   const { jobs, faults } = await planJobs(scope, references, options)
   if (!lenient) throwTogether([...faults.values()])
 

@@ -18,44 +18,54 @@ function mention(role: Mention['role'], parts: readonly string[], location = 0):
   return { role, location, parts: parts.length, schema: parts.at(-2), name: parts.at(-1)! }
 }
 
-function collect(node: unknown, path: readonly string[], ctes: readonly string[], found: Mention[]): void {
-  if (typeof node !== 'object' || node === null) return
-  const [key, parentKey] = path
+function relationMention(relation: RangeVar, role: Mention['role']): Mention {
+  const { catalogname, schemaname, relname, location, alias } = relation
+  const parts = [catalogname, schemaname, relname].filter((part) => part !== undefined)
+  return { aliased: alias !== undefined, ...mention(role, parts, location) }
+}
 
-  if ('relname' in node) {
-    const { catalogname, schemaname, relname, location, alias } = node as RangeVar
-    const parts = [catalogname, schemaname, relname].filter((part) => part !== undefined)
-    if (parts.length === 1 && ctes.includes(relname!)) return
-    const role = key === 'RangeVar' || WRITES.has(parentKey!) ? 'source' : 'object'
-    found.push({ ...mention(role, parts, location), aliased: alias !== undefined })
-  } else if (key === 'typeName' || key === 'TypeName') {
-    const { names, location } = node as TypeName
-    found.push(mention('type', nameParts(names), location))
-  } else if (key === 'ColumnRef') {
-    const { fields = [], location } = node as ColumnRef
-    if (fields.length > 2) found.push(mention('qualifier', nameParts(fields).slice(0, -1), location))
-  } else {
-    const { withClause } = node as { withClause?: WithClause }
-    const defined = (withClause?.ctes ?? []).flatMap((cte) =>
-      'CommonTableExpr' in cte ? cte.CommonTableExpr : [],
-    )
-    const names = defined.map(({ ctename }) => ctename!)
-    defined.forEach(({ ctequery }, index) => {
-      collect(ctequery, [], [...ctes, ...(withClause?.recursive ? names : names.slice(0, index))], found)
-    })
-    const visible = names.length > 0 ? [...ctes, ...names] : ctes
-    for (const [childKey, child] of Object.entries(node)) {
-      // FOR UPDATE OF names aliases.
-      if (childKey !== 'withClause' && childKey !== 'lockedRels')
-        collect(child, [childKey, key!], visible, found)
+/** Collects from the CTEs' own queries, and gives the names that the rest of the statement sees. */
+function collectWith(
+  { ctes = [], recursive }: WithClause,
+  outer: readonly string[],
+  found: Mention[],
+): string[] {
+  const defined = ctes.flatMap((cte) => ('CommonTableExpr' in cte ? cte.CommonTableExpr : []))
+  const names = defined.map(({ ctename }) => ctename!)
+  defined.forEach(({ ctequery }, index) => {
+    collect(ctequery!, '', [...outer, ...(recursive ? names : names.slice(0, index))], found)
+  })
+  return [...outer, ...names]
+}
+
+function collect(node: object, type: string, outer: readonly string[], found: Mention[]): void {
+  const ctes = 'withClause' in node ? collectWith(node.withClause as WithClause, outer, found) : outer
+  for (const key in node) {
+    const child = (node as Record<string, unknown>)[key]
+    // FOR UPDATE OF names aliases.
+    if (typeof child !== 'object' || child === null || key === 'withClause' || key === 'lockedRels') continue
+    if ('relname' in child) {
+      const relation = relationMention(
+        child as RangeVar,
+        key === 'RangeVar' || WRITES.has(type) ? 'source' : 'object',
+      )
+      if (relation.parts > 1 || !ctes.includes(relation.name)) found.push(relation)
+    } else if (key === 'typeName' || key === 'TypeName') {
+      const { names, location } = child as TypeName
+      found.push(mention('type', nameParts(names), location))
+    } else if (key === 'ColumnRef') {
+      const { fields = [], location } = child as ColumnRef
+      if (fields.length > 2) found.push(mention('qualifier', nameParts(fields).slice(0, -1), location))
+    } else {
+      collect(child, key, ctes, found)
     }
   }
 }
 
 /** The relations and types in a parse tree. A name that a CTE shadows is not one. */
-export function mentionsInTree(tree: unknown): Mention[] {
+export function mentionsInTree(tree: object): Mention[] {
   const found: Mention[] = []
-  collect(tree, [], [], found)
+  collect(tree, '', [], found)
   return found
 }
 

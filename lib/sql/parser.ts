@@ -48,12 +48,14 @@ export function sliceBytes(sql: string | Buffer, start: number, end?: number): s
 }
 
 /** Every node of one type in a parse tree. */
-export function nodesOfType<T>(tree: unknown, type: string): T[] {
-  if (typeof tree !== 'object' || tree === null) return []
-  return Object.entries(tree).flatMap(([key, child]) => [
-    ...(key === type ? [child as T] : []),
-    ...nodesOfType<T>(child, type),
-  ])
+export function nodesOfType<T>(tree: unknown, type: string, found: T[] = []): T[] {
+  if (typeof tree !== 'object' || tree === null) return found
+  for (const key in tree) {
+    const child = (tree as Record<string, unknown>)[key]
+    if (key === type) found.push(child as T)
+    nodesOfType(child, type, found)
+  }
+  return found
 }
 
 /** The parts of a dotted name. */

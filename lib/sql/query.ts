@@ -36,8 +36,8 @@ export function prepareQuery(source: string, parameters: readonly unknown[] = []
   if (second) throw faultAt('it holds a second statement', sql, second.stmt_location)
   if (!('SelectStmt' in first.stmt)) throw faultAt('it is not a SELECT', sql, first.stmt_location)
 
-  const placeholders = nodesOfType<ParamRef>(first.stmt, 'ParamRef')
+  const placeholders = sql.includes('$') ? nodesOfType<ParamRef>(first.stmt, 'ParamRef') : []
   if (placeholders.length > 0) return prepareQuery(inline(sql, placeholders, parameters))
-  const end = first.stmt_len ? (first.stmt_location ?? 0) + first.stmt_len : undefined
-  return { sql: sliceBytes(sql, 0, end), mentions: mentionsInTree(first.stmt) }
+  const { stmt_location: start = 0, stmt_len: length } = first
+  return { sql: length ? sliceBytes(sql, 0, start + length) : sql, mentions: mentionsInTree(first.stmt) }
 }

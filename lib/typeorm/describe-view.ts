@@ -1,6 +1,6 @@
 import type { EntityMetadata } from 'typeorm'
 import type { DeclaredView } from '../declare/declared-view'
-import { optionsOf } from '../declare/decorators'
+import { optionsOf } from '../declare/registry'
 import type { Class, PgViewOptions } from '../declare/options'
 import { MAX_NAME_BYTES } from '../sql/name'
 import { describeIndexes } from './describe-indexes'

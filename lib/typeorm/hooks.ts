@@ -13,11 +13,10 @@ import {
 import type { MetadataArgsStorage } from 'typeorm/metadata-args/MetadataArgsStorage'
 import { EntityMetadataBuilder } from 'typeorm/metadata-builder/EntityMetadataBuilder'
 import { SoftDeleteQueryBuilder } from 'typeorm/query-builder/SoftDeleteQueryBuilder'
-import { optionsOf } from '../declare/decorators'
+import { optionsOf } from '../declare/registry'
 import { PgViewsError } from '../errors'
 import type { Run } from '../migrate/run'
 import { backgroundOf } from '../pg-views'
-import { buildWithViews } from './build-metadata'
 import { migrationOptionsOf, ownSubscribers } from './subscriber'
 
 type Method = (...args: never[]) => unknown
@@ -109,6 +108,8 @@ function refuseWrite(metadata: EntityMetadata | undefined): PgViewsError | undef
 export function installHooks(): void {
   wrap(EntityMetadataBuilder.prototype, 'build', (builder, proceed, classes) => {
     if (!classes?.some(optionsOf)) return proceed(classes)
+    // eslint-disable-next-line @typescript-eslint/no-require-imports -- loaded on first use, and build() is synchronous
+    const { buildWithViews } = require('./build-metadata') as typeof import('./build-metadata')
     // TypeORM 0.3 calls the data source `connection`.
     const state = builder as unknown as {
       dataSource?: DataSource

@@ -1,6 +1,6 @@
 import type { NamingStrategyInterface } from 'typeorm'
 import { MetadataUtils } from 'typeorm/metadata-builder/MetadataUtils'
-import { optionsOf } from '../declare/decorators'
+import { optionsOf } from '../declare/registry'
 import type { Class } from '../declare/options'
 import { inheritedProjection, parseProjected, type Projected } from '../declare/projection'
 import { didYouMean } from '../did-you-mean'

@@ -6,7 +6,7 @@ import {
   type QueryRunner,
 } from 'typeorm'
 import { afterCommit } from '../after-commit'
-import { declaredViews } from '../declare/declared-view'
+import { declaredViews } from '../declare/registry'
 import { checkOptions } from '../option-rules'
 import { backgroundOf } from '../pg-views'
 import { MIGRATION_RULES, type MigrationOptions } from '../sync-options'
