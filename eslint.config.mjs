@@ -7,6 +7,11 @@ export default defineConfig(
   js.configs.recommended,
   ts.configs.recommended,
   {
+    files: ['**/*.cjs'],
+    languageOptions: { globals: { require: false, process: false, console: false, performance: false } },
+    rules: { '@typescript-eslint/no-require-imports': 'off' },
+  },
+  {
     files: ['lib/**/*.ts'],
     languageOptions: { parserOptions: { projectService: true } },
     rules: {

@@ -1,7 +1,6 @@
 import { didYouMean } from './did-you-mean'
 import { PgViewsError } from './errors'
-import type { ViewResult } from './plan/results'
-import type { RefreshFailure, RefreshResult } from './refresh/options'
+import type { RefreshFailure, RefreshResult, ViewResult } from './reports'
 
 export interface Events {
   viewSynced: ViewResult & { readonly update: boolean; readonly force: boolean }

@@ -2,7 +2,6 @@ import { installHooks } from './typeorm/hooks'
 
 installHooks()
 
-export type { ViewStatus } from './apply/status'
 export { Bits } from './bits/bits'
 export { BitStringColumn, bitStringColumn } from './bits/column'
 export { BitStringExpression as B, BitStringExpression } from './bits/expression'
@@ -12,6 +11,5 @@ export { PgMaterializedView, PgView } from './declare/decorators'
 export { Projection } from './declare/projection'
 export { PgViewsError } from './errors'
 export { type PgViews, pgViews } from './pg-views'
-export type { ViewResult } from './plan/results'
-export type { RefreshResult } from './refresh/options'
+export type { RefreshResult, ViewResult, ViewStatus } from './reports'
 export { PgViewsSubscriber } from './typeorm/subscriber'

@@ -7,10 +7,9 @@ import { requirePostgres } from './declare/registry'
 import { type Events, type Listener, Listeners } from './events'
 import { PgViewsError, throwTogether } from './errors'
 import { checkOptions, MILLISECONDS } from './option-rules'
-import type { ViewStatus } from './apply/status'
-import type { ViewResult } from './plan/results'
 import { BackgroundRefresher } from './refresh/background'
-import type { RefreshOptions, RefreshResult } from './refresh/options'
+import type { RefreshOptions } from './refresh/options'
+import type { RefreshResult, ViewResult, ViewStatus } from './reports'
 import { SYNC_RULES, type SyncOptions } from './sync-options'
 
 type Views = ViewReference | readonly ViewReference[]

@@ -12,7 +12,8 @@ type Data<Entity> = {
 }
 
 type Base<Entity, Properties> = Entity extends BaseEntity
-  ? Omit<typeof BaseEntity, 'prototype'> & (new () => Properties & BaseEntity)
+  ? // eslint-disable-next-line @typescript-eslint/no-explicit-any -- the only signature that TypeScript takes for a mixin
+    typeof BaseEntity & (new (...args: any[]) => Properties)
   : new () => Properties
 
 const bases = new WeakMap<object, readonly Projected[]>()

@@ -1,23 +1,9 @@
 import type { Class } from '../declare/options'
 import { byKey, reachable } from '../graph'
+import type { ViewResult } from '../reports'
 import { display, type Name } from '../sql/name'
 import { type Change, touches } from './change'
 import type { Step } from './step'
-
-/** What a sync or a clear did, or would do, to one view. */
-export interface ViewResult {
-  /** The class. An orphan has none. */
-  readonly view: Class | undefined
-  readonly schema: string
-  readonly name: string
-  readonly status: 'CREATED' | 'EXISTS' | 'UPDATED' | 'FORCE_REQUIRED' | 'FORCED' | 'ORPHANED' | 'DROPPED'
-  /** Whether the database is, or would be, changed for it. */
-  readonly hasChanged: boolean
-  /** Why, for people. */
-  readonly reason: string
-  /** Its statements, with those for hand-made views that change because of it. */
-  readonly sql: string[]
-}
 
 export function resultOf(
   view: Name & { readonly target?: Class },

@@ -1,4 +1,3 @@
-import type { Class } from '../declare/options'
 import { PgViewsError } from '../errors'
 import { BOOLEAN, checkOptions, MILLISECONDS, type Rule } from '../option-rules'
 
@@ -17,24 +16,6 @@ export interface RefreshOptions {
   readonly jobs?: number
   /** Milliseconds to wait for other transactions' locks; 60,000 by default. */
   readonly lockTimeout?: number
-}
-
-/** How one view was refreshed. */
-export interface RefreshResult {
-  readonly view: Class
-  readonly schema: string
-  readonly name: string
-  readonly mode: 'plain' | 'concurrently' | 'swap' | 'skipped'
-  /** Views that were swapped together share one duration. */
-  readonly durationMs: number
-}
-
-export interface RefreshFailure {
-  readonly view: Class
-  /** Unknown if the view names no schema and the server could not be asked. */
-  readonly schema: string | undefined
-  readonly name: string
-  readonly error: PgViewsError
 }
 
 const RULES: Record<keyof RefreshOptions, Rule> = {

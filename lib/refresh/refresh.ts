@@ -5,8 +5,9 @@ import { readViewsFrom } from '../catalog/views'
 import type { PlacedView, ViewReference } from '../declare/declared-view'
 import { PgViewsError, throwTogether } from '../errors'
 import { byKey } from '../graph'
+import type { RefreshFailure, RefreshResult } from '../reports'
 import { type Job, jobsFor, refreshFault, selectViews } from './jobs'
-import { checkRefreshOptions, type RefreshFailure, type RefreshOptions, type RefreshResult } from './options'
+import { checkRefreshOptions, type RefreshOptions } from './options'
 import { runJob } from './run-job'
 
 export interface Observer {

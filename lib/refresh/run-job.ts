@@ -11,10 +11,11 @@ import type { PlacedView } from '../declare/declared-view'
 import { PgViewsError } from '../errors'
 import { byKey } from '../graph'
 import { bareSubject, labelOf, type Survey, titleOf } from '../plan/subject'
+import type { RefreshResult } from '../reports'
 import { display } from '../sql/name'
 import { loadParser } from '../sql/parser'
 import { type Job, refreshFault } from './jobs'
-import type { RefreshOptions, RefreshResult } from './options'
+import type { RefreshOptions } from './options'
 
 type Modes = Map<PlacedView, RefreshResult['mode']>
 

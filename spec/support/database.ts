@@ -5,8 +5,11 @@ import { DataSource } from 'typeorm'
 let serverUrl
 const cleanups = []
 
+/** Gives the server that was in use before. */
 export function useServer(url) {
+  const before = serverUrl
   serverUrl = url
+  return before
 }
 
 /** Runs `cleanup` when the current test ends, the latest first. */

@@ -16,6 +16,17 @@ export const COMMANDS = {
   tsc: installed('typescript/bin/tsc'),
 }
 
+/** Compiler options as a TypeORM project has them. */
+export const STRICT = {
+  target: 'es2022',
+  module: 'nodenext',
+  strict: true,
+  experimentalDecorators: true,
+  emitDecoratorMetadata: true,
+  useDefineForClassFields: false,
+  skipLibCheck: true,
+}
+
 /** Starts a process. `done` gives its exit code and output; `output()` what it has printed so far. */
 export function start(file, args, options = {}) {
   const env = { ...process.env, NO_COLOR: '1', ...options.env }
@@ -34,6 +45,12 @@ export function writeFiles(folder, files) {
     fs.mkdirSync(path.dirname(path.join(folder, name)), { recursive: true })
     fs.writeFileSync(path.join(folder, name), typeof content === 'string' ? content : JSON.stringify(content))
   }
+}
+
+/** Copies the project's own files, committed or not. */
+export function copyCheckout(to) {
+  const filter = (file) => !['.git', 'node_modules', 'dist'].includes(path.basename(file))
+  fs.cpSync(ROOT, to, { recursive: true, filter })
 }
 
 export function temporaryFolder() {

@@ -1,0 +1,46 @@
+import { expect } from 'chai'
+import { execFileSync } from 'node:child_process'
+import fs from 'node:fs'
+import os from 'node:os'
+import path from 'node:path'
+import { ROOT, start, temporaryFolder, writeFiles } from '../spec/support/project'
+
+export const VERSIONS = {
+  peers: ['typeorm@1.1.4', 'pg@8.23.1', 'reflect-metadata@0.2.2'],
+  typescript: ['typescript@5.9.3', '@types/node@20'],
+  tsNode: ['ts-node@10.9.2', 'tsconfig-paths@4.2.0'],
+  swc: ['@swc-node/register@1.12.1', '@swc/core@1.16.31'],
+  nest: ['@nestjs/common@11.2.14', '@nestjs/core@11.2.14', '@nestjs/typeorm@11.0.3', 'rxjs@7'],
+}
+
+let packed
+
+/** The package as `npm publish` would send it. */
+export function tarball() {
+  if (!packed) {
+    const folder = fs.mkdtempSync(path.join(os.tmpdir(), 'pgviews-pack-'))
+    process.once('exit', () => fs.rmSync(folder, { recursive: true }))
+    execFileSync('npm', ['pack', '--silent', '--pack-destination', folder], { cwd: ROOT })
+    packed = path.join(folder, fs.readdirSync(folder)[0])
+  }
+  return packed
+}
+
+/** A project outside the checkout, with these packages really installed. `sh` runs a command line that must succeed. */
+export async function installProject(files, packages, env = {}) {
+  const folder = temporaryFolder()
+  writeFiles(folder, { 'package.json': { private: true }, ...files })
+  // Nothing of the checkout may be within reach, as `npm run` would have it.
+  const outside = process.env.PATH.split(path.delimiter).filter((entry) => !entry.includes('node_modules'))
+  const PATH = [path.join(folder, 'node_modules/.bin'), ...outside].join(path.delimiter)
+  const sh = async (command, more = {}) => {
+    const { code, output } = await start('sh', ['-c', command], {
+      cwd: folder,
+      env: { ...env, ...more, PATH },
+    }).done
+    expect(code, `${command}\n${output}`).to.equal(0)
+    return output
+  }
+  await sh(`npm install --prefer-offline ${packages.map((name) => `'${name}'`).join(' ')}`)
+  return { folder, sh, write: (more) => writeFiles(folder, more) }
+}

@@ -1,0 +1,90 @@
+// Compiled under `strict` against the built package, never run.
+import {
+  B,
+  BitAll,
+  BitAnd,
+  Bits,
+  BitShiftLeft,
+  BitStringColumn,
+  bitStringColumn,
+  type BitStringExpression,
+  PgMaterializedView,
+  PgView,
+  pgViews,
+  PgViewsError,
+  PgViewsSubscriber,
+  Projection,
+  type ViewResult,
+  type ViewStatus,
+} from 'pgviews-typeorm'
+import {
+  And,
+  BaseEntity,
+  Column,
+  DataSource,
+  Entity,
+  EntitySchema,
+  In,
+  IsNull,
+  Not,
+  Or,
+  PrimaryColumn,
+  ViewColumn,
+} from 'typeorm'
+
+@Entity()
+export class Filter extends BaseEntity {
+  @PrimaryColumn() id!: number
+  @Column() name!: string
+  @BitStringColumn({ length: 8 }) bitmap!: Bits
+  @BitStringColumn({ varying: true, nullable: true }) tags!: Bits | null
+}
+
+export const Part = new EntitySchema<{ id: number; mask: Bits }>({
+  name: 'Part',
+  columns: { id: { type: 'int', primary: true }, mask: bitStringColumn({ length: 4 }) },
+})
+
+@PgView({ sql: (source) => source.createQueryBuilder(Filter, 'f').where({ bitmap: BitAnd('0x01') }) })
+export class Named extends Projection(Filter, ['id', 'name']) {
+  @ViewColumn() extra!: string
+}
+
+@PgMaterializedView('parts', {
+  sql: async () => ({ query: 'SELECT $1', parameters: [1] }),
+  refreshOn: () => [Part, Filter, 'Filter'],
+})
+export class Parts extends Projection(Part) {}
+
+export const dataSource = new DataSource({
+  type: 'postgres',
+  entities: [Filter, Part, Named, Parts],
+  subscribers: [PgViewsSubscriber, PgViewsSubscriber.configure({ allowColumnRecreate: true })],
+})
+export const views = pgViews(dataSource).on('viewSynced', ({ status, force }) => [status, force])
+export const refreshed = views.refresh([Parts, 'parts'], { swap: true })
+export const flip: BitStringExpression = B('bitmap').not()
+
+export async function use(): Promise<[ViewResult[], ViewStatus[], string, Bits]> {
+  const filters = dataSource.getRepository(Filter)
+  await filters.findBy({ bitmap: BitAnd('00010000') })
+  await filters.findBy({
+    bitmap: And(BitAll(Bits.zeros(8)), Not(BitShiftLeft(2))),
+    tags: Or(IsNull(), BitAnd('1')),
+  })
+  await filters.findBy([{ bitmap: Bits.from('0x01') }, { bitmap: In(['00000001']) }])
+  await filters.update({ id: 1 }, { bitmap: B('bitmap').or('00001000'), tags: B('tags').concat(flip) })
+  await filters.update({ bitmap: BitAnd('0x01') }, { bitmap: Bits.zeros(8), tags: null })
+  await filters.save({ id: 1, bitmap: Bits.zeros(8) })
+
+  const named = await Named.findOneByOrFail({ name: 'a', extra: 'b' })
+  // @ts-expect-error: this property is not projected
+  void named.bitmap
+  // @ts-expect-error: the entity has no such property
+  Projection(Filter, ['nmae'])
+  // @ts-expect-error: there is no such option
+  await views.sync({ forse: true })
+  await views.sync().catch((error) => error instanceof PgViewsError && error.code === 'FORCE_REQUIRED')
+  const part = await dataSource.manager.findOneByOrFail(Parts, { id: 1 })
+  return [await views.plan(), await views.status(), named.name, part.mask]
+}
