@@ -124,7 +124,9 @@ export async function examine(
       if (unchanged.has(subject) && !redirected) judge(subject, live!, subject)
       else trials.set(subject, trialOf(session, subject, live, redirected ? standIn : undefined))
     }
-    const tried = await runTrials(session, trials, { definitions: due.some(({ live }) => live) })
+    const tried = await runTrials(session, trials, {
+      definitions: due.some(({ live, down }) => live ?? down),
+    })
     for (const [subject, fault] of tried.faults) {
       faults.push(fault)
       if (subject.query || !subject.live) failed.add(subject.key)

@@ -1,6 +1,6 @@
 import type { DatabaseError } from 'pg'
 import type { Blocker } from '../catalog/blockers'
-import { type ErrorCode, messageOf, PgViewsError } from '../errors'
+import { type ErrorCode, type Fault, messageOf, PgViewsError } from '../errors'
 import { wouldLose } from '../plan/losses'
 import type { Step } from '../plan/step'
 import { labelOf, titleOf } from '../plan/subject'
@@ -80,19 +80,13 @@ function describeBlocker({ pid, user, application, state, seconds, relation }: B
   return `${pid === null ? 'a prepared transaction' : `backend ${pid} (${details.filter(Boolean).join(', ')})`} holds ${relation}`
 }
 
-export function lockTimeoutError(
-  doing: string,
-  blockers: readonly Blocker[],
-  cause?: unknown,
-  view?: string,
-): PgViewsError {
+export function lockFault(doing: string, blockers: readonly Blocker[], cause?: unknown): Fault {
   const holders = blockers.slice(0, 3).map(describeBlocker).join('; ')
-  return new PgViewsError('LOCK_TIMEOUT', {
-    view,
-    problem: `No lock could be had for ${doing}: ${holders || 'its holder has since let go'}.`,
+  return {
+    problem: `Gave up waiting for a lock while ${doing}: ${holders || 'its holder has since let go'}.`,
     nextStep: 'End that transaction, or try again later or with a longer lockTimeout.',
     cause,
-  })
+  }
 }
 
 export function cancelledError(doing: string, cause?: unknown): PgViewsError {

@@ -1,23 +1,37 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { isAwaitedByHolder, readBlockers } from '../catalog/blockers'
+import { isAwaitedByHolder, readBlockers, readExclusiveLocks } from '../catalog/blockers'
 import type { LiveView } from '../catalog/views'
+import { type Fault, PgViewsError } from '../errors'
 import { kindOf } from '../plan/statements'
 import { topDown } from '../plan/steps'
 import { labelOf } from '../plan/subject'
 import { display, type Name } from '../sql/name'
-import { isLockFailure, lockTimeoutError } from './failures'
+import { isLockFailure, lockFault } from './failures'
 import { lockTimeoutSetting, type Session, setLocally } from './session'
 
 const FIRST_ATTEMPT_MS = 50
 /** How long a holder may wait for this session before it is clear that it will never let go. */
-const STANDOFF_MS = 2000
+const STANDOFF_MS = 800
+
+/** A holder of the wanted locks waits for this transaction, so waiting longer cannot help. */
+export class Standoff extends PgViewsError {
+  constructor(
+    fault: Fault,
+    /** The OIDs of the views that were wanted, and of all that the transaction holds exclusively. */
+    readonly relations: readonly string[],
+  ) {
+    super('LOCK_TIMEOUT', {
+      ...fault,
+      nextStep:
+        'That holder waits for this transaction in turn. Try again; in a migration, change the column first.',
+    })
+  }
+}
 
 export interface Locks {
   readonly views: readonly LiveView[]
   /** Locked after the views, as their readers do. */
   readonly tables?: readonly Name[]
-  /** Milliseconds to keep trying; by default the session's `lockTimeout`. */
-  readonly patience?: number
 }
 
 /**
@@ -43,7 +57,7 @@ function lockStatements({ views, tables = [] }: Locks, budget: number): string {
  * PostgreSQL would look for a deadlock, and end the reader.
  */
 export async function underLocks<T>(session: Session, locks: Locks, work: () => Promise<T>): Promise<T> {
-  const { views, tables = [], patience = session.lockTimeout } = locks
+  const { views, tables = [] } = locks
   const relations = [...views, ...tables]
   const [first] = relations
   if (!first) return work()
@@ -74,16 +88,16 @@ export async function underLocks<T>(session: Session, locks: Locks, work: () => 
       }
     }
 
-    const left = started + patience - Date.now()
-    if (left <= 0 || Date.now() - lastAttempt > STANDOFF_MS + 3 * budget) {
+    const left = started + session.lockTimeout - Date.now()
+    const standoff = Date.now() - lastAttempt > STANDOFF_MS + 3 * budget
+    if (left <= 0 || standoff) {
       const view = labelOf({ ...first, declared: session.declared.get(first.key) })
-      const holders = await readBlockers(session.readPlain, relations)
-      throw lockTimeoutError(
-        doing,
-        holders.length > 0 ? holders : await readBlockers(session.readPlain, []),
-        failure,
-        view,
-      )
+      const fault = { ...lockFault(doing, await readBlockers(session.readPlain, relations), failure), view }
+      if (!standoff) throw new PgViewsError('LOCK_TIMEOUT', fault)
+      throw new Standoff(fault, [
+        ...views.map(({ oid }) => oid),
+        ...(await readExclusiveLocks(session.readPlain)),
+      ])
     }
     await sleep(Math.min(left, budget * (1 + 2 * Math.random())))
   }

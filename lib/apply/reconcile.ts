@@ -4,6 +4,7 @@ import { PgViewsError } from '../errors'
 import { isMadeAnew } from '../plan/change'
 import { display } from '../sql/name'
 import { underLocks } from './locks'
+import { warn } from './log'
 import type { Plan } from './prepare'
 import { type RecordUpdate, serverTime, writeRecords } from './records'
 import { runSteps } from './run-steps'
@@ -50,6 +51,10 @@ async function carryOut(session: Session, plan: Plan, also: readonly RecordUpdat
     await checkNotOvertaken(session, plan)
     await runSteps(session, plan.swap)
   })
+  for (const { subject, previous, fill, reason } of plan.changes.filter(isMadeAnew)) {
+    if (subject.declared || !subject.materialized || !previous?.populated || fill) continue
+    warn(session.dataSource, `${display(subject)} is hand-made, and needs a REFRESH of yours: ${reason}.`)
+  }
 }
 
 /**

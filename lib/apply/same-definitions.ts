@@ -12,7 +12,7 @@ export async function sameDefinitions(
   realName: Redirection,
 ): Promise<Set<Subject>> {
   const same = new Set<Subject>()
-  let open = [...findings].flatMap(([subject, { trial, live }]) => {
+  let open = [...findings].flatMap(([subject, { trial, live = subject.down }]) => {
     if (!subject.query || !live) return []
     if (trial.definition === live.definition) same.add(subject)
     if (same.has(subject) || trial.columns.length !== live.columns.length) return []

@@ -10,7 +10,7 @@ import { byKey } from '../graph'
 import { text } from '../sql/literal'
 import { identifier, type Name } from '../sql/name'
 import { type Activity, monitorOf } from './activity'
-import { cancelledError, isLockFailure, lockTimeoutError, sessionFailure } from './failures'
+import { cancelledError, isLockFailure, lockFault, sessionFailure } from './failures'
 import { withSavepoint } from './savepoint'
 import { configuredSchema, type Scope } from './scope'
 
@@ -142,7 +142,8 @@ export async function withSession<T>(
   } catch (error) {
     if (!nested && runner.isTransactionActive) await runner.rollbackTransaction().catch(() => {})
     if (!isLockFailure(error)) throw sessionFailure(activity.doing, error)
-    throw lockTimeoutError(activity.doing, await readBlockers(plainReader(client!), activity.awaited), error)
+    const blockers = await readBlockers(plainReader(client!), activity.awaited)
+    throw new PgViewsError('LOCK_TIMEOUT', lockFault(activity.doing, blockers, error))
   } finally {
     activities.delete(activity)
     if (!scope.runner) await runner.release()

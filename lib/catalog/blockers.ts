@@ -22,16 +22,17 @@ function holdersOf(relations: readonly Name[]): string {
       AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`
 }
 
-/** Who holds any lock on these relations; with none given, who holds a strong lock on any. Oldest first. */
+/** Who holds any lock on these relations; failing that, who holds a strong lock on any. Oldest first. */
 export async function readBlockers(read: Reader, relations: readonly Name[]): Promise<Blocker[]> {
   await read('SELECT pg_stat_clear_snapshot()::text')
-  return read(`
+  const blockers = await read<Blocker>(`
     SELECT pid, a.usename AS user, a.application_name AS application, a.state,
       round(extract(epoch FROM clock_timestamp() - a.xact_start)) AS seconds,
       (array_agg(c.oid::regclass::text ORDER BY c.relkind NOT IN ('v', 'm'), c.oid))[1] AS relation
     FROM (${holdersOf(relations)}) held JOIN pg_class c ON c.oid = held.relation LEFT JOIN pg_stat_activity a USING (pid)
     GROUP BY pid, a.usename, a.application_name, a.state, a.xact_start
     ORDER BY a.xact_start`)
+  return blockers.length === 0 && relations.length > 0 ? readBlockers(read, []) : blockers
 }
 
 /** Whether someone who holds one of these relations waits for this backend, directly or through others. */
@@ -47,4 +48,11 @@ export async function isAwaitedByHolder(
     )
     SELECT FROM chain WHERE pid = ${literal(pid)}`)
   return rows.length > 0
+}
+
+/** The OIDs of the relations that this backend holds exclusively. */
+export async function readExclusiveLocks(read: Reader): Promise<string[]> {
+  const rows = await read<{ relation: string }>(`
+    SELECT relation FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'relation' AND mode = 'AccessExclusiveLock'`)
+  return rows.map(({ relation }) => relation)
 }

@@ -1,5 +1,6 @@
 import { literal, text } from '../sql/literal'
 import { type Name, qualified, type Reference } from '../sql/name'
+import type { ColumnChange } from '../sql/statement'
 import { keyOf, keyOfOid, oidsOf, type Reader } from './reader'
 import { FIRST_USER_OID, type LiveView } from './views'
 
@@ -52,16 +53,26 @@ export function readClosingTables(
     WHERE c.relkind IN ('r', 'p') AND has_table_privilege(c.oid, 'UPDATE, DELETE, TRUNCATE')`)
 }
 
-export function readViewsOnColumns(
-  read: Reader,
-  table: Reference,
-  columns: readonly string[],
-): Promise<Name[]> {
+/** The views that stop these changes to one table's columns. */
+export async function readViewsOnColumns(read: Reader, changes: readonly ColumnChange[]): Promise<Name[]> {
+  const stopped = changes.filter(({ change, cascades }) => change !== 'add' && !cascades)
+  if (!stopped[0]) return []
   return read(`
     SELECT DISTINCT ${NAME} FROM ${USES}
       JOIN pg_attribute a ON a.attrelid = d.refobjid AND a.attnum = d.refobjsubid
       JOIN pg_class c ON c.oid = v.oid JOIN pg_namespace n ON n.oid = c.relnamespace
-    WHERE d.refobjid = to_regclass(${text(qualified(table))}) AND a.attname = ANY (${literal(columns)})`)
+    WHERE d.refobjid = to_regclass(${text(qualified(stopped[0].table))})
+      AND a.attname = ANY (${literal(stopped.map(({ column }) => column))})`)
+}
+
+/** The tables and views among these OIDs. */
+export function readRelations(
+  read: Reader,
+  oids: readonly string[],
+): Promise<(Name & { isTable: boolean })[]> {
+  return read(`
+    SELECT ${NAME}, c.relkind IN ('r', 'p') AS "isTable" FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+    WHERE c.oid = ANY (${literal(oids)}::oid[]) AND c.relkind IN ('r', 'p', 'v', 'm')`)
 }
 
 /** The enum types of these columns, or of their elements. */
@@ -118,9 +129,11 @@ export interface ColumnId {
   readonly number: number
 }
 
+/** A generated column is left out, since it has no values of its own to lose. */
 export function readColumnsUsedBy(read: Reader, views: readonly LiveView[]): Promise<ColumnId[]> {
   return read(`
     SELECT DISTINCT d.refobjid AS table, d.refobjsubid AS number FROM ${USES} JOIN pg_class t ON t.oid = d.refobjid
+      JOIN pg_attribute a ON a.attrelid = t.oid AND a.attnum = d.refobjsubid AND a.attgenerated = ''
     WHERE v.oid = ANY (${literal(views.map(({ oid }) => oid))}::oid[]) AND d.refobjsubid > 0 AND t.relkind IN ('r', 'p')`)
 }
 

@@ -68,15 +68,23 @@ export async function readShapes(
   )
 }
 
-/** The keys of those views that have an index fit for `REFRESH … CONCURRENTLY`. It takes no lock on them. */
-export async function readConcurrentlyRefreshable(
+/** What `REFRESH … CONCURRENTLY` needs: a unique index, and an owner who may create temporary tables. */
+export interface Concurrency {
+  readonly key: string
+  readonly indexed: boolean
+  readonly mayUseTemp: boolean
+}
+
+/** It takes no lock on the views. */
+export async function readConcurrency(
   read: Reader,
   views: readonly Name[],
-): Promise<Set<string>> {
-  const rows = await read<{ key: string }>(`
-    SELECT ${keyOf('n.nspname', 'c.relname')} AS key
-    FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace
-      JOIN pg_index i ON i.indrelid = c.oid
-    WHERE i.indisunique AND i.indisvalid AND i.indpred IS NULL AND i.indexprs IS NULL`)
-  return new Set(rows.map(({ key }) => key))
+): Promise<Map<string, Concurrency>> {
+  return byKey(
+    await read<Concurrency>(`
+      SELECT ${keyOf('n.nspname', 'c.relname')} AS key,
+        EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL) AS indexed,
+        has_database_privilege(c.relowner, current_database(), 'TEMP') AS "mayUseTemp"
+      FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace`),
+  )
 }

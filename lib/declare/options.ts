@@ -62,7 +62,7 @@ export interface PgViewOptions {
   readonly concurrentIndex?: string | readonly string[]
   /** Materialized: indexes that `@Index` cannot express. */
   readonly indexes?: readonly IndexOptions[]
-  /** Materialized: `false` leaves it empty whenever it is created or rebuilt, until the next refresh. */
+  /** Materialized: `false` leaves it empty when it is created or redefined, until the next refresh. */
   readonly withData?: boolean
   /** Materialized. */
   readonly tablespace?: string

@@ -36,6 +36,8 @@ function wouldLoseData(column: TableColumn, what: string, type: string, cause?: 
 export class ColumnGuard {
   private watched: ColumnId[] = []
   private dropped: Holding[] = []
+  /** While TypeORM's `changeColumn` runs, the type that the column is to get, perhaps under a new name. */
+  changingTo?: string
 
   constructor(private readonly run: Run) {}
 
@@ -43,6 +45,15 @@ export class ColumnGuard {
   async watch(views: readonly LiveView[]): Promise<void> {
     if (!this.run.options.allowColumnRecreate)
       this.watched.push(...(await readColumnsUsedBy(this.run.read, views)))
+  }
+
+  get hasDropped(): boolean {
+    return this.dropped.length > 0
+  }
+
+  /** A later migration may add a column again when its drop can no longer be undone. */
+  checkBeforeMoreMigrations(): void {
+    for (const gone of this.dropped) this.refuseIfMapped(gone, 'dropped in a transaction of its own')
   }
 
   transactionEnded(): void {
@@ -83,8 +94,9 @@ export class ColumnGuard {
           table === gone.table && column === gone.column && number > gone.lastNumber,
       )
       if (again) throw wouldLoseData(gone, 'dropped and added again', again.type)
-      const type = undoable ? undefined : this.mappedType(gone)
-      if (type) throw wouldLoseData(gone, 'dropped outside a transaction while an entity still maps it', type)
+      if (this.changingTo && atRisk.includes(gone))
+        throw wouldLoseData(gone, 'dropped by changeColumn()', this.changingTo)
+      if (!undoable) this.refuseIfMapped(gone, 'dropped outside a transaction')
     }
     this.dropped = dropped
   }
@@ -118,12 +130,15 @@ export class ColumnGuard {
     })
   }
 
-  private mappedType({ schema, name, column }: TableColumn): string | undefined {
+  private refuseIfMapped(gone: TableColumn, how: string): void {
+    const { schema, name, column } = gone
     const { entityMetadatas, driver } = this.run.dataSource
     const mapped = entityMetadatas
       .filter((entity) => entity.tableName === name && (entity.schema ?? schema) === schema)
       .flatMap(({ columns }) => columns)
       .find(({ databaseName }) => databaseName === column)
-    return mapped && `${driver.normalizeType(mapped)}${mapped.length ? `(${mapped.length})` : ''}`
+    if (!mapped) return
+    const type = driver.normalizeType(mapped) + (mapped.length ? `(${mapped.length})` : '')
+    throw wouldLoseData(gone, `${how} while an entity still maps it`, type)
   }
 }

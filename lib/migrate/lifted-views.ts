@@ -12,6 +12,7 @@ import { aroundQuery, kindOf } from '../plan/statements'
 import { topDown } from '../plan/steps'
 import { bareSubject, type Subject } from '../plan/subject'
 import { display, mayMean, type Name, type Reference } from '../sql/name'
+import type { Statement } from '../sql/statement'
 import type { ColumnGuard } from './column-guard'
 import type { Run } from './run'
 
@@ -95,6 +96,15 @@ export class LiftedViews {
       }
       return true
     })
+  }
+
+  /** Whether the statement might, with no error, pass over a lifted view or something that hangs on it. */
+  wouldBeMissedBy({ sweeps, drops, cascades, targets = [] }: Statement): boolean {
+    const isTarget = ({ schema, name, indexes }: Snapshot): boolean =>
+      [{ name }, ...indexes].some((part) =>
+        targets.some((target) => mayMean(target, { schema, name: part.name })),
+      )
+    return !this.isEmpty && Boolean(sweeps || (drops && cascades) || this.all.some(isTarget))
   }
 
   /** Gives a `DROP VIEW` something to drop where the view is lifted already. */

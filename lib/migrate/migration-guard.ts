@@ -1,28 +1,36 @@
 import type { Client } from 'pg'
 import type { DataSource, QueryRunner } from 'typeorm'
 import { sqlState } from '../apply/failures'
+import { Standoff } from '../apply/locks'
+import { warn } from '../apply/log'
 import { withSession } from '../apply/session'
 import { awaitTurns, TURN } from '../apply/turns'
 import { plainReader } from '../catalog/reader'
+import { inContext } from '../errors'
 import { type Statement, statementsIn } from '../sql/statement'
 import type { MigrationOptions } from '../sync-options'
-import { readHistory } from './history'
+import { type Entry, Journal, outcomeOf } from './journal'
+import { lockAhead, lockFirst } from './lock-ahead'
 import type { Run } from './run'
 import { StepAside } from './step-aside'
 import { Watchlist } from './watchlist'
 
 /** The statement cannot run inside a transaction, or ends one itself. */
 const NEEDS_NO_TRANSACTION = ['25001', '2D000']
+const MAX_RESTARTS = 3
 
 type Send = () => Promise<unknown>
 
 /** Stands between a migration and its connection, and sees every statement. The parser must be loaded. */
 export class MigrationGuard {
+  readonly stepAside: StepAside
   private readonly run: Run
   private readonly watchlist: Watchlist
-  private readonly stepAside: StepAside
+  private readonly journal = new Journal()
   /** `own` is one that this guard opened around a single query. */
   private transaction?: 'migration' | 'own'
+  /** The OIDs of the relations that a restarted transaction locks first. */
+  private readonly contested = new Set<string>()
   private yielded = false
   private queue: Promise<unknown> = Promise.resolve()
 
@@ -44,17 +52,25 @@ export class MigrationGuard {
 
   /** Takes the place of `client.query`. */
   query(sql: string, parameters?: unknown[]): Promise<unknown> {
-    return this.inTurn(() => {
+    return this.inTurn(async () => {
       this.yielded = false
-      return this.dispatch(sql, parameters)
+      try {
+        return await this.dispatchOrRestart(sql, parameters)
+      } catch (error) {
+        this.journal.close()
+        throw error
+      } finally {
+        if (!this.transaction) this.contested.clear()
+      }
     })
   }
 
   /** For a sync or a refresh inside the migration, which finds the views in place and may change any. */
   yieldTo(send: Send): Promise<unknown> {
     return this.inTurn(async () => {
-      if (!this.yielded) await this.stepAside.bringBack(false)
+      if (!this.yielded) await this.stepAside.bringBackEarly()
       this.yielded = true
+      this.journal.close()
       this.watchlist.invalidate()
       return send()
     })
@@ -66,26 +82,83 @@ export class MigrationGuard {
     return result
   }
 
-  private async dispatch(sql: string, parameters?: unknown[]): Promise<unknown> {
-    const { client } = this.run
-    const send: Send = () => client.query(sql, parameters)
-    // DDL takes no parameters.
-    const statements = parameters?.length ? [{ sql }] : statementsIn(sql)
-    if (statements.length === 1) return this.execute(statements[0]!, send)
+  private get repeatable(): boolean {
+    return this.transaction !== 'migration' || this.journal.entries !== undefined
+  }
 
+  /** A reader that holds a view and waits for this transaction never lets go, so the transaction has to. */
+  private async dispatchOrRestart(sql: string, parameters?: unknown[]): Promise<unknown> {
+    for (let restarts = 0; ; restarts++) {
+      try {
+        return await this.dispatch(sql, parameters)
+      } catch (error) {
+        if (!(error instanceof Standoff) || !this.repeatable || restarts === MAX_RESTARTS) throw error
+        warn(
+          this.run.dataSource,
+          'A reader holds a view and waits for the migration, whose SQL starts over with its locks taken first.',
+        )
+        for (const oid of error.relations) this.contested.add(oid)
+        if (this.transaction) await this.replay(this.journal.entries!, error)
+      }
+    }
+  }
+
+  /** The migration's code has acted on the first results, so any other result fails the transaction. */
+  private async replay(entries: readonly Entry[], standoff: Standoff): Promise<void> {
+    const { client } = this.run
+    const resend = async (some: readonly Entry[]): Promise<void> => {
+      for (const { sql, parameters, outcome } of some) {
+        if (outcomeOf(await this.dispatch(sql, parameters)) !== outcome) throw standoff
+      }
+    }
+    // SET TRANSACTION has to come before any query.
+    const opening = entries.findIndex(({ sql }, position) => position > 0 && !statementsIn(sql)[0]?.sets)
+    await this.dispatch('ROLLBACK')
+    try {
+      await resend(opening < 0 ? entries : entries.slice(0, opening))
+      await lockFirst(this.run, this.contested)
+      await resend(opening < 0 ? [] : entries.slice(opening))
+    } catch (error) {
+      // Half a replay must never commit, even if the migration's code catches the error.
+      await client.query("SELECT 'aborted'::int").catch(() => {})
+      throw error
+    }
+  }
+
+  private async dispatch(sql: string, parameters?: unknown[]): Promise<unknown> {
+    const send: Send = () => this.run.client.query(sql, parameters)
+    // DDL takes no parameters.
+    const statements: Statement[] = parameters?.length ? [{ sql }] : statementsIn(sql)
+    const begins = !this.transaction && statements[0]?.control === 'begin'
+    if (begins) this.journal.open()
+    const result = await (statements.length === 1
+      ? this.execute(statements[0]!, send)
+      : this.executeAll(statements, send))
+    this.journal.record(sql, parameters, result)
+    return result
+  }
+
+  private async executeAll(statements: readonly Statement[], send: Send): Promise<unknown> {
     let split = false
     for (const statement of statements) split ||= await this.matters(statement)
     if (!split) return send()
+
     const oneByOne: Send = async () => {
       const results: unknown[] = []
-      for (const statement of statements)
-        results.push(await this.execute(statement, () => client.query(statement.sql)))
+      for (const statement of statements) {
+        results.push(await this.execute(statement, () => this.run.client.query(statement.sql)))
+      }
       return results
     }
     // The server would have run them as one transaction.
-    return this.transaction || statements.some(({ control }) => control)
-      ? oneByOne()
-      : this.inOwnTransaction(oneByOne, send)
+    if (!statements.some(({ control }) => control))
+      return this.transaction ? oneByOne() : this.inOwnTransaction(oneByOne, send)
+
+    // Part of this query may be committed by the time that it fails, so it is never sent again.
+    this.journal.close()
+    return oneByOne().catch((error: unknown) => {
+      throw error instanceof Standoff ? inContext('The query cannot start over.', error) : error
+    })
   }
 
   private async matters(statement: Statement): Promise<boolean> {
@@ -101,21 +174,24 @@ export class MigrationGuard {
   }
 
   private async execute(statement: Statement, send: Send): Promise<unknown> {
+    const { run, stepAside, watchlist } = this
     if (statement.control) return this.control(statement, send)
     const careful = await this.needsCare(statement)
     if (careful && !this.transaction) return this.inOwnTransaction(() => this.execute(statement, send), send)
 
-    if (this.transaction) await this.watchlist.lockAhead(statement)
+    const relations = this.transaction ? await watchlist.toLock(statement) : []
+    if (relations.length > 0) await lockAhead(run, statement, relations, this.repeatable)
+    watchlist.markLocked(relations)
     const result = await (careful
-      ? this.stepAside.execute(statement, send, this.transaction === 'migration')
+      ? stepAside.execute(statement, send, this.transaction === 'migration')
       : send())
-    this.stepAside.ran(statement)
-    if (statement.reshapes || (careful && this.stepAside.hasLifted)) this.watchlist.invalidate()
+    stepAside.ran(statement)
+    if (statement.reshapes || (careful && stepAside.isUnderway)) watchlist.invalidate()
     return result
   }
 
   private async control({ control, chains }: Statement, send: Send): Promise<unknown> {
-    if (control === 'commit' && this.stepAside.hasLifted) await this.stepAside.bringBack(await this.isFinal())
+    if (control === 'commit') await this.stepAside.beforeCommit(true)
     try {
       const result = await send()
       if (control === 'begin') this.transaction = 'migration'
@@ -133,8 +209,9 @@ export class MigrationGuard {
     await client.query('BEGIN')
     this.transaction = 'own'
     try {
+      await lockFirst(this.run, this.contested)
       const result = await work()
-      await this.stepAside.bringBack(false)
+      await this.stepAside.beforeCommit(false)
       await client.query('COMMIT')
       return result
     } catch (error) {
@@ -146,14 +223,9 @@ export class MigrationGuard {
     }
   }
 
-  /** Whether the tables are now as the declarations expect them, with nothing more to come. */
-  private async isFinal(): Promise<boolean> {
-    const { kind, read, dataSource } = this.run
-    return kind === 'synchronize' || (kind === 'migrate' && (await readHistory(read, dataSource)).complete)
-  }
-
   private ended(chains = false): void {
     if (!chains) this.transaction = undefined
+    this.journal.close()
     this.stepAside.transactionEnded()
     this.watchlist.reset()
   }

@@ -3,20 +3,31 @@ import { warn } from '../apply/log'
 import { type Plan, prepare, readSurvey } from '../apply/prepare'
 import { reconcile } from '../apply/reconcile'
 import type { RecordUpdate } from '../apply/records'
+import { runSteps } from '../apply/run-steps'
 import { queriesIn } from '../apply/scope'
 import type { Session } from '../apply/session'
 import { queriesOf } from '../apply/sync'
+import { readRelations } from '../catalog/obstacles'
 import type { Snapshot } from '../catalog/snapshots'
+import { type LiveView, readViewsFrom } from '../catalog/views'
 import type { Queries } from '../declare/resolve-query'
 import { inContext, PgViewsError } from '../errors'
-import { reachable } from '../graph'
+import { reachable, sourcesFirst } from '../graph'
 import { mergeSnapshots } from '../plan/change'
-import { labelOf, type Survey } from '../plan/subject'
+import type { Step } from '../plan/step'
+import { bareSubject, labelOf, type Survey } from '../plan/subject'
 import { display, mayMean } from '../sql/name'
+import type { MigrationOptions } from '../sync-options'
 import type { Run } from './run'
 
-/** What a view comes back from. `down` is to stay away until the next sync, and `gone` for good. */
-type Source = 'declaration' | 'previous' | 'down' | 'gone'
+/**
+ * What a view comes back from. `query` is its declaration, less the columns of the class that the query
+ * does not return. `down` is to stay away until the next sync, and `gone` for good.
+ */
+type Source = 'declaration' | 'previous' | 'query' | 'down' | 'gone'
+
+/** `early` is in the middle of a transaction, `midway` a commit with more to come, and `final` the last. */
+export type Moment = 'early' | 'midway' | 'final'
 
 const MISFITS = [
   'INVALID_SQL',
@@ -32,17 +43,23 @@ const UNCOMMITTED_ENUM_VALUE = '55P04'
 class Restoration {
   private readonly sources = new Map<Snapshot, Source>()
   private readonly reasons = new Map<Snapshot, PgViewsError>()
-  /** Whether the declared views beneath are brought to their declarations too. */
-  private beneath: 'untried' | 'included' | 'failed' = 'untried'
+  /**
+   * Which declared views beneath are brought to their declarations too. At first it is the plain ones that
+   * feed a lifted materialized view, which the closing sync would replace without filling that again.
+   */
+  private beneath: 'feeding' | 'all' | 'none' = 'feeding'
+  /** Whether the declarations have to fit. */
+  private strict: boolean
 
   constructor(
     private readonly session: Session,
     private readonly survey: Survey,
     private readonly queries: Queries,
     views: readonly Snapshot[],
-    private strict: boolean,
-    private readonly prune: boolean,
+    private readonly moment: Moment,
+    private readonly options: MigrationOptions,
   ) {
+    this.strict = moment === 'final'
     for (const view of views) this.sources.set(view, this.firstSource(view, views))
   }
 
@@ -64,7 +81,7 @@ class Restoration {
       }
     }
     const down = this.from('down')
-    for (const view of down) {
+    for (const view of this.moment === 'early' ? [] : down) {
       const why = this.reasons.get(view)?.message ?? 'The migration dropped it.'
       warn(
         this.session.dataSource,
@@ -104,11 +121,18 @@ class Restoration {
         .filter((view) => follows.includes(view.key) || mentions.some((mention) => mayMean(mention, view)))
         .flatMap(({ key: source }) => (excluded.has(source) ? [] : source))
     }
-    const keys = reachable(
-      this.from('declaration').map(({ key }) => key),
-      this.beneath === 'included' ? beneath : () => [],
-    )
-    const lifted = this.from('declaration', 'previous')
+    const isStored = (key: string): boolean => survey.declared.get(key)!.materialized
+    const own = this.from('declaration', 'query').map(({ key }) => key)
+    const { force, update } = this.options
+    const feeding =
+      this.beneath === 'feeding' && force !== false && update !== false ? own.filter(isStored) : []
+    const keys = new Set([
+      ...reachable(own, this.beneath === 'all' ? beneath : () => []),
+      ...reachable(feeding, (key) =>
+        beneath(key).filter((source) => !isStored(source) && survey.live.has(source)),
+      ),
+    ])
+    const lifted = this.from('declaration', 'previous', 'query')
     const stored = [...keys]
       .filter((key) => !lifted.some((view) => view.key === key))
       .flatMap((key) => survey.records.get(key)?.down ?? [])
@@ -117,6 +141,8 @@ class Restoration {
       queries: queriesOf(due, queries),
       down: [...lifted, ...stored],
       force: true,
+      inPlace: true,
+      unmapped: new Set(this.from('query').map(({ key }) => key)),
     })
 
     const filled = plan.changes.filter(({ fill }) => fill).map(({ subject }) => display(subject))
@@ -141,45 +167,52 @@ class Restoration {
 
   /** Prepares the next try, or throws if there is none. */
   private giveWay(error: PgViewsError): void {
-    if (this.beneath === 'untried') {
-      this.beneath = 'included'
+    if (this.beneath === 'feeding') {
+      this.beneath = 'all'
       return
     }
     if (sqlState(error.cause) === UNCOMMITTED_ENUM_VALUE) this.strict = false
-    const view = this.from('declaration', 'previous').find(
+    const view = this.from('declaration', 'previous', 'query').find(
       (candidate) =>
         labelOf({ ...candidate, declared: this.survey.declared.get(candidate.key) }) === error.view,
     )
-    if (!view && !this.strict && this.beneath === 'included') {
-      this.beneath = 'failed'
+    if (!view && this.beneath === 'all') {
+      this.beneath = 'none'
       return
     }
 
     const reason = (view && this.reasons.get(view)) ?? error
     const next = view && this.nextSource(view, reason)
-    if (!next) throw inContext('A view that stepped aside for the migration cannot come back.', reason)
+    if (!next) {
+      const missing = this.from('down').flatMap((down) => this.reasons.get(down)?.message ?? [])
+      throw inContext(
+        ['A view that stepped aside for the migration cannot come back.', ...missing.slice(0, 1)].join(' '),
+        reason,
+      )
+    }
     this.sources.set(view, next)
     this.reasons.set(view, reason)
   }
 
   private nextSource(view: Snapshot, reason: PgViewsError): Source | undefined {
     const isOrphan = this.survey.records.get(view.key)?.managed && !this.survey.declared.has(view.key)
-    if (!this.isManaged(view)) return isOrphan && this.prune ? 'gone' : undefined
+    if (!this.isManaged(view)) return isOrphan && this.options.prune ? 'gone' : undefined
     if (this.strict) return undefined
     if (this.sources.get(view) === 'declaration') return 'previous'
+    if (this.sources.get(view) === 'previous' && reason.code === 'COLUMN_MISMATCH') return 'query'
     // What does not fit the declaration now will not fit it at the next sync either.
     return reason.code === 'WOULD_LOSE_OBJECT' ? undefined : 'down'
   }
 }
 
 /**
- * Brings views back from their declarations, and hand-made ones from their own definitions. Unless
- * `strict`, a declaration need not fit the database yet. Gives the views that stay down.
+ * Brings views back from their declarations, and hand-made ones from their own definitions. Only at
+ * the `final` moment must a declaration fit the database. Gives the views that stay down.
  */
 export async function restoreViews(
   run: Run,
   views: readonly Snapshot[],
-  strict: boolean,
+  moment: Moment,
 ): Promise<Snapshot[]> {
   const queries = await queriesIn(run.scope)
   return run.session(async (session) => {
@@ -188,6 +221,23 @@ export async function restoreViews(
       const stored = survey.records.get(view.key)?.down
       return stored && stored.oid !== view.oid ? mergeSnapshots(view, stored) : view
     })
-    return new Restoration(session, survey, queries, whole, strict, run.options.prune === true).carryOut()
+    return new Restoration(session, survey, queries, whole, moment, run.options).carryOut()
+  })
+}
+
+/** Fills these materialized views again, if they are still there, with what the migration has written since. */
+export async function refillViews(run: Run, oids: readonly string[]): Promise<void> {
+  if (oids.length === 0) return
+  await run.session(async (session) => {
+    const above = await readViewsFrom(session.read, await readRelations(session.read, oids))
+    const views = sourcesFirst(above, ({ reads }) => reads).filter(
+      ({ oid, populated }) => populated && oids.includes(oid),
+    )
+    const refresh = (view: LiveView): Step => ({
+      subject: bareSubject(view, session.declared.get(view.key)),
+      sql: `REFRESH MATERIALIZED VIEW ${view.key}`,
+      doing: 'filling',
+    })
+    await runSteps(session, views.map(refresh))
   })
 }

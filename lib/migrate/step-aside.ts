@@ -3,17 +3,19 @@ import { sqlState } from '../apply/failures'
 import { withSavepoint } from '../apply/savepoint'
 import { withSession } from '../apply/session'
 import { readOids, readSurvivors, readViewsNamedIn, readViewsOnColumns } from '../catalog/obstacles'
+import { PgViewsError } from '../errors'
 import { byKey } from '../graph'
 import type { Name } from '../sql/name'
 import type { Rename, Statement } from '../sql/statement'
 import { ColumnGuard } from './column-guard'
+import { readHistory } from './history'
 import { LiftedViews } from './lifted-views'
 import { followEnums, followRename, followReplacements } from './renames'
-import { restoreViews } from './restore'
+import { type Moment, refillViews, restoreViews } from './restore'
 import type { Run } from './run'
 
 const STOPPED_BY_DEPENDENT = ['0A000', '2BP01']
-const MISSING_RELATION = '42P01'
+const MISSING_OBJECT = ['42P01', '42704']
 
 /** The statement dropped declared views that have not been recorded. */
 class Casualties extends Error {
@@ -27,14 +29,20 @@ class Casualties extends Error {
  * in a savepoint, and again after each time that views stop it or fall to it.
  */
 export class StepAside {
-  private readonly columns: ColumnGuard
+  readonly columns: ColumnGuard
   private readonly lifted: LiftedViews
   private readonly renames: Rename[] = []
+  /** The OIDs of materialized views that came back before the migration had done all its writing. */
+  private filledEarly: string[] = []
   private managed?: ReadonlyMap<string, Name>
 
   constructor(private readonly run: Run) {
     this.columns = new ColumnGuard(run)
     this.lifted = new LiftedViews(run, this.columns)
+  }
+
+  get isUnderway(): boolean {
+    return !this.lifted.isEmpty || this.filledEarly.length > 0
   }
 
   /** Whether the statement has to come through here, risky or not. */
@@ -52,16 +60,19 @@ export class StepAside {
 
   transactionEnded(): void {
     this.lifted.clear()
+    this.filledEarly = []
     this.columns.transactionEnded()
   }
 
   /** Needs a transaction. `undoable` says that it is the migration's, and lasts beyond this statement. */
   async execute<T>(statement: Statement, send: () => Promise<T>, undoable: boolean): Promise<T> {
     const { run, lifted } = this
-    await this.liftForColumns(statement)
+    if (lifted.wouldBeMissedBy(statement)) await this.bringBackEarly()
+    // PostgreSQL names only one view for a retyped column, so where the SQL names the column, all go at once.
+    const onColumns = await readViewsOnColumns(run.read, statement.columns ?? [])
+    if (onColumns.length > 0) await lifted.lift(onColumns, true)
     if (statement.renames)
       await lifted.rewrite((views) => run.session((session) => followRename(session, views, statement.sql)))
-
     const toNewEnums = undoable ? undefined : await followEnums(run.read, statement)
 
     let restored = false
@@ -77,10 +88,9 @@ export class StepAside {
         } else if (STOPPED_BY_DEPENDENT.includes(sqlState(error)!)) {
           const inTheWay = await readViewsNamedIn(run.read, (error as DatabaseError).detail ?? '')
           if (inTheWay.length === 0 || !(await lifted.lift(inTheWay, true))) throw error
-        } else if (sqlState(error) === MISSING_RELATION && !lifted.isEmpty && !restored) {
-          // The statement may use a lifted view.
+        } else if (MISSING_OBJECT.includes(sqlState(error)!) && !lifted.isEmpty && !restored) {
           restored = true
-          await this.bringBack(false)
+          await this.bringBackEarly()
         } else {
           throw this.columns.explain(statement, error)
         }
@@ -88,29 +98,36 @@ export class StepAside {
     }
   }
 
-  /** Unless `strict`, a view whose declaration does not fit yet may come back as it was, or stay down. */
-  async bringBack(strict: boolean): Promise<void> {
+  /** For a statement that may use a lifted view. If they cannot come back yet, that is for the commit to judge. */
+  async bringBackEarly(): Promise<void> {
+    const stored = this.lifted.all.filter(({ materialized }) => materialized)
+    try {
+      await this.bringBack('early')
+    } catch (error) {
+      if (error instanceof PgViewsError && error.code === 'WOULD_LOSE_OBJECT') return
+      throw error
+    }
+    if (stored.length > 0) this.filledEarly.push(...(await readOids(this.run.read, stored)).values())
+  }
+
+  /** `whole` says that the transaction is the migration's own. */
+  async beforeCommit(whole: boolean): Promise<void> {
+    if (!this.isUnderway && !this.columns.hasDropped) return
+    const { kind, read, dataSource } = this.run
+    const final =
+      whole &&
+      (kind === 'synchronize' || (kind === 'migrate' && (await readHistory(read, dataSource)).complete))
+    if (kind === 'migrate' && !final) this.columns.checkBeforeMoreMigrations()
+    await refillViews(this.run, this.filledEarly)
+    await this.bringBack(final ? 'final' : 'midway')
+  }
+
+  private async bringBack(moment: Moment): Promise<void> {
     const { run, lifted, renames } = this
     await lifted.forgetSurvivors()
     await lifted.rewrite(async (views) =>
-      restoreViews(run, await followReplacements(run.read, views, renames), strict),
+      restoreViews(run, await followReplacements(run.read, views, renames), moment),
     )
-  }
-
-  get hasLifted(): boolean {
-    return !this.lifted.isEmpty
-  }
-
-  /** PostgreSQL names only one view for a retyped column, so where the SQL names the column, all go at once. */
-  private async liftForColumns({ columns = [], cascades }: Statement): Promise<void> {
-    const changed = columns.filter(({ change }) => change === 'retype' || (change === 'drop' && !cascades))
-    if (changed.length === 0) return
-    const views = await readViewsOnColumns(
-      this.run.read,
-      changed[0]!.table,
-      changed.map(({ column }) => column),
-    )
-    if (views.length > 0) await this.lifted.lift(views, true)
   }
 
   private async attempt<T>(statement: Statement, send: () => Promise<T>, undoable: boolean): Promise<T> {

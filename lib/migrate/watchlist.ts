@@ -1,13 +1,7 @@
-import { underLocks } from '../apply/locks'
-import { readClosingTables, readWatchedNames } from '../catalog/obstacles'
-import { readViewsFrom } from '../catalog/views'
-import { PgViewsError } from '../errors'
+import { readWatchedNames } from '../catalog/obstacles'
 import { qualified, type Reference } from '../sql/name'
 import type { Statement } from '../sql/statement'
 import type { Run } from './run'
-
-/** Locking ahead is a precaution, so a migration waits only this long for it before it goes on without. */
-const PRECAUTION_MS = 5000
 
 /** Knows which tables have views above them, so that a statement on any other costs no round trip. */
 export class Watchlist {
@@ -55,22 +49,7 @@ export class Watchlist {
     return open.filter(({ name }) => names!.has(name))
   }
 
-  /**
-   * Locks the views above a table before the statement locks the table. Otherwise a reader could hold
-   * a view while it waits for the table, and a later statement could never lift that view.
-   */
-  async lockAhead(statement: Statement): Promise<void> {
-    const relations = await this.toLock(statement)
-    if (relations.length === 0) return
-    const tables = await readClosingTables(this.run.read, relations, statement.droppedConstraints ?? [])
-    await this.run.session(async (session) => {
-      const views = (await readViewsFrom(session.read, tables)).filter(({ mayAct }) => mayAct)
-      if (views.length === 0) return
-      const patience = Math.min(session.lockTimeout, PRECAUTION_MS)
-      await underLocks(session, { views, tables, patience }, async () => {}).catch((error: unknown) => {
-        if (!(error instanceof PgViewsError && error.code === 'LOCK_TIMEOUT')) throw error
-      })
-    })
+  markLocked(relations: readonly Reference[]): void {
     for (const relation of relations) this.locked.add(qualified(relation))
   }
 

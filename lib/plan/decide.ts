@@ -93,8 +93,15 @@ function inheritedVerdict(
   return recreated[0] && because(recreated[0], misfit || holdsOldType ? 'recreate' : 'replace')
 }
 
-function wantsRows({ key, query, declared, live, down }: Subject, intent: Intent): boolean {
-  return query ? declared!.withData : intent.rebuild?.has(key) || (live ?? down)!.populated
+/** `withData: false` empties a view only when its own definition changes. */
+function wantsRows(
+  { key, query, declared, live, down }: Subject,
+  finding: Finding | undefined,
+  intent: Intent,
+): boolean {
+  const before = live ?? down
+  if (!query) return intent.rebuild?.has(key) || before!.populated
+  return declared!.withData || Boolean(before?.materialized && before.populated && finding?.sameDefinition)
 }
 
 /** From the bottom up: each view's own verdict, or the stronger one that its sources force. */
@@ -120,7 +127,7 @@ function propagate(
     const isNew = verdict.action === 'create' || verdict.action === 'recreate'
     const empty = beneath.find(({ readable }) => !readable)
     const lacksRows = materialized && (isNew || (!live!.populated && subject.query !== undefined))
-    const fill = lacksRows && wantsRows(subject, intent) && !empty
+    const fill = lacksRows && wantsRows(subject, findings.get(key), intent) && !empty
     const late = known(hidden).some(({ outdated }) => outdated) || beneath.some((source) => source.late)
 
     const reasons = [verdict.action === 'keep' && fill ? 'it was empty' : verdict.reason]
@@ -176,7 +183,7 @@ export function decide(
         ? [...subject.reads, ...hidden].flatMap((key) => outcomes.get(key) ?? [])
         : []
     const aside = reachable(
-      [...outcomes.values()].filter(({ fill, late }) => fill && !late),
+      [...outcomes.values()].filter(({ fill, late }) => fill && !late && !intent.inPlace),
       feeding,
     )
     const inPlace = [...aside].filter(

@@ -40,8 +40,8 @@ export function columnMismatches(subject: Subject, columns: readonly Column[]): 
       problem: `${titleOf(subject)} ${verb} the column "${column}", which its query does not return.`,
       nextStep: didYouMean(column, returned, `Select it under that name, or remove it from the class.`),
     })
-  const { columns: mapped, indexes } = subject.declared!
-  const indexed = indexes.flatMap((index) => index.columns).filter((name) => !mapped.includes(name))
+  const { mapped = [], declared } = subject
+  const indexed = declared!.indexes.flatMap((index) => index.columns).filter((name) => !mapped.includes(name))
   return [
     ...missing(mapped).map((column) => fault('COLUMN_MISMATCH', 'maps', column)),
     ...missing(indexed).map((column) => fault('INVALID_DECLARATION', 'indexes', column)),

@@ -26,6 +26,10 @@ export interface Intent {
   readonly rebuild?: ReadonlySet<string>
   readonly drop?: ReadonlySet<string>
   readonly force?: boolean
+  /** Builds nothing aside, for when readers are locked out already. Plain views then keep their OIDs. */
+  readonly inPlace?: boolean
+  /** Views whose classes need not match their queries. */
+  readonly unmapped?: ReadonlySet<string>
   /** Leaves out views that read a rebuilt one only through a function. */
   readonly ignoreDependencies?: boolean
 }
@@ -34,6 +38,8 @@ export interface Intent {
 export interface Subject extends Name {
   readonly declared?: PlacedView
   readonly query?: Query
+  /** The columns that the query has to return. */
+  readonly mapped?: readonly string[]
   readonly live?: LiveView
   readonly down?: Snapshot
   /** The kind that it is to have. */
@@ -101,6 +107,7 @@ export function arrangeSubjects(survey: Survey, intent: Intent, resolve: Resolve
           key,
           declared,
           query,
+          mapped: intent.unmapped?.has(key) ? [] : declared?.columns,
           live,
           down: down.get(key),
           materialized: (query ? declared! : before!).materialized,

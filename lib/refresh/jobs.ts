@@ -17,7 +17,7 @@ export interface Job {
 type Graph = Pick<Survey, 'declared' | 'live'>
 
 export function refreshFault(
-  code: 'UNKNOWN_VIEW' | 'NOT_MATERIALIZED' | 'NO_UNIQUE_INDEX',
+  code: 'UNKNOWN_VIEW' | 'NOT_MATERIALIZED' | 'NO_UNIQUE_INDEX' | 'PERMISSION_DENIED',
   view: PlacedView,
 ): PgViewsError {
   const [problem, nextStep] = {
@@ -28,6 +28,10 @@ export function refreshFault(
     NOT_MATERIALIZED: [
       'is a plain view, with nothing to refresh',
       'Name a materialized view, or reach one with withSources or withDependents.',
+    ],
+    PERMISSION_DENIED: [
+      'has an owner without the TEMP right on the database, which a concurrent refresh needs',
+      'Grant that, or refresh with swap.',
     ],
     NO_UNIQUE_INDEX: [
       'has no unique index on plain columns and all rows, which a concurrent refresh needs',

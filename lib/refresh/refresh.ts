@@ -1,6 +1,6 @@
 import type { Scope } from '../apply/scope'
 import { withSession } from '../apply/session'
-import { readConcurrentlyRefreshable } from '../catalog/shapes'
+import { readConcurrency } from '../catalog/shapes'
 import { readViewsFrom } from '../catalog/views'
 import type { PlacedView, ViewReference } from '../declare/declared-view'
 import { PgViewsError, throwTogether } from '../errors'
@@ -17,27 +17,31 @@ export interface Observer {
 
 type References = ViewReference | readonly ViewReference[] | undefined
 
-function planJobs(
+interface Schedule {
+  readonly jobs: readonly Job[]
+  readonly faults: ReadonlyMap<PlacedView, PgViewsError>
+  readonly options: RefreshOptions
+}
+
+function schedule(
   scope: Scope,
   references: References,
-  options: RefreshOptions,
-): Promise<{ jobs: Job[]; faults: Map<PlacedView, PgViewsError> }> {
-  return withSession(scope, options, async ({ read, declared }) => {
+  asked: RefreshOptions,
+  lenient: boolean,
+): Promise<Schedule> {
+  return withSession(scope, asked, async ({ read, declared }) => {
     const graph = { declared, live: byKey(await readViewsFrom(read, [...declared.values()])) }
-    const { views, faults } = selectViews(graph, references, options)
-    if (options.concurrently) {
-      const fit = await readConcurrentlyRefreshable(read, views)
-      for (const view of views)
-        if (!fit.has(view.key)) faults.set(view, refreshFault('NO_UNIQUE_INDEX', view))
+    const { views, faults } = selectViews(graph, references, asked)
+    const needs = asked.concurrently ? [...(await readConcurrency(read, views)).values()] : []
+    for (const { key, indexed, mayUseTemp } of needs) {
+      const code = !indexed ? 'NO_UNIQUE_INDEX' : !mayUseTemp && !lenient && 'PERMISSION_DENIED'
+      if (code) faults.set(declared.get(key)!, refreshFault(code, declared.get(key)!))
     }
-    return {
-      faults,
-      jobs: jobsFor(
-        graph,
-        views.filter((view) => !faults.has(view)),
-        options.swap === true,
-      ),
-    }
+    const options = needs.every(({ mayUseTemp }) => mayUseTemp)
+      ? asked
+      : { ...asked, concurrently: false, swap: true }
+    const possible = views.filter((view) => !faults.has(view))
+    return { faults, options, jobs: jobsFor(graph, possible, options.swap === true) }
   })
 }
 
@@ -66,17 +70,18 @@ async function inOrder(jobs: readonly Job[], limit: number, run: (job: Job) => P
 
 /**
  * A view that fails holds back those above it and no other; the first failure is thrown at the end.
- * A view that cannot be refreshed at all stops everything beforehand, unless `lenient`.
+ * A view that cannot be refreshed at all stops everything beforehand, unless `lenient`, which also swaps
+ * where a concurrent refresh is not allowed.
  */
 export async function refreshViews(
   scope: Scope,
   references: References,
-  options: RefreshOptions,
+  asked: RefreshOptions,
   observer: Observer,
   { lenient = false } = {},
 ): Promise<RefreshResult[]> {
-  checkRefreshOptions(options)
-  const { jobs, faults } = await planJobs(scope, references, options)
+  checkRefreshOptions(asked)
+  const { jobs, faults, options } = await schedule(scope, references, asked, lenient)
   if (!lenient) throwTogether([...faults.values()])
 
   const results: RefreshResult[] = []

@@ -1,4 +1,4 @@
-import type { ParamRef } from 'libpg-query'
+import type { Node, ParamRef, ResTarget } from 'libpg-query'
 import { messageOf } from '../errors'
 import { applyEdits, characterCount } from './edit'
 import { literal } from './literal'
@@ -16,12 +16,23 @@ function faultAt(message: string, sql: string, location = 0): SqlTextError {
 }
 
 /** Views take no bound parameters. The parentheses keep `1-$1` from turning into a comment. */
-function inline(sql: string, placeholders: readonly ParamRef[], values: readonly unknown[]): string {
+function inline(
+  sql: string,
+  tree: Node,
+  placeholders: readonly ParamRef[],
+  values: readonly unknown[],
+): string {
+  const selected = nodesOfType<ResTarget>(tree, 'ResTarget').map(
+    ({ val }) => val && 'ParamRef' in val && val.ParamRef.location,
+  )
   const ends = new Map(tokens(sql).map(({ start, end }) => [start, end]))
   const edits = placeholders.map(({ number = 0, location = 0 }) => {
     if (values[number - 1] === undefined) throw faultAt(`no value was given for $${number}`, sql, location)
     try {
-      return { start: location, end: ends.get(location)!, text: `(${literal(values[number - 1])})` }
+      const value = values[number - 1]
+      // With nothing beside it to give it a type, a date would become text.
+      const cast = value instanceof Date && selected.includes(location) ? '::timestamptz' : ''
+      return { start: location, end: ends.get(location)!, text: `(${literal(value)}${cast})` }
     } catch (error) {
       throw faultAt(`the value of $${number} cannot be used: ${messageOf(error)}`, sql, location)
     }
@@ -37,7 +48,7 @@ export function prepareQuery(source: string, parameters: readonly unknown[] = []
   if (!('SelectStmt' in first.stmt)) throw faultAt('it is not a SELECT', sql, first.stmt_location)
 
   const placeholders = sql.includes('$') ? nodesOfType<ParamRef>(first.stmt, 'ParamRef') : []
-  if (placeholders.length > 0) return prepareQuery(inline(sql, placeholders, parameters))
+  if (placeholders.length > 0) return prepareQuery(inline(sql, first.stmt, placeholders, parameters))
   const { stmt_location: start = 0, stmt_len: length } = first
   return { sql: length ? sliceBytes(sql, 0, start + length) : sql, mentions: mentionsInTree(first.stmt) }
 }

@@ -14,6 +14,7 @@ export interface ColumnChange {
   readonly table: Reference
   readonly column: string
   readonly change: 'add' | 'drop' | 'retype'
+  readonly cascades: boolean
 }
 
 export interface Rename {
@@ -42,6 +43,11 @@ export interface Statement {
   readonly opaque?: boolean
   /** It changes which views exist, or the names of what they read. */
   readonly reshapes?: boolean
+  /** Relations that it names and may pass over, with no error, if they are missing. */
+  readonly targets?: readonly Reference[]
+  /** It acts on all relations of a schema or a role. */
+  readonly sweeps?: boolean
+  readonly sets?: boolean
   readonly renames?: boolean
   readonly rename?: Rename
 }
@@ -98,14 +104,15 @@ function alterTable(statement: AlterTableStmt): Effects {
   if (statement.objtype === 'OBJECT_TYPE') return { drops: true, cascades }
   return {
     cascades,
+    targets: [table],
     locks: statement.objtype !== 'OBJECT_INDEX' && commands.some(closesTable) ? [table] : [],
     droppedConstraints: commands.flatMap(({ subtype, name }) =>
       subtype === 'AT_DropConstraint' ? name! : [],
     ),
-    columns: commands.flatMap(({ subtype, name, def }) => {
+    columns: commands.flatMap(({ subtype, name, def, behavior }) => {
       const change = COLUMN_CHANGES[subtype!]
       const column = def && 'ColumnDef' in def ? (def.ColumnDef.colname ?? name) : name
-      return change ? [{ table, column: column!, change }] : []
+      return change ? [{ table, column: column!, change, cascades: behavior === 'DROP_CASCADE' }] : []
     }),
   }
 }
@@ -115,11 +122,13 @@ function drop({ removeType, objects = [], behavior, concurrent }: DropStmt): Eff
   const cascades = behavior === 'DROP_CASCADE'
   switch (removeType) {
     case 'OBJECT_INDEX':
-      return { cascades, locks: concurrent ? [] : names.map(dotted) }
+      return { cascades, targets: names.map(dotted), locks: concurrent ? [] : names.map(dotted) }
     case 'OBJECT_TRIGGER':
     case 'OBJECT_POLICY':
-    case 'OBJECT_RULE':
-      return { cascades, locks: names.map((parts) => dotted(parts.slice(0, -1))) }
+    case 'OBJECT_RULE': {
+      const hosts = names.map((parts) => dotted(parts.slice(0, -1)))
+      return { cascades, targets: hosts, locks: hosts }
+    }
     case 'OBJECT_TABLE':
       return { cascades, locks: names.map(dotted), droppedTables: names.map(dotted) }
     case 'OBJECT_VIEW':
@@ -136,6 +145,7 @@ function rename({ renameType, relation: table, object, newname }: RenameStmt): E
   return {
     renames: true,
     reshapes: true,
+    targets: table && [relation(table)],
     locks: table && renameType !== 'OBJECT_INDEX' ? [relation(table)] : [],
     rename: isType || renameType === 'OBJECT_TABLE' ? { from, to: newname!, isType } : undefined,
   }
@@ -154,7 +164,13 @@ function effectsOf(node: Node): Effects {
   if ('AlterTableStmt' in node) return alterTable(node.AlterTableStmt)
   if ('DropStmt' in node) return drop(node.DropStmt)
   if ('RenameStmt' in node) return rename(node.RenameStmt)
-  if ('AlterObjectSchemaStmt' in node) return { renames: true, reshapes: true }
+  if ('AlterObjectSchemaStmt' in node) {
+    const moved = node.AlterObjectSchemaStmt.relation
+    return { renames: true, reshapes: true, targets: moved && [relation(moved)] }
+  }
+  if ('GrantStmt' in node) return { sweeps: node.GrantStmt.targtype === 'ACL_TARGET_ALL_IN_SCHEMA' }
+  if ('ReassignOwnedStmt' in node) return { sweeps: true }
+  if ('VariableSetStmt' in node) return { sets: true }
   if ('AlterEnumStmt' in node) return { renames: node.AlterEnumStmt.oldVal !== undefined }
   if ('TruncateStmt' in node) return { locks: relations() }
   if ('LockStmt' in node) {

@@ -17,12 +17,13 @@ export function guardRunner(
 ): void {
   const connect = runner.connect.bind(runner)
   const unguarded: QueryRunner = Object.create(runner, { connect: { value: connect } })
+  let guard: MigrationGuard
   let guarded: Promise<Client> | undefined
 
   async function open(): Promise<Client> {
     await loadParser()
     const client = (await connect()) as Client
-    const guard = new MigrationGuard(kind, dataSource, options, unguarded, client)
+    guard = new MigrationGuard(kind, dataSource, options, unguarded, client)
     // TypeORM passes a string, and this package's own sessions an object. Streams and callbacks go by.
     const query = (...args: [string | object, unknown?]): unknown => {
       const [sql, parameters] = args
@@ -37,4 +38,12 @@ export function guardRunner(
   }
 
   runner.connect = () => (guarded ??= open())
+
+  // With a new name as well as a new type, nothing in the SQL ties the dropped column to the added one.
+  const changeColumn = runner.changeColumn.bind(runner)
+  runner.changeColumn = async (table, from, to) => {
+    await runner.connect()
+    guard.stepAside.columns.changingTo = dataSource.driver.createFullType(to)
+    await changeColumn(table, from, to).finally(() => (guard.stepAside.columns.changingTo = undefined))
+  }
 }

@@ -1,7 +1,7 @@
 import { expect } from 'chai'
 import { Bits, pgViews } from '../../lib'
 import { belongings, debris, indexesOf, viewNames } from '../support/catalog'
-import { createDatabase } from '../support/database'
+import { afterTest, createDatabase } from '../support/database'
 import { failure } from '../support/failure'
 import { deploy, handle, itemDatabase, ITEMS, matview, migration, migrator, view } from '../support/views'
 
@@ -53,6 +53,19 @@ describe('names and values', () => {
         control: '\x01',
       },
     ])
+  })
+
+  it("compares a date as a bound one does, whatever the process's time zone", async () => {
+    const db = await createDatabase('CREATE TABLE visit (local timestamp, instant timestamptz)')
+    const zone = process.env.TZ
+    afterTest(() => (zone ? (process.env.TZ = zone) : delete process.env.TZ))
+    process.env.TZ = 'America/St_Johns'
+    const date = new Date('2024-07-01T01:30:00.123Z')
+    await db.rows('INSERT INTO visit VALUES ($1, $2)', [date, date])
+    await deploy(db, [
+      view('a', () => ({ query: 'SELECT local = $1 AND instant = $1 FROM visit', parameters: [date] })),
+    ])
+    expect(await db.column('TABLE a')).to.deep.equal([true])
   })
 
   it('takes a query builder with parameters, from a function that queries on the only connection', async () => {
@@ -157,6 +170,9 @@ describe('names and values', () => {
     await views.refresh(undefined, { swap: true, jobs: 2 })
     expect(await db.column('SELECT price FROM app.c')).to.deep.equal(['20', '30'])
 
+    expect(
+      (await failure(views.refresh('a', { concurrently: true }), 'PERMISSION_DENIED')).message,
+    ).to.contain('swap')
     const error = await failure(
       deploy(db, [view('elsewhere.a', 'SELECT 1')], {}, options),
       'PERMISSION_DENIED',

@@ -1,5 +1,5 @@
 import { expect } from 'chai'
-import { TableColumn } from 'typeorm'
+import { EntitySchema, TableColumn } from 'typeorm'
 import { pgViews, PgViewsSubscriber } from '../../lib'
 import { belongings, columnsOf, indexesOf, oid, oids, viewNames } from '../support/catalog'
 import { failure, refusal } from '../support/failure'
@@ -91,21 +91,69 @@ describe('stepping aside', () => {
     expect(await columnsOf(db, 'stored')).to.deep.equal(['id integer', 'price bigint'])
   })
 
-  it('fails, and spares the reader, where a reader holds a view and waits for the migration', async () => {
-    const reader = await db.connect()
-    let read
-    const up = async (runner) => {
-      await runner.query('DO $$ BEGIN LOCK item; END $$')
-      read = reader.query('TABLE priced')
+  /** A migration during which a reader takes `stored` and then waits for the table. */
+  const standoff =
+    (reader, seen, between = 'SELECT 1') =>
+    async (runner) => {
+      seen.runs++
+      await runner.query('ALTER TABLE item ADD note text')
+      await runner.query(between)
+      seen.read = reader.query('SELECT FROM stored JOIN item USING (id)')
       await until(() =>
         db.value('SELECT true FROM pg_locks WHERE NOT granted AND pid = $1', [reader.processID]),
       )
       await runner.query(RETYPE)
     }
-    expect((await refusal(db, () => migrate(migration(up)), 'LOCK_TIMEOUT')).message).to.contain(
-      `backend ${reader.processID}`,
+
+  it('sends its SQL again, locks first, where a reader holds a view and waits for the migration', async () => {
+    const seen = { runs: 0 }
+    await migrate(migration(standoff(await db.connect(), seen, 'UPDATE item SET price = price + 1')), {
+      isolationLevel: 'REPEATABLE READ',
+    })
+    expect([seen.runs, (await seen.read).rowCount, await db.column('SELECT price FROM top')]).to.deep.equal([
+      1,
+      3,
+      ['11', '21', '31'],
+    ])
+  })
+
+  it('fails instead, and spares the reader, if the SQL then gives other results', async () => {
+    const [reader, seen] = [await db.connect(), { runs: 0 }]
+    const up = (runner) =>
+      standoff(reader, seen, 'SELECT id, random() FROM item')(runner).catch((error) => (seen.error = error))
+    await refusal(db, () => migrate(migration(up)))
+    expect(seen.error.message).to.contain(`backend ${reader.processID}`)
+    expect([seen.error.code, (await seen.read).rowCount]).to.deep.equal(['LOCK_TIMEOUT', 3])
+  })
+
+  it('leaves a materialized view open to readers while it lifts nothing', async () => {
+    let rows
+    await migrate(
+      migration(async (runner) => {
+        await runner.query('ALTER TABLE item ADD note text')
+        rows = await db.rows('SET lock_timeout = 1; TABLE top')
+      }),
     )
-    expect((await read).rowCount).to.equal(3)
+    expect(rows).to.have.length(3)
+  })
+
+  it('fills a lifted view from the new definition of a plain one beneath, which keeps its OID', async () => {
+    const edition = (filter) => [
+      view('chosen', `SELECT id FROM item ${filter}`),
+      matview('dear', 'SELECT id, price FROM item JOIN chosen USING (id)'),
+    ]
+    await deploy(db, edition(''), { prune: true })
+    const before = await oid(db, 'chosen')
+    await migrate(migration(RETYPE), { entities: edition('WHERE id = 1') })
+    expect([await db.column('SELECT id FROM dear'), await oid(db, 'chosen')]).to.deep.equal([[1], before])
+  })
+
+  it('refills a withData: false view that had rows', async () => {
+    const entities = [matview('lazy', 'SELECT id, price FROM item WHERE price > 0', { withData: false })]
+    await deploy(db, entities, { prune: true })
+    await db.rows('REFRESH MATERIALIZED VIEW lazy')
+    await migrate(migration(RETYPE), { entities })
+    expect(await db.column('SELECT id FROM lazy')).to.deep.equal([1, 2, 3])
   })
 
   it('does not let a long reader of a materialized view stop a change that lifts nothing', async () => {
@@ -216,6 +264,16 @@ describe('stepping aside', () => {
       })
     }
 
+    it('keeps a SELECT * view up through the revert of a column that its class maps', async () => {
+      const entities = [view('everything', 'SELECT * FROM item', { columns: ['note'] })]
+      const dataSource = await migrate(
+        migration('ALTER TABLE item ADD note text', 'ALTER TABLE item DROP note'),
+        { entities },
+      )
+      await dataSource.undoLastMigration()
+      expect(await columnsOf(db, 'everything')).to.have.length(3)
+    })
+
     it('waits for an enum value that is not committed yet', async () => {
       await db.rows("CREATE TYPE size AS ENUM ('small')")
       const up = ["ALTER TYPE size ADD VALUE 'large'", RETYPE]
@@ -237,6 +295,36 @@ describe('stepping aside', () => {
       expect(await columnsOf(db, 'copy')).to.deep.equal(['id integer', 'price bigint'])
       expect(await db.value("SELECT has_table_privilege('public', 'priced', 'INSERT')")).to.equal(true)
     })
+
+    for (const [sql, check] of [
+      [
+        'REVOKE ALL ON ALL TABLES IN SCHEMA public FROM PUBLIC',
+        "NOT has_table_privilege('public', 'top', 'SELECT')",
+      ],
+      [
+        'ALTER VIEW IF EXISTS top SET (security_barrier)',
+        "reloptions IS NOT NULL FROM pg_class WHERE relname = 'top'",
+      ],
+      ['DROP INDEX IF EXISTS by_hand', "to_regclass('by_hand') IS NULL"],
+      ['DO $$ BEGIN DROP VIEW IF EXISTS analysis; END $$', "to_regclass('analysis') IS NULL"],
+      [
+        'ALTER VIEW IF EXISTS analysis RENAME TO study',
+        "to_regclass('analysis') IS NULL AND to_regclass('study') IS NOT NULL",
+      ],
+      [
+        "CREATE FUNCTION every_top() RETURNS SETOF top LANGUAGE sql AS 'TABLE top'",
+        'count(*) = 3 FROM every_top()',
+      ],
+    ]) {
+      it(`goes on with ${sql}`, async () => {
+        await db.rows('CREATE INDEX by_hand ON stored (price); CREATE VIEW analysis AS TABLE top')
+        await migrate(migration([RETYPE, sql, 'UPDATE item SET price = 7']))
+        expect([
+          await db.value(`SELECT ${check}`),
+          await db.column('SELECT DISTINCT price FROM top'),
+        ]).to.deep.equal([true, ['7']])
+      })
+    }
 
     it('refreshes a lifted view through the package', async () => {
       await migrate(
@@ -384,6 +472,36 @@ describe('stepping aside', () => {
         expect(await db.column('SELECT price FROM item')).to.deep.equal([10, 20, 30])
       })
     }
+
+    it('with changeColumn to a new name and type', async () => {
+      const up = (runner) =>
+        runner.changeColumn(
+          'item',
+          'price',
+          new TableColumn({ name: 'cost', type: 'bigint', isNullable: true }),
+        )
+      await refusal(db, () => migrate(migration(up), { entities: declare('cost') }), 'WOULD_LOSE_DATA')
+    })
+
+    it('with a drop and an add in two transactions', async () => {
+      const Item = new EntitySchema({
+        name: 'item',
+        columns: { id: { type: 'int', primary: true }, price: { type: 'bigint' } },
+      })
+      await refusal(
+        db,
+        () =>
+          migrate([migration(DROP), migration(ADD)], { transaction: 'each', entities: [Item, ...declare()] }),
+        'WOULD_LOSE_DATA',
+      )
+    })
+
+    it('and allows it for a generated column', async () => {
+      const add = (factor) => `ALTER TABLE item ADD gross int GENERATED ALWAYS AS (id * ${factor}) STORED`
+      await db.rows(`${add(2)}; CREATE VIEW gross AS SELECT gross FROM item`)
+      await migrate(migration(['ALTER TABLE item DROP gross', add(3)]))
+      expect(await db.column('TABLE gross')).to.deep.equal([3, 6, 9])
+    })
 
     it('and allows it for a column with no values, a copy made first, or allowColumnRecreate', async () => {
       const migrations = [

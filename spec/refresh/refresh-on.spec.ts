@@ -117,6 +117,15 @@ describe('refreshOn', () => {
     expect(await db.column('SELECT id FROM above')).to.deep.equal([1])
   })
 
+  it('swaps where the owner may not create temporary tables', async () => {
+    const owner = await db.createRole()
+    await db.rows(
+      `REVOKE TEMP ON DATABASE ${db.name} FROM PUBLIC; GRANT SELECT ON post TO ${owner}; ALTER TABLE live OWNER TO ${owner}`,
+    )
+    await manager.insert(Post, { id: 1 })
+    expect([await settled(), refreshes]).to.deep.equal([[1], ['swap']])
+  })
+
   it('warns where the subscriber is missing', async () => {
     const { logger } = await db.open({ entities, logger: recordingLogger() })
     expect(logger.text()).to.contain('does nothing without PgViewsSubscriber')
