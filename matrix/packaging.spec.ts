@@ -89,6 +89,21 @@ describe('installed in a project', () => {
     })
   }
 
+  for (const type of ['commonjs', 'module']) {
+    it(`syncs from ormconfig.ts through tsx, as ${type}, where columns have explicit types`, async () => {
+      const files = application(type, '../names.js')
+      files['src/entities/customer.ts'] = files['src/entities/customer.ts']
+        .replace('() id', "('int') id")
+        .replace('() name', "('text') name")
+      const project = await installProject(files, [tarball(), ...peers, 'tsx@4.23.16'])
+      await deployBothWays(
+        project,
+        'tsx node_modules/typeorm/cli.js migration:run -d ormconfig.ts',
+        'pgviews-typeorm sync',
+      )
+    })
+  }
+
   const deployCompiled = async (project) => {
     await project.sh('tsc')
     await deployBothWays(

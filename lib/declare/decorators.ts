@@ -30,7 +30,7 @@ function register(
  * Declares a class as a PostgreSQL view that `sync` keeps up to date. Use it as a decorator or call it.
  *
  * @example
- * PgView({ projection: ['Customer.*'], sql: 'SELECT * FROM customer WHERE is_preferred' })(Preferred)
+ * PgView({ projection: [Customer], sql: 'SELECT * FROM customer WHERE is_preferred' })(PreferredCustomer)
  */
 export function PgView(options?: PgViewOptions): Decorator
 /** Declares a class as the PostgreSQL view `name`. */

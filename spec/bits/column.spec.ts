@@ -167,6 +167,17 @@ describe('bit string columns', () => {
     expect((await filters.delete({ bitmap: BitNone('0xff') })).affected).to.equal(1)
   })
 
+  it('is widened, as the manual says, with its values and nothing left to generate', async () => {
+    await db.rows(`ALTER TABLE filter ALTER "Bit map" TYPE bit(16) USING "Bit map" || B'00000000',
+      ALTER "Bit map" SET DEFAULT '0000000000000000'`)
+    Object.assign(dataSource.getMetadata(Filter).findColumnWithPropertyName('bitmap'), {
+      length: '16',
+      default: '0'.repeat(16),
+    })
+    expect((await dataSource.driver.createSchemaBuilder().log()).upQueries).to.deep.equal([])
+    expect((await filters.findOneBy({ id: 1 })).bitmap.toHex()).to.equal('1100')
+  })
+
   it('keeps the bits that two connections set at once', async () => {
     const runner = dataSource.createQueryRunner()
     await runner.startTransaction()

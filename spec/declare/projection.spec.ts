@@ -107,7 +107,8 @@ describe('projection', () => {
         [Customer, AllCustomers].map((entity) => manager.find(entity, { where, order: { id: 'ASC' } })),
       )
       expect(copies).to.have.length(2)
-      expect(copies.map((copy) => ({ ...copy, one: 1 }))).to.deep.equal(sources.map(plain))
+      for (const source of sources) delete source.one
+      expect(copies.map(plain)).to.deep.equal(sources.map(plain))
       expect(copies[0]).to.not.have.any.keys('secret', 'one')
       expect(copies[0].address).to.be.instanceOf(Address)
       expect(
