@@ -1,8 +1,12 @@
-import type { Client } from 'pg'
+import type { Client, DatabaseError, QueryResult } from 'pg'
+import { PgViewsError } from '../errors'
 import { literal } from '../sql/literal'
 
-/** Runs a query and gives its rows. */
-export type Reader = <Row>(query: string) => Promise<Row[]>
+/** Runs a query and gives its rows. `isTorn` spots a row whose relation was dropped as it was read. */
+export type Reader = <Row>(query: string, isTorn?: (row: Row) => boolean) => Promise<Row[]>
+
+const MAX_READS = 10
+const INTERNAL_ERROR = 'XX000'
 
 /** Rows travel as JSON text, so that an application's own type parsers have no say. */
 function asJson(query: string): string {
@@ -17,14 +21,28 @@ export function plainReader(client: Client): Reader {
 /**
  * Reads with an empty search path, so that PostgreSQL qualifies every name that it prints, and lets go
  * of the locks that printing a definition takes. It needs a transaction.
+ *
+ * If a swap commits while it waits for one of those locks, the OID that it found is gone, and
+ * PostgreSQL gives NULL or an internal error. Then it reads again.
  */
 export function catalogReader(client: Client): Reader {
-  return async (query) => {
-    const results = await client.query({
-      text: `SAVEPOINT pgviews_read; SET LOCAL search_path = ''; SET LOCAL jit = off; ${asJson(query)};
-        ROLLBACK TO pgviews_read; RELEASE pgviews_read`,
+  const undo = 'ROLLBACK TO pgviews_read; RELEASE pgviews_read'
+  return async <Row>(query: string, isTorn?: (row: Row) => boolean) => {
+    const text = `SAVEPOINT pgviews_read; SET LOCAL search_path = ''; SET LOCAL jit = off; ${asJson(query)}; ${undo}`
+    for (let reads = 1; reads <= MAX_READS; reads++) {
+      try {
+        const results = (await client.query({ text })) as unknown as QueryResult[]
+        const rows: Row[] = JSON.parse(results[3]!.rows[0].rows)
+        if (!isTorn || !rows.some(isTorn)) return rows
+      } catch (error) {
+        if ((error as DatabaseError).code !== INTERNAL_ERROR || reads === MAX_READS) throw error
+        await client.query({ text: undo })
+      }
+    }
+    throw new PgViewsError('DATABASE_ERROR', {
+      problem: 'A view was replaced each time that it was read.',
+      nextStep: 'Try again, in a new transaction.',
     })
-    return JSON.parse((results as unknown as (typeof results)[])[3]!.rows[0].rows)
   }
 }
 

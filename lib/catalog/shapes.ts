@@ -59,12 +59,15 @@ export async function readShapes(
 ): Promise<Map<string, Shape>> {
   if (views.length === 0) return new Map()
   return byKey(
-    await read<Shape>(`
+    await read<Shape>(
+      `
       SELECT ${keyOf('n.nspname', 'c.relname')} AS key, ${definitions ? `rtrim(pg_get_viewdef(c.oid), ';')` : `''`} AS definition,
         ${jsonList(COLUMNS)} AS columns,
         CASE c.relkind WHEN 'm' THEN ${jsonList(INDEXES)} ELSE '[]' END AS indexes,
         ${tablespaceOf('c')} AS tablespace
-      FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace`),
+      FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace`,
+      ({ definition, indexes }) => definition === null || indexes.some(({ body }) => body === null),
+    ),
   )
 }
 

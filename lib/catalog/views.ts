@@ -64,7 +64,10 @@ export function readViewsFrom(read: Reader, roots: readonly Name[]): Promise<Liv
 
 /** Bytes on disk by key, indexes included. */
 export async function readSizes(read: Reader, views: readonly Name[]): Promise<Map<string, number>> {
-  const rows = await read<{ key: string; size: number }>(`
-    SELECT ${keyOfOid('v.oid')} AS key, pg_total_relation_size(v.oid) AS size FROM (${oidsOf(views)}) v`)
+  const rows = await read<{ key: string; size: number }>(
+    `
+    SELECT ${keyOfOid('v.oid')} AS key, pg_total_relation_size(v.oid) AS size FROM (${oidsOf(views)}) v WHERE v.oid IS NOT NULL`,
+    ({ size }) => size === null,
+  )
   return new Map(rows.map(({ key, size }) => [key, size]))
 }

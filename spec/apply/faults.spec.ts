@@ -57,6 +57,29 @@ describe('races and faults', () => {
     })
   }
 
+  it('plans, reports and syncs while swaps go on', async () => {
+    const entities = [...declare(), matview('c', 'TABLE b')]
+    const [swapper, watcher] = [await handle(db, entities), await handle(db, entities)]
+    await swapper.sync()
+    let swapping = true
+    const seen = new Set()
+    const watch = async (look) => {
+      while (swapping)
+        for (const result of await look())
+          seen.add(result.status ?? `${result.name} ${result.indexes.length} ${result.size > 0}`)
+    }
+    const swap = async () => {
+      for (let round = 0; round < 25; round++) await swapper.refresh('a', { swap: true })
+    }
+    await Promise.all([
+      swap().finally(() => (swapping = false)),
+      watch(() => watcher.plan()),
+      watch(() => watcher.status()),
+      watch(() => watcher.sync()),
+    ])
+    expect([...seen].sort()).to.deep.equal(['EXISTS', 'a 1 true', 'b 0 false', 'c 0 true'])
+  })
+
   /** Stops a rebuild in its build, or in its swap once the old view is gone, and gives its backend. */
   const STOPS = {
     build: () => gate.close(),
