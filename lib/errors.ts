@@ -46,6 +46,9 @@ export class PgViewsError extends Error {
   /** The column concerned, if there is one. */
   readonly column?: string
 
+  /** @internal The cause alone, with no advice. */
+  readonly problem: string
+
   constructor(code: ErrorCode, fault: Fault) {
     super(
       `${fault.problem} ${fault.nextStep}${fault.excerpt ? `\n${fault.excerpt}` : ''}`,
@@ -54,18 +57,20 @@ export class PgViewsError extends Error {
     this.code = code
     this.view = fault.view
     this.column = fault.column
+    this.problem = fault.problem
+    Object.defineProperty(this, 'problem', { enumerable: false })
   }
 }
 
 /** Throws the faults as one error, which takes its code and subject from the first. */
 export function throwTogether(faults: readonly PgViewsError[]): void {
-  const [first] = faults
+  const [first, ...others] = faults
   if (!first) return
-  if (faults.length === 1) throw first
+  if (others.length === 0) throw first
   throw new PgViewsError(first.code, {
-    problem: `${faults.length} faults were found.`,
-    nextStep: 'Fix each of them:',
-    excerpt: faults.map((fault) => `- ${fault.message}`).join('\n'),
+    problem: first.problem,
+    nextStep: first.message.slice(first.problem.length + 1),
+    excerpt: `There ${others.length > 1 ? `are ${others.length} more faults` : 'is 1 more fault'}:\n${others.map((fault) => `- ${fault.message}`).join('\n')}`,
     view: first.view,
     column: first.column,
     cause: first.cause,
@@ -73,9 +78,9 @@ export function throwTogether(faults: readonly PgViewsError[]): void {
 }
 
 /** The same fault, after a sentence that says where it arose. */
-export function inContext(context: string, error: PgViewsError): PgViewsError {
+export function inContext(context: string, error: PgViewsError, excerpt?: string): PgViewsError {
   const { code, message, view, column, cause } = error
-  return new PgViewsError(code, { problem: context, nextStep: message, view, column, cause })
+  return new PgViewsError(code, { problem: context, nextStep: message, excerpt, view, column, cause })
 }
 
 export function messageOf(error: unknown): string {

@@ -5,11 +5,11 @@ import type { Survey } from '../plan/subject'
 import type { ViewResult } from '../reports'
 import type { Name } from '../sql/name'
 import { loadParser } from '../sql/parser'
+import { unclaimedRecords } from './orphans'
 import { prepare, readSurvey } from './prepare'
 import { reconcile } from './reconcile'
 import type { Scope } from './scope'
 import { type Session, type SessionOptions, withSession } from './session'
-import { unclaimedRecords } from './sync'
 import { awaitTurns, TURN } from './turns'
 
 type Selection = ViewReference | readonly ViewReference[] | undefined

@@ -4,7 +4,7 @@ import { PgViewsError } from '../errors'
 import { columnMisfit, columnMismatches, type Finding } from '../plan/finding'
 import { createStep } from '../plan/step'
 import { labelOf, type Resolver, type Subject, titleOf } from '../plan/subject'
-import { mergeOptions, parseOptions } from '../plan/view-options'
+import { mergeOptions, optionsDiffer } from '../plan/view-options'
 import { type Name, qualified } from '../sql/name'
 import type { Redirection } from '../sql/redirect'
 import { type IndexedTrial, indexForms } from './index-forms'
@@ -39,11 +39,7 @@ function trialOf(
 /** A trial also tries out indexes, a tablespace and new options. */
 function needsOnlyItsQueryJudged({ query, live, declared }: Subject): boolean {
   if (!query || !live || declared!.indexes.length > 0 || declared!.tablespace) return false
-  const options = parseOptions(live.options)
-  return (
-    live.materialized === declared!.materialized &&
-    isDeepStrictEqual(options, mergeOptions(options, declared!.options))
-  )
+  return live.materialized === declared!.materialized && !optionsDiffer(live.options, declared!.options)
 }
 
 function unsupported(session: Session, subject: Subject): PgViewsError[] {

@@ -39,6 +39,12 @@ function advice({ doing, subject }: Step, error: DatabaseError): [ErrorCode, str
   if (error.code === '42501') return DENIED
   if (error.code === '2BP01') return ['WOULD_LOSE_OBJECT', 'Change or drop what depends on it first.']
   if (error.code === '42P07') return ['NAME_TAKEN', 'Rename or drop what has that name.']
+  if (!doing && error.code === '42P01') {
+    return [
+      'INVALID_SQL',
+      'Correct the name, run the migration that creates it, or list its view in entities.',
+    ]
+  }
   if (!doing)
     return [
       'INVALID_SQL',
@@ -84,7 +90,7 @@ export function lockFault(doing: string, blockers: readonly Blocker[], cause?: u
   const holders = blockers.slice(0, 3).map(describeBlocker).join('; ')
   return {
     problem: `Gave up waiting for a lock while ${doing}: ${holders || 'its holder has since let go'}.`,
-    nextStep: 'End that transaction, or try again later or with a longer lockTimeout.',
+    nextStep: 'End that transaction, or try again later or with a longer lockTimeout (--lock-timeout).',
     cause,
   }
 }

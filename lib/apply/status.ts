@@ -8,10 +8,10 @@ import { createIndex } from '../plan/statements'
 import { readsOf, resolver } from '../plan/subject'
 import type { ViewStatus } from '../reports'
 import { displayKey, type Name } from '../sql/name'
+import { unclaimedRecords } from './orphans'
 import { readSurvey } from './prepare'
 import { queriesIn, type Scope } from './scope'
 import { type Session, type SessionOptions, withSession } from './session'
-import { unclaimedRecords } from './sync'
 
 /** What views that are not there yet will read, by their SQL. */
 async function declaredReads(

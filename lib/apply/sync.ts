@@ -1,51 +1,19 @@
-import type { ViewRecord } from '../catalog/records'
-import { checkIndexSql } from '../declare/check-index-sql'
-import type { PlacedView } from '../declare/declared-view'
 import { declaredViews } from '../declare/registry'
-import type { Queries } from '../declare/resolve-query'
+import { type Queries, queriesOf } from '../declare/resolve-query'
 import { checkStockViews } from '../declare/stock-views'
-import { PgViewsError, throwTogether } from '../errors'
 import { resultOf, resultsOf } from '../plan/results'
-import { type Survey, titleOf } from '../plan/subject'
+import { titleOf } from '../plan/subject'
 import type { ViewResult } from '../reports'
-import { named } from '../sql/name'
-import type { Query } from '../sql/query'
+import { qualified } from '../sql/name'
 import type { SyncOptions } from '../sync-options'
 import { warn } from './log'
+import { unclaimedRecords } from './orphans'
 import { type Plan, prepare, readSurvey } from './prepare'
 import { reconcile } from './reconcile'
 import type { RecordUpdate } from './records'
 import { queriesIn, type Scope } from './scope'
 import { lockTimeoutSetting, type Session, setLocally, withSession } from './session'
 import { awaitTurns, tryTurn, TURN } from './turns'
-
-/** The queries of these views by key. Their faults are thrown together. */
-export function queriesOf(views: readonly PlacedView[], queries: Queries): Map<string, Query> {
-  const results = views.map(({ key, target }) => [key, queries.get(target)!] as const)
-  throwTogether([
-    ...results.flatMap(([, query]) => (query instanceof PgViewsError ? query : [])),
-    ...views.flatMap(checkIndexSql),
-  ])
-  return new Map(results as [string, Query][])
-}
-
-/** Sorts the records of views that this data source does not manage, or not any more. */
-export function unclaimedRecords(
-  session: Session,
-  { records, declared, live }: Survey,
-): { orphans: ViewRecord[]; released: ViewRecord[] } {
-  const mapped = new Set(
-    session.dataSource.entityMetadatas.map(
-      ({ schema, tableName }) => named(schema ?? session.home, tableName).key,
-    ),
-  )
-  const unclaimed = [...records.values()].filter(
-    ({ key, managed }) => managed && declared.get(key)?.source === undefined,
-  )
-  const isOrphan = ({ key, down }: ViewRecord): boolean =>
-    !mapped.has(key) && (live.has(key) || down !== null)
-  return { orphans: unclaimed.filter(isOrphan), released: unclaimed.filter((record) => !isOrphan(record)) }
-}
 
 async function planSync(session: Session, queries: Promise<Queries>, options: SyncOptions): Promise<Plan> {
   const { force, update = true, rebuild, prune } = options
@@ -79,7 +47,12 @@ function report(session: Session, plan: Plan, options: SyncOptions): ViewResult[
     )
   }
   const steps = [...build, ...swap]
-  const dropped = resultsOf(changes, steps, ({ action }) => action === 'drop')
+  const drops = new Map(
+    resultsOf(changes, steps, ({ action }) => action === 'drop').map((result) => [
+      qualified(result),
+      result.sql,
+    ]),
+  )
   const results = resultsOf(
     changes,
     steps,
@@ -92,15 +65,14 @@ function report(session: Session, plan: Plan, options: SyncOptions): ViewResult[
         ? { ...result, reason: 'it is there, and was not compared' }
         : result,
     ),
-    ...unclaimedRecords(session, survey).orphans.map((orphan) => {
-      const sql = dropped.find(({ schema, name }) => named(schema, name).key === orphan.key)?.sql
-      return resultOf(
+    ...unclaimedRecords(session, survey).orphans.map((orphan) =>
+      resultOf(
         orphan,
         intent.drop!.has(orphan.key) ? 'DROPPED' : 'ORPHANED',
         'it is no longer declared',
-        sql,
-      )
-    }),
+        drops.get(orphan.key),
+      ),
+    ),
   ]
 }
 

@@ -1,9 +1,10 @@
 import { setImmediate } from 'node:timers/promises'
 import type { DataSource } from 'typeorm'
-import { messageOf, PgViewsError } from '../errors'
+import { messageOf, PgViewsError, throwTogether } from '../errors'
 import { excerpt } from '../sql/excerpt'
-import { loadParser, SqlTextError } from '../sql/parser'
+import { loadParser, parse, SqlTextError } from '../sql/parser'
 import { prepareQuery, type Query } from '../sql/query'
+import type { DeclaredView, PlacedView } from './declared-view'
 import type { Class, QueryResult, QuerySource } from './options'
 
 /** A query that could not be had is kept as its error, for whoever needs that view. */
@@ -23,7 +24,7 @@ function textAndParameters(result: QueryResult): [string, (readonly unknown[])?]
   throw new TypeError('it returned neither a string, a SelectQueryBuilder nor { query, parameters }')
 }
 
-export function invalidSql(view: string, subject: string, error: SqlTextError): PgViewsError {
+function invalidSql(view: string, subject: string, error: SqlTextError): PgViewsError {
   return new PgViewsError('INVALID_SQL', {
     view,
     problem: `${subject} of ${view} is not valid: ${error.message}.`,
@@ -62,4 +63,28 @@ export async function resolveQueries(
     if (queries.size % QUERIES_PER_TURN === 0) await setImmediate()
   }
   return queries
+}
+
+/** An index's `on` and `where` are SQL, and must add up to one statement. The parser must be loaded. */
+function checkIndexSql({ target, indexes }: DeclaredView): PgViewsError[] {
+  return indexes.flatMap(({ body, where }) => {
+    const sql = `CREATE INDEX ON view ${body}${where === null ? '' : ` WHERE ${where}`}`
+    try {
+      if (parse(sql).length > 1) throw new SqlTextError('it holds a second statement', sql)
+      return []
+    } catch (error) {
+      if (error instanceof SqlTextError) return invalidSql(target.name, 'An index', error)
+      throw error
+    }
+  })
+}
+
+/** The queries of these views by key. Their faults are thrown together. */
+export function queriesOf(views: readonly PlacedView[], queries: Queries): Map<string, Query> {
+  const results = views.map(({ key, target }) => [key, queries.get(target)!] as const)
+  throwTogether([
+    ...results.flatMap(([, query]) => (query instanceof PgViewsError ? query : [])),
+    ...views.flatMap(checkIndexSql),
+  ])
+  return new Map(results as [string, Query][])
 }

@@ -52,25 +52,28 @@ export class LiftedViews {
     })
   }
 
-  /** Records these views and all above them. With `drop` it drops them; without, the migration is about to. */
-  lift(roots: readonly Name[], drop: boolean): Promise<boolean> {
+  /**
+   * Records these views and all above them, and drops them unless the migration is about to. Views that it
+   * drops by name would not have protected their columns, so those are not guarded.
+   */
+  lift(roots: readonly Name[], why: 'in the way' | 'cascade' | 'by name'): Promise<boolean> {
     return this.run.session(async (session) => {
       const views = await readViewsFrom(session.read, roots)
       const subjectOf = (view: LiveView): Subject => bareSubject(view, session.declared.get(view.key))
-      const why = ({ owner }: LiveView): string =>
+      const foreign = ({ owner }: LiveView): string =>
         `it is in a migration's way, and this role may not act for its owner ${owner}`
       throwTogether(
         views
           .filter(({ mayAct }) => !mayAct)
-          .map((view) => wouldLose(subjectOf(view), 'the view', why(view))),
+          .map((view) => wouldLose(subjectOf(view), 'the view', foreign(view))),
       )
       if (views.length === 0) return false
 
       inform(session.dataSource, `Stepping aside: ${views.map(display).join(', ')}.`)
       const snapshots = await underLocks(session, { views }, async () => {
         const found = await readSnapshots(session.read, await readViewsFrom(session.read, roots))
-        await this.columns.watch([...found.values()])
-        if (!drop) return found
+        if (why !== 'by name') await this.columns.watch([...found.values()])
+        if (why !== 'in the way') return found
         throwTogether(
           [...found.values()].flatMap((view) =>
             view.dependents

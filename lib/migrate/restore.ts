@@ -3,19 +3,14 @@ import { warn } from '../apply/log'
 import { type Plan, prepare, readSurvey } from '../apply/prepare'
 import { reconcile } from '../apply/reconcile'
 import type { RecordUpdate } from '../apply/records'
-import { runSteps } from '../apply/run-steps'
 import { queriesIn } from '../apply/scope'
 import type { Session } from '../apply/session'
-import { queriesOf } from '../apply/sync'
-import { readRelations } from '../catalog/obstacles'
 import type { Snapshot } from '../catalog/snapshots'
-import { type LiveView, readViewsFrom } from '../catalog/views'
-import type { Queries } from '../declare/resolve-query'
+import { type Queries, queriesOf } from '../declare/resolve-query'
 import { inContext, PgViewsError } from '../errors'
-import { reachable, sourcesFirst } from '../graph'
+import { reachable } from '../graph'
 import { mergeSnapshots } from '../plan/change'
-import type { Step } from '../plan/step'
-import { bareSubject, labelOf, type Survey } from '../plan/subject'
+import { labelOf, type Survey } from '../plan/subject'
 import { display, mayMean } from '../sql/name'
 import type { MigrationOptions } from '../sync-options'
 import type { Run } from './run'
@@ -82,7 +77,7 @@ class Restoration {
     }
     const down = this.from('down')
     for (const view of this.moment === 'early' ? [] : down) {
-      const why = this.reasons.get(view)?.message ?? 'The migration dropped it.'
+      const why = this.reasons.get(view)?.problem ?? 'The migration dropped it.'
       warn(
         this.session.dataSource,
         `${display(view)} stays down until the next sync, which restores its grants. ${why}`,
@@ -184,11 +179,10 @@ class Restoration {
     const reason = (view && this.reasons.get(view)) ?? error
     const next = view && this.nextSource(view, reason)
     if (!next) {
-      const missing = this.from('down').flatMap((down) => this.reasons.get(down)?.message ?? [])
-      throw inContext(
-        ['A view that stepped aside for the migration cannot come back.', ...missing.slice(0, 1)].join(' '),
-        reason,
-      )
+      const [beneath] = this.from('down').flatMap((down) => this.reasons.get(down)?.problem ?? [])
+      const context =
+        'The migration is rolled back, because a view that stepped aside for it cannot come back.'
+      throw inContext(context, reason, beneath && `It misses a view that does not fit either: ${beneath}`)
     }
     this.sources.set(view, next)
     this.reasons.set(view, reason)
@@ -222,22 +216,5 @@ export async function restoreViews(
       return stored && stored.oid !== view.oid ? mergeSnapshots(view, stored) : view
     })
     return new Restoration(session, survey, queries, whole, moment, run.options).carryOut()
-  })
-}
-
-/** Fills these materialized views again, if they are still there, with what the migration has written since. */
-export async function refillViews(run: Run, oids: readonly string[]): Promise<void> {
-  if (oids.length === 0) return
-  await run.session(async (session) => {
-    const above = await readViewsFrom(session.read, await readRelations(session.read, oids))
-    const views = sourcesFirst(above, ({ reads }) => reads).filter(
-      ({ oid, populated }) => populated && oids.includes(oid),
-    )
-    const refresh = (view: LiveView): Step => ({
-      subject: bareSubject(view, session.declared.get(view.key)),
-      sql: `REFRESH MATERIALIZED VIEW ${view.key}`,
-      doing: 'filling',
-    })
-    await runSteps(session, views.map(refresh))
   })
 }

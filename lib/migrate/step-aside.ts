@@ -10,8 +10,9 @@ import type { Rename, Statement } from '../sql/statement'
 import { ColumnGuard } from './column-guard'
 import { readHistory } from './history'
 import { LiftedViews } from './lifted-views'
+import { refillViews } from './refill'
 import { followEnums, followRename, followReplacements } from './renames'
-import { type Moment, refillViews, restoreViews } from './restore'
+import { type Moment, restoreViews } from './restore'
 import type { Run } from './run'
 
 const STOPPED_BY_DEPENDENT = ['0A000', '2BP01']
@@ -70,7 +71,7 @@ export class StepAside {
     if (lifted.wouldBeMissedBy(statement)) await this.bringBackEarly()
     // PostgreSQL names only one view for a retyped column, so where the SQL names the column, all go at once.
     const onColumns = await readViewsOnColumns(run.read, statement.columns ?? [])
-    if (onColumns.length > 0) await lifted.lift(onColumns, true)
+    if (onColumns.length > 0) await lifted.lift(onColumns, 'in the way')
     if (statement.renames)
       await lifted.rewrite((views) => run.session((session) => followRename(session, views, statement.sql)))
     const toNewEnums = undoable ? undefined : await followEnums(run.read, statement)
@@ -84,10 +85,10 @@ export class StepAside {
         return result
       } catch (error) {
         if (error instanceof Casualties) {
-          await lifted.lift(error.views, false)
+          await lifted.lift(error.views, statement.droppedViews ? 'by name' : 'cascade')
         } else if (STOPPED_BY_DEPENDENT.includes(sqlState(error)!)) {
           const inTheWay = await readViewsNamedIn(run.read, (error as DatabaseError).detail ?? '')
-          if (inTheWay.length === 0 || !(await lifted.lift(inTheWay, true))) throw error
+          if (inTheWay.length === 0 || !(await lifted.lift(inTheWay, 'in the way'))) throw error
         } else if (MISSING_OBJECT.includes(sqlState(error)!) && !lifted.isEmpty && !restored) {
           restored = true
           await this.bringBackEarly()

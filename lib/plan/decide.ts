@@ -1,9 +1,8 @@
-import { isDeepStrictEqual } from 'node:util'
 import { byKey, reachable } from '../graph'
 import { display } from '../sql/name'
 import { columnMisfit, type Finding } from './finding'
 import type { Intent, Subject } from './subject'
-import { mergeOptions, parseOptions } from './view-options'
+import { optionsDiffer } from './view-options'
 
 /** `replace` keeps the OID; `recreate` makes a new view and drops the old. */
 export type Action = 'keep' | 'create' | 'replace' | 'recreate' | 'drop'
@@ -55,10 +54,10 @@ function ownVerdict(subject: Subject, finding: Finding | undefined, intent: Inte
     }
     if (misfit) return { action: 'recreate', needsForce: !materialized, reason: misfit }
     const action = materialized || down ? 'recreate' : 'replace'
-    const options = parseOptions(live.options)
+    const added = finding.trial.columns[finding.live!.columns.length]
+    if (added) return { action, reason: `column "${added.name}" is new` }
     if (!finding.sameDefinition) return { action, reason: 'its query changed' }
-    if (!isDeepStrictEqual(options, mergeOptions(options, declared!.options)))
-      return { action, reason: 'its options changed' }
+    if (optionsDiffer(live.options, declared!.options)) return { action, reason: 'its options changed' }
     if (declared!.tablespace && finding.trial.tablespace !== finding.live!.tablespace) {
       return { action, reason: 'its tablespace changed' }
     }

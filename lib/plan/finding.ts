@@ -38,7 +38,9 @@ export function columnMismatches(subject: Subject, columns: readonly Column[]): 
       view: labelOf(subject),
       column,
       problem: `${titleOf(subject)} ${verb} the column "${column}", which its query does not return.`,
-      nextStep: didYouMean(column, returned, `Select it under that name, or remove it from the class.`),
+      nextStep: returned.includes(column.toLowerCase())
+        ? `PostgreSQL folds bare names to lower case, so write AS "${column}" with the quotes.`
+        : didYouMean(column, returned, `Select it under that name, or remove it from the class.`),
     })
   const { mapped = [], declared } = subject
   const indexed = declared!.indexes.flatMap((index) => index.columns).filter((name) => !mapped.includes(name))

@@ -25,3 +25,9 @@ export function mergeOptions(current: Options, declared: DeclaredView['options']
     ),
   )
 }
+
+/** Whether the class asks for something other than these options, given in the catalog's form. */
+export function optionsDiffer(live: readonly string[], declared: DeclaredView['options']): boolean {
+  const current = parseOptions(live)
+  return Object.entries(declared).some(([option, value]) => (current[option] ?? null) !== value)
+}

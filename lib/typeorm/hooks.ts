@@ -13,7 +13,8 @@ import {
 import type { MetadataArgsStorage } from 'typeorm/metadata-args/MetadataArgsStorage'
 import { EntityMetadataBuilder } from 'typeorm/metadata-builder/EntityMetadataBuilder'
 import { SoftDeleteQueryBuilder } from 'typeorm/query-builder/SoftDeleteQueryBuilder'
-import { optionsOf } from '../declare/registry'
+import { RdbmsSchemaBuilder } from 'typeorm/schema-builder/RdbmsSchemaBuilder'
+import { declaredViews, optionsOf } from '../declare/registry'
 import { PgViewsError } from '../errors'
 import type { Run } from '../migrate/run'
 import { backgroundOf } from '../pg-views'
@@ -134,7 +135,17 @@ export function installHooks(): void {
     return proceed(kept.length > 0 ? { ...options, subscribers: kept } : options)
   })
 
-  wrap(DataSource.prototype, 'initialize', (dataSource, proceed) =>
+  // Migrations that were generated for a @ViewEntity write to TypeORM's own metadata table, which on a new
+  // database TypeORM creates only while there still is a @ViewEntity.
+  wrap(RdbmsSchemaBuilder.prototype, 'createMetadataTableIfNecessary', (builder, proceed, runner) => {
+    const { connection: dataSource } = runner.manager
+    const needed =
+      (declaredViews(dataSource).length > 0 || migrationOptionsOf(dataSource)) &&
+      dataSource.migrations.some(({ up }) => String(up).includes(dataSource.metadataTableName))
+    return needed ? builder['createTypeormMetadataTable'](runner) : proceed(runner)
+  })
+
+  wrap(DataSource.prototype, 'initialize', async (dataSource, proceed) =>
     migrationOptionsOf(dataSource) && !initializing.has(dataSource)
       ? initializeWithSubscriber(dataSource, proceed)
       : proceed(),

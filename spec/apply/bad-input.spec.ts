@@ -44,7 +44,7 @@ describe('a sync with bad input', () => {
       [view('a', 'TABLE nowhere'), view('b', 'SELECT nothing'), view('c', 'TABLE a')],
       'INVALID_SQL',
     )
-    expect(error.message).to.contain('2 faults').and.contain('nowhere').and.contain('nothing')
+    expect(error.message).to.contain('1 more fault').and.contain('nowhere').and.contain('nothing')
   })
 
   it('checks the class against the query', async () => {

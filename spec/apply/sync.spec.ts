@@ -103,6 +103,16 @@ describe('sync', () => {
     })
   })
 
+  it('notices a change to nothing but the name of a column', async () => {
+    const edition = (name) => [
+      matview('a', `SELECT id AS ${name} FROM item`),
+      matview('b', `SELECT 1 AS ${name} UNION SELECT 2`),
+      matview('c', `SELECT * FROM (VALUES (1)) given(${name})`),
+    ]
+    await deploy(db, edition('one'))
+    expect(await deploy(db, edition('other'))).to.deep.equal({ a: 'UPDATED', b: 'UPDATED', c: 'UPDATED' })
+  })
+
   it('notices a switch to a same-named table in another schema', async () => {
     await db.rows('CREATE SCHEMA archive; CREATE TABLE archive.item (LIKE item)')
     await deploy(db, [view('a', 'SELECT id FROM item')])

@@ -80,6 +80,46 @@ describe("TypeORM's stock command line", () => {
     })
   }
 
+  it('replays on a new database the history that was generated for a @ViewEntity', async () => {
+    const history = createProject({})
+    const release = (url, decorator, type, subscribers = '') =>
+      history.write({
+        'ormconfig.js': `
+      const { DataSource, EntitySchema, ViewEntity } = require('typeorm')
+      const { PgView, PgViewsSubscriber } = require('pgviews-typeorm')
+      class Stock {}
+      ${decorator}({ expression: 'SELECT id, amount::${type} FROM part' })(Stock)
+      const Part = new EntitySchema({ name: 'part', columns: { id: { type: 'int', primary: true }, amount: { type: '${type}', nullable: true } } })
+      module.exports = new DataSource({ type: 'postgres', url: '${url}', entities: [Part, Stock], migrations: ['migrations/*.js'], subscribers: [${subscribers}] })`,
+      })
+    project = history
+    const { url } = await createDatabase()
+    history.write({
+      'migrations/seed.js':
+        "exports.Seed = class Seed1700000000015 { up = (runner) => runner.query('INSERT INTO part VALUES (1, 5)') }",
+    })
+    for (const [type, timestamp] of [
+      ['int', '1700000000010'],
+      ['bigint', '1700000000020'],
+    ]) {
+      release(url, 'ViewEntity', type)
+      await succeed('migration:generate', 'migrations/step', '--outputJs', '--timestamp', timestamp)
+      await succeed('migration:run')
+    }
+
+    for (const [mode, subscribers] of [
+      ['all', ''],
+      ['all', 'PgViewsSubscriber'],
+      ['each', 'PgViewsSubscriber'],
+      ['none', 'PgViewsSubscriber'],
+    ]) {
+      const fresh = await createDatabase()
+      release(fresh.url, 'PgView', 'bigint', subscribers)
+      await succeed('migration:run', '-t', mode)
+      expect(await columnsOf(fresh, 'stock')).to.deep.equal(['id integer', 'amount bigint'])
+    }
+  })
+
   it('refuses the generated change from int to bigint in every mode, and keeps the values', async () => {
     await generate({ total: { type: 'bigint' } })
     for (const mode of ['all', 'each', 'none']) {
