@@ -12,7 +12,8 @@ export interface Flags extends SyncOptions, RefreshOptions {
 interface Outcome {
   readonly results: readonly object[]
   readonly text: string
-  readonly failed?: boolean
+  /** Why the exit code is 1. */
+  readonly failure?: string
 }
 
 type Action = (views: PgViews, names: string[] | undefined, flags: Flags) => Promise<Outcome>
@@ -22,15 +23,16 @@ const needsForce = ({ status }: ViewResult): boolean => status === 'FORCE_REQUIR
 const ACTIONS = {
   async sync(views, _names, { force, update, rebuild, prune, lockTimeout, dryRun }) {
     const results = await views[dryRun ? 'plan' : 'sync']({ force, update, rebuild, prune, lockTimeout })
-    return { results, text: formatResults(results, dryRun), failed: results.some(needsForce) }
+    const failure = results.some(needsForce) ? 'The sync would stop. Add --force to see the SQL.' : undefined
+    return { results, text: formatResults(results, dryRun), failure }
   },
   async check(views, _names, { lockTimeout }) {
     const results = await views.plan({ lockTimeout })
-    return {
-      results,
-      text: formatResults(results),
-      failed: results.some((result) => result.hasChanged || needsForce(result)),
-    }
+    const differs = results.some((result) => result.hasChanged || needsForce(result))
+    const failure = differs
+      ? 'The views differ from their declarations. Nothing was changed; run sync to do that.'
+      : undefined
+    return { results, text: formatResults(results), failure }
   },
   async refresh(
     views,
@@ -87,7 +89,8 @@ export async function runCommand(name: CommandName, names: string[], flags: Flag
         action(views, names.length > 0 ? names : undefined, flags),
       )
       print(outcome)
-      return outcome.failed ? 1 : 0
+      if (outcome.failure) process.stderr.write(`${outcome.failure}\n`)
+      return outcome.failure ? 1 : 0
     } catch (error) {
       if (blocked.length > 0) print({ results: blocked, text: formatResults(blocked) })
       if (refreshed.length > 0) print({ results: refreshed, text: formatRefreshes(refreshed) })

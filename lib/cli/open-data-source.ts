@@ -1,8 +1,8 @@
 import { existsSync, statSync } from 'node:fs'
 import path from 'node:path'
 import type { DataSource } from 'typeorm'
-import { CommandUtils } from 'typeorm/commands/CommandUtils'
 import { messageOf, PgViewsError } from '../errors'
+import { loadDataSource } from '../typeorm/cli-support'
 import { registerTypeScriptLoader } from './typescript-loader'
 
 const CANDIDATES = ['.', 'src'].flatMap((folder) =>
@@ -32,7 +32,7 @@ function sentence(error: unknown): string {
 async function load(file: string): Promise<DataSource> {
   registerTypeScriptLoader(file)
   try {
-    return await CommandUtils.loadDataSource(file)
+    return await loadDataSource(file)
   } catch (cause) {
     throw new PgViewsError('INVALID_DATA_SOURCE', {
       problem: sentence(cause),

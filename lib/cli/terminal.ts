@@ -1,6 +1,7 @@
-import { Client, type Pool } from 'pg'
+import { Client } from 'pg'
 import type { DataSource } from 'typeorm'
 import { monitorOf } from '../apply/activity'
+import { primaryConnection } from '../typeorm/cli-support'
 
 const TICK_MS = 200
 const QUIET_MS = 1000
@@ -10,10 +11,7 @@ const CLEAR_LINE = '\r\x1b[K'
 
 /** On a connection of its own: the pool may have no other. */
 async function cancelBackends(dataSource: DataSource, pids: readonly number[]): Promise<void> {
-  const client = new Client((dataSource.driver as unknown as { master: Pool }).master.options).on(
-    'error',
-    () => {},
-  )
+  const client = new Client(primaryConnection(dataSource)).on('error', () => {})
   try {
     await client.connect()
     await client.query('SELECT pg_cancel_backend(pid) FROM unnest($1::int[]) pid', [pids])

@@ -46,7 +46,7 @@ export function registerTypeScriptLoader(file: string): void {
     }
   }
   throw new PgViewsError('INVALID_DATA_SOURCE', {
-    problem: `${path.basename(file)} is TypeScript, and this project has no loader for that.${failures.join('')}`,
-    nextStep: 'Install ts-node or @swc-node/register, or pass the compiled file with -d.',
+    problem: `${path.basename(file)} is TypeScript, and this project has no working loader for that.${failures.join('')}`,
+    nextStep: `${failures.length > 0 ? 'ts-node and @swc-node/register do not run on TypeScript 7. Install typescript@5' : 'Install ts-node or @swc-node/register'}, or pass the compiled file with -d.`,
   })
 }

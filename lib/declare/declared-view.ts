@@ -81,6 +81,12 @@ export function findViews<View extends Name & { readonly target?: Class }>(
   const found = [references].flat().map((reference) => {
     const [match, other] = candidates.filter((view) => reference && spellings(view).includes(reference))
     if (match && !other) return match
+    if (typeof reference === 'object' && reference !== null) {
+      throw new PgViewsError('INVALID_OPTION', {
+        problem: 'An object was given where a view belongs.',
+        nextStep: 'Options go second; pass undefined first for all views.',
+      })
+    }
     const view = typeof reference === 'function' ? reference.name : String(reference)
     const names = candidates.flatMap(spellings).filter((spelling) => typeof spelling === 'string')
     throw new PgViewsError('UNKNOWN_VIEW', {
@@ -91,7 +97,7 @@ export function findViews<View extends Name & { readonly target?: Class }>(
         : didYouMean(
             view,
             typeof reference === 'string' ? names : [],
-            'Declare it with @PgView and list it in entities.',
+            'Name a class that has @PgView and is among its entities.',
           ),
     })
   })

@@ -23,7 +23,7 @@ function wouldLoseData(column: TableColumn, what: string, type: string, cause?: 
     column: column.column,
     problem: `${display(column)}.${column.column} holds values, and is ${what}, which would lose them.`,
     nextStep:
-      'If that is meant, set allowColumnRecreate in PgViewsSubscriber.configure(). To keep them, write instead:',
+      'If that is meant, set allowColumnRecreate in PgViewsSubscriber.configure(). To keep them, write this instead, with a USING clause where the values need converting:',
     excerpt: `  ALTER TABLE ${column.key} ALTER COLUMN ${name} TYPE ${type}`,
     cause,
   })

@@ -27,7 +27,7 @@ export function refreshFault(
     ],
     NOT_MATERIALIZED: [
       'is a plain view, with nothing to refresh',
-      'Name a materialized view, or reach one with withSources or withDependents.',
+      'Name a materialized view, or reach one with withSources or withDependents (--with-sources, --with-dependents).',
     ],
     PERMISSION_DENIED: [
       'has an owner without the TEMP right on the database, which a concurrent refresh needs',

@@ -7,6 +7,7 @@ import {
 } from 'typeorm'
 import { afterCommit } from '../after-commit'
 import { declaredViews } from '../declare/registry'
+import { PgViewsError } from '../errors'
 import { checkOptions } from '../option-rules'
 import { backgroundOf } from '../pg-views'
 import { MIGRATION_RULES, type MigrationOptions } from '../sync-options'
@@ -78,7 +79,14 @@ export class PgViewsSubscriber {
 
 /** @internal This package's entries in a data source's `subscribers`. */
 export function ownSubscribers({ options }: DataSource): (typeof PgViewsSubscriber)[] {
-  return Object.values(options.subscribers ?? []).filter(
+  const entries: unknown[] = Object.values(options.subscribers ?? [])
+  if (entries.some((entry) => entry instanceof PgViewsSubscriber)) {
+    throw new PgViewsError('INVALID_DATA_SOURCE', {
+      problem: 'subscribers holds an instance of PgViewsSubscriber, which TypeORM ignores.',
+      nextStep: 'List the class itself, or PgViewsSubscriber.configure({ … }).',
+    })
+  }
+  return entries.filter(
     (entry): entry is typeof PgViewsSubscriber =>
       entry === PgViewsSubscriber ||
       (typeof entry === 'function' && entry.prototype instanceof PgViewsSubscriber),

@@ -274,6 +274,22 @@ describe('stepping aside', () => {
       expect(await columnsOf(db, 'everything')).to.have.length(3)
     })
 
+    it('names the hand-made view that keeps a declared one from staying down', async () => {
+      await db.rows("CREATE TYPE size AS ENUM ('small', 'large'); ALTER TABLE item ADD size size")
+      const down = [
+        "CREATE TYPE old AS ENUM ('small')",
+        'ALTER TABLE item ALTER size TYPE old USING size::text::old',
+        'DROP TYPE size',
+        'ALTER TYPE old RENAME TO size',
+      ]
+      const dataSource = await migrate(migration('SELECT 1', down), {
+        entities: [matview('large', "SELECT id FROM item WHERE size = 'large'")],
+      })
+      await db.rows('CREATE VIEW analysis AS TABLE large')
+      const error = await refusal(db, () => dataSource.undoLastMigration(), 'WOULD_LOSE_OBJECT')
+      expect(error.message).to.match(/rolled back.*public.analysis.*invalid input value for enum/s)
+    })
+
     it('waits for an enum value that is not committed yet', async () => {
       await db.rows("CREATE TYPE size AS ENUM ('small')")
       const up = ["ALTER TYPE size ADD VALUE 'large'", RETYPE]

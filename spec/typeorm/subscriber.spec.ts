@@ -88,6 +88,11 @@ describe('PgViewsSubscriber', () => {
     })
   }
 
+  it('refuses an instance of it', async () => {
+    const dataSource = (await createDatabase()).dataSource({ subscribers: [new PgViewsSubscriber()] })
+    await failure(dataSource.initialize(), 'INVALID_DATA_SOURCE')
+  })
+
   it('leaves a data source without it as TypeORM made it', async () => {
     const db = await itemDatabase()
     await deploy(db, [view('a', 'TABLE item')])
