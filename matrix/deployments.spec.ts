@@ -91,6 +91,19 @@ describe('beyond one connection to one server', () => {
     expect(modes.sort()).to.deep.equal([...Array(4).fill('skipped'), 'swap'])
   })
 
+  it("says so when a sync outgrows the server's lock table, and changes nothing", async () => {
+    const small = await startEmbeddedServer({
+      settings: { max_locks_per_transaction: 10, max_connections: 10 },
+    })
+    afterTest(small.stop)
+    const entities = Array.from({ length: 3000 }, (_, n) => view(`v${n}`, 'SELECT 1'))
+    const error = await failure(deploy(db, entities, {}, { url: small.url }), 'TOO_MANY_LOCKS')
+    expect(error.message).to.contain('max_locks_per_transaction')
+    expect(
+      (await (await connectTo(small.url)).query("SELECT FROM pg_views WHERE schemaname = 'public'")).rowCount,
+    ).to.equal(0)
+  })
+
   it('works through PgBouncer in transaction mode, and leaves no state on its connections', async () => {
     const [folder, port] = [temporaryFolder(), await freePort()]
     writeFiles(folder, {
