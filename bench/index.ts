@@ -1,15 +1,15 @@
-// npm run bench [-- part…], where a part is sync, limit, refresh, migrations, bits or startup.
+// npm run bench [-- part…], where a part is sync, limit, refresh, memory, migrations, bits or startup.
 import os from 'node:os'
 import 'reflect-metadata'
 import { cleanUp, createDatabase, useServer } from '../spec/support/database'
 import { startEmbeddedServer } from '../spec/support/embedded-server'
 import { bits } from './bits'
 import { migrations } from './migrations'
-import { refresh } from './refresh'
+import { memory, refresh } from './refresh'
 import { startup } from './startup'
 import { limit, sync } from './sync'
 
-const PARTS = { sync, limit, refresh, migrations, bits, startup }
+const PARTS = { sync, limit, refresh, memory, migrations, bits, startup }
 
 async function main(names) {
   const unknown = names.find((name) => !PARTS[name])

@@ -127,6 +127,8 @@ function peakMemory(db, rows) {
     new (require('typeorm').DataSource)({ type: 'postgres', url: '${db.url}', entities: [Sized${rows}] }).initialize().then(async (source) => {
       await pgViews(source).sync()
       await pgViews(source).refresh(undefined, { swap: true })
+      // The parser is compiled in the background, which a short run would not live to pay for.
+      await new Promise((resolve) => setTimeout(resolve, 3000))
       console.log(process.resourceUsage().maxRSS / 1024)
       await source.destroy()
     })`
@@ -139,6 +141,10 @@ export async function refresh() {
   await modes(db)
   await jobs(db)
   await burst()
+}
+
+export async function memory() {
+  const db = await createDatabase(SALES)
   const [large, small] = [peakMemory(db, 1_000_000), peakMemory(db, 1000)]
   report(
     'Peak memory of a sync and a swap: 1,000,000 rows / 1,000',

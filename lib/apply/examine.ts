@@ -3,7 +3,7 @@ import { readShapes, type Shape } from '../catalog/shapes'
 import { PgViewsError } from '../errors'
 import { columnMisfit, columnMismatches, type Finding } from '../plan/finding'
 import { createStep } from '../plan/step'
-import { labelOf, type Resolver, type Subject, titleOf } from '../plan/subject'
+import { type Intent, labelOf, type Resolver, type Subject, titleOf } from '../plan/subject'
 import { mergeOptions, optionsDiffer } from '../plan/view-options'
 import { type Name, qualified } from '../sql/name'
 import type { Redirection } from '../sql/redirect'
@@ -16,6 +16,8 @@ import { runTrials, type Trial, trialName } from './trials'
 export interface Examination {
   readonly findings: ReadonlyMap<string, Finding>
   readonly faults: readonly PgViewsError[]
+  /** The only changes are new plain views, and their trials are those very views. */
+  readonly isReal: boolean
 }
 
 function trialOf(
@@ -23,9 +25,10 @@ function trialOf(
   subject: Subject,
   live: Shape | undefined,
   standIn: Redirection | undefined,
+  hasTurn: boolean,
 ): Trial {
   const { query, declared, down } = subject
-  const name = trialName(query ? subject.schema : session.home)
+  const name = hasTurn && query && !subject.live ? subject : trialName(query ? subject.schema : session.home)
   const storage = query
     ? {
         materialized: declared!.materialized,
@@ -58,16 +61,17 @@ function unsupported(session: Session, subject: Subject): PgViewsError[] {
 /**
  * Lets PostgreSQL judge the queries, by creating them under other names; none is run. A trial reads the
  * real sources, except where their columns are about to change: there it reads their trials.
- * The caller rolls all this back.
+ * The caller rolls all this back, unless it `isReal`.
  */
 export async function examine(
   session: Session,
   levels: readonly (readonly Subject[])[],
   resolve: Resolver,
+  { hasTurn = false, drop, rebuild }: Intent,
 ): Promise<Examination> {
   const subjects = levels.flat()
   const faults = subjects.flatMap((subject) => unsupported(session, subject))
-  if (faults.length > 0) return { findings: new Map(), faults }
+  if (faults.length > 0) return { findings: new Map(), faults, isReal: false }
 
   const liveShapes = await readShapes(
     session.read,
@@ -83,9 +87,12 @@ export async function examine(
   const realNames = new Map<string, Name>()
   const indexed: IndexedTrial[] = []
   const standIns = new Map<string, Name>()
+  const reshaped = new Set<string>()
   const incompatible = new Set<string>()
   const failed = new Set<string>()
   const standIn: Redirection = (reference) => standIns.get(resolve(reference)!)
+
+  const real: boolean[] = []
 
   const judge = (subject: Subject, trial: Shape, name: Name): void => {
     const live = liveShapes.get(subject.key)
@@ -100,7 +107,8 @@ export async function examine(
         existing: [...(live?.indexes ?? []), ...(subject.down?.indexes ?? [])],
       })
     }
-    if (!isDeepStrictEqual(live?.columns, trial.columns)) standIns.set(subject.key, name)
+    if (!isDeepStrictEqual(live?.columns, trial.columns)) reshaped.add(subject.key)
+    if (reshaped.has(subject.key) && name !== subject) standIns.set(subject.key, name)
     if (live && columnMisfit(live.columns, trial.columns)) incompatible.add(subject.key)
   }
 
@@ -117,9 +125,11 @@ export async function examine(
     for (const subject of due) {
       const live = liveShapes.get(subject.key)
       const redirected = subject.reads.some((source) => standIns.has(source))
-      if (unchanged.has(subject) && !redirected) judge(subject, live!, subject)
-      else trials.set(subject, trialOf(session, subject, live, redirected ? standIn : undefined))
+      if (unchanged.has(subject) && !subject.reads.some((source) => reshaped.has(source)))
+        judge(subject, live!, subject)
+      else trials.set(subject, trialOf(session, subject, live, redirected ? standIn : undefined, hasTurn))
     }
+    for (const [subject, { name }] of trials) real.push(name === subject && !subject.materialized)
     const tried = await runTrials(session, trials, {
       definitions: due.some(({ live, down }) => live ?? down),
     })
@@ -136,5 +146,7 @@ export async function examine(
     subject.key,
     { sameDefinition: same.has(subject), indexForms: indexes.forms.get(subject) ?? [], ...shape },
   ])
-  return { findings: new Map(findings), faults: [...faults, ...indexes.faults] }
+  const onlyCreates = !drop?.size && !rebuild?.size && subjects.every(({ down }) => !down)
+  const isReal = onlyCreates && real.length > 0 && real.every(Boolean)
+  return { findings: new Map(findings), faults: [...faults, ...indexes.faults], isReal }
 }

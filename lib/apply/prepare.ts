@@ -32,6 +32,8 @@ export interface Plan extends Steps {
   readonly snapshots: ReadonlyMap<string, Snapshot>
   /** It needs `force` and has none, so it has no steps. */
   readonly blocked: boolean
+  /** Its new views and schemas exist already: their trials were kept, to spare creating them twice. */
+  readonly created: boolean
 }
 
 export async function readSurvey(session: Session, also: readonly Name[] = []): Promise<Survey> {
@@ -68,36 +70,42 @@ function namesInPlay({ declared }: Survey, { queries, down = [] }: Intent): stri
   ].map(({ name }) => name)
 }
 
-/** Works out what an intent takes, and whether it can be done. It leaves no change and no lock behind. */
+/** Works out what an intent takes, and whether it can be done. It leaves nothing behind, unless the plan says `created`. */
 export function prepare(session: Session, survey: Survey, intent: Intent): Promise<Plan> {
-  return session.rehearse(async () => {
-    const { read, environment } = session
-    session.announce('comparing the views with their declarations')
-    const schemas = await schemaSteps(session, survey, intent)
-    await runQuickSteps(session, schemas)
-    const occupants = byKey(await readOccupants(read, namesInPlay(survey, intent)))
-    const toCome = [...(intent.queries?.keys() ?? []), ...(intent.down ?? []).map(({ key }) => key)]
-    const resolve = resolver(await readSearchPath(session.readPlain), [...occupants.keys(), ...toCome])
-    const levels = arrangeSubjects(survey, intent, resolve)
-    checkNamesAreFree(levels.flat(), occupants)
+  return session.rehearse(
+    async () => {
+      const { read, environment } = session
+      session.announce('comparing the views with their declarations')
+      const schemas = await schemaSteps(session, survey, intent)
+      await runQuickSteps(session, schemas)
+      const occupants = byKey(await readOccupants(read, namesInPlay(survey, intent)))
+      const toCome = [...(intent.queries?.keys() ?? []), ...(intent.down ?? []).map(({ key }) => key)]
+      const resolve = resolver(await readSearchPath(session.readPlain), [...occupants.keys(), ...toCome])
+      const levels = arrangeSubjects(survey, intent, resolve)
+      checkNamesAreFree(levels.flat(), occupants)
 
-    const { findings, faults } = await session.rehearse(() => examine(session, levels, resolve))
-    // The user's own mistakes come first, then the need for force, and only then what force would cost.
-    throwTogether(faults.filter(({ code }) => code !== 'WOULD_LOSE_OBJECT'))
-    const decisions = decide(levels.flat(), findings, intent)
-    const blocked = !intent.force && decisions.some(({ needsForce }) => needsForce)
-    const touched = decisions.flatMap(({ action, subject }) => (action !== 'keep' && subject.live) || [])
-    const snapshots = await readSnapshots(read, touched)
-    const changes = decisions.map((decision) =>
-      changeFor(decision, findings.get(decision.key), snapshots.get(decision.key), survey),
-    )
-    const plan = { survey, intent, changes, snapshots, blocked }
-    if (blocked) return { ...plan, build: [], locks: [], swap: [] }
+      const { findings, faults, isReal } = await session.rehearse(
+        () => examine(session, levels, resolve, intent),
+        (examined) => examined.isReal,
+      )
+      // The user's own mistakes come first, then the need for force, and only then what force would cost.
+      throwTogether(faults.filter(({ code }) => code !== 'WOULD_LOSE_OBJECT'))
+      const decisions = decide(levels.flat(), findings, intent)
+      const blocked = !intent.force && decisions.some(({ needsForce }) => needsForce)
+      const touched = decisions.flatMap(({ action, subject }) => (action !== 'keep' && subject.live) || [])
+      const snapshots = await readSnapshots(read, touched)
+      const changes = decisions.map((decision) =>
+        changeFor(decision, findings.get(decision.key), snapshots.get(decision.key), survey),
+      )
+      const plan = { survey, intent, changes, snapshots, blocked, created: isReal }
+      if (blocked) return { ...plan, build: [], locks: [], swap: [] }
 
-    throwTogether([...faults, ...lossesIn(changes, occupants)])
-    const context = { environment, resolve, isTaken: (key: string) => occupants.has(key) }
-    await runQuickSteps(session, rehearsalFor(changes, context, trialName))
-    const steps = stepsFor(changes, context)
-    return { ...plan, ...steps, build: [...schemas, ...steps.build] }
-  })
+      throwTogether([...faults, ...lossesIn(changes, occupants)])
+      const context = { environment, resolve, isTaken: (key: string) => occupants.has(key) }
+      await runQuickSteps(session, rehearsalFor(changes, context, trialName))
+      const steps = stepsFor(changes, context)
+      return { ...plan, ...steps, build: [...schemas, ...steps.build] }
+    },
+    ({ created }) => created,
+  )
 }

@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from 'node:util'
 import { readSnapshots } from '../catalog/snapshots'
 import { PgViewsError } from '../errors'
 import { isMadeAnew } from '../plan/change'
+import type { Step } from '../plan/step'
 import { display } from '../sql/name'
 import { underLocks } from './locks'
 import { warn } from './log'
@@ -45,11 +46,13 @@ async function checkNotOvertaken(session: Session, { snapshots }: Plan): Promise
 
 async function carryOut(session: Session, plan: Plan, also: readonly RecordUpdate[]): Promise<void> {
   const startedAt = await serverTime(session)
-  await runSteps(session, plan.build)
+  const remaining = (steps: readonly Step[]): readonly Step[] =>
+    plan.created ? steps.map((step) => ({ done: !step.subject.live, ...step })) : steps
+  await runSteps(session, remaining(plan.build))
   await writeRecords(session, plan.survey.records, [...recordUpdates(plan, startedAt), ...also])
   await underLocks(session, { views: plan.locks }, async () => {
     await checkNotOvertaken(session, plan)
-    await runSteps(session, plan.swap)
+    await runSteps(session, remaining(plan.swap))
   })
   for (const { subject, previous, fill, reason } of plan.changes.filter(isMadeAnew)) {
     if (subject.declared || !subject.materialized || !previous?.populated || fill) continue

@@ -44,7 +44,7 @@ export async function runSteps(session: Session, steps: readonly Step[]): Promis
     if (step.doing) {
       session.announce(`${step.doing} ${display(step.subject)}`)
       await runSingly(session, [step])
-    } else {
+    } else if (!step.done) {
       quick.push(step)
     }
   }

@@ -78,9 +78,9 @@ export class Session {
     return withSavepoint(this.client, work)
   }
 
-  /** Undoes `work` however it ends. */
-  rehearse<T>(work: () => Promise<T>): Promise<T> {
-    return withSavepoint(this.client, work, false)
+  /** Undoes `work` however it ends, unless `keep` finds that it was the real thing. */
+  rehearse<T>(work: () => Promise<T>, keep: (result: T) => boolean = () => false): Promise<T> {
+    return withSavepoint(this.client, work, keep)
   }
 }
 

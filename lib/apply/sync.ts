@@ -15,7 +15,12 @@ import { queriesIn, type Scope } from './scope'
 import { lockTimeoutSetting, type Session, setLocally, withSession } from './session'
 import { awaitTurns, tryTurn, TURN } from './turns'
 
-async function planSync(session: Session, queries: Promise<Queries>, options: SyncOptions): Promise<Plan> {
+async function planSync(
+  session: Session,
+  queries: Promise<Queries>,
+  options: SyncOptions,
+  hasTurn: boolean,
+): Promise<Plan> {
   const { force, update = true, rebuild, prune } = options
   const survey = await readSurvey(session)
   const { declared, live, records } = survey
@@ -24,6 +29,7 @@ async function planSync(session: Session, queries: Promise<Queries>, options: Sy
   )
   return prepare(session, survey, {
     force,
+    hasTurn,
     queries: queriesOf(due, await queries),
     down: due.flatMap(({ key }) => records.get(key)?.down ?? []),
     rebuild: new Set(rebuild ? due.map(({ key }) => key) : []),
@@ -99,7 +105,7 @@ export async function syncViews(
   if (declaredViews(scope.dataSource).some(({ source }) => typeof source === 'function')) await queries
   else queries.catch(() => {})
   return withSession(scope, options, async (session) => {
-    const makePlan = (): Promise<Plan> => planSync(session, queries, options)
+    const makePlan = (): Promise<Plan> => planSync(session, queries, options, mode === 'apply')
     if (mode === 'plan') return report(session, await makePlan(), options)
 
     await awaitTurns(session, [TURN.sync])

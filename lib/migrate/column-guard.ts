@@ -124,7 +124,7 @@ export class ColumnGuard {
         0
       )
     }
-    return withSavepoint(client, look, false).catch((error: unknown) => {
+    return withSavepoint(client, look, () => false).catch((error: unknown) => {
       if (sqlState(error) === '42501') return true
       throw error
     })

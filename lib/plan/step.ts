@@ -14,6 +14,8 @@ export interface Step {
   readonly doing?: string
   /** For a statement that brings something back: what would be lost without it. */
   readonly restores?: string
+  /** It has run already, and is only to be logged. */
+  readonly done?: boolean
   /** Shows the user's SQL at a position in the statement. */
   readonly excerpt?: (position: number) => string | undefined
 }

@@ -30,6 +30,8 @@ export interface Intent {
   readonly inPlace?: boolean
   /** Views whose classes need not match their queries. */
   readonly unmapped?: ReadonlySet<string>
+  /** No other sync can run now, so an absent view is tried under its real name and nothing need point at a stand-in. */
+  readonly hasTurn?: boolean
   /** Leaves out views that read a rebuilt one only through a function. */
   readonly ignoreDependencies?: boolean
 }

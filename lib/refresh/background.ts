@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 import type { Class } from '../declare/options'
 
 /** How long a write waits for others to share its refresh. */
@@ -29,7 +28,7 @@ export class BackgroundRefresher {
 
   private async drain(): Promise<void> {
     while (this.pending.size > 0) {
-      await sleep(GATHERING_MS)
+      await new Promise((resolve) => setTimeout(resolve, GATHERING_MS))
       await this.held
       const views = [...this.pending]
       this.pending.clear()

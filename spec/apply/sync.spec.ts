@@ -26,6 +26,27 @@ describe('sync', () => {
     expect(await db.column('SELECT id FROM c')).to.deep.equal([1, 2, 3])
   })
 
+  it('adds plain views to unchanged ones as the plan said, or none if a fill then fails', async () => {
+    const old = [matview('stored', 'SELECT 10 / price AS share FROM item')]
+    await deploy(db, old)
+    await db.rows('REFRESH MATERIALIZED VIEW stored WITH NO DATA; UPDATE item SET price = 0')
+    const logger = recordingLogger()
+    const views = await handle(
+      db,
+      [...old, view('reports.a', 'TABLE stored', { securityBarrier: true }), view('b', 'TABLE reports.a')],
+      { logger },
+    )
+    await refusal(db, () => views.sync(), 'BUILD_FAILED')
+    await db.rows('UPDATE item SET price = 5')
+    const planned = await views.plan()
+    expect(await views.sync()).to.deep.equal(planned)
+    expect(logger.queries).to.include.members(planned.flatMap(({ sql }) => sql))
+    expect(await db.column('TABLE b')).to.deep.equal([2, 2, 2])
+    expect(await db.value("SELECT reloptions FROM pg_class WHERE relname = 'a'")).to.deep.equal([
+      'security_barrier=true',
+    ])
+  })
+
   it('updates five edited views at once, and then changes nothing', async () => {
     const edition = (limit) => [
       ...['a', 'b', 'c'].map((name) => view(name, `SELECT id FROM item WHERE price > ${limit}`)),
