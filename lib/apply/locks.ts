@@ -10,7 +10,7 @@ import { isLockFailure, lockFault } from './failures'
 import { lockTimeoutSetting, type Session, setLocally } from './session'
 
 const FIRST_ATTEMPT_MS = 50
-/** How long a holder may wait for this session before it is clear that it will never let go. */
+/** How long a holder may wait for this backend before it is clear that it will never let go. */
 const STANDOFF_MS = 800
 
 /** A holder of the wanted locks waits for this transaction, so waiting longer cannot help. */

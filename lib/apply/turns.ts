@@ -18,7 +18,7 @@ function lockId(turn: string): string {
   return `'${createHash('sha256').update(`pgviews-typeorm ${turn}`).digest().readBigInt64BE()}'::bigint`
 }
 
-/** Waits however long it takes: whoever has the turn is doing work that this session would do too. */
+/** Waits however long it takes: whoever has the turn is doing work that this one would do too. */
 export async function awaitTurns(
   session: Session,
   turns: readonly string[],

@@ -13,7 +13,7 @@ export interface Environment {
   readonly settings: Readonly<Record<(typeof SETTINGS)[number], string>>
 }
 
-export const SETTINGS = [
+const SETTINGS = [
   'search_path',
   'role',
   'lock_timeout',
