@@ -59,7 +59,7 @@ function unsupported(session: Session, subject: Subject): PgViewsError[] {
 }
 
 /**
- * Lets PostgreSQL judge the queries, by creating them under other names; none is run. A trial reads the
+ * Lets PostgreSQL judge the queries, by creating them as trial views; none is run. A trial reads the
  * real sources, except where their columns are about to change: there it reads their trials.
  * The caller rolls all this back, unless it `isReal`.
  */

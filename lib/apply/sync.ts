@@ -2,7 +2,7 @@ import { declaredViews } from '../declare/registry'
 import { type Queries, queriesOf } from '../declare/resolve-query'
 import { checkStockViews } from '../declare/stock-views'
 import { resultOf, resultsOf } from '../plan/results'
-import { titleOf } from '../plan/subject'
+import { bareSubject, titleOf } from '../plan/subject'
 import type { ViewResult } from '../reports'
 import { qualified } from '../sql/name'
 import type { SyncOptions } from '../sync-options'
@@ -49,7 +49,7 @@ function report(session: Session, plan: Plan, options: SyncOptions): ViewResult[
     if (view.source !== undefined || survey.live.has(view.key)) continue
     warn(
       session.dataSource,
-      `${titleOf({ ...view, declared: view })} is not in the database, and sync does not create it.`,
+      `${titleOf(bareSubject(view, view))} is not in the database, and sync does not create it.`,
     )
   }
   const steps = [...build, ...swap]

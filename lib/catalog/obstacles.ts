@@ -1,12 +1,10 @@
 import { literal, text } from '../sql/literal'
 import { type Name, qualified, type Reference } from '../sql/name'
 import type { ColumnChange } from '../sql/statement'
-import { keyOf, keyOfOid, oidsOf, type Reader } from './reader'
+import { keyOf, keyOfOid, NAME, oidsOf, type Reader } from './reader'
 import { FIRST_USER_OID, type LiveView } from './views'
 
 // Names come from a migration's SQL here, so these reads need the migration's search path.
-
-const NAME = `n.nspname AS schema, c.relname AS name, ${keyOf('n.nspname', 'c.relname')} AS key`
 
 /** What the rules of views depend on, their queries among them. */
 const USES = `pg_rewrite r

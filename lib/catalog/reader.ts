@@ -51,6 +51,9 @@ export function keyOf(schema: string, name: string): string {
   return `('"' || replace(${schema}, '"', '""') || '"."' || replace(${name}, '"', '""') || '"')`
 }
 
+/** SQL for the columns of a `Name`, given `pg_class c` and `pg_namespace n`. */
+export const NAME = `n.nspname AS schema, c.relname AS name, ${keyOf('n.nspname', 'c.relname')} AS key`
+
 /** SQL for the key of the relation with this OID. */
 export function keyOfOid(oid: string): string {
   return `(SELECT ${keyOf('kn.nspname', 'kc.relname')}

@@ -1,5 +1,5 @@
 import type { Name } from '../sql/name'
-import { keyOf, keyOfOid, oidsOf, type Reader } from './reader'
+import { keyOfOid, NAME, oidsOf, type Reader } from './reader'
 
 export interface LiveView extends Name {
   readonly oid: string
@@ -41,7 +41,7 @@ export function readViewsFrom(read: Reader, roots: readonly Name[]): Promise<Liv
         FROM pg_depend d WHERE ${DEPENDS_ON_RELATION} AND d.classid = 'pg_rewrite'::regclass AND d.deptype = 'n'))
       FROM above JOIN pg_class c USING (oid)
     )
-    SELECT c.oid, n.nspname AS schema, c.relname AS name, ${keyOf('n.nspname', 'c.relname')} AS key,
+    SELECT c.oid, ${NAME},
       c.relkind = 'm' AS materialized, c.relispopulated AS populated,
       pg_get_userbyid(c.relowner) AS owner, pg_has_role(c.relowner, 'USAGE') AS "mayAct",
       coalesce(c.reloptions, '{}') AS options,

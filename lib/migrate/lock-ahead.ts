@@ -12,7 +12,8 @@ import type { Run } from './run'
  * view while it waits for the table, and no later statement could lift that view.
  *
  * Readers of a materialized view do not wait for the table, so it and what is above it are left open
- * unless this statement lifts them. Failing is no error, since nothing may need lifting at all.
+ * unless this statement lifts them. If it lifts none, a timeout is no error: the migration may never need
+ * the locks. A standoff is still thrown where the transaction can start over.
  */
 export async function lockAhead(
   run: Run,

@@ -10,7 +10,7 @@ import { type Queries, queriesOf } from '../declare/resolve-query'
 import { inContext, PgViewsError } from '../errors'
 import { reachable } from '../graph'
 import { mergeSnapshots } from '../plan/change'
-import { labelOf, type Survey } from '../plan/subject'
+import { bareSubject, labelOf, type Survey } from '../plan/subject'
 import { display, mayMean } from '../sql/name'
 import type { MigrationOptions } from '../sync-options'
 import type { Run } from './run'
@@ -168,8 +168,7 @@ class Restoration {
     }
     if (sqlState(error.cause) === UNCOMMITTED_ENUM_VALUE) this.strict = false
     const view = this.from('declaration', 'previous', 'query').find(
-      (candidate) =>
-        labelOf({ ...candidate, declared: this.survey.declared.get(candidate.key) }) === error.view,
+      (candidate) => labelOf(bareSubject(candidate, this.survey.declared.get(candidate.key))) === error.view,
     )
     if (!view && this.beneath === 'all') {
       this.beneath = 'none'

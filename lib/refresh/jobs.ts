@@ -1,7 +1,7 @@
 import { findViews, type PlacedView, type ViewReference } from '../declare/declared-view'
 import { PgViewsError } from '../errors'
 import { reachable, reversed, sourcesFirst } from '../graph'
-import { type Survey, titleOf } from '../plan/subject'
+import { bareSubject, type Survey, titleOf } from '../plan/subject'
 import type { RefreshOptions } from './options'
 
 /** One transaction's worth of refreshing. */
@@ -40,7 +40,7 @@ export function refreshFault(
   }[code]
   return new PgViewsError(code, {
     view: view.target.name,
-    problem: `${titleOf({ ...view, declared: view })} ${problem}.`,
+    problem: `${titleOf(bareSubject(view, view))} ${problem}.`,
     nextStep: nextStep!,
   })
 }
