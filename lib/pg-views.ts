@@ -52,6 +52,7 @@ class Handle implements PgViews {
     private readonly dataSource: DataSource,
     private readonly runner?: QueryRunner,
     parent?: Handle,
+    private readonly origin?: Scope['origin'],
   ) {
     this.listeners = parent?.listeners ?? new Listeners()
     this.background =
@@ -124,8 +125,8 @@ class Handle implements PgViews {
   }
 
   private scope(): Scope {
-    const { dataSource, runner } = this
-    if (dataSource.isInitialized) return { dataSource, runner, nested: runner?.isTransactionActive }
+    const { dataSource, runner, origin } = this
+    if (dataSource.isInitialized) return { dataSource, runner, origin, nested: runner?.isTransactionActive }
     throw new PgViewsError('INVALID_DATA_SOURCE', {
       problem: 'The data source is not initialized.',
       nextStep: 'Await dataSource.initialize() first.',
@@ -143,6 +144,11 @@ function handleOf(dataSource: DataSource): Handle {
 /** @internal */
 export function backgroundOf(dataSource: DataSource): BackgroundRefresher {
   return handleOf(dataSource).background
+}
+
+/** @internal */
+export function handleIn({ dataSource, runner, origin }: Scope): PgViews {
+  return new Handle(dataSource, runner, handleOf(dataSource), origin)
 }
 
 /**

@@ -27,6 +27,8 @@ export interface ViewStatus {
   readonly exists: boolean
   /** Whether it can be read: `false` if it is absent, or materialized and never filled. */
   readonly populated: boolean
+  /** Whether a copy of its rows from before a migration serves in its place, until a sync has built it. */
+  readonly standIn: boolean
   /** Bytes on disk with its indexes, if it is materialized. */
   readonly size: number | null
   readonly indexes: { readonly name: string; readonly definition: string; readonly handMade: boolean }[]

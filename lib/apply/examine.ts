@@ -36,7 +36,8 @@ function trialOf(
         tablespace: declared!.tablespace,
       }
     : { materialized: false }
-  return { name, steps: [createStep(subject, name, storage, (live ?? down)?.definition, standIn)] }
+  const before = down?.standIn ? down : (live ?? down)
+  return { name, steps: [createStep(subject, name, storage, before?.definition, standIn)] }
 }
 
 /** A trial also tries out indexes, a tablespace and new options. */

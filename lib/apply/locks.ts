@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { isAwaitedByHolder, readBlockers, readExclusiveLocks } from '../catalog/blockers'
+import { isAwaitedByHolder, isVacuumed, readBlockers, readExclusiveLocks } from '../catalog/blockers'
 import type { LiveView } from '../catalog/views'
 import { type Fault, PgViewsError } from '../errors'
 import { kindOf } from '../plan/statements'
@@ -20,11 +20,7 @@ export class Standoff extends PgViewsError {
     /** The OIDs of the views that were wanted, and of all that the transaction holds exclusively. */
     readonly relations: readonly string[],
   ) {
-    super('LOCK_TIMEOUT', {
-      ...fault,
-      nextStep:
-        'That holder waits for this transaction in turn. Try again; in a migration, change the column first.',
-    })
+    super('LOCK_TIMEOUT', fault)
   }
 }
 
@@ -52,6 +48,29 @@ function lockStatements({ views, tables = [] }: Locks, budget: number): string {
 }
 
 /**
+ * PostgreSQL cancels an autovacuum only for someone who has waited `deadlock_timeout` for it, which no short
+ * attempt does. So this takes autovacuum's own lock, behind which neither readers nor writers queue.
+ */
+async function displaceAutovacuum(
+  session: Session,
+  { views, tables = [] }: Locks,
+  limit: number,
+): Promise<void> {
+  const statements = [
+    ...views.flatMap(({ materialized, key }) =>
+      materialized ? `ALTER MATERIALIZED VIEW ${key} RESET (deduplicate_items)` : [],
+    ),
+    ...tables.map(({ key }) => `LOCK TABLE ${key} IN SHARE UPDATE EXCLUSIVE MODE`),
+  ]
+  if (statements.length === 0) return
+  const { lockTimeout, environment } = session
+  const wait = setLocally(lockTimeoutSetting(Math.min(limit, 3 * environment.deadlockTimeout)))
+  await session.attempt(() =>
+    session.execute([wait, ...statements, setLocally(lockTimeoutSetting(lockTimeout))].join(';\n')),
+  )
+}
+
+/**
  * Runs `work` with exclusive locks, taken in short attempts. A failed attempt lets go of everything,
  * so readers queue behind it only briefly, and never for as long as `deadlock_timeout`: that is when
  * PostgreSQL would look for a deadlock, and end the reader.
@@ -65,6 +84,7 @@ export async function underLocks<T>(session: Session, locks: Locks, work: () => 
   const { pid, deadlockTimeout } = session.environment
   const doing = `locking ${display(first)}${relations.length > 1 ? ` and ${relations.length - 1} more` : ''}`
   const started = Date.now()
+  const deadline = started + session.lockTimeout
   let lastAttempt = started
   let failure: unknown
   for (;;) {
@@ -75,6 +95,8 @@ export async function underLocks<T>(session: Session, locks: Locks, work: () => 
     )
     if (!(await isAwaitedByHolder(session.readPlain, relations, pid))) {
       try {
+        if (failure && (await isVacuumed(session.readPlain, relations)))
+          await displaceAutovacuum(session, locks, deadline - Date.now())
         return await session.attempt(async () => {
           await session.execute(lockStatements(locks, budget))
           const result = await work()
@@ -88,13 +110,16 @@ export async function underLocks<T>(session: Session, locks: Locks, work: () => 
       }
     }
 
-    const left = started + session.lockTimeout - Date.now()
+    const left = deadline - Date.now()
     const standoff = Date.now() - lastAttempt > STANDOFF_MS + 3 * budget
     if (left <= 0 || standoff) {
       const view = labelOf({ ...first, declared: session.declared.get(first.key) })
       const fault = { ...lockFault(doing, await readBlockers(session.readPlain, relations), failure), view }
       if (!standoff) throw new PgViewsError('LOCK_TIMEOUT', fault)
-      throw new Standoff(fault, [
+      const nextStep =
+        'That holder waits for this transaction in turn. Try again. In a migration, change the column first, ' +
+        'before any statement that reads or writes rows, or in a transaction of its own.'
+      throw new Standoff({ ...fault, nextStep }, [
         ...views.map(({ oid }) => oid),
         ...(await readExclusiveLocks(session.readPlain)),
       ])

@@ -103,7 +103,10 @@ export function prepare(session: Session, survey: Survey, intent: Intent): Promi
       throwTogether([...faults, ...lossesIn(changes, occupants)])
       const context = { environment, resolve, isTaken: (key: string) => occupants.has(key) }
       await runQuickSteps(session, rehearsalFor(changes, context, trialName))
-      const steps = stepsFor(changes, context)
+      const steps = stepsFor(
+        intent.unfilled ? changes.map((change) => ({ ...change, fill: false })) : changes,
+        context,
+      )
       return { ...plan, ...steps, build: [...schemas, ...steps.build] }
     },
     ({ created }) => created,

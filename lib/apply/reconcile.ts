@@ -4,6 +4,7 @@ import { PgViewsError } from '../errors'
 import { isMadeAnew } from '../plan/change'
 import type { Step } from '../plan/step'
 import { display } from '../sql/name'
+import { dropUnusedFeeds } from './feeds'
 import { underLocks } from './locks'
 import { warn } from './log'
 import type { Plan } from './prepare'
@@ -24,7 +25,7 @@ class Overtaken extends PgViewsError {
   }
 }
 
-function recordUpdates({ changes }: Plan, startedAt: string): RecordUpdate[] {
+function recordUpdates({ changes, intent }: Plan, startedAt: string): RecordUpdate[] {
   return changes.flatMap((change): RecordUpdate[] => {
     const { subject, action, fill, indexes } = change
     if (action === 'drop') return [[subject, null]]
@@ -32,7 +33,7 @@ function recordUpdates({ changes }: Plan, startedAt: string): RecordUpdate[] {
     const facts = {
       ...(subject.query && { managed: true, indexes: indexes.owned }),
       ...(subject.down && { down: null }),
-      ...((fill || isMadeAnew(change)) && { refreshedAt: fill ? startedAt : null }),
+      ...((fill ? !intent.unfilled : isMadeAnew(change)) && { refreshedAt: fill ? startedAt : null }),
     }
     return [[subject, facts]]
   })
@@ -54,6 +55,8 @@ async function carryOut(session: Session, plan: Plan, also: readonly RecordUpdat
     await checkNotOvertaken(session, plan)
     await runSteps(session, remaining(plan.swap))
   })
+  if (plan.changes.some(({ key }) => plan.survey.records.get(key)?.down?.standIn))
+    await dropUnusedFeeds(session)
   for (const { subject, previous, fill, reason } of plan.changes.filter(isMadeAnew)) {
     if (subject.declared || !subject.materialized || !previous?.populated || fill) continue
     warn(session.dataSource, `${display(subject)} is hand-made, and needs a REFRESH of yours: ${reason}.`)

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util'
-import { FORMAT, metadataTable, readMetadataAccess, type ViewRecord } from '../catalog/records'
+import { FORMAT, metadataTable, readMetadataAccess, readRecords, type ViewRecord } from '../catalog/records'
 import { literal, text } from '../sql/literal'
 import type { Name } from '../sql/name'
 import type { Session } from './session'
@@ -62,4 +62,11 @@ export async function writeRecords(
       ON CONFLICT (schema, name) DO UPDATE SET (format, managed, indexes, refreshed_at, down) =
         (excluded.format, excluded.managed, excluded.indexes, excluded.refreshed_at, excluded.down)`)
   }
+}
+
+/** Writes to the records as they are now. */
+export async function updateRecords(session: Session, updates: readonly RecordUpdate[]): Promise<void> {
+  const views = updates.map(([view]) => view)
+  if (views.length > 0)
+    await writeRecords(session, await readRecords(session.read, session.home, views), updates)
 }

@@ -10,7 +10,14 @@ export interface Scope {
   readonly runner?: QueryRunner
   /** The runner is in a transaction, which the operation joins. */
   readonly nested?: boolean
+  /** How the connection found names before a migration, which may have changed that since. */
+  readonly origin?: { readonly searchPath: string; readonly currentSchema: string | null }
 }
+
+type Lender = <T>(work: (scope: Scope) => Promise<T>) => Promise<T>
+
+/** While a runner serves a migration, an operation that is called with it has to borrow its connection. */
+export const lenders = new WeakMap<QueryRunner, () => Lender | undefined>()
 
 export function configuredSchema({ options }: DataSource): string | undefined {
   return 'schema' in options ? options.schema : undefined

@@ -12,7 +12,7 @@ import { identifier, type Name } from '../sql/name'
 import { type Activity, monitorOf } from './activity'
 import { cancelledError, isLockFailure, lockFault, sessionFailure } from './failures'
 import { withSavepoint } from './savepoint'
-import { configuredSchema, type Scope } from './scope'
+import { configuredSchema, lenders, type Scope } from './scope'
 
 const DEFAULT_LOCK_TIMEOUT = 60_000
 const MAX_SETTING = 2 ** 31 - 1
@@ -49,10 +49,11 @@ export class Session {
     readonly environment: Environment,
     readonly lockTimeout: number,
     private readonly activity: Activity,
+    origin: Scope['origin'],
   ) {
     this.read = catalogReader(client)
     this.readPlain = plainReader(client)
-    const home = configuredSchema(dataSource) ?? environment.currentSchema
+    const home = configuredSchema(dataSource) ?? origin?.currentSchema ?? environment.currentSchema
     if (home === null) {
       throw new PgViewsError('INVALID_DATA_SOURCE', {
         problem: 'The connection has no current schema.',
@@ -84,9 +85,12 @@ export class Session {
   }
 }
 
-function sessionSettings({ dataSource, environment, lockTimeout }: Session): Record<string, string> {
+function sessionSettings(
+  { environment, lockTimeout }: Session,
+  { dataSource, origin }: Scope,
+): Record<string, string> {
   const schema = configuredSchema(dataSource)
-  const path = [schema && identifier(schema), environment.settings.search_path]
+  const path = [schema && identifier(schema), origin?.searchPath ?? environment.settings.search_path]
   return {
     search_path: path.filter((part) => part && part !== '""').join(', '),
     ...lockTimeoutSetting(lockTimeout),
@@ -101,12 +105,26 @@ export interface SessionOptions {
   readonly lockTimeout?: number
 }
 
+interface Patience extends SessionOptions {
+  /** The connection's own `lock_timeout`, if it has one, is a limit too. */
+  readonly heedsConnection?: boolean
+}
+
+function lockTimeoutOf({ lockTimeout, heedsConnection }: Patience, environment: Environment): number {
+  return heedsConnection && environment.lockTimeout > 0
+    ? Math.min(environment.lockTimeout, lockTimeout ?? Infinity)
+    : (lockTimeout ?? DEFAULT_LOCK_TIMEOUT)
+}
+
 /** Runs `work` in a transaction on the primary, or in a savepoint of the caller's. It is all or nothing. */
 export async function withSession<T>(
   scope: Scope,
-  options: SessionOptions,
+  options: Patience,
   work: (session: Session) => Promise<T>,
 ): Promise<T> {
+  const lend = scope.runner && lenders.get(scope.runner)?.()
+  if (lend) return lend((borrowed) => withSession(borrowed, options, work))
+
   const { dataSource, nested } = scope
   const runner = scope.runner ?? dataSource.createQueryRunner('master')
   const activity: Activity = { doing: 'connecting', since: Date.now(), awaited: [] }
@@ -119,12 +137,13 @@ export async function withSession<T>(
       dataSource,
       client!,
       environment,
-      options.lockTimeout ?? DEFAULT_LOCK_TIMEOUT,
+      lockTimeoutOf(options, environment),
       activity,
+      scope.origin,
     )
     activity.pid = environment.pid
     session.announce('reading the catalogs')
-    await session.execute(setLocally(sessionSettings(session)))
+    await session.execute(setLocally(sessionSettings(session, scope)))
     const result = await work(session)
     if (nested) await session.execute(setLocally(environment.settings))
     return result

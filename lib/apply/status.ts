@@ -53,7 +53,11 @@ export async function viewStatuses(scope: Scope, options: SessionOptions): Promi
     return views.map((view): ViewStatus => {
       const { key, schema, name } = view
       const [declaration, found, record] = [declared.get(key), live.get(key), records.get(key)]
-      const reads = [...(found?.reads ?? planned.get(key) ?? []), ...(declaration?.follows ?? [])]
+      const standIn = Boolean(found && record?.down?.standIn)
+      const reads = [
+        ...((standIn ? record!.down : found)?.reads ?? planned.get(key) ?? []),
+        ...(declaration?.follows ?? []),
+      ]
       return {
         view: declaration?.target,
         schema,
@@ -61,6 +65,7 @@ export async function viewStatuses(scope: Scope, options: SessionOptions): Promi
         kind: (found ?? declaration ?? record!.down!).materialized ? 'materialized' : 'view',
         exists: found !== undefined,
         populated: found?.populated ?? false,
+        standIn,
         size: sizes.get(key) ?? null,
         indexes: (shapes.get(key)?.indexes ?? []).map((index) => ({
           name: index.name,

@@ -13,7 +13,7 @@ import { reconcile } from './reconcile'
 import type { RecordUpdate } from './records'
 import { queriesIn, type Scope } from './scope'
 import { lockTimeoutSetting, type Session, setLocally, withSession } from './session'
-import { awaitTurns, tryTurn, TURN } from './turns'
+import { awaitTurns, tryTurns, TURN } from './turns'
 
 async function planSync(
   session: Session,
@@ -24,14 +24,16 @@ async function planSync(
   const { force, update = true, rebuild, prune } = options
   const survey = await readSurvey(session)
   const { declared, live, records } = survey
-  const due = [...declared.values()].filter(
-    ({ key, source }) => source !== undefined && (update || !live.has(key)),
-  )
+  const managed = [...declared.values()].filter(({ source }) => source !== undefined)
+  const due = managed.filter(({ key }) => update || !live.has(key))
   return prepare(session, survey, {
     force,
     hasTurn,
     queries: queriesOf(due, await queries),
-    down: due.flatMap(({ key }) => records.get(key)?.down ?? []),
+    down: managed.flatMap((view) => {
+      const down = records.get(view.key)?.down
+      return down && (down.standIn || due.includes(view)) ? down : []
+    }),
     rebuild: new Set(rebuild ? due.map(({ key }) => key) : []),
     drop: new Set(prune ? unclaimedRecords(session, survey).orphans.map(({ key }) => key) : []),
   })
@@ -109,7 +111,7 @@ export async function syncViews(
     if (mode === 'plan') return report(session, await makePlan(), options)
 
     await awaitTurns(session, [TURN.sync])
-    if (!(await tryTurn(session, TURN.refreshes))) {
+    if (!(await tryTurns(session.readPlain, [TURN.refreshes]))) {
       // An instance that starts with nothing to change should not wait for a long refresh.
       const idle = await idlePlan(session, makePlan)
       if (idle) return report(session, idle, options)

@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto'
+import type { Reader } from '../catalog/reader'
 import { lockTimeoutSetting, type Session, setLocally } from './session'
 
 /**
@@ -6,9 +7,9 @@ import { lockTimeoutSetting, type Session, setLocally } from './session'
  * Releases run side by side in a rolling deploy, so these names must never change.
  */
 export const TURN = {
-  /** Held by a sync or a clear, and by a migration that touches views. */
+  /** Held by a sync or a clear, and by a migration from its first change to the schema. */
   sync: 'sync',
-  /** Shared by refreshes; a sync with work to do has it alone. */
+  /** Shared by refreshes; a sync with work to do has it alone, and so has a migration. */
   refreshes: 'refreshes',
   view: (key: string) => `view ${key}`,
   metadata: 'metadata',
@@ -37,9 +38,9 @@ export async function awaitTurns(
   session.announce('reading the catalogs')
 }
 
-export async function tryTurn(session: Session, turn: string): Promise<boolean> {
-  const [row] = await session.readPlain<{ had: boolean }>(
-    `SELECT pg_try_advisory_xact_lock(${lockId(turn)}) AS had`,
-  )
+/** Takes these turns if they are free, as far as the first that is not. */
+export async function tryTurns(read: Reader, turns: readonly string[]): Promise<boolean> {
+  const tries = turns.map((turn) => `WHEN NOT pg_try_advisory_xact_lock(${lockId(turn)}) THEN false`)
+  const [row] = await read<{ had: boolean }>(`SELECT CASE ${tries.join(' ')} ELSE true END AS had`)
   return row!.had
 }

@@ -12,6 +12,13 @@ export interface BitStringColumnOptions extends Omit<ColumnOptions, 'type' | 'le
   default?: BitsInput | null | (() => string)
 }
 
+const ownTransformers = new WeakSet<object>()
+
+/** @internal Whether a column was declared by this file, which gives it a default. */
+export function isBitStringColumn({ transformer = [] }: Pick<ColumnOptions, 'transformer'>): boolean {
+  return [transformer].flat().some((one) => ownTransformers.has(one))
+}
+
 function columnOptions(options: BitStringColumnOptions, name: string | undefined): ColumnOptions {
   const { varying = false, length = varying ? undefined : 1, default: given, transformer, ...rest } = options
   const subject = name ? `Column ${name}` : 'A bit string column'
@@ -29,6 +36,7 @@ function columnOptions(options: BitStringColumnOptions, name: string | undefined
   const column = { name, length, varying }
   const value = given !== undefined ? given : rest.nullable ? null : '0'.repeat(varying ? 1 : length!)
   const own = transformerFor(column)
+  ownTransformers.add(own)
   return {
     ...rest,
     type: varying ? 'bit varying' : 'bit',

@@ -50,6 +50,14 @@ export async function isAwaitedByHolder(
   return rows.length > 0
 }
 
+/** Whether someone else holds the lock that a vacuum takes, on these relations or their TOAST tables. */
+export async function isVacuumed(read: Reader, relations: readonly Name[]): Promise<boolean> {
+  const rows = await read(`
+    SELECT FROM pg_locks WHERE mode = 'ShareUpdateExclusiveLock' AND granted AND pid <> pg_backend_pid()
+      AND relation IN (SELECT unnest(ARRAY[oid, reltoastrelid]) FROM pg_class WHERE oid IN (${oidsOf(relations)}))`)
+  return rows.length > 0
+}
+
 /** The OIDs of the relations that this backend holds exclusively. */
 export async function readExclusiveLocks(read: Reader): Promise<string[]> {
   const rows = await read<{ relation: string }>(`

@@ -5,6 +5,8 @@ export interface Environment {
   readonly version: number
   readonly currentSchema: string | null
   readonly deadlockTimeout: number
+  /** The connection's own `lock_timeout` in milliseconds; 0 is none. */
+  readonly lockTimeout: number
   /** Whether the server can notice, during a statement, that its client has gone. */
   readonly checksClients: boolean
   /** The roles that default privileges would let into a new view; `null` is PUBLIC. */
@@ -28,6 +30,7 @@ export async function readEnvironment(read: Reader): Promise<Environment> {
       current_setting('server_version_num')::int AS version,
       current_schema() AS "currentSchema",
       extract(epoch FROM current_setting('deadlock_timeout')::interval) * 1000 AS "deadlockTimeout",
+      extract(epoch FROM current_setting('lock_timeout')::interval) * 1000 AS "lockTimeout",
       version() LIKE '%linux%' AS "checksClients",
       ARRAY(
         SELECT DISTINCT pg_get_userbyid(nullif(grantee, 0))

@@ -1,13 +1,14 @@
+import type { DatabaseError } from 'pg'
 import { literal, text } from '../sql/literal'
 import { type Name, qualified, type Reference } from '../sql/name'
-import type { ColumnChange } from '../sql/statement'
-import { keyOf, keyOfOid, NAME, oidsOf, type Reader } from './reader'
-import { FIRST_USER_OID, type LiveView } from './views'
+import type { ColumnChange } from '../sql/effects'
+import { NAME, type Reader } from './reader'
+import { FIRST_USER_OID } from './views'
 
 // Names come from a migration's SQL here, so these reads need the migration's search path.
 
 /** What the rules of views depend on, their queries among them. */
-const USES = `pg_rewrite r
+export const USES = `pg_rewrite r
   JOIN pg_class v ON v.oid = r.ev_class AND v.relkind IN ('v', 'm') AND v.oid >= ${FIRST_USER_OID}
   JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = r.oid AND d.refclassid = 'pg_class'::regclass`
 
@@ -63,87 +64,48 @@ export async function readViewsOnColumns(read: Reader, changes: readonly ColumnC
       AND a.attname = ANY (${literal(stopped.map(({ column }) => column))})`)
 }
 
-/** The tables and views among these OIDs. */
-export function readRelations(
-  read: Reader,
-  oids: readonly string[],
-): Promise<(Name & { isTable: boolean })[]> {
-  return read(`
-    SELECT ${NAME}, c.relkind IN ('r', 'p') AS "isTable" FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
-    WHERE c.oid = ANY (${literal(oids)}::oid[]) AND c.relkind IN ('r', 'p', 'v', 'm')`)
+/** Whether a materialized view stores whole rows. Then it can stop a change to a column that it does not name. */
+export async function storesRows(read: Reader): Promise<boolean> {
+  const rows = await read(`
+    SELECT FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid AND a.atttypid >= ${FIRST_USER_OID}
+      JOIN pg_type t ON t.oid = a.atttypid LEFT JOIN pg_type element ON element.oid = t.typelem
+    WHERE c.relkind = 'm' AND 'C' IN (t.typcategory, element.typcategory) LIMIT 1`)
+  return rows.length > 0
 }
 
-/** The enum types of these columns, or of their elements. */
-export function readEnumColumns(
-  read: Reader,
-  table: Reference,
-  columns: readonly string[],
-): Promise<(Name & { column: string })[]> {
-  return read(`
-    SELECT n.nspname AS schema, t.typname AS name, ${keyOf('n.nspname', 't.typname')} AS key, a.attname AS column
-    FROM pg_attribute a JOIN pg_type t ON a.atttypid IN (t.oid, t.typarray) JOIN pg_namespace n ON n.oid = t.typnamespace
-    WHERE a.attrelid = to_regclass(${text(qualified(table))}) AND a.attname = ANY (${literal(columns)}) AND t.typtype = 'e'`)
+/** A view that stops a statement, and those of its columns whose types are the reason. */
+export interface Obstacle extends Name {
+  readonly columns?: readonly string[]
 }
 
-/** The views that a server error's detail names, in whatever language: the server describes each view for comparison. */
-export async function readViewsNamedIn(read: Reader, detail: string): Promise<Name[]> {
-  const candidates = await read<Name & { description: string }>(`
-    SELECT ${NAME}, description
-    FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace, pg_describe_object(c.tableoid, c.oid, 0) description
-    WHERE c.relkind IN ('v', 'm') AND c.oid >= ${FIRST_USER_OID} AND strpos(${text(detail)}, description) > 0
+/** The views that a server error blames, in whatever language: the server describes each for comparison. */
+export async function readObstacles(
+  read: Reader,
+  { message, detail = '' }: DatabaseError,
+): Promise<Obstacle[]> {
+  const parts = await read<Name & { description: string; column: string | null; inMessage: boolean }>(`
+    SELECT * FROM (
+      SELECT ${NAME}, pg_describe_object(c.tableoid, part.oid, number) AS description, part.column,
+        strpos(${text(message)}, c.relname || '.' || part.column) > 0 AS "inMessage"
+      FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace, LATERAL (
+        SELECT c.oid, 0, NULL::name
+        UNION ALL SELECT indexrelid, 0, NULL FROM pg_index WHERE indrelid = c.oid
+        UNION ALL SELECT c.oid, attnum, attname FROM pg_attribute WHERE attrelid = c.oid AND atttypid >= ${FIRST_USER_OID}
+      ) part(oid, number, "column")
+      WHERE c.relkind IN ('v', 'm') AND c.oid >= ${FIRST_USER_OID} AND c.relpersistence <> 't'
+    ) parts WHERE "inMessage" OR strpos(${text(detail)}, description) > 0
     ORDER BY length(description) DESC`)
-  // "view sales" also occurs in "view sales_2024", so longer names take their text out first.
-  return candidates.filter(({ description }) => {
-    const named = detail.includes(description)
-    detail = detail.replaceAll(description, '\n')
-    return named
-  })
-}
 
-/** OIDs by key, of those relations that exist. */
-export async function readOids(read: Reader, names: readonly Name[]): Promise<Map<string, string>> {
-  const rows = await read<{ key: string; oid: string }>(
-    `SELECT ${keyOfOid('r.oid')} AS key, oid FROM (${oidsOf(names)}) r WHERE oid IS NOT NULL`,
-  )
-  return new Map(rows.map(({ key, oid }) => [key, oid]))
-}
-
-/** Those of these OIDs that are still a relation's. */
-export async function readSurvivors(read: Reader, oids: readonly string[]): Promise<Set<string>> {
-  const rows = await read<{ oid: string }>(
-    `SELECT oid FROM pg_class WHERE oid = ANY (${literal(oids)}::oid[])`,
-  )
-  return new Set(rows.map(({ oid }) => oid))
-}
-
-/** Tables have a type of their name too. */
-export async function typeExists(read: Reader, type: Reference): Promise<boolean> {
-  return (await read(`SELECT WHERE to_regtype(${text(qualified(type))}) IS NOT NULL`)).length > 0
-}
-
-/** A table's column, by what survives a rename. */
-export interface ColumnId {
-  readonly table: string
-  readonly number: number
-}
-
-/** A generated column is left out, since it has no values of its own to lose. */
-export function readColumnsUsedBy(read: Reader, views: readonly LiveView[]): Promise<ColumnId[]> {
-  return read(`
-    SELECT DISTINCT d.refobjid AS table, d.refobjsubid AS number FROM ${USES} JOIN pg_class t ON t.oid = d.refobjid
-      JOIN pg_attribute a ON a.attrelid = t.oid AND a.attnum = d.refobjsubid AND a.attgenerated = ''
-    WHERE v.oid = ANY (${literal(views.map(({ oid }) => oid))}::oid[]) AND d.refobjsubid > 0 AND t.relkind IN ('r', 'p')`)
-}
-
-export interface TableColumn extends ColumnId, Name {
-  readonly column: string
-  readonly type: string
-}
-
-/** All columns of these tables that are not dropped. */
-export function readTableColumns(read: Reader, tables: readonly string[]): Promise<TableColumn[]> {
-  return read(`
-    SELECT ${NAME}, c.oid AS table, a.attnum AS number, a.attname AS column, format_type(a.atttypid, a.atttypmod) AS type
-    FROM pg_attribute a JOIN pg_class c ON c.oid = a.attrelid JOIN pg_namespace n ON n.oid = c.relnamespace
-    WHERE a.attrelid = ANY (${literal(tables)}::oid[]) AND a.attnum > 0 AND NOT a.attisdropped`)
+  const obstacles = new Map<string, Obstacle>()
+  let rest = `${detail}\n`
+  for (const { description, inMessage, column, ...view } of parts) {
+    // What ends a line is depended on, and is in nobody's way.
+    const dependents = rest.replaceAll(`${description}\n`, '\n')
+    // "view sales" also occurs in "view sales_2024", so longer names take their text out first.
+    rest = dependents.replaceAll(description, '\t')
+    if (rest === dependents && !inMessage) continue
+    const columns = [...(obstacles.get(view.key)?.columns ?? []), ...(column === null ? [] : [column])]
+    obstacles.set(view.key, { ...view, columns })
+  }
+  return [...obstacles.values()]
 }

@@ -8,6 +8,17 @@ export type Reader = <Row>(query: string, isTorn?: (row: Row) => boolean) => Pro
 const MAX_READS = 10
 const INTERNAL_ERROR = 'XX000'
 
+/** Under these, what PostgreSQL prints means the same in any session that reads it back. */
+const PRINTING = Object.entries({
+  search_path: '',
+  extra_float_digits: '3',
+  DateStyle: 'ISO',
+  IntervalStyle: 'postgres',
+  jit: 'off',
+})
+  .map(([name, value]) => `pg_catalog.set_config('${name}', '${value}', true)`)
+  .join(', ')
+
 /** Rows travel as JSON text, so that an application's own type parsers have no say. */
 function asJson(query: string): string {
   return `SELECT coalesce(json_agg(found), '[]')::text AS rows FROM (${query}) found`
@@ -28,11 +39,11 @@ export function plainReader(client: Client): Reader {
 export function catalogReader(client: Client): Reader {
   const undo = 'ROLLBACK TO pgviews_read; RELEASE pgviews_read'
   return async <Row>(query: string, isTorn?: (row: Row) => boolean) => {
-    const text = `SAVEPOINT pgviews_read; SET LOCAL search_path = ''; SET LOCAL jit = off; ${asJson(query)}; ${undo}`
+    const text = `SAVEPOINT pgviews_read; SELECT ${PRINTING}; ${asJson(query)}; ${undo}`
     for (let reads = 1; reads <= MAX_READS; reads++) {
       try {
         const results = (await client.query({ text })) as unknown as QueryResult[]
-        const rows: Row[] = JSON.parse(results[3]!.rows[0].rows)
+        const rows: Row[] = JSON.parse(results[2]!.rows[0].rows)
         if (!isTorn || !rows.some(isTorn)) return rows
       } catch (error) {
         if ((error as DatabaseError).code !== INTERNAL_ERROR || reads === MAX_READS) throw error

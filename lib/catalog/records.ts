@@ -18,7 +18,7 @@ export interface ViewRecord extends Name {
   readonly refreshedAt: string | null
   /** Milliseconds since then. */
   readonly age: number | null
-  /** What it was, if a migration left it down. */
+  /** What it was, if a migration left it down; or what it is to be, if one left a stand-in. */
   readonly down: Snapshot | null
 }
 
@@ -62,4 +62,14 @@ export async function readRecords(
     FROM ${table.key} ${only ? `WHERE name = ANY (${literal(only.map(({ name }) => name))})` : ''}
     ORDER BY schema, name`)
   return byKey(rows.map((row) => ({ key: qualified(row), ...row })))
+}
+
+/** The views that are down or have a stand-in. None for a role that could not change their records. */
+export async function readLeftBehind(read: Reader, schema: string): Promise<Name[]> {
+  const { exists, writable } = await readMetadataAccess(read, schema)
+  if (!exists || !writable) return []
+  const rows = await read<Name>(
+    `SELECT schema, name FROM ${metadataTable(schema).key} WHERE down IS NOT NULL`,
+  )
+  return rows.map((row) => named(row.schema, row.name))
 }

@@ -45,6 +45,13 @@ export interface Belongings {
 export interface Snapshot extends LiveView, Shape, Belongings {
   /** A migration dropped this very view, not something beneath it. */
   readonly droppedByName?: boolean
+  /** A migration dropped something beneath it with CASCADE. */
+  readonly droppedByCascade?: boolean
+  /**
+   * A copy of its old rows serves under its name, with its grants. This is then the view to build, with
+   * those of its indexes and attachments that the copy cannot have as they are.
+   */
+  readonly standIn?: boolean
 }
 
 const GRANTS = `

@@ -42,12 +42,17 @@ function formatSize(bytes: number): string {
   return `${Number((bytes / 1024 ** power).toFixed(1))} ${['B', 'kB', 'MB', 'GB', 'TB'][power]}`
 }
 
+function stateOf({ exists, populated, standIn }: ViewStatus): string {
+  if (!exists) return 'absent'
+  return standIn ? 'stand-in' : populated ? 'ready' : 'empty'
+}
+
 export function formatStatuses(statuses: readonly ViewStatus[]): string {
   if (statuses.length === 0) return NOTHING
   const rows = statuses.map((status) => [
     display(status),
     status.kind,
-    (status.exists ? (status.populated ? 'ready' : 'empty') : 'absent') + (status.view ? '' : ', orphaned'),
+    stateOf(status) + (status.view ? '' : ', orphaned'),
     status.size === null ? '-' : formatSize(status.size),
     status.lastRefresh?.toISOString().replace(/\.\d+/, '') ?? '-',
     status.dependencies.join(', ') || '-',

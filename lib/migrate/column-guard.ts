@@ -1,16 +1,33 @@
 import { sqlState } from '../apply/failures'
 import { withSavepoint } from '../apply/savepoint'
-import { type ColumnId, readColumnsUsedBy, readTableColumns, type TableColumn } from '../catalog/obstacles'
+import { isBitStringColumn } from '../bits/column'
+import {
+  type ColumnId,
+  readColumnsNamed,
+  readColumnsUsedBy,
+  readTableColumns,
+  type TableColumn,
+  type UsedColumn,
+} from '../catalog/columns'
 import type { LiveView } from '../catalog/views'
 import { PgViewsError } from '../errors'
-import { display, identifier } from '../sql/name'
-import { type Statement, typeOfAddedColumn } from '../sql/statement'
+import { typeOfAddedColumn } from '../sql/effects'
+import { display, identifier, type Name, named } from '../sql/name'
+import { wordOf } from '../sql/words'
+import type { Foreseen } from './foresight'
 import type { Run } from './run'
 
 /** A column that holds values. */
-export interface Holding extends TableColumn {
+interface Holding extends TableColumn {
   /** The highest column number in its table; a higher one is a column added since. */
   readonly lastNumber: number
+}
+
+/** What a statement may drop. */
+export interface AtRisk {
+  readonly holding: readonly Holding[]
+  /** The columns of the views that it may drop too. */
+  readonly exposed: readonly UsedColumn[]
 }
 
 function sameColumn(one: ColumnId, other: ColumnId): boolean {
@@ -31,20 +48,30 @@ function wouldLoseData(column: TableColumn, what: string, type: string, cause?: 
 
 /**
  * TypeORM changes a column's type by dropping it and adding it again. A view on the column stops that
- * by accident; once the view has stepped aside, this stops it on purpose.
+ * by accident; once the view has stepped aside, this stops it on purpose. So does NOT NULL, unless the
+ * column has a default, which this package gives to each `BitStringColumn`.
  */
 export class ColumnGuard {
   private watched: ColumnId[] = []
   private dropped: Holding[] = []
-  /** While TypeORM's `changeColumn` runs, the type that the column is to get, perhaps under a new name. */
-  changingTo?: string
+  /** While TypeORM's `changeColumn` runs, the name and the type that the column is to get. */
+  changingTo?: { readonly name: string; readonly type: string }
+  private readonly bitColumns: readonly (Name & { readonly column: string })[]
 
-  constructor(private readonly run: Run) {}
+  constructor(private readonly run: Run) {
+    const { dataSource, home, options } = run
+    const tables = dataSource.entityMetadatas.filter(({ tableType }) => tableType !== 'view')
+    this.bitColumns = (options.allowColumnRecreate || home === null ? [] : tables).flatMap(
+      ({ schema, tableName, columns }) =>
+        columns
+          .filter(isBitStringColumn)
+          .map(({ databaseName }) => ({ ...named(schema ?? home!, tableName), column: databaseName })),
+    )
+  }
 
   /** Call before these views go. */
   async watch(views: readonly LiveView[]): Promise<void> {
-    if (!this.run.options.allowColumnRecreate)
-      this.watched.push(...(await readColumnsUsedBy(this.run.read, views)))
+    this.watched.push(...(await this.usedBy(views)))
   }
 
   get hasDropped(): boolean {
@@ -60,29 +87,50 @@ export class ColumnGuard {
     this.dropped = []
   }
 
-  /** Whether the statement needs watching even with no view lifted: one may have stayed down. */
-  concerns({ columns = [], opaque }: Statement): boolean {
-    return this.watched.length > 0 && (opaque === true || columns.some(({ change }) => change !== 'retype'))
+  /** Whether the statement needs watching though no view is in its way. */
+  concerns({ columns = [] }: Foreseen): boolean {
+    return columns.some(
+      ({ change, table }) =>
+        change !== 'retype' &&
+        (this.watched.length > 0 || this.bitColumns.some(({ name }) => name === table.name)),
+    )
   }
 
-  /** The watched columns with values that the statement may drop. */
-  async atRisk({ columns = [], opaque }: Statement): Promise<Holding[]> {
+  /** The guarded columns with values that the statement may drop, by themselves or together with these views. */
+  async atRisk(statement: Foreseen, views: readonly LiveView[]): Promise<AtRisk> {
+    const { columns = [], opaque, drops, dynamic } = statement
     const named = columns.filter(({ change }) => change === 'drop').map(({ column }) => column)
-    if (this.watched.length === 0 || (!opaque && named.length === 0)) return []
-    const all = await this.columnsBeside(this.watched)
+    const exposed = await this.usedBy(views)
+    if (!(opaque && drops) && named.length === 0) return { holding: [], exposed }
+
+    const isNamed = ({ column }: TableColumn): boolean =>
+      opaque ? statement.words.has(wordOf(column)) : named.includes(column)
+    const renamed = this.bitColumns.flatMap((bits) =>
+      bits.column === this.changingTo?.name ? named.map((column) => ({ ...bits, column })) : [],
+    )
+    const guarded = [
+      ...this.watched,
+      ...(await readColumnsNamed(this.run.read, [...this.bitColumns, ...renamed])),
+    ]
+    const all = await this.columnsBeside([...guarded, ...exposed])
     const holding: Holding[] = []
     for (const column of all) {
-      const mayGo =
-        (opaque || named.includes(column.column)) && this.watched.some((id) => sameColumn(id, column))
+      const isAmong = (ids: readonly ColumnId[]): boolean => ids.some((id) => sameColumn(id, column))
+      const mayGo = isNamed(column) ? isAmong(guarded) || isAmong(exposed) : dynamic && isAmong(guarded)
       if (!mayGo || !(await this.holdsValues(column))) continue
       const numbers = all.filter(({ table }) => table === column.table).map(({ number }) => number)
       holding.push({ ...column, lastNumber: Math.max(...numbers) })
     }
-    return holding
+    return { holding, exposed }
   }
 
-  /** Call after the statement, while it can be undone. Without `undoable`, nothing later can undo it. */
-  async check(atRisk: readonly Holding[], undoable: boolean): Promise<void> {
+  /** Call after the statement, with the OIDs of the views that fell to it. Without `undoable`, nothing later can undo it. */
+  async check(
+    { holding: atRisk, exposed }: AtRisk,
+    fallen: readonly string[],
+    undoable: boolean,
+  ): Promise<void> {
+    this.watched.push(...exposed.filter(({ view }) => fallen.includes(view)))
     const candidates = [...this.dropped, ...atRisk]
     if (candidates.length === 0) return
     const now = await this.columnsBeside(candidates)
@@ -95,14 +143,14 @@ export class ColumnGuard {
       )
       if (again) throw wouldLoseData(gone, 'dropped and added again', again.type)
       if (this.changingTo && atRisk.includes(gone))
-        throw wouldLoseData(gone, 'dropped by changeColumn()', this.changingTo)
+        throw wouldLoseData(gone, 'dropped by changeColumn()', this.changingTo.type)
       if (!undoable) this.refuseIfMapped(gone, 'dropped outside a transaction')
     }
     this.dropped = dropped
   }
 
   /** Adding the column again may fail by itself, on NOT NULL. The loss is the better thing to report. */
-  explain({ sql, columns = [] }: Statement, error: unknown): unknown {
+  explain({ sql, columns = [] }: Foreseen, error: unknown): unknown {
     const gone = this.dropped.find(({ name, column }) =>
       columns.some((added) => added.change === 'add' && added.table.name === name && added.column === column),
     )
@@ -110,7 +158,12 @@ export class ColumnGuard {
     return wouldLoseData(gone, 'dropped and added again', typeOfAddedColumn(sql, gone.column), error)
   }
 
-  private columnsBeside(columns: readonly ColumnId[]): Promise<TableColumn[]> {
+  private async usedBy(views: readonly LiveView[]): Promise<UsedColumn[]> {
+    return this.run.options.allowColumnRecreate ? [] : readColumnsUsedBy(this.run.read, views)
+  }
+
+  private async columnsBeside(columns: readonly ColumnId[]): Promise<TableColumn[]> {
+    if (columns.length === 0) return []
     return readTableColumns(this.run.read, [...new Set(columns.map(({ table }) => table))])
   }
 

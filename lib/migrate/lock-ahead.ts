@@ -1,29 +1,35 @@
-import { Standoff, underLocks } from '../apply/locks'
-import { readClosingTables, readRelations, readViewsOnColumns } from '../catalog/obstacles'
-import { readViewsFrom } from '../catalog/views'
+import { underLocks } from '../apply/locks'
+import type { Session } from '../apply/session'
+import { readExclusiveLocks } from '../catalog/blockers'
+import { readClosingTables } from '../catalog/obstacles'
+import { readRelations } from '../catalog/relations'
+import { type LiveView, readViewsFrom } from '../catalog/views'
 import { PgViewsError } from '../errors'
 import { reachable, reversed } from '../graph'
-import type { Reference } from '../sql/name'
-import type { Statement } from '../sql/statement'
+import type { Name, Reference } from '../sql/name'
 import type { Run } from './run'
+
+export interface Closing {
+  /** The tables, or indexes of tables, that a statement is about to close to readers. */
+  readonly relations: readonly Reference[]
+  readonly droppedConstraints: readonly string[]
+  /** The views that are known to stop it. */
+  readonly obstacles: readonly Name[]
+}
 
 /**
  * Locks the views above a table before a statement locks the table. Otherwise a reader could hold a
  * view while it waits for the table, and no later statement could lift that view.
  *
  * Readers of a materialized view do not wait for the table, so it and what is above it are left open
- * unless this statement lifts them. If it lifts none, a timeout is no error: the migration may never need
- * the locks. A standoff is still thrown where the transaction can start over.
+ * unless this statement lifts them. If the locks are not to be had, it gives the error.
  */
 export async function lockAhead(
   run: Run,
-  statement: Statement,
-  relations: readonly Reference[],
-  repeatable: boolean,
-): Promise<void> {
-  const tables = await readClosingTables(run.read, relations, statement.droppedConstraints ?? [])
-  const inTheWay = await readViewsOnColumns(run.read, statement.columns ?? [])
-  await run.session(async (session) => {
+  { relations, droppedConstraints, obstacles }: Closing,
+): Promise<PgViewsError | undefined> {
+  const tables = await readClosingTables(run.read, relations, droppedConstraints)
+  return run.session(async (session) => {
     const all = await readViewsFrom(session.read, tables)
     const plain = new Set(all.filter(({ materialized }) => !materialized).map(({ key }) => key))
     const reads = new Map(all.map(({ key, reads }) => [key, reads]))
@@ -33,27 +39,34 @@ export async function lockAhead(
       (key) => [...above(key)].filter((view) => plain.has(view)),
     )
     const lifting = reachable(
-      inTheWay.map(({ key }) => key),
+      obstacles.map(({ key }) => key),
       above,
     )
     const views = all.filter(({ key, mayAct }) => mayAct && (waiting.has(key) || lifting.has(key)))
-    if (views.length === 0) return
     try {
-      await underLocks(session, { views, tables }, async () => {})
+      if (views.length > 0) await underLocks(session, { views, tables }, async () => {})
+      return undefined
     } catch (error) {
-      const timedOut = error instanceof PgViewsError && error.code === 'LOCK_TIMEOUT'
-      if (!timedOut || lifting.size > 0 || (repeatable && error instanceof Standoff)) throw error
+      if (error instanceof PgViewsError && error.code === 'LOCK_TIMEOUT') return error
+      throw error
     }
   })
 }
 
+/** Locks those of these views that the transaction does not hold yet, and says whether there were any. */
+export async function lockViews(session: Session, all: readonly LiveView[]): Promise<boolean> {
+  const held = new Set(await readExclusiveLocks(session.readPlain))
+  const views = all.filter(({ oid, mayAct }) => mayAct && !held.has(oid))
+  await underLocks(session, { views }, async () => {})
+  return views.length > 0
+}
+
 /** Locks these tables and views in one go, at the start of a transaction. */
-export async function lockFirst(run: Run, oids: ReadonlySet<string>): Promise<void> {
-  if (oids.size === 0) return
-  await run.session(async (session) => {
-    const relations = await readRelations(session.read, [...oids])
+export function lockFirst(run: Run, oids: readonly string[]): Promise<void> {
+  return run.session(async (session) => {
+    const relations = [...(await readRelations(session.read, oids)).values()]
     const above = await readViewsFrom(session.read, relations)
-    const views = above.filter(({ oid, mayAct }) => mayAct && oids.has(oid))
-    await underLocks(session, { views, tables: relations.filter(({ isTable }) => isTable) }, async () => {})
+    const views = above.filter(({ oid, mayAct }) => mayAct && oids.includes(oid))
+    await underLocks(session, { views, tables: relations.filter(({ isView }) => !isView) }, async () => {})
   })
 }

@@ -1,8 +1,11 @@
 import type { Client } from 'pg'
-import type { DataSource } from 'typeorm'
-import type { Scope } from '../apply/scope'
-import type { Session } from '../apply/session'
-import type { Reader } from '../catalog/reader'
+import type { DataSource, QueryRunner } from 'typeorm'
+import { configuredSchema, type Scope } from '../apply/scope'
+import { type Session, withSession } from '../apply/session'
+import { plainReader, type Reader } from '../catalog/reader'
+import { type PlacedView, placeViews } from '../declare/declared-view'
+import { declaredViews } from '../declare/registry'
+import { byKey } from '../graph'
 import type { MigrationOptions } from '../sync-options'
 
 /** One run of migrations, a revert or a schema synchronization, on its one connection. */
@@ -12,8 +15,57 @@ export interface Run {
   readonly options: MigrationOptions
   readonly client: Client
   readonly scope: Scope
+  /** The schema of `pgviews_metadata`. */
+  readonly home: string | null
+  /** The declared views that this package creates and drops. Any other counts as hand-made. */
+  readonly managed: ReadonlyMap<string, PlacedView>
+  /** Whether the connection was in a transaction of the caller's when the run began. */
+  readonly joinsTransaction: boolean
   /** Reads under the migration's own settings. */
   readonly read: Reader
-  /** Runs `work` in a savepoint of the migration's transaction, once no sync is running. */
+  /** Runs `work` in a savepoint of the open transaction, under the search path from before the run. */
   session<T>(work: (session: Session) => Promise<T>): Promise<T>
+}
+
+/** `runner` must lead to its connection directly, not through a guard. */
+export async function startRun(
+  kind: Run['kind'],
+  dataSource: DataSource,
+  options: MigrationOptions,
+  runner: QueryRunner,
+): Promise<Run> {
+  const client = (await runner.connect()) as Client
+  const read = plainReader(client)
+  const [found] = await read<NonNullable<Scope['origin']> & { joinsTransaction: boolean }>(`
+    SELECT current_setting('search_path') AS "searchPath", current_schema() AS "currentSchema",
+      transaction_timestamp() <> statement_timestamp() AS "joinsTransaction"`)
+  const { joinsTransaction, ...origin } = found!
+  const scope = { dataSource, runner, nested: true, origin }
+  const home = configuredSchema(dataSource) ?? origin.currentSchema
+  const declared = home === null ? [] : placeViews(declaredViews(dataSource), home)
+  return {
+    kind,
+    dataSource,
+    options,
+    client,
+    scope,
+    home,
+    managed: byKey(declared.filter(({ source }) => source !== undefined)),
+    joinsTransaction,
+    read,
+    session: (work) => withSession(scope, { lockTimeout: options.lockTimeout, heedsConnection: true }, work),
+  }
+}
+
+/** For work between two transactions of the run. TypeORM's count of its own transactions must not change. */
+export async function inTransaction<T>({ client }: Run, work: () => Promise<T>): Promise<T> {
+  await client.query('BEGIN ISOLATION LEVEL READ COMMITTED')
+  try {
+    const result = await work()
+    await client.query('COMMIT')
+    return result
+  } catch (error) {
+    await client.query('ROLLBACK').catch(() => {})
+    throw error
+  }
 }

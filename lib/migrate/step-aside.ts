@@ -1,156 +1,159 @@
 import type { DatabaseError } from 'pg'
 import { sqlState } from '../apply/failures'
 import { withSavepoint } from '../apply/savepoint'
-import { withSession } from '../apply/session'
-import { readOids, readSurvivors, readViewsNamedIn, readViewsOnColumns } from '../catalog/obstacles'
-import { PgViewsError } from '../errors'
-import { byKey } from '../graph'
-import type { Name } from '../sql/name'
-import type { Rename, Statement } from '../sql/statement'
-import { ColumnGuard } from './column-guard'
-import { readHistory } from './history'
-import { LiftedViews } from './lifted-views'
-import { refillViews } from './refill'
-import { followEnums, followRename, followReplacements } from './renames'
-import { type Moment, restoreViews } from './restore'
-import type { Run } from './run'
+import { type Obstacle, readObstacles, readViewsOnColumns } from '../catalog/obstacles'
+import { mayMean } from '../sql/name'
+import type { AtRisk } from './column-guard'
+import { adoptRemade, findEndangered, noteDrops, prepareForDrop } from './drops'
+import type { Foreseen } from './foresight'
+import type { Dropped } from './ledger'
+import { copyRowsAbove, lift, putBack } from './lift'
+import { Provider } from './provider'
+import { dropUnusedCopies } from './row-copies'
+import type { RunState } from './site'
+import type { Transaction } from './transaction'
 
 const STOPPED_BY_DEPENDENT = ['0A000', '2BP01']
-const MISSING_OBJECT = ['42P01', '42704']
-
-/** The statement dropped declared views that have not been recorded. */
-class Casualties extends Error {
-  constructor(readonly views: readonly Name[]) {
-    super()
-  }
-}
 
 /**
- * Gets a statement past the views in its way. PostgreSQL says which those are: the statement is tried
- * in a savepoint, and again after each time that views stop it or fall to it.
+ * Gets one statement past the views. Those in its way are placeholders while it runs, and are put back right after
+ * it. PostgreSQL says which they are: the statement is tried in a savepoint, and again after each failure that a
+ * view has caused.
  */
 export class StepAside {
-  readonly columns: ColumnGuard
-  private readonly lifted: LiftedViews
-  private readonly renames: Rename[] = []
-  /** The OIDs of materialized views that came back before the migration had done all its writing. */
-  private filledEarly: string[] = []
-  private managed?: ReadonlyMap<string, Name>
+  private readonly provider: Provider
 
-  constructor(private readonly run: Run) {
-    this.columns = new ColumnGuard(run)
-    this.lifted = new LiftedViews(run, this.columns)
+  constructor(private readonly state: RunState) {
+    this.provider = new Provider(state)
   }
 
-  get isUnderway(): boolean {
-    return !this.lifted.isEmpty || this.filledEarly.length > 0
-  }
-
-  /** Whether the statement has to come through here, risky or not. */
-  concerns(statement: Statement): boolean {
-    return !this.lifted.isEmpty || this.columns.concerns(statement)
-  }
-
-  ran({ rename }: Statement): void {
-    if (rename) this.renames.push(rename)
-  }
-
-  rolledBackToSavepoint(): Promise<void> {
-    return this.lifted.forgetSurvivors()
-  }
-
-  transactionEnded(): void {
-    this.lifted.clear()
-    this.filledEarly = []
-    this.columns.transactionEnded()
-  }
-
-  /** Needs a transaction. `undoable` says that it is the migration's, and lasts beyond this statement. */
-  async execute<T>(statement: Statement, send: () => Promise<T>, undoable: boolean): Promise<T> {
-    const { run, lifted } = this
-    if (lifted.wouldBeMissedBy(statement)) await this.bringBackEarly()
-    // PostgreSQL names only one view for a retyped column, so where the SQL names the column, all go at once.
-    const onColumns = await readViewsOnColumns(run.read, statement.columns ?? [])
-    if (onColumns.length > 0) await lifted.lift(onColumns, 'in the way')
-    if (statement.renames)
-      await lifted.rewrite((views) => run.session((session) => followRename(session, views, statement.sql)))
-    const toNewEnums = undoable ? undefined : await followEnums(run.read, statement)
-
-    let restored = false
-    for (;;) {
-      try {
-        const result = await withSavepoint(run.client, () => this.attempt(statement, send, undoable))
-        lifted.droppedByName(statement.droppedViews ?? [], ({ key }) => this.managed!.has(key))
-        if (toNewEnums) await lifted.rewrite(toNewEnums)
-        return result
-      } catch (error) {
-        if (error instanceof Casualties) {
-          await lifted.lift(error.views, statement.droppedViews ? 'by name' : 'cascade')
-        } else if (STOPPED_BY_DEPENDENT.includes(sqlState(error)!)) {
-          const inTheWay = await readViewsNamedIn(run.read, (error as DatabaseError).detail ?? '')
-          if (inTheWay.length === 0 || !(await lifted.lift(inTheWay, 'in the way'))) throw error
-        } else if (MISSING_OBJECT.includes(sqlState(error)!) && !lifted.isEmpty && !restored) {
-          restored = true
-          await this.bringBackEarly()
-        } else {
-          throw this.columns.explain(statement, error)
-        }
-      }
-    }
-  }
-
-  /** For a statement that may use a lifted view. If they cannot come back yet, that is for the commit to judge. */
-  async bringBackEarly(): Promise<void> {
-    const stored = this.lifted.all.filter(({ materialized }) => materialized)
-    try {
-      await this.bringBack('early')
-    } catch (error) {
-      if (error instanceof PgViewsError && error.code === 'WOULD_LOSE_OBJECT') return
-      throw error
-    }
-    if (stored.length > 0) this.filledEarly.push(...(await readOids(this.run.read, stored)).values())
-  }
-
-  /** `whole` says that the transaction is the migration's own. */
-  async beforeCommit(whole: boolean): Promise<void> {
-    if (!this.isUnderway && !this.columns.hasDropped) return
-    const { kind, read, dataSource } = this.run
-    const final =
-      whole &&
-      (kind === 'synchronize' || (kind === 'migrate' && (await readHistory(read, dataSource)).complete))
-    if (kind === 'migrate' && !final) this.columns.checkBeforeMoreMigrations()
-    await refillViews(this.run, this.filledEarly)
-    await this.bringBack(final ? 'final' : 'midway')
-  }
-
-  private async bringBack(moment: Moment): Promise<void> {
-    const { run, lifted, renames } = this
-    await lifted.forgetSurvivors()
-    await lifted.rewrite(async (views) =>
-      restoreViews(run, await followReplacements(run.read, views, renames), moment),
+  /** Whether the statement has to come through `execute`. Any other is sent as it is. */
+  async concerns(statement: Foreseen): Promise<boolean> {
+    const { ledger, watchlist, columns } = this.state
+    const isUnderway = !ledger.isEmpty || ledger.uninvited.size > 0
+    return (
+      statement.opaque ||
+      (statement.kind === 'schema' && isUnderway) ||
+      columns.concerns(statement) ||
+      (await watchlist.isRisky(statement)) ||
+      this.provider.concerns(statement)
     )
   }
 
-  private async attempt<T>(statement: Statement, send: () => Promise<T>, undoable: boolean): Promise<T> {
-    const { run, lifted, columns } = this
-    const managed = statement.cascades ? await this.managedViews() : undefined
-    const before = managed && (await readOids(run.read, [...managed.values()]))
-    const atRisk = await columns.atRisk(statement)
-    await lifted.standIn(statement.droppedViews ?? [])
-    const result = await send()
+  /** `undoable` says that the transaction is the migration's, and lasts beyond this statement. */
+  async execute<T>(
+    statement: Foreseen,
+    send: () => Promise<T>,
+    transaction: Transaction,
+    undoable: boolean,
+  ): Promise<T> {
+    const { state, provider } = this
+    const { run, columns, successors } = state
+    const [stripped, remedies] = [new Set<string>(), new Set<string>()]
+    const once = (remedy: string): boolean => remedies.size < remedies.add(remedy).size
 
-    if (before) {
-      const alive = await readSurvivors(run.read, [...before.values()])
-      const casualties = [...before].filter(([key, oid]) => !alive.has(oid) && !lifted.has(key, oid))
-      if (casualties.length > 0) throw new Casualties(casualties.map(([key]) => managed.get(key)!))
+    await provider.before(statement)
+    // PostgreSQL names only one view for a retyped column, so where the SQL names the column, all go at once.
+    const known = await readViewsOnColumns(run.read, statement.columns ?? [])
+    if (known.length > 0) await state.change((site) => copyRowsAbove(site, known))
+    await transaction.lockAhead(statement, known)
+    await this.lift(known, stripped)
+    const noteEnums = await successors.watchEnums(statement)
+
+    for (;;) {
+      const attempt = await this.attempt(statement, send).catch(async (error: Error) => {
+        const failure = sqlState(error)
+        if (!failure) throw error
+        const obstacles = STOPPED_BY_DEPENDENT.includes(failure)
+          ? await readObstacles(run.read, error as DatabaseError)
+          : []
+        if ((await this.lift(obstacles, stripped)) || (await provider.remedy(statement, error, once))) return
+        throw columns.explain(statement, error)
+      })
+      if (!attempt) continue
+      await noteEnums()
+      await columns.check(attempt.atRisk, await this.settle(statement, attempt.endangered), undoable)
+      return attempt.result
     }
-    await columns.check(atRisk, undoable)
+  }
+
+  /** For a statement that cannot be tried in a savepoint. */
+  async provide(statement: Foreseen): Promise<void> {
+    await this.provider.before(statement)
+    await this.provider.invite(statement.indexes)
+    await this.state.ledger.save()
+  }
+
+  /** Runs a sync or a refresh that the migration has called, which may change any view. */
+  async handOver<T>(work: () => Promise<T>): Promise<T> {
+    const { run, ledger, writes } = this.state
+    if (ledger.isEmpty) return work()
+    await this.provider.everything()
+    await ledger.save()
+    const result = await work()
+    await ledger.follow(run.read, writes)
+    await ledger.save()
     return result
   }
 
-  private async managedViews(): Promise<ReadonlyMap<string, Name>> {
-    return (this.managed ??= await withSession(this.run.scope, {}, async ({ declared }) =>
-      byKey([...declared.values()].filter(({ source }) => source !== undefined)),
-    ))
+  async rolledBackToSavepoint(): Promise<void> {
+    await this.state.ledger.reload()
+    this.state.invalidate()
+    this.provider.schemaChanged()
+  }
+
+  migrationEnded(): void {
+    this.provider.justDropped.clear()
+  }
+
+  private async attempt<T>(
+    statement: Foreseen,
+    send: () => Promise<T>,
+  ): Promise<{ result: T; endangered: Dropped[]; atRisk: AtRisk }> {
+    const { run, ledger, columns } = this.state
+    const views = await findEndangered(run, statement, send)
+    const endangered =
+      views.length > 0 ? await this.state.change((site) => prepareForDrop(site, statement, views)) : []
+    // Views that the migration drops by name, or takes to be absent, would not have protected their columns.
+    const protecting = endangered.filter(({ key }) => !statement.droppedViews && !ledger.uninvited.has(key))
+    const atRisk = await columns.atRisk(
+      statement,
+      protecting.map(({ view }) => view),
+    )
+    return { result: await withSavepoint(run.client, send), endangered, atRisk }
+  }
+
+  private async lift(obstacles: readonly Obstacle[], stripped: Set<string>): Promise<boolean> {
+    if (obstacles.length === 0) return false
+    this.provider.schemaChanged()
+    return this.state.change((site) => lift(site, obstacles, stripped))
+  }
+
+  /** Notes what a statement did to the views, and puts back those that fit. Gives the OIDs of those that fell to it. */
+  private async settle(statement: Foreseen, endangered: readonly Dropped[]): Promise<string[]> {
+    const { run, ledger, writes } = this.state
+    const { kind, opaque, refreshes, creates } = statement
+    const copies = ledger.where(({ copy }) => copy).length
+    await ledger.follow(run.read, writes)
+    for (const { key } of ledger.where((view) => refreshes && mayMean(refreshes, view)))
+      ledger.update(key, { owesRows: false })
+
+    const changesSchema = kind === 'schema' || opaque || creates !== undefined || statement.drops
+    if (changesSchema) this.provider.schemaChanged()
+    const fallen =
+      (changesSchema || copies > 0) && (!ledger.isEmpty || copies + endangered.length > 0)
+        ? await this.state.change(async (site) => {
+            const dropped = await noteDrops(site, statement, endangered)
+            await adoptRemade(site, statement)
+            if (changesSchema) await putBack(site)
+            for (const { key } of ledger.where(({ copy, owesRows }) => copy && !owesRows))
+              ledger.update(key, { copy: undefined })
+            if (copies > ledger.where(({ copy }) => copy).length) await dropUnusedCopies(site.session, ledger)
+            return dropped
+          })
+        : []
+    for (const { key } of fallen) this.provider.justDropped.add(key)
+    await ledger.save(opaque)
+    return fallen.map(({ oid }) => oid)
   }
 }

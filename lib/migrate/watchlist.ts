@@ -1,24 +1,45 @@
-import { readWatchedNames } from '../catalog/obstacles'
-import { qualified, type Reference } from '../sql/name'
+import { readWatchedNames, storesRows } from '../catalog/obstacles'
+import { readLeftBehind } from '../catalog/records'
+import { readViewsNamed } from '../catalog/relations'
+import type { PlacedView } from '../declare/declared-view'
+import { type Name, type Reference } from '../sql/name'
 import type { Statement } from '../sql/statement'
 import type { Run } from './run'
 
-/** Knows which tables have views above them, so that a statement on any other costs no round trip. */
+interface Tables {
+  /** The columns that views use, by the bare name of their table. */
+  readonly names: ReadonlyMap<string, readonly string[]>
+  readonly rowsAreStored: boolean
+}
+
+interface Wanting {
+  /** The declared views that are not in the database. */
+  readonly absent: readonly PlacedView[]
+  /** Those that an earlier transaction left down, or left to a stand-in. */
+  readonly leftBehind: readonly Name[]
+}
+
+/** Knows which tables have views above them and which views are missing, so that a statement on any other costs no round trip. */
 export class Watchlist {
-  private names?: Map<string, string[]>
-  private readonly locked = new Set<string>()
+  private tables?: Tables
+  private views?: Wanting
 
   constructor(private readonly run: Run) {}
 
   /** Views may have come or gone. */
   invalidate(): void {
-    this.names = undefined
+    this.tables = this.views = undefined
   }
 
-  /** Locks may have been released as well. */
-  reset(): void {
-    this.invalidate()
-    this.locked.clear()
+  async wanting(): Promise<Wanting> {
+    if (this.views) return this.views
+    const { read, managed, home } = this.run
+    const present = await readViewsNamed(read, [...managed.values()])
+    const recorded = managed.size > 0 ? await readLeftBehind(read, home!) : []
+    return (this.views = {
+      absent: [...managed.values()].filter(({ key }) => !present.has(key)),
+      leftBehind: recorded.filter(({ key }) => managed.has(key)),
+    })
   }
 
   /** Whether a view can stop the statement, or fall to it. */
@@ -31,29 +52,28 @@ export class Watchlist {
       droppedTables = [],
       droppedConstraints = [],
     } = statement
-    if (!drops && !cascades && locks.length === 0) return false
-    const names = await this.watched()
-    if (drops || cascades) return names.size > 0
+    if (drops || cascades) return true
+    if (locks.length === 0) return false
+    const { names, rowsAreStored } = await this.watched()
     return (
       [...droppedTables, ...(droppedConstraints.length > 0 ? locks : [])].some(({ name }) =>
         names.has(name),
       ) ||
-      columns.some(({ table, column, change }) => change !== 'add' && names.get(table.name)?.includes(column))
+      columns.some(
+        ({ table, column, change }) =>
+          rowsAreStored || (change !== 'add' && names.get(table.name)?.includes(column)),
+      )
     )
   }
 
-  /** The tables under views that the statement closes to readers, and that are not locked yet. */
-  async toLock({ locks = [], droppedConstraints = [] }: Statement): Promise<Reference[]> {
-    const open = locks.filter((table) => droppedConstraints.length > 0 || !this.locked.has(qualified(table)))
-    const names = open.length > 0 ? await this.watched() : undefined
-    return open.filter(({ name }) => names!.has(name))
+  /** Those of these tables and indexes that views may be waiting on. */
+  async underViews(relations: readonly Reference[]): Promise<Reference[]> {
+    const watched = relations.length > 0 ? await this.watched() : undefined
+    return relations.filter(({ name }) => watched!.names.has(name))
   }
 
-  markLocked(relations: readonly Reference[]): void {
-    for (const relation of relations) this.locked.add(qualified(relation))
-  }
-
-  private async watched(): Promise<Map<string, string[]>> {
-    return (this.names ??= await readWatchedNames(this.run.read))
+  private async watched(): Promise<Tables> {
+    const { read } = this.run
+    return (this.tables ??= { names: await readWatchedNames(read), rowsAreStored: await storesRows(read) })
   }
 }

@@ -42,6 +42,9 @@ function ownVerdict(subject: Subject, finding: Finding | undefined, intent: Inte
   const { key, live, down, query, declared, materialized } = subject
   if (intent.drop?.has(key)) return { action: 'drop', reason: 'it was asked for' }
   if (!live) return { action: 'create', reason: down ? 'a migration had taken it down' : 'it was absent' }
+  if (down?.standIn && materialized) {
+    return { action: 'recreate', reason: 'a stand-in has served its old rows since a migration' }
+  }
 
   if (query && finding) {
     const misfit = columnMisfit(finding.live!.columns, finding.trial.columns)
@@ -99,6 +102,7 @@ function wantsRows(
   intent: Intent,
 ): boolean {
   const before = live ?? down
+  if (down?.standIn) return true
   if (!query) return intent.rebuild?.has(key) || before!.populated
   return declared!.withData || Boolean(before?.materialized && before.populated && finding?.sameDefinition)
 }
@@ -182,7 +186,7 @@ export function decide(
         ? [...subject.reads, ...hidden].flatMap((key) => outcomes.get(key) ?? [])
         : []
     const aside = reachable(
-      [...outcomes.values()].filter(({ fill, late }) => fill && !late && !intent.inPlace),
+      [...outcomes.values()].filter(({ fill, late }) => fill && !late && !intent.unfilled),
       feeding,
     )
     const inPlace = [...aside].filter(

@@ -12,6 +12,8 @@ export function kindOf({ materialized }: { readonly materialized: boolean }): st
 export interface Storage {
   readonly materialized: boolean
   readonly replace?: boolean
+  /** Names for the query's columns. */
+  readonly columns?: readonly string[]
   readonly options?: Options
   readonly accessMethod?: string | null
   readonly tablespace?: string | null
@@ -22,10 +24,11 @@ export interface Storage {
  * A materialized view starts empty: before PostgreSQL 18, older snapshots see only rows that a refresh wrote.
  */
 export function aroundQuery(name: Name, storage: Storage): [string, string] {
-  const { materialized, replace, options = {}, accessMethod, tablespace } = storage
+  const { materialized, replace, columns = [], options = {}, accessMethod, tablespace } = storage
   const settings = Object.entries(options).map(([option, value]) => `${identifier(option)} = ${text(value)}`)
   const head = [
     `CREATE ${replace ? 'OR REPLACE ' : ''}${kindOf(storage)} ${name.key}`,
+    columns.length > 0 && `(${columns.map(identifier).join(', ')})`,
     materialized && accessMethod && accessMethod !== 'heap' && `USING ${identifier(accessMethod)}`,
     settings.length > 0 && `WITH (${settings.join(', ')})`,
     tablespace && `TABLESPACE ${identifier(tablespace)}`,
@@ -69,7 +72,7 @@ export function restoreAccess(
   const granting = inGrantingOrder(grants, owner).filter(({ column }) => reset || column !== null)
   return [
     { what: `its owner ${owner}`, sql: `ALTER TABLE ${name.key} OWNER TO ${identifier(owner)}` },
-    ...(reset ? [{ what: 'its grants', sql: `REVOKE ALL ON ${name.key} FROM ${revoked}` }] : []),
+    ...(reset ? [{ what: 'its grants', sql: `REVOKE ALL ON ${name.key} FROM ${revoked} CASCADE` }] : []),
     ...granting.map(({ column, grantee, grantor, privilege, grantable }) => {
       if (!/^[A-Z]+$/.test(privilege)) throw new TypeError(`"${privilege}" is not a privilege`)
       const on = `${column === null ? '' : ` (${identifier(column)})`} ON ${name.key}`

@@ -26,8 +26,8 @@ export interface Intent {
   readonly rebuild?: ReadonlySet<string>
   readonly drop?: ReadonlySet<string>
   readonly force?: boolean
-  /** Builds nothing aside, for when readers are locked out already. Plain views then keep their OIDs. */
-  readonly inPlace?: boolean
+  /** Leaves the filling to the caller, and so builds nothing aside. Plain views then keep their OIDs. */
+  readonly unfilled?: boolean
   /** Views whose classes need not match their queries. */
   readonly unmapped?: ReadonlySet<string>
   /** No other sync can run now, so an absent view is tried under its real name and nothing need point at a stand-in. */
@@ -66,6 +66,14 @@ export function bareSubject(view: Name & { readonly materialized: boolean }, dec
   }
 }
 
+/** What is to be built in place of those of these views that are stand-ins. */
+export function standInsAmong(keys: Iterable<string>, { records, live }: Survey): Snapshot[] {
+  return [...keys].flatMap((key) => {
+    const down = records.get(key)?.down
+    return down?.standIn && live.has(key) ? down : []
+  })
+}
+
 /** What `PgViewsError.view` holds: the class's name, else the database's. */
 export function labelOf(subject: Name & { readonly declared?: PlacedView }): string {
   return subject.declared?.target.name ?? display(subject)
@@ -102,7 +110,7 @@ export function arrangeSubjects(survey: Survey, intent: Intent, resolve: Resolve
           intent.queries?.get(key),
           survey.live.get(key),
         ]
-        const before = live ?? down.get(key)
+        const before = down.get(key)?.standIn ? down.get(key) : (live ?? down.get(key))
         return {
           schema,
           name,

@@ -10,7 +10,7 @@ import { readViewsFrom } from '../catalog/views'
 import type { PlacedView } from '../declare/declared-view'
 import { PgViewsError } from '../errors'
 import { byKey } from '../graph'
-import { bareSubject, labelOf, type Survey, titleOf } from '../plan/subject'
+import { bareSubject, labelOf, standInsAmong, type Survey, titleOf } from '../plan/subject'
 import type { RefreshResult } from '../reports'
 import { display } from '../sql/name'
 import { loadParser } from '../sql/parser'
@@ -41,6 +41,8 @@ async function refreshInPlace(
   const recording = maxAge !== undefined || (await readMetadataAccess(session.read, session.home)).writable
   const survey = await surveyOf(session, job, recording)
   if (!isDue(view, survey, maxAge)) return new Map([[view, 'skipped']])
+  // A stand-in has no query to refresh it from.
+  if (survey.records.get(view.key)?.down?.standIn) return refreshBySwap(session, job, {})
 
   const mode = concurrently && survey.live.get(view.key)!.populated ? 'concurrently' : 'plain'
   const refreshedAt = await serverTime(session)
@@ -56,7 +58,8 @@ async function refreshBySwap(session: Session, job: Job, { maxAge }: RefreshOpti
   const { changes } = await reconcile(session, async () => {
     const survey = await surveyOf(session, job, true)
     const rebuild = new Set(job.views.filter((view) => isDue(view, survey, maxAge)).map(({ key }) => key))
-    const plan = await prepare(session, survey, { rebuild, ignoreDependencies: true })
+    const down = standInsAmong(rebuild, survey)
+    const plan = await prepare(session, survey, { rebuild, down, ignoreDependencies: true })
     const emptied = plan.changes.find(
       ({ key, action, fill, subject }) =>
         action === 'recreate' &&

@@ -5,8 +5,8 @@ import {
   DeleteQueryBuilder,
   type EntityMetadata,
   InsertQueryBuilder,
+  MigrationExecutor,
   type QueryBuilder,
-  QueryFailedError,
   type QueryRunner,
   UpdateQueryBuilder,
 } from 'typeorm'
@@ -16,8 +16,8 @@ import { SoftDeleteQueryBuilder } from 'typeorm/query-builder/SoftDeleteQueryBui
 import { RdbmsSchemaBuilder } from 'typeorm/schema-builder/RdbmsSchemaBuilder'
 import { declaredViews, optionsOf } from '../declare/registry'
 import { PgViewsError } from '../errors'
-import type { Run } from '../migrate/run'
 import { backgroundOf } from '../pg-views'
+import type { Job } from './guarded-run'
 import { migrationOptionsOf, ownSubscribers } from './subscriber'
 
 type Method = (...args: never[]) => unknown
@@ -37,57 +37,61 @@ function wrap<Host, Key extends keyof Host>(
   } as Host[Key]
 }
 
-/** What to do to the next query runner that a data source creates, which is the migration's. */
-const awaitingRunner = new WeakMap<DataSource, (runner: QueryRunner) => void>()
-/** The data sources inside `initialize()`, and whether a sync is due when it ends. */
-const initializing = new WeakMap<DataSource, { syncDue: boolean }>()
+/** The runner to give out next, since the schema builder asks for one of its own. */
+const nextRunners = new WeakMap<DataSource, QueryRunner>()
+/** The data sources inside `initialize()`, and the sync that is due when it ends. */
+const initializing = new WeakMap<DataSource, { sync?: () => Promise<void> }>()
 
-async function guarded<T>(dataSource: DataSource, kind: Run['kind'], proceed: () => Promise<T>): Promise<T> {
-  const { guardRunner } = await import('./guard-runner')
-  awaitingRunner.set(dataSource, (runner) =>
-    guardRunner(runner, kind, dataSource, migrationOptionsOf(dataSource)!),
-  )
-  try {
-    return await proceed()
-  } catch (error) {
-    throw error instanceof QueryFailedError && error.driverError instanceof PgViewsError
-      ? error.driverError
-      : error
-  } finally {
-    awaitingRunner.delete(dataSource)
-  }
+/** On another kind of database the subscriber does nothing, so one configuration can serve both. */
+function isGuarded(dataSource: DataSource): boolean {
+  return migrationOptionsOf(dataSource) !== undefined && dataSource.options.type === 'postgres'
 }
 
-async function syncAfterwards(dataSource: DataSource): Promise<void> {
-  const { closingSync } = await import('../migrate/closing-sync')
-  await closingSync(dataSource, migrationOptionsOf(dataSource)!)
-}
-
-function migrateThenSync<T>(
-  dataSource: DataSource,
-  kind: Run['kind'],
-  proceed: () => Promise<T>,
-): Promise<T> {
-  const work = guarded(dataSource, kind, proceed).then(async (result) => {
+function guarded<T>(job: Omit<Job<T>, 'close'>, syncs: () => boolean | Promise<boolean>): Promise<T> {
+  const { dataSource } = job
+  const close = async (sync: () => Promise<void>): Promise<void> => {
+    if (!(await syncs())) return
     // With both migrationsRun and synchronize, the tables are ready only after the second.
     const startup = initializing.get(dataSource)
-    if (startup) startup.syncDue = true
-    else await syncAfterwards(dataSource)
-    return result
-  })
+    if (startup) startup.sync = sync
+    else await sync()
+  }
+  const work = import('./guarded-run').then(({ guardedRun }) => guardedRun({ ...job, close }))
   backgroundOf(dataSource).holdUntil(work)
   return work
+}
+
+/** `runMigrations()` and `undoLastMigration()` come here too. */
+function guardExecutor<T>(
+  executor: MigrationExecutor,
+  kind: Job<T>['kind'],
+  proceed: () => Promise<T>,
+  syncs: () => boolean | Promise<boolean>,
+): Promise<T> {
+  // TypeORM 0.3 calls the data source `connection`.
+  const state = executor as unknown as {
+    dataSource?: DataSource
+    connection: DataSource
+    queryRunner?: QueryRunner
+  }
+  const { dataSource = state.connection, queryRunner: runner } = state
+  if (executor.fake || !isGuarded(dataSource)) return proceed()
+  const onRunner = (chosen: QueryRunner): Promise<T> => {
+    state.queryRunner = chosen
+    return proceed().finally(() => (state.queryRunner = runner))
+  }
+  return guarded({ kind, dataSource, runner, proceed: onRunner }, syncs)
 }
 
 async function initializeWithSubscriber(
   dataSource: DataSource,
   proceed: () => Promise<DataSource>,
 ): Promise<DataSource> {
-  const startup = { syncDue: false }
+  const startup: { sync?: () => Promise<void> } = {}
   initializing.set(dataSource, startup)
   await proceed().finally(() => initializing.delete(dataSource))
   try {
-    if (startup.syncDue) await syncAfterwards(dataSource)
+    await startup.sync?.()
     return dataSource
   } catch (error) {
     // As TypeORM leaves it when a migration fails, so that initialize() can be tried again.
@@ -151,28 +155,34 @@ export function installHooks(): void {
       : proceed(),
   )
 
-  wrap(DataSource.prototype, 'runMigrations', (dataSource, proceed, options) =>
-    migrationOptionsOf(dataSource) && !options?.fake
-      ? migrateThenSync(dataSource, 'migrate', () => proceed(options))
-      : proceed(options),
+  wrap(MigrationExecutor.prototype, 'executePendingMigrations', (executor, proceed) =>
+    guardExecutor(executor, 'migrate', proceed, () => true),
   )
 
-  wrap(DataSource.prototype, 'undoLastMigration', (dataSource, proceed, options) =>
-    migrationOptionsOf(dataSource) ? guarded(dataSource, 'revert', () => proceed(options)) : proceed(options),
+  wrap(MigrationExecutor.prototype, 'executeMigration', (executor, proceed, migration) => {
+    const wasLast = async (): Promise<boolean> => (await executor.getPendingMigrations()).length === 0
+    return guardExecutor(executor, 'migrate', () => proceed(migration), wasLast)
+  })
+
+  wrap(MigrationExecutor.prototype, 'undoLastMigration', (executor, proceed) =>
+    guardExecutor(executor, 'revert', proceed, () => false),
   )
 
   wrap(DataSource.prototype, 'synchronize', async (dataSource, proceed, dropFirst) => {
-    if (!migrationOptionsOf(dataSource) || !dataSource.isInitialized) return proceed(dropFirst)
+    if (!isGuarded(dataSource) || !dataSource.isInitialized) return proceed(dropFirst)
     const { checkStockViews } = await import('../declare/stock-views')
     await checkStockViews(dataSource)
     if (dropFirst) await dataSource.dropDatabase()
-    return migrateThenSync(dataSource, 'synchronize', () => proceed(false))
+    const onRunner = (runner: QueryRunner): Promise<void> => {
+      nextRunners.set(dataSource, runner)
+      return proceed(false).finally(() => nextRunners.delete(dataSource))
+    }
+    return guarded({ kind: 'synchronize', dataSource, proceed: onRunner }, () => true)
   })
 
   wrap(DataSource.prototype, 'createQueryRunner', (dataSource, proceed, mode) => {
-    const runner = proceed(mode)
-    awaitingRunner.get(dataSource)?.(runner)
-    awaitingRunner.delete(dataSource)
+    const runner = nextRunners.get(dataSource) ?? proceed(mode)
+    nextRunners.delete(dataSource)
     return runner
   })
 

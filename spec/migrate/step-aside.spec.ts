@@ -57,7 +57,8 @@ describe('stepping aside', () => {
           true,
         ])
         expect(logger.text())
-          .to.contain('Refilling public.stored')
+          .to.contain('Building public.stored')
+          .and.not.contain('Refilling')
           .and.not.contain('query failed')
           .and.not.contain('UPDATED')
       })
@@ -107,17 +108,17 @@ describe('stepping aside', () => {
 
   it('sends its SQL again, locks first, where a reader holds a view and waits for the migration', async () => {
     const seen = { runs: 0 }
-    await migrate(migration(standoff(await db.connect(), seen, 'UPDATE item SET price = price + 1')), {
+    await migrate(migration(standoff(await db.connect(), seen, 'CREATE INDEX ON item (note)')), {
       isolationLevel: 'REPEATABLE READ',
     })
     expect([seen.runs, (await seen.read).rowCount, await db.column('SELECT price FROM top')]).to.deep.equal([
       1,
       3,
-      ['11', '21', '31'],
+      ['10', '20', '30'],
     ])
   })
 
-  it('fails instead, and spares the reader, if the SQL then gives other results', async () => {
+  it('fails instead, and spares the reader, if it has read rows by then', async () => {
     const [reader, seen] = [await db.connect(), { runs: 0 }]
     const up = (runner) =>
       standoff(reader, seen, 'SELECT id, random() FROM item')(runner).catch((error) => (seen.error = error))

@@ -1,0 +1,85 @@
+import { inform, warn } from '../apply/log'
+import { type Plan, prepare, readSurvey } from '../apply/prepare'
+import { reconcile } from '../apply/reconcile'
+import type { Scope } from '../apply/scope'
+import { type Session, withSession } from '../apply/session'
+import { awaitTurns, TURN } from '../apply/turns'
+import { type Queries, queriesOf } from '../declare/resolve-query'
+import { inContext, messageOf, PgViewsError } from '../errors'
+import { reachable, reversed } from '../graph'
+import { standInsAmong } from '../plan/subject'
+import { displayKey } from '../sql/name'
+import { inTransaction, type Run } from './run'
+
+/** What a transaction leaves to be built after its commit. */
+export interface Due {
+  /** The keys of the materialized views that have a stand-in, or are empty. */
+  readonly views: readonly string[]
+  /** The keys of the views whose declarations were found to fit. */
+  readonly declared: ReadonlySet<string>
+  readonly queries: Queries
+}
+
+/** It leaves out what another instance's sync has built since the commit. */
+async function planBuild(session: Session, { views, declared, queries }: Due): Promise<Plan> {
+  const survey = await readSurvey(session)
+  const { live } = survey
+  const down = standInsAmong(views, survey)
+  const rebuild = [
+    ...down.map(({ key }) => key),
+    ...views.filter((key) => live.get(key)?.populated === false),
+  ]
+  const above = reachable(
+    rebuild,
+    reversed(live.keys(), (key) => live.get(key)!.reads),
+  )
+  const fitting = [...survey.declared.values()].filter(({ key }) => above.has(key) && declared.has(key))
+  return prepare(session, survey, {
+    queries: queriesOf(fitting, queries),
+    // Their classes were checked before the commit, as far as they had to fit.
+    unmapped: declared,
+    rebuild: new Set(rebuild),
+    down,
+    force: true,
+  })
+}
+
+/** Builds aside and swaps in the materialized views that commits have left to stand-ins. */
+export class Builds {
+  private due?: Due
+
+  constructor(private readonly run: Run) {}
+
+  get areDue(): boolean {
+    return this.due !== undefined
+  }
+
+  add(due: Due): void {
+    this.due = { ...due, views: [...new Set([...(this.due?.views ?? []), ...due.views])] }
+  }
+
+  /** A later migration may mend what makes a build fail, so a failure here does not end the run. */
+  async betweenTransactions(): Promise<void> {
+    const { run } = this
+    await inTransaction(run, () => this.carryOut(run.scope)).catch((error: unknown) =>
+      warn(run.dataSource, messageOf(error)),
+    )
+  }
+
+  async carryOut(scope: Scope): Promise<void> {
+    const { due, run } = this
+    if (!due) return
+    this.due = undefined
+    inform(run.dataSource, `Building ${due.views.map(displayKey).join(', ')}, while readers go on.`)
+    try {
+      await withSession(scope, { lockTimeout: run.options.lockTimeout }, async (session) => {
+        await awaitTurns(session, [TURN.sync, TURN.refreshes])
+        await reconcile(session, () => planBuild(session, due))
+      })
+    } catch (error) {
+      if (!(error instanceof PgViewsError)) throw error
+      const context = 'The migration is applied, but a materialized view could not be built after it.'
+      throw inContext(context, error, 'It serves its old rows until a sync has built it.')
+    }
+  }
+}

@@ -1,0 +1,69 @@
+import { sqlState } from '../apply/failures'
+import { warn } from '../apply/log'
+import { serverTime, updateRecords } from '../apply/records'
+import { runSteps } from '../apply/run-steps'
+import { type LiveView, readViewsFrom } from '../catalog/views'
+import { PgViewsError } from '../errors'
+import { byKey, reachable, sourcesFirst } from '../graph'
+import { display, type Name } from '../sql/name'
+import type { Ledger } from './ledger'
+import { type Site, subjectOf } from './site'
+
+const NOT_POPULATED = '55000'
+
+async function refresh(site: Site, view: LiveView): Promise<void> {
+  const { session, ledger, writes } = site
+  const [subject, refreshedAt] = [subjectOf(site, view), await serverTime(session)]
+  await runSteps(session, [
+    { subject, sql: `REFRESH MATERIALIZED VIEW ${view.key}`, doing: 'filling' },
+    { subject, sql: `ANALYZE ${view.key}`, doing: 'analysing' },
+  ])
+  ledger.update(view.key, { owesRows: false, filledAfter: writes })
+  if (subject.declared) await updateRecords(session, [[view, { refreshedAt }]])
+}
+
+/** Fills materialized views of the ledger inside the transaction, after the empty ones that they read. */
+export async function fill(site: Site, views: readonly Name[], { sourcesOnly = false } = {}): Promise<void> {
+  const { session, ledger } = site
+  if (views.length === 0) return
+  const owes = (key: string): boolean => ledger.lifted.get(key)?.owesRows === true
+  const named = views.map(({ key }) => key)
+  const live = byKey(
+    await readViewsFrom(session.read, [...views, ...ledger.where(({ owesRows }) => owesRows)]),
+  )
+  const sourcesOf = (key: string): string[] => [
+    ...(live.get(key)?.reads ?? []),
+    ...(session.declared.get(key)?.follows ?? []),
+  ]
+  const runs = (key: string): boolean => owes(key) || named.includes(key) || !live.get(key)?.materialized
+  const needed = reachable(named, (key) => (runs(key) ? sourcesOf(key) : []))
+  const ordered = sourcesFirst([...live.values()], ({ key }) => sourcesOf(key))
+  const due = ordered.filter(({ key }) => (named.includes(key) ? !sourcesOnly : needed.has(key) && owes(key)))
+  if (due.length === 0) return
+
+  const names = due.map(display).join(', ')
+  warn(session.dataSource, `Refilling ${names} while the migration holds its locks; readers wait for that.`)
+  for (const view of due) {
+    if (!named.includes(view.key) && !owes(view.key)) continue
+    try {
+      await session.attempt(() => refresh(site, view))
+    } catch (error) {
+      // A function hides what it reads, until it meets an empty view.
+      const [hidden] =
+        error instanceof PgViewsError
+          ? emptyViewsIn(ledger, error.cause).filter(({ key }) => key !== view.key)
+          : []
+      if (!hidden) throw error
+      ledger.update(view.key, { owesRows: false })
+      await fill(site, [hidden])
+      await fill(site, [view])
+    }
+  }
+}
+
+/** The views that owe rows, and that this error says were read. */
+export function emptyViewsIn(ledger: Ledger, error: unknown): Name[] {
+  if (sqlState(error) !== NOT_POPULATED) return []
+  const named = ledger.where(({ owesRows, name }) => owesRows && (error as Error).message.includes(name))
+  return named.filter(({ name }) => !named.some((other) => other.name !== name && other.name.includes(name)))
+}

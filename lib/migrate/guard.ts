@@ -1,0 +1,288 @@
+import { sqlState } from '../apply/failures'
+import { Standoff } from '../apply/locks'
+import { warn } from '../apply/log'
+import type { Scope } from '../apply/scope'
+import { messageOf } from '../errors'
+import { hasControl, isSingle, type Statement, statementsIn } from '../sql/statement'
+import { Builds } from './builds'
+import { prepareCommit } from './commit'
+import type { Foreseen } from './foresight'
+import { bookkeepingIn, readHistory } from './history'
+import { inTransaction, type Run } from './run'
+import { RunState } from './site'
+import { StepAside } from './step-aside'
+import { awaitOperations, type Restart, Transaction } from './transaction'
+
+const NOT_IN_A_TRANSACTION = '25001'
+
+function control(word: 'begin' | 'commit' | 'rollback'): Statement {
+  return { kind: 'control', control: word, sql: word.toUpperCase(), start: 0 }
+}
+
+/** One call of `client.query`. */
+export interface Call {
+  readonly parameters?: readonly unknown[]
+  /** Sends this text in the way that the call asked for. */
+  send(sql: string): Promise<unknown>
+}
+
+/** Stands between a migration and its connection, and sees every statement. */
+export class Guard {
+  readonly state: RunState
+  readonly builds: Builds
+  private readonly stepAside: StepAside
+  private transaction?: Transaction
+  /** The transaction is one that this guard opened around a single query. */
+  private isOwn = false
+  private queue: Promise<unknown> = Promise.resolve()
+
+  constructor(readonly run: Run) {
+    this.state = new RunState(run)
+    this.builds = new Builds(run)
+    this.stepAside = new StepAside(this.state)
+    if (run.joinsTransaction) this.transaction = Transaction.underway(this.state)
+  }
+
+  get inTransaction(): boolean {
+    return this.transaction !== undefined
+  }
+
+  /** Takes the place of `client.query`. */
+  query(sql: string, call: Call): Promise<unknown> {
+    const execute = async (): Promise<unknown> => {
+      if (isSingle(sql)) {
+        const whole = { ...call, send: () => call.send(sql) }
+        for await (const statement of statementsIn(sql)) return this.execute(statement, whole)
+        return whole.send()
+      }
+      // The server would have run them as one transaction.
+      if (!this.transaction && !hasControl(sql))
+        return this.inOwnTransaction(() => this.executeAll(sql, call))
+      return this.executeAll(sql, call)
+    }
+    return this.enqueue(() => execute().catch((error: unknown) => this.abort(error)))
+  }
+
+  /** For a cursor or a `COPY`, which cannot be tried twice. If the views cannot be readied, the server will refuse it. */
+  stream(sql: string, start: () => void): void {
+    const prepare = async (): Promise<void> => {
+      await this.buildBetweenTransactions()
+      await this.transaction?.endOpening()
+      for await (const statement of statementsIn(sql)) {
+        const foreseen = await this.state.foresight.of(statement)
+        if (this.transaction) await this.stepAside.provide(foreseen)
+        this.state.ran(foreseen)
+      }
+    }
+    void this.enqueue(async () => {
+      this.transaction?.journal.close()
+      await prepare()
+        .catch((error: unknown) => this.abort(error))
+        .catch((error: unknown) => warn(this.run.dataSource, messageOf(error)))
+      start()
+    })
+  }
+
+  /** For a sync or a refresh that the migration calls. It follows the migration's search path, as the migration would expect. */
+  lend<T>(work: (scope: Scope) => Promise<T>): Promise<T> {
+    return this.enqueue(async () => {
+      this.transaction?.journal.close()
+      await this.buildBetweenTransactions()
+      await this.transaction?.endOpening()
+      const scope = { ...this.run.scope, origin: undefined, nested: this.inTransaction }
+      return this.stepAside.handOver(() => work(scope)).finally(() => this.state.invalidate())
+    })
+  }
+
+  private enqueue<T>(work: () => Promise<T>): Promise<T> {
+    const result = this.queue.then(work)
+    this.queue = result.catch(() => {})
+    return result
+  }
+
+  /** Without a savepoint, the failure would have aborted the transaction. Nor may half of what was done here commit. */
+  private async abort(error: unknown): Promise<never> {
+    if (this.transaction) {
+      this.transaction.aborted = true
+      this.transaction.journal.close()
+      await this.run.client.query("SELECT 'a statement of the migration failed'::integer").catch(() => {})
+    }
+    throw error
+  }
+
+  /** Writes and queries that concern no view go together, as they came. */
+  private async executeAll(text: string, call: Call): Promise<unknown> {
+    const results: unknown[] = []
+    let batch: { from: number; to: number } | undefined
+    const flush = async (): Promise<void> => {
+      if (batch) results.push(await call.send(text.slice(batch.from, batch.to)))
+      batch = undefined
+    }
+    for await (const statement of statementsIn(text)) {
+      if (await this.passes(statement)) {
+        batch = { from: batch?.from ?? statement.start, to: statement.start + statement.sql.length }
+      } else {
+        await flush()
+        results.push(await this.execute(statement, call))
+      }
+    }
+    await flush()
+    return results.flat()
+  }
+
+  private async passes(statement: Statement): Promise<boolean> {
+    const { transaction, state } = this
+    if (
+      !['write', 'query'].includes(statement.kind) ||
+      !transaction ||
+      transaction.isOpening ||
+      transaction.aborted
+    )
+      return false
+    const foreseen = await state.foresight.of(statement)
+    if (await this.stepAside.concerns(foreseen)) return false
+    state.ran(foreseen)
+    transaction.journal.record(statement)
+    return true
+  }
+
+  /** A reader that holds a view and waits for this transaction never lets go, so the transaction has to. */
+  private async execute(statement: Statement, call: Call): Promise<unknown> {
+    for (;;) {
+      try {
+        return await (statement.kind === 'control'
+          ? this.control(statement, call)
+          : this.dispatch(statement, call))
+      } catch (error) {
+        const restart = error instanceof Standoff && (await this.transaction?.restartFor(error))
+        if (!restart) throw error
+        await this.startOver(restart)
+      }
+    }
+  }
+
+  private async startOver(restart: Restart): Promise<void> {
+    const { run } = this
+    const [begin, ...rest] = restart.entries
+    warn(
+      run.dataSource,
+      'The migration has changed only the schema so far, and its SQL starts over to take its locks in another order.',
+    )
+    await this.control(control('rollback'))
+    // Whatever happens, the migration must find itself in a transaction.
+    await inTransaction(run, () => awaitOperations(run)).finally(() =>
+      this.control(begin!.statement, this.plainly(), restart),
+    )
+    for (const { statement, parameters } of rest) await this.execute(statement, this.plainly(parameters))
+  }
+
+  private async dispatch(statement: Statement, call: Call): Promise<unknown> {
+    const { transaction, state } = this
+    const { kind, sql } = statement
+    if (transaction?.aborted) return call.send(sql)
+    const bookkeeping = kind === 'write' ? bookkeepingIn(this.run.dataSource, sql) : undefined
+    if (!bookkeeping) await this.buildBetweenTransactions()
+
+    const isPlain = bookkeeping || kind === 'setting' || transaction?.leadsWith(statement)
+    const result = await (isPlain ? call.send(sql) : this.guard(statement, call))
+    if (bookkeeping) transaction?.journal.recordBookkeeping(statement, call.parameters)
+    else transaction?.journal.record(statement, call.parameters)
+    if (kind === 'setting' && /^RESET/i.test(sql)) await state.ledger.save(true)
+    if (bookkeeping === 'migration') await this.migrationEnded()
+    return result
+  }
+
+  private async guard(given: Statement, call: Call): Promise<unknown> {
+    const { transaction, state, stepAside } = this
+    await transaction?.endOpening()
+    const statement = await state.foresight.of(given, call.parameters)
+    const send = (): Promise<unknown> => call.send(statement.sql)
+    const careful = await stepAside.concerns(statement)
+    if (careful && !transaction && !statement.commits) return this.guardAlone(given, statement, call)
+
+    const { kind, opaque, onlyAdds, locks = [] } = statement
+    const locksTables = opaque || locks.length > 0 || kind === 'lock' || (kind === 'schema' && !onlyAdds)
+    if (locksTables) await transaction?.excludeOperations()
+    if (!careful) await transaction?.lockAhead(statement)
+    const result = await (careful && transaction
+      ? stepAside.execute(statement, send, transaction, !this.isOwn)
+      : send())
+    state.ran(statement)
+    return result
+  }
+
+  /** Some statements, such as `CREATE INDEX CONCURRENTLY`, refuse a transaction before they do anything. */
+  private async guardAlone(given: Statement, statement: Foreseen, call: Call): Promise<unknown> {
+    try {
+      return await this.inOwnTransaction(() => this.execute(given, call))
+    } catch (error) {
+      if (sqlState(error) !== NOT_IN_A_TRANSACTION) throw error
+      await this.inOwnTransaction(() => this.stepAside.provide(statement))
+      await this.buildBetweenTransactions()
+      return call.send(statement.sql)
+    }
+  }
+
+  private async control(
+    statement: Statement,
+    { send } = this.plainly(),
+    restart?: Restart,
+  ): Promise<unknown> {
+    const { state, transaction } = this
+    const { control, chains, sql } = statement
+    await this.buildBetweenTransactions()
+    const commits = control === 'commit' && transaction?.aborted === false
+    const due = commits ? await prepareCommit(state, !this.isOwn) : undefined
+    let committed = false
+    try {
+      const result = await send(sql)
+      committed = commits
+      if (due) this.builds.add(due)
+      if (control === 'begin') this.transaction ??= new Transaction(state, restart)
+      if (control === 'rollbackTo') await this.stepAside.rolledBackToSavepoint()
+      if (control === 'rollbackTo') transaction?.rolledBackToSavepoint()
+      this.transaction?.journal.record(statement)
+      return result
+    } finally {
+      if (transaction && (control === 'commit' || control === 'rollback')) {
+        this.transaction = chains ? Transaction.underway(state) : undefined
+        state.transactionEnded(committed)
+      }
+    }
+  }
+
+  /** Without a transaction, one query and the views' way out and back are still all or nothing. */
+  private async inOwnTransaction<T>(work: () => Promise<T>): Promise<T> {
+    await this.control(control('begin'))
+    this.isOwn = true
+    try {
+      const result = await work()
+      await this.execute(control('commit'), this.plainly())
+      return result
+    } catch (error) {
+      await this.control(control('rollback')).catch(() => {})
+      throw error
+    } finally {
+      this.isOwn = false
+    }
+  }
+
+  /** What the last migration leaves is built after the run, where a failure fails the command. */
+  private async migrationEnded(): Promise<void> {
+    const { run } = this
+    this.stepAside.migrationEnded()
+    if (!this.builds.areDue || this.transaction || run.kind !== 'migrate') return
+    const { complete } = await inTransaction(run, () => run.session(readHistory))
+    if (!complete) await this.buildBetweenTransactions()
+  }
+
+  private async buildBetweenTransactions(): Promise<void> {
+    if (!this.builds.areDue || this.transaction) return
+    await this.builds.betweenTransactions()
+    this.state.invalidate()
+  }
+
+  private plainly(parameters?: unknown[]): Call {
+    return { parameters, send: (sql) => this.run.client.query(sql, parameters) }
+  }
+}

@@ -1,0 +1,33 @@
+import type { Column } from '../catalog/shapes'
+import { text } from '../sql/literal'
+import { display, identifier, type Name } from '../sql/name'
+
+const MARK = 'is a placeholder of pgviews-typeorm'
+
+/** Whether a definition is a placeholder's, or an error message comes from reading one. */
+export function isPlaceholder(definition: string): boolean {
+  return definition.includes(MARK)
+}
+
+export function collationOf({ collation }: Column): string {
+  return collation === null ? '' : ` COLLATE ${collation}`
+}
+
+/** A query with these columns that depends on no table. Planning it fails, with a message that says why. */
+export function placeholderQuery(view: Name, columns: readonly Column[]): string {
+  const nulls = columns.map(
+    (column) => `NULL::${column.type}${collationOf(column)} AS ${identifier(column.name)}`,
+  )
+  const message = `${display(view)} ${MARK} at this point of the migration. Use it in a later statement, once it fits its tables.`
+  return `SELECT ${nulls.join(', ')} WHERE ${text(message)}::text::integer = 0`
+}
+
+/** PostgreSQL prints its own types and collations without a schema. */
+export function hasUserType({ type, collation }: Column): boolean {
+  return `${type} ${collation}`.includes('.')
+}
+
+/** Makes these columns `text`, so that their types can be dropped. */
+export function asText(columns: readonly Column[], chosen = hasUserType): Column[] {
+  return columns.map((column) => (chosen(column) ? { ...column, type: 'text', collation: null } : column))
+}

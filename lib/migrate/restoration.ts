@@ -1,0 +1,277 @@
+import { sqlState } from '../apply/failures'
+import { warn } from '../apply/log'
+import { type RecordUpdate, updateRecords } from '../apply/records'
+import type { Queries } from '../declare/resolve-query'
+import { inContext, PgViewsError } from '../errors'
+import { reachable, reversed } from '../graph'
+import { wouldLose } from '../plan/losses'
+import { labelOf, type Survey } from '../plan/subject'
+import { display, type Name } from '../sql/name'
+import { bringToDeclarations, type Order, surveyOf } from './declarations'
+import { revive, withdraw } from './drops'
+import { fill } from './fill'
+import type { Dropped } from './ledger'
+import { putBack } from './lift'
+import { findUnserved, installStandIns } from './stand-ins'
+import { type Site, subjectOf } from './site'
+
+/**
+ * What a view comes back from. `query` is its declaration, less the columns of the class that the query
+ * does not return. `down` is to stay away until the next sync, and `gone` for good.
+ */
+type Source = 'declaration' | 'previous' | 'query' | 'down' | 'gone'
+
+/** `early` is in the middle of a transaction, `midway` a commit with more to come, and `final` the last. */
+type Moment = 'early' | 'midway' | 'final'
+
+const MISFITS = [
+  'INVALID_SQL',
+  'INVALID_DECLARATION',
+  'COLUMN_MISMATCH',
+  'DEPENDENCY_CYCLE',
+  'BUILD_FAILED',
+  'WOULD_LOSE_OBJECT',
+]
+const UNCOMMITTED_ENUM_VALUE = '55P04'
+
+/** These plain views can stay as they are until the closing sync, which builds what they need with no table locked. */
+class Postponed extends Error {
+  constructor(readonly keys: readonly string[]) {
+    super()
+  }
+}
+
+/** Brings the views of the ledger, and those above them, to their declarations, giving up on as little as it can. */
+class Restoration {
+  private readonly names = new Map<string, Name>()
+  private sources = new Map<string, Source>()
+  private readonly reasons = new Map<string, PgViewsError>()
+  private beneath: Order['beneath']
+  private triedAllBeneath = false
+  /** Whether the declarations have to fit. */
+  private strict: boolean
+  private mayPostpone: boolean
+  /** The sources as they were, while some views are postponed on trial. */
+  private beforePostponing?: Map<string, Source>
+  private readonly above: (key: string) => Iterable<string>
+
+  constructor(
+    private readonly site: Site,
+    private readonly survey: Survey,
+    private readonly queries: Queries,
+    private readonly moment: Moment,
+    wanted: readonly Name[],
+  ) {
+    const { run, ledger } = site
+    const { live } = survey
+    const syncChanges = run.options.force !== false && run.options.update !== false
+    this.beneath = syncChanges ? 'feeding' : 'none'
+    this.mayPostpone = syncChanges && run.kind !== 'revert'
+    this.strict = moment === 'final'
+    this.above = reversed(live.keys(), (key) => live.get(key)!.reads)
+
+    const dropped = moment === 'early' ? [] : ledger.dropped.values()
+    const lifted = [...reachable(ledger.lifted.keys(), this.above)].map((key) => live.get(key)!)
+    for (const view of [...lifted, ...dropped, ...wanted]) this.names.set(view.key, view)
+    for (const key of this.names.keys()) this.sources.set(key, this.firstSource(key))
+  }
+
+  /** Gives the keys of the views that are as their declarations say. */
+  async carryOut(): Promise<Set<string>> {
+    const { session, ledger } = this.site
+    for (;;) {
+      try {
+        return await ledger.attempt(() => session.attempt(() => this.attempt()))
+      } catch (error) {
+        if (error instanceof Postponed) this.postpone(error.keys)
+        else if (!(error instanceof PgViewsError && MISFITS.includes(error.code))) throw error
+        else if (!this.giveWay(error)) return new Set()
+      }
+    }
+  }
+
+  private from(...sources: Source[]): string[] {
+    return [...this.sources].filter(([, source]) => sources.includes(source)).map(([key]) => key)
+  }
+
+  private mustFit(key: string): boolean {
+    const { lifted, dropped } = this.site.ledger
+    return this.strict && !(lifted.get(key) ?? dropped.get(key))?.wasDown
+  }
+
+  /** Midway, a migration that drops a view by name has its way: a later one may create it again. */
+  private firstSource(key: string): Source {
+    const { run, ledger } = this.site
+    if (!run.managed.has(key)) return 'previous'
+    if (ledger.dropped.get(key)?.wasDown && this.moment !== 'early') return 'down'
+    const { entries } = ledger
+    if (this.mustFit(key) || !entries.find((entry) => entry.key === key)?.droppedByName) return 'declaration'
+    if (!ledger.uninvited.has(key)) return 'previous'
+    const isNeeded = entries.some(
+      (other) => !other.droppedByName && ('view' in other ? other.view : other).reads.includes(key),
+    )
+    return isNeeded ||
+      this.moment === 'early' ||
+      [...this.above(key)].some((other) => !ledger.uninvited.has(other))
+      ? 'declaration'
+      : 'down'
+  }
+
+  private async attempt(): Promise<Set<string>> {
+    const { site, moment } = this
+    const { ledger } = site
+    const leaving = this.from('down', 'gone')
+    const returning = (): Dropped[] =>
+      this.from('declaration', 'previous', 'query').flatMap((key) => ledger.dropped.get(key) ?? [])
+    const [goes, comes] = [leaving.filter((key) => !ledger.dropped.has(key)), returning()]
+    await withdraw(
+      site,
+      goes.map((key) => this.names.get(key)!),
+    )
+    if (comes.length > 0) await revive(site, comes)
+
+    const survey = goes.length + comes.length > 0 ? await surveyOf(site) : this.survey
+    this.forgetDeclaredIndexes(survey)
+    const declared = await bringToDeclarations(site, survey, this.queries, {
+      views: this.from('declaration', 'query'),
+      unmapped: this.from('query'),
+      excluded: [
+        ...this.from('previous'),
+        ...leaving.filter((key) => !ledger.dropped.get(key)?.wasDown || this.reasons.has(key)),
+      ],
+      beneath: this.beneath,
+    })
+    const faults = await putBack(site)
+    if (moment === 'early') return declared
+
+    this.checkAllAreBack(faults, returning())
+    await this.provideRows(declared)
+    await this.recordAbsent()
+    return declared
+  }
+
+  /** An index of this package's that does not fit is not lost: a sync makes it as it is declared now. */
+  private forgetDeclaredIndexes({ records }: Survey): void {
+    const { run, ledger } = this.site
+    for (const { key, missing } of ledger.where((entry) => run.managed.has(entry.key))) {
+      const indexes = missing.indexes.filter(({ name }) => !records.get(key)?.indexes.includes(name))
+      ledger.update(key, { missing: { ...missing, indexes } })
+    }
+  }
+
+  private checkAllAreBack(faults: ReadonlyMap<string, PgViewsError>, absent: readonly Name[]): void {
+    const [fault] = faults.values()
+    const [view] = [...absent, ...this.site.ledger.where(({ placeholder }) => placeholder)]
+    if (fault) throw fault
+    if (view)
+      throw wouldLose(
+        subjectOf(this.site, { ...view, materialized: false }),
+        'the view',
+        'it cannot be made again',
+      )
+  }
+
+  private async provideRows(declared: ReadonlySet<string>): Promise<void> {
+    const { site, survey } = this
+    const { run, ledger, writes } = site
+    const unserved = await findUnserved(site)
+    const waiting = unserved
+      .flatMap(({ empty, readers }) => (run.managed.has(empty.key) ? readers : []))
+      .filter(
+        (key) => this.sources.get(key) === 'declaration' && survey.live.get(key)?.materialized === false,
+      )
+    if (this.mayPostpone && waiting.length > 0) throw new Postponed(waiting)
+
+    const inside = ledger.where(({ key, owesRows, filledAfter = writes }) =>
+      owesRows ? !run.managed.has(key) : filledAfter < writes && survey.live.get(key)?.populated,
+    )
+    await fill(site, [...inside, ...unserved.map(({ empty }) => empty)])
+    await installStandIns(site, declared)
+  }
+
+  private async recordAbsent(): Promise<void> {
+    const { session, ledger } = this.site
+    const down = this.from('down').flatMap((key) => ledger.dropped.get(key) ?? [])
+    await updateRecords(session, [
+      ...down.map(({ view, droppedByName }): RecordUpdate => {
+        const droppedByCascade = !droppedByName && ledger.uninvited.has(view.key)
+        return [
+          view,
+          { managed: true, down: { ...view, droppedByName, droppedByCascade }, refreshedAt: null },
+        ]
+      }),
+      ...this.from('gone').map((key): RecordUpdate => [this.names.get(key)!, null]),
+    ])
+    for (const view of down.filter(({ wasDown }) => !wasDown)) {
+      const why = this.reasons.get(view.key)?.problem ?? 'The migration dropped it.'
+      warn(
+        session.dataSource,
+        `${display(view)} stays down until the next sync, which restores its grants. ${why}`,
+      )
+    }
+  }
+
+  private postpone(keys: readonly string[]): void {
+    this.mayPostpone = false
+    this.beforePostponing = new Map(this.sources)
+    for (const key of reachable(keys, this.above)) this.sources.set(key, 'previous')
+  }
+
+  /** Prepares the next try. If there is none it throws, or says so if the commit is still to come. */
+  private giveWay(error: PgViewsError): boolean {
+    if (this.beforePostponing) {
+      this.sources = this.beforePostponing
+      this.beforePostponing = undefined
+      return true
+    }
+    if (!this.triedAllBeneath) {
+      this.triedAllBeneath = true
+      this.beneath = 'all'
+      return true
+    }
+    if (sqlState(error.cause) === UNCOMMITTED_ENUM_VALUE) this.strict = false
+    const { declared } = this.site.session
+    const key = this.from('declaration', 'previous', 'query').find(
+      (candidate) =>
+        labelOf({ ...this.names.get(candidate)!, declared: declared.get(candidate) }) === error.view,
+    )
+    if (!key && this.beneath === 'all') {
+      this.beneath = 'none'
+      return true
+    }
+
+    const reason = (key && this.reasons.get(key)) || error
+    const next = key && this.nextSource(key, reason)
+    if (next) {
+      this.sources.set(key, next)
+      this.reasons.set(key, reason)
+      return true
+    }
+    if (this.moment === 'early') return false
+    const [beneath] = this.from('down').flatMap((down) => this.reasons.get(down)?.problem ?? [])
+    const context = 'The migration is rolled back, because a view that stepped aside for it cannot come back.'
+    throw inContext(context, reason, beneath && `It misses a view that does not fit either: ${beneath}`)
+  }
+
+  private nextSource(key: string, reason: PgViewsError): Source | undefined {
+    const { run } = this.site
+    const [source, isEarly] = [this.sources.get(key), this.moment === 'early']
+    const isOrphan = this.survey.records.get(key)?.managed && !this.survey.declared.has(key)
+    if (!run.managed.has(key)) return isOrphan && run.options.prune && !isEarly ? 'gone' : undefined
+    if (this.mustFit(key)) return undefined
+    if (source === 'declaration') return 'previous'
+    if (source === 'previous' && reason.code === 'COLUMN_MISMATCH') return 'query'
+    // What does not fit the declaration now will not fit it at the next sync either.
+    return reason.code === 'WOULD_LOSE_OBJECT' || isEarly ? undefined : 'down'
+  }
+}
+
+/** Only at the `final` moment must a declaration fit. `wanted` are absent views to create as well. Gives the keys of the views that are as theirs say. */
+export async function restoreViews(
+  site: Site,
+  queries: Queries,
+  moment: Moment,
+  wanted: readonly Name[] = [],
+): Promise<Set<string>> {
+  return new Restoration(site, await surveyOf(site), queries, moment, wanted).carryOut()
+}

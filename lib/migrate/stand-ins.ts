@@ -1,0 +1,207 @@
+// At a commit, the materialized views that were made anew are still empty. Filling them there would keep the
+// migration's tables locked for as long as their queries run. So the copy of each one's old rows takes its place as
+// its stand-in, and the view itself is built after the commit.
+import { type RecordUpdate, updateRecords } from '../apply/records'
+import { runSteps } from '../apply/run-steps'
+import type { Session } from '../apply/session'
+import { readRelations } from '../catalog/relations'
+import type { Index } from '../catalog/shapes'
+import { readSnapshots, type Snapshot } from '../catalog/snapshots'
+import { readViewsFrom } from '../catalog/views'
+import { reachable } from '../graph'
+import { sameIndex } from '../plan/indexes'
+import { topDown } from '../plan/steps'
+import { identifier, named } from '../sql/name'
+import { fill } from './fill'
+import type { Lifted } from './ledger'
+import { queriesOf } from './lift'
+import { copyRows } from './row-copies'
+import { type Site, subjectOf } from './site'
+import { Workbench } from './workbench'
+
+/** These views cannot do with the stand-ins beneath them. */
+class Misfits extends Error {
+  constructor(readonly keys: readonly string[]) {
+    super()
+  }
+}
+
+/** The copies of these entries, by the key of their view. A CASCADE may have taken one. */
+async function readCopies({ session }: Site, entries: readonly Lifted[]): Promise<Map<string, Snapshot>> {
+  const found = await readRelations(
+    session.readPlain,
+    entries.flatMap(({ copy }) => copy ?? []),
+  )
+  const copies = await readSnapshots(session.read, await readViewsFrom(session.read, [...found.values()]))
+  return new Map(
+    entries.flatMap(({ key, copy }) => (found.has(copy!) ? [[key, copies.get(found.get(copy!)!.key)!]] : [])),
+  )
+}
+
+/** The copy was indexed before anything was locked, so its indexes need only their names. */
+async function nameIndexes(site: Site, view: Snapshot, copy: Snapshot): Promise<void> {
+  const { missing } = site.ledger.lifted.get(view.key)!
+  const wanted = new Set(missing.indexes)
+  const sqlFor = (spare: Index): string => {
+    const { key } = named(view.schema, spare.name)
+    const index = [...wanted].find(
+      (other) => sameIndex(other, spare) && other.tablespace === spare.tablespace,
+    )
+    return index && wanted.delete(index)
+      ? `ALTER INDEX ${key} RENAME TO ${identifier(index.name)}`
+      : `DROP INDEX ${key}`
+  }
+  await runSteps(
+    site.session,
+    copy.indexes.map((spare) => ({ subject: subjectOf(site, view), sql: sqlFor(spare) })),
+  )
+  site.ledger.update(view.key, { missing: { ...missing, indexes: [...wanted] } })
+}
+
+/** What the next sync has to know: the view, less what it will find on the stand-in. */
+function recordOf(view: Snapshot, standIn: Snapshot): RecordUpdate {
+  const isThere = (index: Index): boolean =>
+    standIn.indexes.some((other) => other.name === index.name && sameIndex(other, index))
+  const down = {
+    ...view,
+    standIn: true,
+    // An earlier release adds these grants to the stand-in's own, which would undo a REVOKE.
+    grants: view.grants.filter(({ grantee }) => grantee === view.owner),
+    indexes: view.indexes.filter((index) => !isThere(index)),
+    attachments: view.attachments.filter(
+      ({ sql }) => !standIn.attachments.some((other) => other.sql === sql),
+    ),
+    dependents: [],
+  }
+  return [view, { managed: true, down }]
+}
+
+/** `declared` are the views that will be built from their declarations, whatever they are until then. */
+async function install(
+  site: Site,
+  bench: Workbench,
+  copies: ReadonlyMap<string, Snapshot>,
+  declared: ReadonlySet<string>,
+): Promise<void> {
+  const { session, ledger } = site
+  const views = topDown([...bench.views.values()]).flatMap(({ key }) =>
+    copies.has(key) ? bench.intended(key) : [],
+  )
+  for (const view of views) {
+    const copy = copies.get(view.key)!
+    if (
+      view.grants.some(({ column }) => column !== null && !copy.columns.some(({ name }) => name === column))
+    )
+      throw new Misfits([view.key])
+    await bench.supplant(
+      view.key,
+      copy,
+      copy.grants.map(({ grantee }) => grantee).filter((role) => role !== copy.owner),
+    )
+    await nameIndexes(site, view, copy)
+    ledger.update(view.key, { placeholder: false })
+  }
+
+  const above = ledger.where(({ placeholder }) => placeholder)
+  await bench.putBack(async function* (entry) {
+    yield* queriesOf(site, entry)
+    if (entry.formerQuery && declared.has(entry.key)) yield entry.formerQuery
+  })
+  const unfurnished = await bench.close()
+  // The build will make any other view from what PostgreSQL prints of it then, so that must still mean the same.
+  const isIntact = ({ key, query, printed: before }: Lifted): boolean => {
+    const { placeholder, printed } = ledger.lifted.get(key)!
+    return (
+      !placeholder && !unfurnished.has(key) && (declared.has(key) || printed === query || printed === before)
+    )
+  }
+  const misfits = above.filter((entry) => !isIntact(entry)).map(({ key }) => key)
+  if (misfits.length > 0) throw new Misfits(misfits)
+
+  const standIns = await readSnapshots(session.read, views)
+  await updateRecords(
+    session,
+    views.map((view) => recordOf(view, standIns.get(view.key)!)),
+  )
+}
+
+/** Gives a copy the types that its view has now, if no value changes by that. */
+async function recast(session: Session, view: Snapshot, copy: Snapshot): Promise<string | undefined> {
+  const columns = copy.columns.map(
+    (column) => view.columns.find(({ name }) => name === column.name) ?? column,
+  )
+  const changed = columns.flatMap(({ name, type }, position) => {
+    const [column, old] = [identifier(name), copy.columns[position]!.type]
+    return type === old ? [] : `${column}::text::${type}::text::${old}::text IS DISTINCT FROM ${column}::text`
+  })
+  const oid = changed.length > 0 ? await copyRows(session, copy, columns) : undefined
+  const altered = (): Promise<unknown[]> =>
+    session.readPlain(`SELECT FROM ${copy.key} WHERE ${changed.join(' OR ')} LIMIT 1`)
+  return oid && (await session.attempt(altered).catch(() => [true])).length === 0 ? oid : undefined
+}
+
+/** The views beneath these, or among them, that would get a stand-in. */
+function standInsUnder(
+  bench: Workbench,
+  keys: readonly string[],
+  copies: ReadonlyMap<string, Snapshot>,
+): Snapshot[] {
+  const beneath = reachable(keys, (key) => (copies.has(key) ? [] : (bench.views.get(key)?.reads ?? [])))
+  return [...beneath].flatMap((key) => (copies.has(key) ? bench.views.get(key)! : []))
+}
+
+/** The views that could be read before the transaction, and would now show an empty view that has no copy. */
+export async function findUnserved(site: Site): Promise<{ empty: Lifted; readers: string[] }[]> {
+  const { session, ledger } = site
+  const owing = ledger.where(({ owesRows }) => owesRows)
+  const copies = await readRelations(
+    session.readPlain,
+    owing.flatMap(({ copy }) => copy ?? []),
+  )
+  const lacking = owing.filter(({ copy }) => !copies.has(copy!))
+  const above = lacking.length > 0 ? await readViewsFrom(session.read, lacking) : []
+  const plainOn = (key: string): string[] =>
+    above.flatMap((view) => (!view.materialized && view.reads.includes(key) ? view.key : []))
+  return lacking
+    .map((empty) => ({
+      empty,
+      readers: [...reachable([empty.key], plainOn)].filter((key) => !ledger.lifted.get(key)?.wasAbsent),
+    }))
+    .filter(({ readers }) => readers.length > 0)
+}
+
+/** Gives each empty declared view its stand-in, or where that cannot serve, fills it after all. */
+export async function installStandIns(site: Site, declared: ReadonlySet<string>): Promise<void> {
+  const { session, ledger } = site
+  for (let mayRecast = true; ;) {
+    const copies = await readCopies(
+      site,
+      ledger.where(({ owesRows }) => owesRows),
+    )
+    if (copies.size === 0) return
+    const bench = await Workbench.open(
+      site,
+      ledger.where(({ key }) => copies.has(key)),
+    )
+    // The build would not be able to make these anew.
+    const pinned = [...bench.views.values()].filter(
+      ({ mayAct, dependents }) => !mayAct || dependents.some(({ host }) => !bench.views.has(host!)),
+    )
+    try {
+      if (pinned.length > 0) throw new Misfits(pinned.map(({ key }) => key))
+      return await ledger.attempt(() => session.attempt(() => install(site, bench, copies, declared)))
+    } catch (error) {
+      if (!(error instanceof Misfits)) throw error
+      const views = standInsUnder(bench, error.keys, copies)
+      if (!mayRecast || pinned.length > 0) {
+        await fill(site, views.length > 0 ? views : ledger.where(({ key }) => copies.has(key)))
+        continue
+      }
+      mayRecast = false
+      for (const view of views) {
+        const copy = await recast(session, view, copies.get(view.key)!)
+        if (copy) ledger.update(view.key, { copy })
+      }
+    }
+  }
+}

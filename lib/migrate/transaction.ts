@@ -1,0 +1,123 @@
+import { Standoff } from '../apply/locks'
+import { awaitTurns, tryTurns, TURN } from '../apply/turns'
+import { qualified, type Name } from '../sql/name'
+import type { Statement } from '../sql/statement'
+import { type Entry, Journal } from './journal'
+import { lockAhead, lockFirst } from './lock-ahead'
+import type { Run } from './run'
+import type { RunState } from './site'
+
+const MAX_RESTARTS = 3
+
+/** How to send a transaction again. */
+export interface Restart {
+  readonly entries: readonly Entry[]
+  readonly count: number
+  /** The OIDs of the relations to lock first. Absent if nothing may precede the migration's own `LOCK`. */
+  readonly contested?: readonly string[]
+}
+
+/** Waits until no sync or refresh of this package runs, and keeps them out for the rest of the transaction. */
+export function awaitOperations(run: Run): Promise<void> {
+  return run.session((session) => awaitTurns(session, [TURN.sync, TURN.refreshes]))
+}
+
+/** The open transaction: which locks it takes when, and whether it can start over to take them in another order. */
+export class Transaction {
+  readonly journal: Journal
+  /** A statement has failed, so the server takes nothing but a rollback. */
+  aborted = false
+  /** Whether it has had only `SET` and `LOCK`, which take no snapshot. Until then, nothing may be read for it. */
+  isOpening = true
+  private readonly leadingLocks: Statement[] = []
+  private readonly lockedTables = new Set<string>()
+  private hasTurns = false
+
+  constructor(
+    private readonly state: RunState,
+    private readonly restart?: Restart,
+  ) {
+    this.journal = new Journal(state.run)
+  }
+
+  /** One whose beginning is not known. */
+  static underway(state: RunState): Transaction {
+    const transaction = new Transaction(state)
+    transaction.journal.close()
+    return transaction
+  }
+
+  /** Says whether this is a `LOCK` that has to go first, and if so keeps it for later. */
+  leadsWith(statement: Statement): boolean {
+    const leads = statement.kind === 'lock' && this.isOpening && !this.restart?.contested
+    if (leads) this.leadingLocks.push(statement)
+    return leads
+  }
+
+  /** Call before each statement that takes a snapshot. At the first, it does what had to wait for that. */
+  async endOpening(): Promise<void> {
+    if (!this.isOpening) return
+    this.isOpening = false
+    if (this.restart || this.leadingLocks.length > 0) await this.excludeOperations()
+    if (this.restart?.contested) await lockFirst(this.state.run, this.restart.contested)
+    for (const lock of this.leadingLocks) await this.lockAhead(lock)
+  }
+
+  /**
+   * Call before the transaction locks a table, so that it holds none while it waits for a sync or a refresh.
+   * If it holds one already, or has a snapshot that would not show that operation's work, it has to start over.
+   */
+  async excludeOperations(): Promise<void> {
+    const { run } = this.state
+    this.hasTurns ||= await tryTurns(run.read, [TURN.sync, TURN.refreshes])
+    if (this.hasTurns) return
+    const problem = 'The migration would hold a table or a snapshot while it waits for a sync or a refresh.'
+    const standoff = new Standoff({ problem, nextStep: 'Try again when none is running.' }, [])
+    if (this.leadingLocks.length > 0 || ((await this.keepsSnapshot()) && (await this.restartFor(standoff))))
+      throw standoff
+    await awaitOperations(run)
+    this.hasTurns = true
+  }
+
+  /** Locks the views above the tables that a statement closes to readers, and then those tables. */
+  async lockAhead(statement: Statement, obstacles: readonly Name[] = []): Promise<void> {
+    const { run, watchlist } = this.state
+    const { locks = [], droppedConstraints = [] } = statement
+    const open = locks.filter(
+      (table) => droppedConstraints.length > 0 || !this.lockedTables.has(qualified(table)),
+    )
+    const relations = await watchlist.underViews(open)
+    if (relations.length === 0) return
+    // The migration may never need those locks, so failing to get them is no error. Starting over spares it a later one.
+    const timeout = await lockAhead(run, { relations, droppedConstraints, obstacles })
+    if (
+      timeout &&
+      (obstacles.length > 0 || (timeout instanceof Standoff && (await this.restartFor(timeout))))
+    )
+      throw timeout
+    for (const relation of relations) this.lockedTables.add(qualified(relation))
+  }
+
+  /** Nothing if starting over would not be safe, or would not help. */
+  async restartFor({ relations }: Standoff): Promise<Restart | undefined> {
+    const { count = 0, contested = [] } = this.restart ?? {}
+    const entries = count < MAX_RESTARTS ? await this.journal.resendable() : undefined
+    if (!entries) return undefined
+    // Any statement before the migration's own LOCK would fix the snapshot before that has waited.
+    const mayLockFirst = this.leadingLocks.length === 0 || !(await this.keepsSnapshot())
+    if (mayLockFirst) return { entries, count: count + 1, contested: [...contested, ...relations] }
+    return relations.length === 0 ? { entries, count: count + 1 } : undefined
+  }
+
+  rolledBackToSavepoint(): void {
+    this.aborted = this.hasTurns = false
+    this.lockedTables.clear()
+  }
+
+  private async keepsSnapshot(): Promise<boolean> {
+    const rows = await this.state.run.read(
+      `SELECT WHERE current_setting('transaction_isolation') NOT LIKE 'read %'`,
+    )
+    return rows.length > 0
+  }
+}

@@ -1,0 +1,253 @@
+import { sqlState } from '../apply/failures'
+import { runSteps, tryGroups } from '../apply/run-steps'
+import type { Session } from '../apply/session'
+import { trialName } from '../apply/trials'
+import type { Column } from '../catalog/shapes'
+import { readSnapshots, type Snapshot } from '../catalog/snapshots'
+import { readViewsFrom } from '../catalog/views'
+import { type PgViewsError, throwTogether } from '../errors'
+import { sourcesFirst } from '../graph'
+import { wouldLose } from '../plan/losses'
+import { aroundQuery, kindOf, restoreAccess } from '../plan/statements'
+import type { Step } from '../plan/step'
+import { parseOptions } from '../plan/view-options'
+import { identifier, type Name, named } from '../sql/name'
+import { furnish } from './furnish'
+import { entryFor, intended, type Lifted } from './ledger'
+import { lockViews } from './lock-ahead'
+import { asText, isPlaceholder, placeholderQuery } from './placeholder'
+import { copyRows, isCopy } from './row-copies'
+import { type Site, subjectOf } from './site'
+
+export const COLUMNS_DIFFER = '42P16'
+
+/** A placeholder cannot be written through, so it cannot have this option. */
+function isCheckOption(option: string): boolean {
+  return option.startsWith('check_option=')
+}
+
+/** Creates `name` as a view of this one's kind and options. */
+export function defineStep(
+  site: Site,
+  view: Snapshot,
+  name: Name,
+  query: string,
+  columns?: readonly Column[],
+): Step {
+  const options = view.options.filter((option) => !isPlaceholder(query) || !isCheckOption(option))
+  const [before, after] = aroundQuery(name, {
+    ...view,
+    replace: name.key === view.key && !view.materialized,
+    columns: columns?.map((column) => column.name),
+    options: parseOptions(options),
+  })
+  return { subject: subjectOf(site, view), sql: before + query + after, restores: 'the view' }
+}
+
+/** Gives a new view the owner and the grants of `view`. `grantees` are those that it may have got since it was made. */
+export function accessSteps(site: Site, view: Snapshot, grantees: readonly (string | null)[] = []): Step[] {
+  const { environment } = site.session
+  const defaultGrantees = [...environment.defaultGrantees, ...grantees]
+  return restoreAccess(view, view, { ...environment, defaultGrantees }).map(({ what, sql }) => ({
+    subject: subjectOf(site, view),
+    sql,
+    restores: what,
+  }))
+}
+
+/**
+ * Some views and all above them, locked, to be given other queries. A plain view keeps its OID while its columns
+ * stay the same. Any other is made anew, and the views on it are placeholders for that moment. Each keeps its name,
+ * kind, owner and grants throughout, and the ledger holds the rest.
+ */
+export class Workbench {
+  private readonly touched = new Set<string>()
+  /** Views that were made anew here, and so have nothing on them but grants. */
+  private readonly bare = new Set<string>()
+
+  private constructor(
+    private readonly site: Site,
+    /** As they were found. */
+    readonly views: ReadonlyMap<string, Snapshot>,
+  ) {}
+
+  static async open(site: Site, roots: readonly Name[]): Promise<Workbench> {
+    const { session } = site
+    const find = async (): ReturnType<typeof readViewsFrom> =>
+      (await readViewsFrom(session.read, roots)).filter((view) => !isCopy(view))
+    const views = await find()
+    const waited = await lockViews(session, views)
+    const bench = new Workbench(site, await readSnapshots(session.read, waited ? await find() : views))
+    for (const { key } of bench.views.values()) if (site.ledger.lifted.has(key)) bench.entry(key)
+    return bench
+  }
+
+  /** The view as it is to be. */
+  intended(key: string): Snapshot {
+    return intended(this.views.get(key)!, this.entry(key))
+  }
+
+  /**
+   * Turns a view into a placeholder. `thoroughly` is for one whose column types, rules or triggers are in the way
+   * too. Says whether there was anything left to do.
+   */
+  async hollow(key: string, thoroughly = false): Promise<boolean> {
+    const view = this.intended(key)
+    const wasPlaceholder = this.entry(key).placeholder
+    const columns = thoroughly ? asText(view.columns) : view.columns
+    const query = placeholderQuery(view, columns)
+    if (wasPlaceholder && !thoroughly) return false
+
+    if (view.materialized || thoroughly) {
+      const successor = trialName(view.schema)
+      await this.run([defineStep(this.site, view, successor, query)])
+      await this.supplant(key, successor)
+    } else {
+      this.checkOwner(view)
+      await this.run([defineStep(this.site, view, view, query)])
+    }
+    const missing = { ...this.entry(key).missing, options: view.options.filter(isCheckOption) }
+    this.site.ledger.update(key, { placeholder: true, missing })
+    return true
+  }
+
+  /** Gives each placeholder the first of its `queries` that fits, and says why for those that none does. */
+  async putBack(queries: (entry: Lifted) => AsyncIterable<string>): Promise<Map<string, PgViewsError>> {
+    const { ledger } = this.site
+    const faults = new Map<string, PgViewsError>()
+    for (const { key } of sourcesFirst(
+      [...this.views.values()],
+      (view) => (ledger.lifted.get(view.key) ?? view).reads,
+    )) {
+      const entry = ledger.lifted.get(key)
+      if (!entry?.placeholder) continue
+      for await (const query of queries(entry)) {
+        const fault = await this.redefine(key, query)
+        if (!fault) {
+          faults.delete(key)
+          break
+        }
+        if (!faults.has(key)) faults.set(key, fault)
+      }
+    }
+    return faults
+  }
+
+  /** Drops a view, and gives its name, owner and grants to `successor`. */
+  async supplant(key: string, successor: Name, grantees: readonly (string | null)[] = []): Promise<void> {
+    const view = await this.drop(key)
+    const alter = (name: Name, action: string): Step => ({
+      subject: subjectOf(this.site, view),
+      sql: `ALTER ${kindOf(view)} ${name.key} ${action}`,
+    })
+    await this.run([
+      ...(successor.schema === view.schema
+        ? []
+        : [alter(successor, `SET SCHEMA ${identifier(view.schema)}`)]),
+      alter(named(view.schema, successor.name), `RENAME TO ${identifier(view.name)}`),
+      ...accessSteps(this.site, view, grantees),
+    ])
+  }
+
+  /** Drops a view, after the views on it have become placeholders. Gives it as it is to be. */
+  async drop(key: string): Promise<Snapshot> {
+    const { run, session, ledger } = this.site
+    const [live, view] = [this.views.get(key)!, this.intended(key)]
+    this.checkOwner(view)
+    if (!this.bare.has(key)) {
+      if (live.materialized && live.populated && run.managed.has(key) && !this.entry(key).copy)
+        ledger.update(key, { copy: await copyRows(session, live) })
+      await this.detach(live)
+    }
+    await this.run([{ subject: subjectOf(this.site, view), sql: `DROP ${kindOf(view)} ${key}` }])
+    this.bare.add(key)
+    ledger.update(key, {
+      missing: { ...this.entry(key).missing, indexes: view.indexes, attachments: view.attachments },
+      owesRows: view.materialized && view.populated,
+    })
+    return view
+  }
+
+  /** Puts back what hangs on the views, except on those in `keepBare`. Gives the first fault of each view. */
+  async close(keepBare: ReadonlySet<string> = new Set()): Promise<Map<string, PgViewsError>> {
+    const { session, ledger, successors } = this.site
+    const entries = ledger.where(({ key }) => this.touched.has(key))
+    for (const [key, printed] of await ledger.locate(session.read, entries)) ledger.update(key, { printed })
+
+    const due = entries.filter(({ key }) => !keepBare.has(key))
+    const wanted = new Map(
+      due.map(({ key, missing }) => [subjectOf(this.site, this.views.get(key)!), missing]),
+    )
+    const misfits = await furnish(session, wanted, () => successors.rewrite())
+    const faults = new Map<string, PgViewsError>()
+    for (const { key, missing } of due) {
+      const indexes = missing.indexes.filter((index) => misfits.has(index))
+      const attachments = missing.attachments.filter((attachment) => misfits.has(attachment))
+      ledger.update(key, { missing: { ...missing, indexes, attachments } })
+      const first = indexes[0] ?? attachments[0]
+      if (first) faults.set(key, misfits.get(first)!)
+    }
+    return faults
+  }
+
+  /** Enters a view in the ledger. */
+  entry(key: string): Lifted {
+    const { lifted } = this.site.ledger
+    if (!this.touched.has(key)) lifted.set(key, entryFor(this.views.get(key)!, lifted.get(key)))
+    this.touched.add(key)
+    return lifted.get(key)!
+  }
+
+  /** If the query does not fit, nothing changes, and this says why. */
+  private async redefine(key: string, query: string): Promise<PgViewsError | undefined> {
+    const view = this.intended(key)
+    // The migration may have renamed the placeholder's columns.
+    const columns = query === this.entry(key).formerQuery ? undefined : view.columns
+    const define = async (name: Name): Promise<PgViewsError | undefined> =>
+      (
+        await tryGroups(
+          this.site.session,
+          new Map([[key, [defineStep(this.site, view, name, query, columns)]]]),
+        )
+      ).get(key)
+
+    const inPlace = view.materialized ? undefined : await define(view)
+    if (inPlace && sqlState(inPlace.cause) !== COLUMNS_DIFFER) return inPlace
+    if (inPlace || view.materialized) {
+      const successor = trialName(view.schema)
+      const fault = await define(successor)
+      if (fault) return fault
+      await this.supplant(key, successor)
+    }
+    const missing = { ...this.entry(key).missing, options: [] }
+    this.site.ledger.update(key, { placeholder: false, missing })
+    return undefined
+  }
+
+  private async detach(view: Snapshot): Promise<void> {
+    const why = "it depends on this view, which is in a migration's way"
+    const dependents = view.dependents.filter(({ host }) => !this.isGone(host))
+    throwTogether(
+      dependents
+        .filter(({ host }) => !this.views.has(host!))
+        .map(({ what }) => wouldLose(subjectOf(this.site, view), what, why)),
+    )
+    for (const { host, what } of dependents) {
+      const byQuery = what.includes('_RETURN') && !this.views.get(host!)!.holdsRowsOf.includes(view.key)
+      if (!this.isGone(host)) await this.hollow(host!, !byQuery && !this.bare.has(host!))
+    }
+  }
+
+  private isGone(key: string | null): boolean {
+    return this.bare.has(key!) && !this.site.ledger.lifted.has(key!)
+  }
+
+  private checkOwner(view: Snapshot): void {
+    const why = `it is in a migration's way, and this role may not act for its owner ${view.owner}`
+    if (!view.mayAct) throw wouldLose(subjectOf(this.site, view), 'the view', why)
+  }
+
+  private run(steps: readonly Step[]): Promise<void> {
+    return runSteps(this.site.session, steps)
+  }
+}
