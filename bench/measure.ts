@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import { setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 
@@ -11,6 +12,22 @@ export async function time(work) {
   const started = performance.now()
   await work()
   return performance.now() - started
+}
+
+/** The time that `work` takes, and the longest that any of these requests, each sent every 2 ms, waits meanwhile. */
+export async function underTraffic(requests, work) {
+  let [running, longest] = [true, 0]
+  const loops = requests.map(async (request) => {
+    while (running) {
+      const waited = await time(request)
+      longest = Math.max(longest, waited)
+      await sleep(2)
+    }
+  })
+  const wall = await time(work)
+  running = false
+  await Promise.all(loops)
+  return { wall, longest }
 }
 
 /** Runs each contestant `rounds` times, taking turns so that drift hits all alike, and gives the medians. */

@@ -1,9 +1,8 @@
 import { execFileSync } from 'node:child_process'
-import { setTimeout as sleep } from 'node:timers/promises'
 import { PgMaterializedView, pgViews, PgViewsSubscriber } from 'pgviews-typeorm'
 import { EntitySchema } from 'typeorm'
 import { createDatabase } from '../spec/support/database'
-import { compare, report, reportRatio, time } from './measure'
+import { compare, report, reportRatio, time, underTraffic } from './measure'
 
 const SALES = `CREATE TABLE sale AS SELECT n AS id, n % 250000 AS customer, n % 997 AS amount FROM generate_series(1, 1000000) n;
   CREATE TABLE rate (everyone int, few int); INSERT INTO rate VALUES (0, 0); ANALYZE`
@@ -19,20 +18,8 @@ function declare(name, sql, options = {}) {
   return View
 }
 
-/** The time that `work` takes, and the longest that a reader of one row waits meanwhile. */
-async function underReader(reader, work) {
-  let [reading, longest] = [true, 0]
-  const loop = (async () => {
-    while (reading) {
-      longest = Math.max(longest, await time(() => reader.query('SELECT * FROM totals WHERE customer = 7')))
-      await sleep(2)
-    }
-  })()
-  const wall = await time(work)
-  reading = false
-  await loop
-  return { wall, longest }
-}
+const underReader = (reader, work) =>
+  underTraffic([() => reader.query('SELECT * FROM totals WHERE customer = 7')], work)
 
 async function modes(db) {
   const reader = await db.connect()

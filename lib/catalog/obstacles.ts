@@ -10,7 +10,8 @@ import { FIRST_USER_OID } from './views'
 /** What the rules of views depend on, their queries among them. */
 export const USES = `pg_rewrite r
   JOIN pg_class v ON v.oid = r.ev_class AND v.relkind IN ('v', 'm') AND v.oid >= ${FIRST_USER_OID}
-  JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = r.oid AND d.refclassid = 'pg_class'::regclass`
+  JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = r.oid AND d.objid >= ${FIRST_USER_OID}
+    AND d.refclassid = 'pg_class'::regclass`
 
 function oidsNamed(references: readonly Reference[]): string {
   return `SELECT to_regclass(name)::oid AS oid FROM unnest(${literal(references.map(qualified))}::text[]) name`

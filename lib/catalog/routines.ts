@@ -20,8 +20,9 @@ const BODIES = `
 /** The objects that run when their host is used, and what they do to the relations that they name. */
 const HOSTED = `
   SELECT r.tableoid, r.oid, 'read', relname, 'FROM'
-    FROM pg_rewrite r JOIN pg_class c ON c.oid = ev_class WHERE ev_type = '1' AND relkind = 'v'
-  UNION ALL SELECT r.tableoid, r.oid, 'written', relname, 'UPDATE' FROM pg_rewrite r JOIN pg_class c ON c.oid = ev_class
+    FROM pg_rewrite r JOIN pg_class c ON c.oid = ev_class WHERE ev_type = '1' AND relkind = 'v' AND r.oid >= ${FIRST_USER_OID}
+  UNION ALL SELECT r.tableoid, r.oid, 'written', relname, 'UPDATE'
+    FROM pg_rewrite r JOIN pg_class c ON c.oid = ev_class WHERE r.oid >= ${FIRST_USER_OID}
   UNION ALL SELECT p.tableoid, p.oid, 'read', relname, 'FROM' FROM pg_policy p JOIN pg_class c ON c.oid = polrelid
   UNION ALL SELECT d.tableoid, d.oid, 'written', relname, NULL FROM pg_attrdef d JOIN pg_class c ON c.oid = adrelid
   UNION ALL SELECT k.tableoid, k.oid, 'written', relname, NULL
@@ -34,7 +35,7 @@ export function readConsequences(read: Reader): Promise<Consequence[]> {
     ${BODIES}
     UNION SELECT use, host, coalesce(verb || ' ' || quote_ident(c.relname), quote_ident(p.proname) || '()')
       FROM (${HOSTED}) hosted(class, id, use, host, verb)
-      JOIN pg_depend d ON d.classid = class AND d.objid = id AND d.deptype = 'n' AND id >= ${FIRST_USER_OID}
+      JOIN pg_depend d ON d.classid = class AND d.objid = id AND d.deptype = 'n' AND d.objid >= ${FIRST_USER_OID}
       LEFT JOIN pg_class c ON d.refclassid = 'pg_class'::regclass AND c.oid = d.refobjid AND verb IS NOT NULL
       LEFT JOIN pg_proc p ON d.refclassid = 'pg_proc'::regclass AND p.oid = d.refobjid
       WHERE c.oid IS NOT NULL OR p.oid IS NOT NULL

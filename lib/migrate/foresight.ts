@@ -1,8 +1,10 @@
 import { type Consequence, readConsequences } from '../catalog/routines'
 import { reachable } from '../graph'
+import { identifier } from '../sql/name'
 import { codeIn } from '../sql/script'
 import type { Statement } from '../sql/statement'
-import { type Use, usesIn, wordOf, wordsIn } from '../sql/words'
+import { patternFor, type Use, usesIn, wordOf, wordsIn } from '../sql/words'
+import type { Ledger } from './ledger'
 import type { Run } from './run'
 
 const DYNAMIC = /\bEXECUTE\b(?!\s+(FUNCTION|PROCEDURE|ON)\b)/i
@@ -11,7 +13,8 @@ const DYNAMIC = /\bEXECUTE\b(?!\s+(FUNCTION|PROCEDURE|ON)\b)/i
 export interface Foreseen extends Statement {
   /** It runs code that may change the schema. */
   readonly opaque: boolean
-  /** It puts SQL together as it runs, so it may use anything. */
+  readonly buildsSql: boolean
+  /** It builds SQL as it runs, and is no write, so it is taken to use anything. */
   readonly dynamic: boolean
   readonly writes: boolean
   readonly revokes: boolean
@@ -35,12 +38,38 @@ function withoutComments(code: string): string {
  */
 export class Foresight {
   private consequences?: Map<string, Consequence[]>
+  /** Finds the names of all that can make a write concern a view. */
+  private notable?: RegExp
+  /** Whether writes with just these names in them are quiet. */
+  private readonly verdicts = new Map<string, boolean>()
 
   constructor(private readonly run: Run) {}
 
   /** Functions, triggers or views may have come or gone. */
   invalidate(): void {
-    this.consequences = undefined
+    this.consequences = this.notable = undefined
+    this.verdicts.clear()
+  }
+
+  /** Whether a write is no concern however it uses the names in it. That is judged once for each set of names. */
+  async isQuiet(
+    sql: string,
+    ledger: Ledger,
+    concerns: (write: Foreseen) => Promise<boolean>,
+  ): Promise<boolean> {
+    this.consequences ??= await this.readConsequences()
+    const notable = (this.notable ??= patternFor([
+      ...[...this.consequences.values()].map(([first]) => first!.name),
+      ...[...this.run.managed.values(), ...ledger.entries].map(({ name }) => name),
+    ]))
+    const found = new Set<string>()
+    for (let match; (match = notable.exec(sql));) found.add(match[0])
+    const worstCase = [...found].map((word) => `UPDATE ${identifier(word)} ${identifier(word)}()`).join(' ')
+    if (!this.verdicts.has(worstCase)) {
+      const write = await this.of({ kind: 'write', sql: worstCase, start: 0 })
+      this.verdicts.set(worstCase, !write.buildsSql && !(await concerns(write)))
+    }
+    return this.verdicts.get(worstCase)!
   }
 
   /** Whether DDL may tie a table to known code, as a default or a foreign key does. */
@@ -86,6 +115,7 @@ export class Foresight {
         reshapes: kind !== 'write',
       }),
       opaque,
+      buildsSql,
       dynamic,
       writes: writes || dynamic,
       revokes: has(/\bREVOKE\b/i),

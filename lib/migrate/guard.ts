@@ -3,7 +3,7 @@ import { Standoff } from '../apply/locks'
 import { warn } from '../apply/log'
 import type { Scope } from '../apply/scope'
 import { messageOf } from '../errors'
-import { hasControl, isSingle, type Statement, statementsIn } from '../sql/statement'
+import { hasControl, onlyStatementIn, type Statement, statementsIn } from '../sql/statement'
 import { Builds } from './builds'
 import { prepareCommit } from './commit'
 import type { Foreseen } from './foresight'
@@ -49,18 +49,20 @@ export class Guard {
 
   /** Takes the place of `client.query`. */
   query(sql: string, call: Call): Promise<unknown> {
-    const execute = async (): Promise<unknown> => {
-      if (isSingle(sql)) {
-        const whole = { ...call, send: () => call.send(sql) }
-        for await (const statement of statementsIn(sql)) return this.execute(statement, whole)
-        return whole.send()
+    return this.enqueue(async () => {
+      try {
+        const statement = await onlyStatementIn(sql)
+        if (statement)
+          return await this.execute(statement, { parameters: call.parameters, send: () => call.send(sql) })
+        // The server would have run them as one transaction.
+        const isImplicit = !this.transaction && !hasControl(sql)
+        return await (isImplicit
+          ? this.inOwnTransaction(() => this.executeAll(sql, call))
+          : this.executeAll(sql, call))
+      } catch (error) {
+        return this.abort(error)
       }
-      // The server would have run them as one transaction.
-      if (!this.transaction && !hasControl(sql))
-        return this.inOwnTransaction(() => this.executeAll(sql, call))
-      return this.executeAll(sql, call)
-    }
-    return this.enqueue(() => execute().catch((error: unknown) => this.abort(error)))
+    })
   }
 
   /** For a cursor or a `COPY`, which cannot be tried twice. If the views cannot be readied, the server will refuse it. */
@@ -70,7 +72,7 @@ export class Guard {
       await this.transaction?.endOpening()
       for await (const statement of statementsIn(sql)) {
         const foreseen = await this.state.foresight.of(statement)
-        if (this.transaction) await this.stepAside.provide(foreseen)
+        if (this.transaction) await this.stepAside.provide(foreseen, this.transaction)
         this.state.ran(foreseen)
       }
     }
@@ -110,7 +112,7 @@ export class Guard {
     throw error
   }
 
-  /** Writes and queries that concern no view go together, as they came. */
+  /** Writes that concern no view go together, as they came. */
   private async executeAll(text: string, call: Call): Promise<unknown> {
     const results: unknown[] = []
     let batch: { from: number; to: number } | undefined
@@ -127,23 +129,25 @@ export class Guard {
       }
     }
     await flush()
-    return results.flat()
+    return results.length > 1 ? results.flat() : (results[0] ?? call.send(text))
   }
 
   private async passes(statement: Statement): Promise<boolean> {
-    const { transaction, state } = this
-    if (
-      !['write', 'query'].includes(statement.kind) ||
-      !transaction ||
-      transaction.isOpening ||
-      transaction.aborted
-    )
-      return false
-    const foreseen = await state.foresight.of(statement)
-    if (await this.stepAside.concerns(foreseen)) return false
-    state.ran(foreseen)
-    transaction.journal.record(statement)
-    return true
+    const { transaction } = this
+    const passes =
+      transaction?.isOpening === false && !transaction.aborted && (await this.isQuietWrite(statement))
+    if (passes) transaction.journal.record(statement)
+    return passes
+  }
+
+  /** Most writes are known by the names in them to concern no view, at next to no cost. */
+  private async isQuietWrite({ kind, sql }: Statement): Promise<boolean> {
+    const { state, stepAside } = this
+    const isQuiet =
+      kind === 'write' &&
+      (await state.foresight.isQuiet(sql, state.ledger, (write) => stepAside.concerns(write)))
+    if (isQuiet) state.writes++
+    return isQuiet
   }
 
   /** A reader that holds a view and waits for this transaction never lets go, so the transaction has to. */
@@ -181,7 +185,7 @@ export class Guard {
     const { kind, sql } = statement
     if (transaction?.aborted) return call.send(sql)
     const bookkeeping = kind === 'write' ? bookkeepingIn(this.run.dataSource, sql) : undefined
-    if (!bookkeeping) await this.buildBetweenTransactions()
+    if (!bookkeeping && !transaction) await this.buildBetweenTransactions()
 
     const isPlain = bookkeeping || kind === 'setting' || transaction?.leadsWith(statement)
     const result = await (isPlain ? call.send(sql) : this.guard(statement, call))
@@ -194,15 +198,17 @@ export class Guard {
 
   private async guard(given: Statement, call: Call): Promise<unknown> {
     const { transaction, state, stepAside } = this
-    await transaction?.endOpening()
+    if (transaction?.isOpening) await transaction.endOpening()
+    if (await this.isQuietWrite(given)) return call.send(given.sql)
+
     const statement = await state.foresight.of(given, call.parameters)
     const send = (): Promise<unknown> => call.send(statement.sql)
+    const { kind, onlyAdds, locks = [] } = statement
+    if (locks.length > 0 || kind === 'lock' || (kind === 'schema' && !onlyAdds))
+      await transaction?.excludeOperations()
     const careful = await stepAside.concerns(statement)
     if (careful && !transaction && !statement.commits) return this.guardAlone(given, statement, call)
 
-    const { kind, opaque, onlyAdds, locks = [] } = statement
-    const locksTables = opaque || locks.length > 0 || kind === 'lock' || (kind === 'schema' && !onlyAdds)
-    if (locksTables) await transaction?.excludeOperations()
     if (!careful) await transaction?.lockAhead(statement)
     const result = await (careful && transaction
       ? stepAside.execute(statement, send, transaction, !this.isOwn)
@@ -217,7 +223,7 @@ export class Guard {
       return await this.inOwnTransaction(() => this.execute(given, call))
     } catch (error) {
       if (sqlState(error) !== NOT_IN_A_TRANSACTION) throw error
-      await this.inOwnTransaction(() => this.stepAside.provide(statement))
+      await this.inOwnTransaction(() => this.stepAside.provide(statement, this.transaction!))
       await this.buildBetweenTransactions()
       return call.send(statement.sql)
     }

@@ -54,7 +54,6 @@ export async function lift(
 
   const views = obstacles.filter((view) => !isCopy(view) && !stripped.has(view.key))
   if (views.length === 0) return copies.length > 0
-  await copyRowsAbove(site, views)
   const bench = await Workbench.open(site, views)
   await columns.watch([...bench.views.values()].filter(({ key }) => !ledger.uninvited.has(key)))
   const found = views.filter(({ key }) => bench.views.has(key))

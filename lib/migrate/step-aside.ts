@@ -52,12 +52,12 @@ export class StepAside {
     const [stripped, remedies] = [new Set<string>(), new Set<string>()]
     const once = (remedy: string): boolean => remedies.size < remedies.add(remedy).size
 
+    await transaction.excludeOperations()
     await provider.before(statement)
     // PostgreSQL names only one view for a retyped column, so where the SQL names the column, all go at once.
     const known = await readViewsOnColumns(run.read, statement.columns ?? [])
-    if (known.length > 0) await state.change((site) => copyRowsAbove(site, known))
-    await transaction.lockAhead(statement, known)
-    await this.lift(known, stripped)
+    if (known.length === 0) await transaction.lockAhead(statement)
+    else await this.lift(known, stripped, () => transaction.lockAhead(statement, known))
     const noteEnums = await successors.watchEnums(statement)
 
     for (;;) {
@@ -78,7 +78,9 @@ export class StepAside {
   }
 
   /** For a statement that cannot be tried in a savepoint. */
-  async provide(statement: Foreseen): Promise<void> {
+  async provide(statement: Foreseen, transaction: Transaction): Promise<void> {
+    if (!(await this.provider.concerns(statement))) return
+    await transaction.excludeOperations()
     await this.provider.before(statement)
     await this.provider.invite(statement.indexes)
     await this.state.ledger.save()
@@ -123,9 +125,16 @@ export class StepAside {
     return { result: await withSavepoint(run.client, send), endangered, atRisk }
   }
 
-  private async lift(obstacles: readonly Obstacle[], stripped: Set<string>): Promise<boolean> {
+  /** The rows are copied before anything is locked. */
+  private async lift(
+    obstacles: readonly Obstacle[],
+    stripped: Set<string>,
+    lockAhead?: () => Promise<void>,
+  ): Promise<boolean> {
     if (obstacles.length === 0) return false
     this.provider.schemaChanged()
+    await this.state.change((site) => copyRowsAbove(site, obstacles))
+    await lockAhead?.()
     return this.state.change((site) => lift(site, obstacles, stripped))
   }
 

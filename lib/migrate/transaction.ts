@@ -76,6 +76,7 @@ export class Transaction {
     if (this.leadingLocks.length > 0 || ((await this.keepsSnapshot()) && (await this.restartFor(standoff))))
       throw standoff
     await awaitOperations(run)
+    this.state.invalidate()
     this.hasTurns = true
   }
 

@@ -4,6 +4,8 @@ const WORD_PART = '[\\w$\\u0080-\\uffff]'
 const DOLLAR_QUOTE = `(?<!${WORD_PART})\\$(?:[a-z_\\u0080-\\uffff][\\w\\u0080-\\uffff]*)?\\$`
 const OPENING = new RegExp(`[;'"]|(?<!${WORD_PART})e'|--|/\\*|${DOLLAR_QUOTE}`, 'gi')
 
+const PLAIN = /(?:[^;'"$/e-]+|e(?!')|'[^']*'|"[^"]*"){1,1000}/iy
+
 function find(pattern: RegExp, sql: string, from: number): RegExpExecArray | null {
   pattern.lastIndex = from
   return pattern.exec(sql)
@@ -31,17 +33,25 @@ function endOf(opening: string, sql: string, from: number): number {
   return closing < 0 ? sql.length : closing + opening.length
 }
 
+/** Passes what needs no second look, without making an object for each of a large statement's strings. */
+function skipPlain(sql: string, from: number): number {
+  for (PLAIN.lastIndex = from; PLAIN.test(sql);) from = PLAIN.lastIndex
+  return from
+}
+
 /** The position of the next semicolon outside quotes and comments, or the end of the text. */
 export function nextSemicolon(sql: string, from: number): number {
   if (!sql.includes(';', from)) return sql.length
-  for (let mark; (mark = find(OPENING, sql, from)); from = endOf(mark[0], sql, mark.index + mark[0].length)) {
+  for (let mark; (mark = find(OPENING, sql, skipPlain(sql, from)));) {
     if (mark[0] === ';') return mark.index
+    from = endOf(mark[0], sql, mark.index + mark[0].length)
   }
   return sql.length
 }
 
 /** The position of the next character that is neither space, comment nor semicolon, or the end of the text. */
 export function nextToken(sql: string, from: number): number {
+  if (from >= sql.length) return sql.length
   for (let mark; (mark = find(/--|\/\*|[^ \t\n\r\f\v;]/g, sql, from));) {
     if (mark[0].length === 1) return mark.index
     from = endOf(mark[0], sql, mark.index + 2)

@@ -50,9 +50,14 @@ export async function* statementsIn(text: string): AsyncGenerator<Statement> {
   }
 }
 
-/** Whether a text surely holds no second statement. */
-export function isSingle(text: string): boolean {
-  return nextToken(text, nextSemicolon(text, nextToken(text, 0))) === text.length
+/** The statement of a text that has just one. It is quicker than `statementsIn`, which serves for any. */
+export async function onlyStatementIn(text: string): Promise<Statement | undefined> {
+  const start = nextToken(text, 0)
+  const end = nextSemicolon(text, start)
+  if (start === end || nextToken(text, end) < text.length) return undefined
+  const sql = text.slice(start, end)
+  const effects = await classify(sql)
+  return typeof effects === 'string' ? { kind: 'code', sql, start } : { sql, start, ...effects }
 }
 
 /** Whether a text may begin or end a transaction or a savepoint. */

@@ -41,6 +41,16 @@ export function wordsIn(pieces: Iterable<string>): Set<string> {
   return words
 }
 
+/** Finds the words of these names. For a name without letters, it finds any quotation mark. */
+export function patternFor(names: readonly string[]): RegExp {
+  const words = new Set(names.map(wordOf))
+  const quote = words.delete('') ? '|"' : ''
+  return new RegExp(
+    `(?<![a-z_\\u0080-\\uffff])(?:${[...words].join('|') || '(?!)'})(?![\\w\\u0080-\\uffff])${quote}`,
+    'gi',
+  )
+}
+
 /** What code reads, writes and calls, each by its word. A relation after a comma is missed. */
 export function* usesIn(code: string): Generator<[Use, string]> {
   if (!LETTER.test(code)) return

@@ -27,7 +27,7 @@ function guardedClient(guard: Guard, isActive: () => boolean): Client {
     const parameters = Array.isArray(rest[0]) ? (rest[0] as unknown[]) : config.values
     const result = guard.query(sql, {
       parameters,
-      send: (text) => send({ ...config, text, values: parameters, callback: undefined }),
+      send: (text) => send(given === sql ? text : { ...config, text, callback: undefined }, parameters),
     })
     return callback ? void result.then((value) => callback(null, value), callback) : result
   }

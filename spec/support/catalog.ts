@@ -59,7 +59,8 @@ export async function catalogState(db) {
 
 /** Temporary names that an operation left behind. */
 export const debris = (db) =>
-  db.column(`SELECT typname FROM pg_type WHERE typname ~ 'pgviews_(new|old|trial)'
-    UNION SELECT relname FROM pg_class WHERE relname ~ 'pgviews_(new|old|trial)'`)
+  db.column(`SELECT typname FROM pg_type WHERE typname ~ 'pgviews_(new|old|trial|stand_in)'
+    UNION SELECT relname FROM pg_class WHERE relname ~ 'pgviews_(new|old|trial|stand_in)'
+    UNION SELECT proname FROM pg_proc WHERE proname ~ '^pgviews_' AND NOT EXISTS (SELECT FROM pg_depend WHERE refobjid = oid)`)
 
 export const serverVersion = async (db) => Math.floor((await db.value('SHOW server_version_num')) / 10000)

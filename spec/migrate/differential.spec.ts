@@ -1,0 +1,153 @@
+import { expect } from 'chai'
+import fc from 'fast-check'
+import { getMetadataArgsStorage } from 'typeorm'
+import { pgViews, PgViewsSubscriber } from '../../lib'
+import { belongings, columnsOf, debris, viewNames } from '../support/catalog'
+import { createDatabase } from '../support/database'
+import { classesFor, handiwork, history, perform, TABLES_SQL, viewsFor } from '../support/histories'
+import { migration, recordingLogger } from '../support/views'
+
+const HISTORIES = Number(process.env.PGVIEWS_HISTORY_RUNS ?? 25)
+const SEED = Number(process.env.PGVIEWS_HISTORY_SEED ?? 1)
+
+/** One database, set up anew for each way of running a history. */
+class Trial {
+  constructor(
+    public db,
+    public role,
+    public views,
+    public transaction,
+  ) {
+    this.entities = classesFor(views)
+  }
+
+  async using(options, work) {
+    const dataSource = await this.db.open({ entities: this.entities, logger: recordingLogger(), ...options })
+    return work(dataSource).finally(() => dataSource.destroy())
+  }
+
+  sync = () => this.using({}, (dataSource) => pgViews(dataSource).sync({ force: true }))
+
+  /** Gives the views' OIDs. */
+  async reset() {
+    await this.db.rows(`DROP SCHEMA public CASCADE; CREATE SCHEMA public; ${TABLES_SQL}`)
+    await this.sync()
+    await this.db.rows(`${handiwork(this.views, this.role)}; CREATE TABLE migrations (id serial, timestamp bigint, name text)`)
+    return this.oids()
+  }
+
+  oids = () => this.db.column("SELECT oid FROM pg_class WHERE relkind IN ('v', 'm') AND oid >= 16384")
+
+  classesOf = (migrations) =>
+    migrations.map((steps) =>
+      migration(async (runner) => {
+        for (const step of steps) await perform(runner, step, this.views, this.role)
+      }),
+    )
+
+  migrate = (migrations, subscribers = [PgViewsSubscriber]) =>
+    this.using({ migrations, subscribers }, (dataSource) => dataSource.runMigrations({ transaction: this.transaction }))
+
+  /** The history without the steps that PostgreSQL alone refuses. */
+  passing = (migrations) =>
+    this.using({}, async (dataSource) => {
+      const runner = dataSource.createQueryRunner()
+      const kept = migrations.map(() => [])
+      for (const [position, steps] of migrations.entries()) {
+        for (const step of steps) {
+          const attempt = runner.manager.transaction(() => perform(runner, step, this.views, this.role))
+          if (await attempt.then(() => true, () => false)) kept[position].push(step)
+        }
+      }
+      await runner.release()
+      return kept
+    })
+
+  /** Read without the package's help. Reading a view shows that it has a real query and its rows. */
+  async outcome(only?) {
+    const { db } = this
+    const outcome = { debris: await debris(db), views: {}, tables: {} }
+    for (const table of ['t0', 't1', 'log', ...(only ? [] : ['seen'])]) {
+      outcome.tables[table] = [await db.rows(`TABLE ${table} ORDER BY id`), await db.rows(`SELECT last_value FROM ${table}_id_seq`)]
+    }
+    const names = await viewNames(db)
+    for (const name of names) await db.rows(`TABLE ${name}`)
+    for (const { name, materialized } of this.views.filter((view) => names.includes(view.name))) {
+      if (materialized) await db.rows(`REFRESH MATERIALIZED VIEW ${name}`)
+      if (only && !only.includes(name)) continue
+      outcome.views[name] = {
+        columns: await columnsOf(db, name),
+        rows: await db.rows(`TABLE ${name} ORDER BY id`),
+        ...(await belongings(db, name)),
+      }
+    }
+    return outcome
+  }
+}
+
+async function doesNoHarm(trial, migrations) {
+  await trial.reset()
+  const classes = trial.classesOf(await trial.passing(migrations))
+  const before = await trial.reset()
+  await trial.migrate(classes, [])
+  // Declared views come back from a drop with all that was on them, so then only the others can be compared.
+  const kept = await trial.db.column('SELECT relname::text FROM pg_class WHERE oid = ANY ($1)', [before])
+  const only = trial.views.some(({ declared, name }) => declared && !kept.includes(name)) ? kept : undefined
+  await trial.sync()
+  const expected = await trial.outcome(only)
+
+  await trial.reset()
+  await trial.migrate(classes)
+  expect(await trial.outcome(only), 'as without the subscriber').to.deep.equal(expected)
+  return only ? 'dropped a declared view' : 'as without the subscriber'
+}
+
+async function isAsOneByOne(trial, migrations) {
+  const classes = trial.classesOf(migrations)
+  await trial.reset()
+  for (let count = 1; count <= classes.length; count++) {
+    const error = await trial.migrate(classes.slice(0, count)).then(() => undefined, (thrown) => thrown)
+    if (!error) continue
+    // The refusals that these steps can earn: a hand-made view or index that no longer fits, or reading one meanwhile.
+    expect(error.code, error.stack).to.equal('WOULD_LOSE_OBJECT')
+    if (process.env.SHOW_REFUSALS) console.log(trial.transaction, error.message.slice(80, 330), JSON.stringify(migrations[count - 1].flatMap(s => s.steps ?? s).map(s => s.kind + ' ' + s.via)))
+    return count > 2 ? isAsOneByOne(trial, migrations.slice(0, count - 1)) : 'refused'
+  }
+  const expected = await trial.outcome()
+
+  await trial.reset()
+  await trial.migrate(classes)
+  expect(await trial.outcome(), 'as one by one').to.deep.equal(expected)
+  return 'as one by one'
+}
+
+describe('random histories of migrations', () => {
+  it('end as they do without the subscriber, and the same whether deployed together or one by one', async function () {
+    this.timeout(HISTORIES * 30_000)
+    const db = await createDatabase()
+    const role = await db.createRole()
+    const counts = {}
+    await fc.assert(
+      fc.asyncProperty(history, async ({ nodes, migrations, transaction }) => {
+        const { tables } = getMetadataArgsStorage()
+        const known = tables.length
+        const trial = new Trial(db, role, viewsFor(nodes), transaction)
+        for (const check of [doesNoHarm, isAsOneByOne]) {
+          const outcome = await check(trial, migrations).catch((error) => {
+            if (!process.env.KEEP_GOING) throw error
+            console.log('FAIL', check.name, transaction, error.message.slice(0, 500), '\n ', JSON.stringify(trial.views.map(v => [v.name, v.declared ? 'D' : 'H', v.materialized ? 'M' : 'P', v.sql].join(' '))), '\n ', JSON.stringify(migrations.map(m => m.map(function f(s) { return s.steps ? [s.end, s.steps.map(f)] : [s.kind, s.table, 'v' + s.at % nodes.length, s.via, s.cascade ? 'C' : '', s.kind.startsWith('retype') ? s.change : ''].join(' ') }))))
+            if (error.actual?.views) { const flat = (o, p = '') => typeof o === 'object' && o && !Array.isArray(o) ? Object.entries(o).flatMap(([k, v]) => flat(v, p + '.' + k)) : [p + '=' + JSON.stringify(o)]; const [a, e] = [flat(error.actual), flat(error.expected)]; console.log('  got', a.filter(x => !e.includes(x)).join(' ').slice(0, 500), '\n  exp', e.filter(x => !a.includes(x)).join(' ').slice(0, 500)) }
+            return 'FAIL'
+          })
+          counts[outcome] = (counts[outcome] ?? 0) + 1
+        }
+        // TypeORM never forgets a class, and searches all of them for each data source.
+        tables.length = known
+      }),
+      { seed: SEED, numRuns: HISTORIES, endOnFailure: true, includeErrorInReport: true },
+    )
+    console.log(`      ${HISTORIES} histories: ${JSON.stringify(counts)}`)
+    expect(counts['as without the subscriber']).to.be.above(HISTORIES / 3)
+    expect(counts['as one by one']).to.be.above(HISTORIES / 2)
+  })
+})
