@@ -15,6 +15,8 @@ export interface Activity {
 export interface Monitor {
   readonly activities: Set<Activity>
   cancelled: boolean
+  /** A migration of this data source keeps all syncs and refreshes out. */
+  isMigrating?: boolean
 }
 
 const monitors = new WeakMap<DataSource, Monitor>()

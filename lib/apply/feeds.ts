@@ -1,3 +1,4 @@
+import { startingWith } from '../catalog/relations'
 import { text } from '../sql/literal'
 import type { Session } from './session'
 
@@ -11,7 +12,7 @@ export const STAND_IN_PREFIX = 'pgviews_stand_in_'
 export async function dropUnusedFeeds(session: Session): Promise<void> {
   const feeds = await session.read<{ signature: string }>(`
     SELECT p.oid::regprocedure::text AS signature FROM pg_proc p
-    WHERE starts_with(proname, ${text(STAND_IN_PREFIX)})
+    WHERE proname LIKE ${text(startingWith(STAND_IN_PREFIX))}
       AND pg_has_role(proowner, 'USAGE') AND has_schema_privilege(pronamespace, 'USAGE')
       AND NOT EXISTS (SELECT FROM pg_depend WHERE refclassid = 'pg_proc'::regclass AND refobjid = p.oid)`)
   if (feeds.length > 0)

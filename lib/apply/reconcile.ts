@@ -55,8 +55,7 @@ async function carryOut(session: Session, plan: Plan, also: readonly RecordUpdat
     await checkNotOvertaken(session, plan)
     await runSteps(session, remaining(plan.swap))
   })
-  if (plan.changes.some(({ key }) => plan.survey.records.get(key)?.down?.standIn))
-    await dropUnusedFeeds(session)
+  if (plan.build.length + plan.swap.length > 0) await dropUnusedFeeds(session)
   for (const { subject, previous, fill, reason } of plan.changes.filter(isMadeAnew)) {
     if (subject.declared || !subject.materialized || !previous?.populated || fill) continue
     warn(session.dataSource, `${display(subject)} is hand-made, and needs a REFRESH of yours: ${reason}.`)

@@ -15,7 +15,7 @@ async function runSingly(session: Session, steps: readonly Step[]): Promise<void
 }
 
 /** One round trip for all the steps. If one is at fault, none has run, and this says so. */
-async function runTogether(session: Session, steps: readonly Step[]): Promise<boolean> {
+async function runTogether(session: Session, steps: readonly Pick<Step, 'sql'>[]): Promise<boolean> {
   try {
     // A query may end in a line comment.
     if (steps.length > 0)
@@ -25,6 +25,14 @@ async function runTogether(session: Session, steps: readonly Step[]): Promise<bo
     if (isStatementFault(error)) return false
     throw error
   }
+}
+
+/** Runs all these statements or none, and says which. */
+export function succeeds(session: Session, statements: readonly string[]): Promise<boolean> {
+  return runTogether(
+    session,
+    statements.map((sql) => ({ sql })),
+  )
 }
 
 /** Runs steps that are all quick. A fault is traced to its step by running them again, one by one. */

@@ -19,18 +19,18 @@ function lockId(turn: string): string {
   return `'${createHash('sha256').update(`pgviews-typeorm ${turn}`).digest().readBigInt64BE()}'::bigint`
 }
 
-/** Waits however long it takes: whoever has the turn is doing work that this one would do too. */
+/** By default it waits however long it takes: whoever has the turn is doing work that this one would do too. */
 export async function awaitTurns(
   session: Session,
   turns: readonly string[],
-  mode: 'alone' | 'shared' = 'alone',
+  { shared = false, limit = 0 } = {},
 ): Promise<void> {
-  const lock = mode === 'shared' ? 'pg_advisory_xact_lock_shared' : 'pg_advisory_xact_lock'
+  const lock = shared ? 'pg_advisory_xact_lock_shared' : 'pg_advisory_xact_lock'
   const { statement_timeout } = session.environment.settings
   session.announce('waiting for another sync or refresh')
   await session.execute(
     [
-      setLocally({ lock_timeout: '0', statement_timeout: '0' }),
+      setLocally({ lock_timeout: String(limit), statement_timeout: '0' }),
       ...turns.map((turn) => `SELECT ${lock}(${lockId(turn)})`),
       setLocally({ ...lockTimeoutSetting(session.lockTimeout), statement_timeout }),
     ].join(';\n'),

@@ -33,6 +33,13 @@ export async function readMissingSchemas(read: Reader, schemas: Iterable<string>
   return rows.map(({ schema }) => schema)
 }
 
+export async function readMissingRoles(read: Reader, roles: Iterable<string>): Promise<string[]> {
+  const rows = await read<{ role: string }>(`
+    SELECT role FROM unnest(${literal([...new Set(roles)])}::name[]) role
+    WHERE NOT EXISTS (SELECT FROM pg_roles WHERE rolname = role)`)
+  return rows.map(({ role }) => role)
+}
+
 /** Needs a reader that leaves the search path as it is. */
 export async function readSearchPath(read: Reader): Promise<string[]> {
   const [row] = await read<{ path: string[] }>('SELECT current_schemas(true) AS path')

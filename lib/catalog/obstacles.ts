@@ -1,4 +1,5 @@
 import type { DatabaseError } from 'pg'
+import { byKey } from '../graph'
 import { literal, text } from '../sql/literal'
 import { type Name, qualified, type Reference } from '../sql/name'
 import type { ColumnChange } from '../sql/effects'
@@ -74,39 +75,27 @@ export async function storesRows(read: Reader): Promise<boolean> {
   return rows.length > 0
 }
 
-/** A view that stops a statement, and those of its columns whose types are the reason. */
-export interface Obstacle extends Name {
-  readonly columns?: readonly string[]
-}
-
 /** The views that a server error blames, in whatever language: the server describes each for comparison. */
-export async function readObstacles(
-  read: Reader,
-  { message, detail = '' }: DatabaseError,
-): Promise<Obstacle[]> {
-  const parts = await read<Name & { description: string; column: string | null; inMessage: boolean }>(`
+export async function readObstacles(read: Reader, { message, detail = '' }: DatabaseError): Promise<Name[]> {
+  const candidates = await read<Name & { description: string; storesRow: boolean }>(`
     SELECT * FROM (
-      SELECT ${NAME}, pg_describe_object(c.tableoid, part.oid, number) AS description, part.column,
-        strpos(${text(message)}, c.relname || '.' || part.column) > 0 AS "inMessage"
-      FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace, LATERAL (
-        SELECT c.oid, 0, NULL::name
-        UNION ALL SELECT indexrelid, 0, NULL FROM pg_index WHERE indrelid = c.oid
-        UNION ALL SELECT c.oid, attnum, attname FROM pg_attribute WHERE attrelid = c.oid AND atttypid >= ${FIRST_USER_OID}
-      ) part(oid, number, "column")
+      SELECT ${NAME}, pg_describe_object(c.tableoid, part, 0) AS description, EXISTS (
+        SELECT FROM pg_attribute WHERE attrelid = c.oid AND atttypid >= ${FIRST_USER_OID}
+          AND strpos(${text(message)}, c.relname || '.' || attname) > 0
+      ) AS "storesRow"
+      FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace,
+        unnest(c.oid || ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = c.oid)) part
       WHERE c.relkind IN ('v', 'm') AND c.oid >= ${FIRST_USER_OID} AND c.relpersistence <> 't'
-    ) parts WHERE "inMessage" OR strpos(${text(detail)}, description) > 0
+    ) parts WHERE "storesRow" OR strpos(${text(detail)}, description) > 0
     ORDER BY length(description) DESC`)
 
-  const obstacles = new Map<string, Obstacle>()
   let rest = `${detail}\n`
-  for (const { description, inMessage, column, ...view } of parts) {
+  const blamed = candidates.filter(({ description, storesRow }) => {
     // What ends a line is depended on, and is in nobody's way.
     const dependents = rest.replaceAll(`${description}\n`, '\n')
     // "view sales" also occurs in "view sales_2024", so longer names take their text out first.
     rest = dependents.replaceAll(description, '\t')
-    if (rest === dependents && !inMessage) continue
-    const columns = [...(obstacles.get(view.key)?.columns ?? []), ...(column === null ? [] : [column])]
-    obstacles.set(view.key, { ...view, columns })
-  }
-  return [...obstacles.values()]
+    return storesRow || rest !== dependents
+  })
+  return [...byKey(blamed).values()]
 }

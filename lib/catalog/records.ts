@@ -65,11 +65,10 @@ export async function readRecords(
 }
 
 /** The views that are down or have a stand-in. None for a role that could not change their records. */
-export async function readLeftBehind(read: Reader, schema: string): Promise<Name[]> {
+export async function readLeftBehind(read: Reader, schema: string): Promise<(Name & { standIn: boolean })[]> {
   const { exists, writable } = await readMetadataAccess(read, schema)
   if (!exists || !writable) return []
-  const rows = await read<Name>(
-    `SELECT schema, name FROM ${metadataTable(schema).key} WHERE down IS NOT NULL`,
-  )
-  return rows.map((row) => named(row.schema, row.name))
+  const rows = await read<Name & { standIn: boolean }>(`
+    SELECT schema, name, down ? 'standIn' AS "standIn" FROM ${metadataTable(schema).key} WHERE down IS NOT NULL`)
+  return rows.map((row) => ({ ...row, key: qualified(row) }))
 }

@@ -1,6 +1,6 @@
 import { byKey } from '../graph'
 import { literal, text } from '../sql/literal'
-import { type Name, qualified, type Reference } from '../sql/name'
+import { mayMean, type Name, named, qualified, type Reference } from '../sql/name'
 import { NAME, oidsOf, type Reader } from './reader'
 
 export interface Relation extends Name {
@@ -28,8 +28,13 @@ export async function readViewsNamed(read: Reader, names: readonly Name[]): Prom
   return byKey(found.filter(({ isView }) => isView))
 }
 
+/** A pattern for LIKE, which unlike starts_with() can use the catalogs' indexes. */
+export function startingWith(prefix: string): string {
+  return `${prefix.replace(/[\\_%]/g, '\\$&')}%`
+}
+
 export function readRelationsStartingWith(read: Reader, prefix: string): Promise<Relation[]> {
-  return readWhere(read, `starts_with(c.relname, ${text(prefix)})`)
+  return readWhere(read, `c.relname LIKE ${text(startingWith(prefix))}`)
 }
 
 export interface Definition extends Name {
@@ -50,7 +55,38 @@ export function readNewDefinitions(read: Reader): Promise<Definition[]> {
     SELECT ev_class FROM pg_rewrite WHERE ev_type = '1' AND age(xmin) <= 0))`)
 }
 
-/** Tables have a type of their name too. */
-export async function typeExists(read: Reader, type: Reference): Promise<boolean> {
-  return (await read(`SELECT WHERE to_regtype(${text(qualified(type))}) IS NOT NULL`)).length > 0
+/** What a type's name means under the search path. Tables and views have a type of their name too. */
+export async function resolveType(read: Reader, { schema, name }: Reference): Promise<Name | undefined> {
+  const [found] = await read<{ schema: string }>(`
+    SELECT nspname AS schema FROM pg_type t JOIN pg_namespace n ON n.oid = typnamespace
+    WHERE typname = ${text(name)} AND ${schema === undefined ? 'pg_type_is_visible(t.oid)' : `nspname = ${text(schema)}`}`)
+  return found && named(found.schema, name)
+}
+
+/** The keys of the relations that these names mean under the search path, by `qualified` name. It needs no rights. */
+export async function resolveRelations(
+  read: Reader,
+  references: readonly Reference[],
+): Promise<Map<string, string>> {
+  if (references.length === 0) return new Map()
+  const found = await read<Name & { visible: boolean }>(`
+    SELECT ${NAME}, pg_table_is_visible(c.oid) AS visible FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+    WHERE c.relname = ANY (${literal(references.map(({ name }) => name))}::name[])`)
+  return new Map(
+    references.flatMap((reference) => {
+      const meant = found.find(
+        (one) => mayMean(reference, one) && (reference.schema !== undefined || one.visible),
+      )
+      return meant ? [[qualified(reference), meant.key]] : []
+    }),
+  )
+}
+
+/** The roles other than its owner that have a grant on a relation; `null` is PUBLIC. */
+export async function readGrantees(read: Reader, oid: string): Promise<(string | null)[]> {
+  const rows = await read<{ role: string | null }>(`
+    SELECT DISTINCT pg_get_userbyid(nullif(grantee, 0)) AS role FROM pg_class c, LATERAL (
+      SELECT c.relacl UNION ALL SELECT attacl FROM pg_attribute WHERE attrelid = c.oid
+    ) acls(acl), aclexplode(nullif(acl, '{}')) WHERE c.oid = ${literal(oid)} AND grantee <> c.relowner`)
+  return rows.map(({ role }) => role)
 }

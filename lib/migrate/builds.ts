@@ -4,6 +4,7 @@ import { reconcile } from '../apply/reconcile'
 import type { Scope } from '../apply/scope'
 import { type Session, withSession } from '../apply/session'
 import { awaitTurns, TURN } from '../apply/turns'
+import { readLeftBehind } from '../catalog/records'
 import { type Queries, queriesOf } from '../declare/resolve-query'
 import { inContext, messageOf, PgViewsError } from '../errors'
 import { reachable, reversed } from '../graph'
@@ -59,11 +60,23 @@ export class Builds {
   }
 
   /** A later migration may mend what makes a build fail, so a failure here does not end the run. */
-  async betweenTransactions(): Promise<void> {
-    const { run } = this
-    await inTransaction(run, () => this.carryOut(run.scope)).catch((error: unknown) =>
-      warn(run.dataSource, messageOf(error)),
-    )
+  betweenTransactions(): Promise<void> {
+    return inTransaction(this.run, () => this.attempt(this.run.scope))
+  }
+
+  /** A failure is only a warning. */
+  attempt(scope: Scope): Promise<void> {
+    return this.carryOut(scope).catch((error: unknown) => warn(this.run.dataSource, messageOf(error)))
+  }
+
+  /** Builds those of earlier runs, from the definitions that were checked then. */
+  async finishStandIns(scope: Scope): Promise<void> {
+    const { managed, options } = this.run
+    if (managed.size === 0) return
+    const left = await withSession(scope, options, ({ readPlain, home }) => readLeftBehind(readPlain, home))
+    const views = left.filter(({ key, standIn }) => standIn && managed.has(key)).map(({ key }) => key)
+    if (views.length > 0) this.add({ views, declared: new Set(), queries: new Map() })
+    await this.attempt(scope)
   }
 
   async carryOut(scope: Scope): Promise<void> {

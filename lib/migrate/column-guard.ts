@@ -83,6 +83,11 @@ export class ColumnGuard {
     for (const gone of this.dropped) this.refuseIfMapped(gone, 'dropped in a transaction of its own')
   }
 
+  /** After a rollback to a savepoint. */
+  forgetUndoneDrops(): Promise<void> {
+    return this.check({ holding: [], exposed: [] }, [], true)
+  }
+
   transactionEnded(): void {
     this.dropped = []
   }

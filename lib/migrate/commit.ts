@@ -2,22 +2,21 @@ import { queriesIn } from '../apply/scope'
 import { readNewDefinitions } from '../catalog/relations'
 import { throwTogether } from '../errors'
 import { wouldLose } from '../plan/losses'
-import { bareSubject } from '../plan/subject'
 import type { Due } from './builds'
-import { takeOverRecords } from './drops'
 import { readHistory } from './history'
 import { isPlaceholder } from './placeholder'
+import { takeOverDown } from './presence'
 import { restoreViews } from './restoration'
 import { dropUnusedCopies } from './row-copies'
-import type { RunState, Site } from './site'
+import { type RunState, type Site, subjectOf } from './site'
 
 /** A migration may have saved a view's definition while that was a placeholder's, and made a view from it. */
-async function refuseStrayPlaceholders({ session }: Site): Promise<void> {
-  const stray = (await readNewDefinitions(session.read)).filter(({ definition }) => isPlaceholder(definition))
-  const why = 'the migration made it from the definition of a placeholder'
-  throwTogether(
-    stray.map((view) => wouldLose(bareSubject({ ...view, materialized: false }), 'its query', why)),
+async function refuseStrayPlaceholders(site: Site): Promise<void> {
+  const stray = (await readNewDefinitions(site.session.read)).filter(({ definition }) =>
+    isPlaceholder(definition),
   )
+  const why = 'the migration made it from the definition of a placeholder'
+  throwTogether(stray.map((view) => wouldLose(subjectOf(site, view), 'its query', why)))
 }
 
 /** Makes the views fit to be committed, or throws. `whole` says that the transaction is the migration's own. */
@@ -25,13 +24,13 @@ export async function prepareCommit(state: RunState, whole: boolean): Promise<Du
   const { run, ledger, columns, watchlist } = state
   if (!ledger.isUsed && !columns.hasDropped) return undefined
   const queries = await queriesIn(run.scope)
-  const { leftBehind } = await watchlist.wanting()
+  const { down } = await watchlist.wanting()
   return state.change(async (site) => {
     const { kind } = run
     const isLast =
       whole && (kind === 'synchronize' || (kind === 'migrate' && (await readHistory(site.session)).complete))
     if (kind === 'migrate' && !isLast) columns.checkBeforeMoreMigrations()
-    if (leftBehind.length > 0) await takeOverRecords(site)
+    if (down.length > 0) await takeOverDown(site)
     const declared = await restoreViews(site, queries, isLast ? 'final' : 'midway')
     await refuseStrayPlaceholders(site)
 

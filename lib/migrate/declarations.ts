@@ -7,7 +7,7 @@ import { isMadeAnew } from '../plan/change'
 import type { Survey } from '../plan/subject'
 import { mayMean } from '../sql/name'
 import { entryFor, newEntry } from './ledger'
-import { copyRows } from './row-copies'
+import { copyView } from './row-copies'
 import type { Site } from './site'
 
 export interface Order {
@@ -62,7 +62,7 @@ async function enter({ run, session, ledger }: Site, { changes, snapshots, surve
       const losesRows = fill && live.materialized && live.populated && !entry.owesRows && run.managed.has(key)
       ledger.lifted.set(
         key,
-        losesRows && !entry.copy ? { ...entry, copy: await copyRows(session, live) } : entry,
+        losesRows && !entry.copy ? { ...entry, copy: await copyView(session, live) } : entry,
       )
     } else if (isMadeAnew(change) || (fill && !ledger.lifted.has(key))) {
       const { copy, wasAbsent = !ledger.dropped.has(key), wasDown } = ledger.dropped.get(key) ?? {}

@@ -1,33 +1,27 @@
 // A view that a migration drops is absent for it, as it would be without this package. If it is declared, or was
-// built on one that is, it comes back: for a statement that needs it, and at the commit.
+// built on one that is, it is noted here, to come back for a statement that needs it, and at the commit.
 import { warn } from '../apply/log'
-import { updateRecords } from '../apply/records'
-import { runSteps, tryGroups } from '../apply/run-steps'
+import { runSteps } from '../apply/run-steps'
 import { withSavepoint } from '../apply/savepoint'
-import { readRecords } from '../catalog/records'
-import { readRelations, readViewsNamed } from '../catalog/relations'
-import type { Column } from '../catalog/shapes'
+import { readMissingRoles } from '../catalog/names'
+import { readRelations, readViewsNamed, resolveRelations } from '../catalog/relations'
 import { readSnapshots, type Snapshot } from '../catalog/snapshots'
 import { readViewsFrom } from '../catalog/views'
 import { throwTogether } from '../errors'
 import { reachable, reversed } from '../graph'
-import { mergeSnapshots } from '../plan/change'
+import { mergeSnapshots, partsMissingFrom } from '../plan/change'
 import { wouldLose } from '../plan/losses'
-import { topDown } from '../plan/steps'
-import { display, mayMean, type Name, named } from '../sql/name'
-import { wordOf } from '../sql/words'
+import { display, type Name } from '../sql/name'
+import { wordOf, wordsIn } from '../sql/words'
 import type { Foreseen } from './foresight'
-import { type Dropped, entryFor, intended, type Lifted, newEntry, NOTHING_MISSING } from './ledger'
-import { copyRowsAbove, putBack } from './lift'
-import { asText, placeholderQuery } from './placeholder'
-import { isCopy } from './row-copies'
+import { type Dropped, droppedEntry, entryFor, intended } from './ledger'
+import { copyView, isCopy } from './row-copies'
 import type { Run } from './run'
 import { type Site, subjectOf } from './site'
-import { accessSteps, defineStep, Workbench } from './workbench'
+import { accessSteps } from './workbench'
 
-function droppedEntry(view: Snapshot, lifted?: Lifted): Dropped {
-  const { copy, wasAbsent, wasDown, droppedByName } = lifted ?? {}
-  return { ...named(view.schema, view.name), view, copy, wasAbsent, wasDown, droppedByName }
+function isPlainDrop({ kind, columns = [] }: Foreseen): boolean {
+  return kind === 'schema' && columns.every(({ change }) => change === 'drop')
 }
 
 /**
@@ -39,9 +33,8 @@ export async function findEndangered(
   statement: Foreseen,
   send: () => Promise<unknown>,
 ): Promise<Name[]> {
-  const present = statement.cascades
-    ? [...(await readViewsNamed(run.read, [...run.managed.values()])).values()]
-    : []
+  if (!statement.cascades) return []
+  const present = [...(await readViewsNamed(run.read, [...run.managed.values()])).values()]
   if (present.length === 0 || !isPlainDrop(statement)) return present
   const oids = present.map(({ oid }) => oid)
   const left = await withSavepoint(
@@ -52,45 +45,62 @@ export async function findEndangered(
   return present.filter(({ oid }) => !left.has(oid))
 }
 
-function isPlainDrop({ kind, columns = [] }: Foreseen): boolean {
-  return kind === 'schema' && columns.every(({ change }) => change === 'drop')
+/** The keys of the views whose rows are worth a copy: for code, those on what it names, if it says that it drops. */
+function likelyToFall(statement: Foreseen, views: readonly Snapshot[]): Set<string> {
+  const { words, namedDrops } = statement
+  const isNamed = (key: string): boolean => words.has(wordOf(key.slice(key.indexOf('"."'))))
+  const drops = words.has('drop') && (words.has('cascade') || namedDrops.length > 0)
+  const roots = views.filter(
+    ({ key, reads }) => isPlainDrop(statement) || (drops && [key, ...reads].some(isNamed)),
+  )
+  const reads = new Map(views.map((view) => [view.key, view.reads]))
+  return reachable(
+    roots.map(({ key }) => key),
+    reversed(reads.keys(), (key) => reads.get(key)!),
+  )
 }
 
-/** What it would take to bring back these views and all above them. */
+/** Notes what it would take to bring back these views and all above them. */
 export async function prepareForDrop(
   site: Site,
   statement: Foreseen,
   views: readonly Name[],
-): Promise<Dropped[]> {
-  const { session, ledger } = site
-  if (isPlainDrop(statement)) await copyRowsAbove(site, views)
+  named: ReadonlySet<string>,
+): Promise<void> {
+  const { run, session, ledger } = site
   const above = (await readViewsFrom(session.read, views)).filter((view) => !isCopy(view))
-  return [...(await readSnapshots(session.read, above))].map(([key, live]) => {
+  const snapshots = [...(await readSnapshots(session.read, above)).values()]
+  const likely = likelyToFall(statement, snapshots)
+  for (const live of snapshots) {
+    const { key, materialized, populated } = live
     const lifted = ledger.lifted.get(key)
-    return droppedEntry(intended(live, lifted), lifted)
-  })
+    const needsCopy = materialized && populated && run.managed.has(key) && likely.has(key)
+    const copy =
+      (lifted ?? ledger.endangered.get(key))?.copy ?? (needsCopy ? await copyView(session, live) : undefined)
+    ledger.endangered.set(key, {
+      ...droppedEntry(intended(live, lifted), lifted),
+      copy,
+      droppedByName: named.has(key),
+    })
+  }
+}
+
+/** The keys of the views that a statement drops by name. It needs the migration's search path. */
+export async function findNamedDrops(run: Run, { namedDrops }: Foreseen): Promise<Set<string>> {
+  return new Set((await resolveRelations(run.read, namedDrops)).values())
 }
 
 /** After the statement: notes which of the endangered views fell and are to come back, and gives them. */
-export async function noteDrops(
-  site: Site,
-  statement: Foreseen,
-  endangered: readonly Dropped[],
-): Promise<Snapshot[]> {
+export async function noteDrops(site: Site): Promise<Dropped[]> {
   const { run, session, ledger } = site
-  const { droppedViews, opaque, words } = statement
-  const isNamed = (view: Name): boolean =>
-    droppedViews?.some((name) => mayMean(name, view)) ?? (opaque && words.has(wordOf(view.name)))
-  for (const entry of ledger.dropped.values()) {
-    if (droppedViews && isNamed(entry) && !run.managed.has(entry.key)) ledger.dropped.delete(entry.key)
-  }
-
+  const endangered = [...ledger.endangered.values()]
+  ledger.endangered.clear()
   const left = await readRelations(
     session.readPlain,
     endangered.map(({ view }) => view.oid),
   )
   const fallen = endangered.filter(
-    ({ view }) => !left.has(view.oid) && (run.managed.has(view.key) || !isNamed(view)),
+    ({ key, view, droppedByName }) => !left.has(view.oid) && (run.managed.has(key) || !droppedByName),
   )
   const reads = new Map(fallen.map(({ key, view }) => [key, view.reads]))
   const returning = reachable(
@@ -105,120 +115,66 @@ export async function noteDrops(
     }),
   )
   for (const entry of entries) {
-    ledger.dropped.set(entry.key, { ...entry, droppedByName: Boolean(droppedViews && isNamed(entry)) })
+    ledger.dropped.set(entry.key, entry)
     ledger.uninvited.add(entry.key)
   }
-  return entries.map(({ view }) => view)
+  return entries
+}
+
+/** A name that is put together could be any. */
+function mayRevokeOn({ revokes }: Foreseen, { name }: Name): boolean {
+  return revokes.some((sql) => wordsIn([sql]).has(wordOf(name)) || /\bALL\s+TABLES\b|%|\|\|/i.test(sql))
 }
 
 /**
  * After the statement: finds the dropped views that it has made again. A declared one gets its owner and grants
  * back now, so that a later REVOKE holds. One that the migration did not know to be absent gets everything back.
  */
-export async function adoptRemade(site: Site, { revokes }: Foreseen): Promise<void> {
+export async function adoptRemade(site: Site, statement: Foreseen): Promise<void> {
   const { run, session, ledger } = site
-  const remade = [...(await readViewsNamed(session.readPlain, [...ledger.dropped.values()])).values()]
-  const above = remade.length > 0 ? await readViewsFrom(session.read, remade) : []
-  for (const [key, live] of await readSnapshots(
-    session.read,
-    above.filter((view) => ledger.dropped.has(view.key)),
-  )) {
-    const { view, ...standing } = ledger.dropped.get(key)!
+  const remade = await readViewsNamed(session.readPlain, [...ledger.dropped.values()])
+  if (remade.size === 0) return
+  const views = (await readViewsFrom(session.read, [...remade.values()])).filter(({ key }) => remade.has(key))
+  for (const [key, live] of await readSnapshots(session.read, views)) {
+    const { view, wasAbsent, wasDown } = ledger.dropped.get(key)!
     const onPurpose = ledger.uninvited.delete(key)
     ledger.dropped.delete(key)
     if (onPurpose && !run.managed.has(key)) continue
 
-    const merged = mergeSnapshots(live, { ...view, droppedByName: onPurpose })
-    const entry = { ...standing, ...entryFor(live, ledger.lifted.get(key)), copy: undefined }
-    ledger.lifted.set(
-      key,
-      entryFor(live, {
-        ...entry,
-        missing: { ...NOTHING_MISSING, indexes: merged.indexes, attachments: merged.attachments },
-      }),
-    )
-    if (!revokes) await runSteps(session, accessSteps(site, merged))
+    const merged = mergeSnapshots(live, {
+      ...(await withExistingRoles(site, view)),
+      droppedByName: onPurpose,
+    })
+    const missing = { ...partsMissingFrom(live, merged), options: [] }
+    ledger.lifted.set(key, {
+      ...entryFor(live, ledger.lifted.get(key)),
+      missing,
+      wasAbsent,
+      wasDown,
+      droppedByName: onPurpose,
+    })
+    if (!mayRevokeOn(statement, live)) await runSteps(session, accessSteps(site, merged))
     else
       warn(
         run.dataSource,
-        `${display(live)} does not get its earlier grants back: the statement that made it again also revokes.`,
+        `${display(live)} does not get its earlier grants back: the statement that made it again may revoke them.`,
       )
   }
 }
 
-/** Brings dropped views back, each as a placeholder if it does not fit. One whose name or schema is gone stays dropped. */
-export async function revive(site: Site, entries: readonly Dropped[]): Promise<void> {
-  const { session, ledger } = site
-  const taken = await readViewsNamed(session.readPlain, entries)
-  for (const { view, ...standing } of entries.filter(({ key }) => !taken.has(key))) {
-    const { key, definition: query, reads, indexes, attachments, options } = view
-    const create = async (columns: readonly Column[]): Promise<boolean> => {
-      const steps = [
-        defineStep(site, view, view, placeholderQuery(view, columns)),
-        ...accessSteps(site, view),
-      ]
-      return (await tryGroups(session, new Map([[key, steps]]))).size === 0
-    }
-    if (!(await create(view.columns)) && !(await create(asText(view.columns)))) continue
-    ledger.dropped.delete(key)
-    ledger.lifted.set(key, {
-      ...newEntry(view),
-      ...standing,
-      placeholder: true,
-      query,
-      reads,
-      missing: { indexes, attachments, options },
-      owesRows: view.materialized && view.populated,
-    })
-  }
-  await putBack(site)
-}
-
-/** Drops views, to bring them back later. The views on them become placeholders. */
-export async function withdraw(site: Site, views: readonly Name[]): Promise<void> {
-  const { ledger } = site
-  if (views.length === 0) return
-  const bench = await Workbench.open(site, views)
-  for (const { key } of topDown([...bench.views.values()])) {
-    if (!views.some((view) => view.key === key)) continue
-    const view = await bench.drop(key)
-    ledger.dropped.set(key, droppedEntry(view, ledger.lifted.get(key)))
-    ledger.lifted.delete(key)
-  }
-  await bench.close()
-}
-
-/** Takes into the ledger the views that earlier transactions left down, and the stand-ins that were never replaced. */
-export async function takeOverRecords(site: Site): Promise<void> {
-  const { run, session, ledger } = site
-  const records = [...(await readRecords(session.read, session.home)).values()]
-  const left = records.flatMap(({ key, down }) => (down && run.managed.has(key) ? down : []))
-  const present = await readViewsNamed(session.readPlain, left)
-  const down = left.filter(({ key }) => !present.has(key))
-  const standIns = left.filter(({ key, standIn }) => standIn && present.has(key))
-  await updateRecords(
-    session,
-    [...down, ...standIns].map((view) => [view, { down: null }]),
+/** While a view is absent, nothing stops the migration from dropping a role that had a grant on it. */
+export async function withExistingRoles({ session }: Site, view: Snapshot): Promise<Snapshot> {
+  const gone = await readMissingRoles(
+    session.readPlain,
+    view.grants.flatMap(({ grantee, grantor }) => [grantee ?? grantor, grantor]),
   )
-
-  for (const view of down) {
-    const { droppedByName, droppedByCascade, key } = view
-    ledger.dropped.set(key, {
-      ...droppedEntry({ ...view, standIn: undefined }),
-      wasAbsent: true,
-      wasDown: true,
-      droppedByName,
-    })
-    if (droppedByName || droppedByCascade) ledger.uninvited.add(key)
+  if (gone.length > 0)
+    warn(
+      session.dataSource,
+      `${display(view)} comes back without its grants to ${gone.join(', ')}: there is no such role now.`,
+    )
+  return {
+    ...view,
+    grants: view.grants.filter(({ grantee, grantor }) => !gone.includes(grantee!) && !gone.includes(grantor)),
   }
-  if (standIns.length === 0) return
-  await copyRowsAbove(site, standIns)
-  const bench = await Workbench.open(site, standIns)
-  for (const { key, definition: query, reads, indexes, attachments } of standIns) {
-    bench.entry(key)
-    ledger.update(key, { query, reads, missing: { indexes, attachments, options: [] } })
-    await bench.hollow(key)
-  }
-  await bench.close()
-  await putBack(site)
 }

@@ -1,35 +1,42 @@
+import { resolveRelations } from '../catalog/relations'
 import { type Consequence, readConsequences } from '../catalog/routines'
 import { reachable } from '../graph'
-import { identifier } from '../sql/name'
-import { codeIn } from '../sql/script'
+import { identifier, qualified, type Reference } from '../sql/name'
+import { codeIn, withoutComments } from '../sql/script'
 import type { Statement } from '../sql/statement'
-import { patternFor, type Use, usesIn, wordOf, wordsIn } from '../sql/words'
+import { patternFor, type Use, usesIn, viewsDroppedIn, viewsReplacedIn, wordOf, wordsIn } from '../sql/words'
 import type { Ledger } from './ledger'
 import type { Run } from './run'
 
-const DYNAMIC = /\bEXECUTE\b(?!\s+(FUNCTION|PROCEDURE|ON)\b)/i
+const BUILDS_SQL = /\bEXECUTE\b(?!\s+(FUNCTION|PROCEDURE|ON)\b)/i
+const LINKS_TABLES = ['cascade', 'partition', 'inherit', 'inherits']
 
-/** A statement with what it may do through functions, triggers and views. Names are given by their words. */
+/** A statement, with what it may do through functions, triggers and views. */
 export interface Foreseen extends Statement {
   /** It runs code that may change the schema. */
   readonly opaque: boolean
   readonly buildsSql: boolean
-  /** It builds SQL as it runs, and is no write, so it is taken to use anything. */
+  /** It builds SQL and is no write, so it is taken to use anything. */
   readonly dynamic: boolean
   readonly writes: boolean
-  readonly revokes: boolean
   /** It may end its transaction from within. */
   readonly commits: boolean
-  /** What it most likely reads. */
-  readonly reads: ReadonlySet<string>
-  /** All that it may read. */
+  /** It may catch the error of reading an empty view. */
+  readonly catches: boolean
+  /** The `REVOKE` statements in its code. */
+  readonly revokes: readonly string[]
+  /** The views that it, or its code, drops by name. */
+  readonly namedDrops: readonly Reference[]
+  /** The views that its code replaces by name. */
+  readonly namedReplacements: readonly Reference[]
+  /** The words of all that it may read. */
   readonly names: ReadonlySet<string>
-  /** Those, and the words in its strings. */
+  /** Those, and unless it is a write, the words in its strings and parameters. */
   readonly words: ReadonlySet<string>
 }
 
-function withoutComments(code: string): string {
-  return [...codeIn(code, 'kept')].join(' ')
+function ownCode({ kind, sql }: Statement): Iterable<string> {
+  return kind === 'code' ? [withoutComments(sql)] : codeIn(sql)
 }
 
 /**
@@ -51,6 +58,11 @@ export class Foresight {
     this.verdicts.clear()
   }
 
+  /** Whether DDL may tie a table to known code, as a default or a foreign key does. */
+  isAffectedBy({ words }: Foreseen): boolean {
+    return [...words].some((word) => this.consequences?.has(`called ${word}`) || LINKS_TABLES.includes(word))
+  }
+
   /** Whether a write is no concern however it uses the names in it. That is judged once for each set of names. */
   async isQuiet(
     sql: string,
@@ -58,13 +70,14 @@ export class Foresight {
     concerns: (write: Foreseen) => Promise<boolean>,
   ): Promise<boolean> {
     this.consequences ??= await this.readConsequences()
-    const notable = (this.notable ??= patternFor([
-      ...[...this.consequences.values()].map(([first]) => first!.name),
-      ...[...this.run.managed.values(), ...ledger.entries].map(({ name }) => name),
-    ]))
+    const notable = (this.notable ??= patternFor(
+      [...[...this.consequences.values()].flat(), ...this.run.managed.values(), ...ledger.entries].map(
+        ({ name }) => name,
+      ),
+    ))
     const found = new Set<string>()
-    for (let match; (match = notable.exec(sql));) found.add(match[0])
-    const worstCase = [...found].map((word) => `UPDATE ${identifier(word)} ${identifier(word)}()`).join(' ')
+    for (let match; (match = notable.exec(sql));) found.add(identifier(match[0]))
+    const worstCase = [...found].map((name) => `UPDATE ${name} ${name}()`).join(' ')
     if (!this.verdicts.has(worstCase)) {
       const write = await this.of({ kind: 'write', sql: worstCase, start: 0 })
       this.verdicts.set(worstCase, !write.buildsSql && !(await concerns(write)))
@@ -72,27 +85,18 @@ export class Foresight {
     return this.verdicts.get(worstCase)!
   }
 
-  /** Whether DDL may tie a table to known code, as a default or a foreign key does. */
-  isAffectedBy({ words }: Foreseen): boolean {
-    return [...words].some(
-      (word) =>
-        this.consequences?.has(`called ${word}`) ||
-        ['cascade', 'partition', 'inherit', 'inherits'].includes(word),
-    )
-  }
-
   async of(statement: Statement, parameters: readonly unknown[] = []): Promise<Foreseen> {
-    const { kind, sql } = statement
-    const runsNothing = kind === 'schema' || kind === 'lock'
-    if (!runsNothing) this.consequences ??= await this.readConsequences()
+    const { kind, sql, droppedViews } = statement
+    const runsCode = !['schema', 'lock', 'setting'].includes(kind)
+    if (runsCode) this.consequences ??= await this.readConsequences()
 
-    const own = (): Iterable<string> => codeIn(sql, kind === 'code' ? 'kept' : 'skipped')
-    const { reads, writes, bodies } = this.follow(runsNothing ? [] : own())
-    if (kind === 'code') bodies.push(...own())
-    const buildsSql = bodies.some((body) => DYNAMIC.test(body))
-    // What a function executes may come from its arguments.
-    if (buildsSql) bodies.push(sql, ...parameters.flat().filter((value) => typeof value === 'string'))
+    const strings = (): string[] => [sql, ...parameters.flat().filter((value) => typeof value === 'string')]
+    const { writes, bodies } = this.follow(runsCode ? ownCode(statement) : [])
+    if (kind === 'code') bodies.push(...ownCode(statement))
     const has = (pattern: RegExp): boolean => bodies.some((body) => pattern.test(body))
+    const buildsSql = has(BUILDS_SQL)
+    // What a function executes may come from its arguments.
+    if (buildsSql) bodies.push(...strings())
 
     // A trigger that executes SQL is common, and must not cost each row that is written a savepoint.
     const dynamic = buildsSql && kind !== 'write'
@@ -103,7 +107,9 @@ export class Foresight {
       has(/\bALTER\s/i) ||
       (kind !== 'write' && has(/\b(CREATE|GRANT|REVOKE|REASSIGN)\s/i))
     const namesIn = (pieces: Iterable<string>): ReadonlySet<string> =>
-      reachable([...wordsIn(pieces), ...wordsIn(bodies)], (word) => wordsIn(this.codeFor('read', word)))
+      reachable([...wordsIn(pieces), ...wordsIn(bodies)], (word) =>
+        wordsIn(this.after('read', word).map(({ code }) => code)),
+      )
     let names: ReadonlySet<string> | undefined
     let words: ReadonlySet<string> | undefined
     const foreseen: Foreseen = {
@@ -112,44 +118,70 @@ export class Foresight {
         drops,
         cascades: dynamic || (drops && has(/\b(CASCADE|VIEW|OWNED)\b/i)),
         sweeps: has(/\b(GRANT|REVOKE|OWNED)\b/i),
+        takesColumns: has(/\bCREATE\s/i),
         reshapes: kind !== 'write',
       }),
       opaque,
       buildsSql,
       dynamic,
       writes: writes || dynamic,
-      revokes: has(/\bREVOKE\b/i),
       commits: kind === 'code' && has(/\b(COMMIT|ROLLBACK)\s*(;|\(|AND\b)/i),
-      reads,
+      catches: has(/\b(WHEN|OR)\s+(OTHERS|SQLSTATE|object_not_in_prerequisite_state)\b/i),
+      revokes: bodies.flatMap((body) => body.match(/\bREVOKE\b[^;]*/gi) ?? []),
+      namedDrops: droppedViews ?? (opaque ? bodies.flatMap(viewsDroppedIn) : []),
+      namedReplacements: opaque ? bodies.flatMap(viewsReplacedIn) : [],
       get names() {
-        return (names ??= namesIn(own()))
+        return (names ??= namesIn(ownCode(statement)))
       },
       get words() {
-        return (words ??= kind === 'write' ? foreseen.names : namesIn([sql]))
+        return (words ??= kind === 'write' ? foreseen.names : namesIn(strings()))
       },
     }
     return foreseen
   }
 
-  private codeFor(use: Use, word: string): string[] {
-    return this.consequences?.get(`${use} ${word}`)?.map(({ code }) => code) ?? []
+  /** The keys of the relations that a statement surely names as a source, itself or in the code that it sets off. */
+  async relationsRead(statement: Statement): Promise<Set<string>> {
+    this.consequences ??= await this.readConsequences()
+    const [read, followed] = [new Set<string>(), new Set<Consequence>()]
+    for (let code = [...ownCode(statement)]; code.length > 0;) {
+      const uses = new Map(
+        code.flatMap((piece) => [...usesIn(piece)]).map((use) => [`${use[0]} ${qualified(use[1])}`, use]),
+      )
+      const keys = await resolveRelations(
+        this.run.read,
+        [...uses.values()].map(([, reference]) => reference),
+      )
+      code = [...uses.values()].flatMap(([use, reference]) => {
+        const key = use === 'called' ? null : keys.get(qualified(reference))
+        if (use === 'read' && key) read.add(key)
+        const next = this.after(use, wordOf(reference.name)).filter(
+          (one) => one.key === key && !followed.has(one),
+        )
+        for (const consequence of next) followed.add(consequence)
+        return next.map((consequence) => consequence.code)
+      })
+    }
+    return read
   }
 
-  /** Gives the relations that code reads in the end, and all the code that it sets off. */
-  private follow(code: Iterable<string>): { reads: Set<string>; writes: boolean; bodies: string[] } {
-    const reads = new Set<string>()
+  private after(use: Use, word: string): Consequence[] {
+    return this.consequences?.get(`${use} ${word}`) ?? []
+  }
+
+  /** Gives all the code that this code may set off. */
+  private follow(code: Iterable<string>): { writes: boolean; bodies: string[] } {
     let writes = false
     const bodies = new Set<string>()
     const visit = (piece: string): void => {
-      for (const [use, word] of usesIn(piece)) {
-        if (use === 'read') reads.add(word)
+      for (const [use, { name }] of usesIn(piece)) {
         writes ||= use === 'written'
-        for (const body of this.codeFor(use, word)) bodies.add(body)
+        for (const consequence of this.after(use, wordOf(name))) bodies.add(consequence.code)
       }
     }
     for (const piece of code) visit(piece)
     for (const body of bodies) visit(body)
-    return { reads, writes, bodies: [...bodies] }
+    return { writes, bodies: [...bodies] }
   }
 
   private async readConsequences(): Promise<Map<string, Consequence[]>> {

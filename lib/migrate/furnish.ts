@@ -1,19 +1,35 @@
 import { tryGroups } from '../apply/run-steps'
 import type { Session } from '../apply/session'
+import type { Index } from '../catalog/shapes'
+import type { Attachment } from '../catalog/snapshots'
 import type { PgViewsError } from '../errors'
 import type { Parts } from '../plan/change'
 import { createIndex } from '../plan/statements'
 import type { Step } from '../plan/step'
 import type { Subject } from '../plan/subject'
-import type { Rewrite } from './successors'
 
-type Part = Parts['indexes'][number] | Parts['attachments'][number]
+/** Gives SQL with other names in it. `before` makes a part of a statement whole. */
+export type Rewrite = (sql: string, before?: string) => string
 
-function stepFor(subject: Subject, part: Part, rewrite: Rewrite): Step {
-  if ('sql' in part) return { subject, restores: part.what, sql: rewrite(part.sql) }
-  const body = rewrite(part.body, 'CREATE INDEX ON view ')
-  const where = part.where && rewrite(part.where, 'SELECT ')
-  return { subject, restores: `the index ${part.name}`, sql: createIndex(subject, { ...part, body, where }) }
+function rewriteIndex(index: Index, rewrite: Rewrite): Index {
+  return {
+    ...index,
+    body: rewrite(index.body, 'CREATE INDEX ON view '),
+    where: index.where && rewrite(index.where, 'SELECT '),
+  }
+}
+
+export function rewriteParts({ indexes, attachments }: Parts, rewrite: Rewrite): Parts {
+  return {
+    indexes: indexes.map((index) => rewriteIndex(index, rewrite)),
+    attachments: attachments.map((attachment) => ({ ...attachment, sql: rewrite(attachment.sql) })),
+  }
+}
+
+function stepFor(subject: Subject, part: Index | Attachment, rewrite: Rewrite): Step {
+  return 'sql' in part
+    ? { subject, restores: part.what, sql: rewrite(part.sql) }
+    : { subject, restores: `the index ${part.name}`, sql: createIndex(subject, rewriteIndex(part, rewrite)) }
 }
 
 /** Puts indexes, triggers, comments and the like on views. Gives why each one that does not fit was left off. */
@@ -21,11 +37,11 @@ export async function furnish(
   session: Session,
   wanted: ReadonlyMap<Subject, Parts>,
   successors: () => Promise<Rewrite>,
-): Promise<Map<Part, PgViewsError>> {
+): Promise<Map<Index | Attachment, PgViewsError>> {
   const parts = [...wanted].flatMap(([subject, { indexes, attachments }]) =>
     [...indexes.filter(({ valid }) => valid), ...attachments].map((part) => ({ subject, part })),
   )
-  const attempt = (some: typeof parts, rewrite: Rewrite): Promise<Map<Part, PgViewsError>> =>
+  const attempt = (some: typeof parts, rewrite: Rewrite): Promise<Map<Index | Attachment, PgViewsError>> =>
     tryGroups(session, new Map(some.map(({ subject, part }) => [part, [stepFor(subject, part, rewrite)]])))
 
   const faults = await attempt(parts, (sql) => sql)

@@ -3,7 +3,7 @@ import { Standoff } from '../apply/locks'
 import { warn } from '../apply/log'
 import type { Scope } from '../apply/scope'
 import { messageOf } from '../errors'
-import { hasControl, onlyStatementIn, type Statement, statementsIn } from '../sql/statement'
+import { hasControl, onlyStatementIn, type Statement, statementsIn, unknownStatement } from '../sql/statement'
 import { Builds } from './builds'
 import { prepareCommit } from './commit'
 import type { Foreseen } from './foresight'
@@ -14,6 +14,13 @@ import { StepAside } from './step-aside'
 import { awaitOperations, type Restart, Transaction } from './transaction'
 
 const NOT_IN_A_TRANSACTION = '25001'
+
+const FIRE_TRIGGERS: Statement = {
+  kind: 'setting',
+  firesTriggers: true,
+  sql: 'SET CONSTRAINTS ALL IMMEDIATE',
+  start: 0,
+}
 
 function control(word: 'begin' | 'commit' | 'rollback'): Statement {
   return { kind: 'control', control: word, sql: word.toUpperCase(), start: 0 }
@@ -51,7 +58,7 @@ export class Guard {
   query(sql: string, call: Call): Promise<unknown> {
     return this.enqueue(async () => {
       try {
-        const statement = await onlyStatementIn(sql)
+        const statement = (await onlyStatementIn(sql)) ?? (await this.unlessReadable(sql))
         if (statement)
           return await this.execute(statement, { parameters: call.parameters, send: () => call.send(sql) })
         // The server would have run them as one transaction.
@@ -110,6 +117,16 @@ export class Guard {
       await this.run.client.query("SELECT 'a statement of the migration failed'::integer").catch(() => {})
     }
     throw error
+  }
+
+  /** With `standard_conforming_strings` off, a backslash hides from this package where a string ends. */
+  private async unlessReadable(sql: string): Promise<Statement | undefined> {
+    if (!sql.includes("\\'") || this.transaction?.aborted) return undefined
+    const { rows } = await this.run.client.query({
+      text: 'SHOW standard_conforming_strings',
+      rowMode: 'array',
+    })
+    return String(rows[0]![0]) === 'off' ? unknownStatement(sql) : undefined
   }
 
   /** Writes that concern no view go together, as they came. */
@@ -187,7 +204,8 @@ export class Guard {
     const bookkeeping = kind === 'write' ? bookkeepingIn(this.run.dataSource, sql) : undefined
     if (!bookkeeping && !transaction) await this.buildBetweenTransactions()
 
-    const isPlain = bookkeeping || kind === 'setting' || transaction?.leadsWith(statement)
+    const isSetting = kind === 'setting' && (!statement.firesTriggers || state.ledger.isEmpty)
+    const isPlain = bookkeeping || isSetting || transaction?.leadsWith(statement)
     const result = await (isPlain ? call.send(sql) : this.guard(statement, call))
     if (bookkeeping) transaction?.journal.recordBookkeeping(statement, call.parameters)
     else transaction?.journal.record(statement, call.parameters)
@@ -205,7 +223,7 @@ export class Guard {
     const send = (): Promise<unknown> => call.send(statement.sql)
     const { kind, onlyAdds, locks = [] } = statement
     if (locks.length > 0 || kind === 'lock' || (kind === 'schema' && !onlyAdds))
-      await transaction?.excludeOperations()
+      await transaction?.excludeOperations({ optional: true })
     const careful = await stepAside.concerns(statement)
     if (careful && !transaction && !statement.commits) return this.guardAlone(given, statement, call)
 
@@ -238,6 +256,9 @@ export class Guard {
     const { control, chains, sql } = statement
     await this.buildBetweenTransactions()
     const commits = control === 'commit' && transaction?.aborted === false
+    // Deferred triggers may read views, which are real only until here.
+    if (commits && state.ledger.where(({ owesRows }) => owesRows).length > 0)
+      await this.guard(FIRE_TRIGGERS, this.plainly())
     const due = commits ? await prepareCommit(state, !this.isOwn) : undefined
     let committed = false
     try {
@@ -252,6 +273,7 @@ export class Guard {
     } finally {
       if (transaction && (control === 'commit' || control === 'rollback')) {
         this.transaction = chains ? Transaction.underway(state) : undefined
+        transaction.ended()
         state.transactionEnded(committed)
       }
     }

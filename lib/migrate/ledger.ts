@@ -16,6 +16,7 @@ interface Standing {
   readonly wasAbsent?: boolean
   /** It was down when the transaction began, so the commit need not find that it fits. */
   readonly wasDown?: boolean
+  /** The migration dropped this very view, or has made it again, so its declaration can wait for the last commit. */
   readonly droppedByName?: boolean
 }
 
@@ -62,6 +63,11 @@ export function newEntry({ schema, name }: Name): Lifted {
   }
 }
 
+export function droppedEntry(view: Snapshot, lifted?: Lifted): Dropped {
+  const { copy, wasAbsent, wasDown, droppedByName } = lifted ?? {}
+  return { ...named(view.schema, view.name), view, copy, wasAbsent, wasDown, droppedByName }
+}
+
 /** The entry for a view as it is now. */
 export function entryFor(live: Snapshot, entry?: Lifted): Lifted {
   const { schema, name, oid, definition, reads } = live
@@ -100,6 +106,8 @@ export function intended(live: Snapshot, entry?: Lifted): Snapshot {
 export class Ledger {
   lifted = new Map<string, Lifted>()
   dropped = new Map<string, Dropped>()
+  /** While a statement runs, the views that it may drop. */
+  endangered = new Map<string, Dropped>()
   /** The keys of views that the migrations take to be absent, because they dropped them or never made them. */
   uninvited = new Set<string>()
   private opening = this.toJson()
@@ -117,7 +125,7 @@ export class Ledger {
   }
 
   get entries(): (Lifted | Dropped)[] {
-    return [...this.lifted.values(), ...this.dropped.values()]
+    return [...this.lifted.values(), ...this.dropped.values(), ...this.endangered.values()]
   }
 
   where(condition: (entry: Lifted) => unknown): Lifted[] {
@@ -126,6 +134,12 @@ export class Ledger {
 
   update(key: string, facts: Partial<Lifted>): void {
     this.lifted.set(key, { ...this.lifted.get(key)!, ...facts })
+  }
+
+  replaceCopy(old: string, copy: string | undefined): void {
+    for (const entries of [this.lifted, this.dropped, this.endangered] as Map<string, Standing>[]) {
+      for (const [key, entry] of entries) if (entry.copy === old) entries.set(key, { ...entry, copy })
+    }
   }
 
   /** After a statement of the migration: follows renames and refreshes, and forgets what is gone. */
@@ -189,18 +203,20 @@ export class Ledger {
     if (!committed) this.fromJson(this.opening)
     this.lifted.clear()
     this.dropped.clear()
+    this.endangered.clear()
     this.opening = this.toJson()
     this.stored = undefined
   }
 
   private toJson(): string {
-    return JSON.stringify([[...this.lifted], [...this.dropped], [...this.uninvited]])
+    return JSON.stringify([[...this.lifted], [...this.dropped], [...this.endangered], [...this.uninvited]])
   }
 
   private fromJson(json: string): void {
-    const [lifted, dropped, uninvited] = JSON.parse(json)
+    const [lifted, dropped, endangered, uninvited] = JSON.parse(json)
     this.lifted = new Map(lifted)
     this.dropped = new Map(dropped)
+    this.endangered = new Map(endangered)
     this.uninvited = new Set(uninvited)
   }
 }

@@ -1,19 +1,19 @@
 import { sqlState } from '../apply/failures'
-import { runSteps } from '../apply/run-steps'
 import { queriesIn } from '../apply/scope'
-import { typeExists } from '../catalog/relations'
+import { readSearchPath } from '../catalog/names'
+import { resolveRelations, resolveType } from '../catalog/relations'
 import type { PlacedView } from '../declare/declared-view'
 import { PgViewsError } from '../errors'
-import { aroundQuery } from '../plan/statements'
-import { mayMean, type Name, named, type Reference } from '../sql/name'
+import { mayMean, type Name, named, qualified, type Reference } from '../sql/name'
 import { wordOf } from '../sql/words'
-import { revive, takeOverRecords, withdraw } from './drops'
 import { emptyViewsIn, fill } from './fill'
 import type { Foreseen } from './foresight'
-import { type Dropped, newEntry } from './ledger'
-import { isPlaceholder, placeholderQuery } from './placeholder'
+import { bookkeepingTables } from './history'
+import type { Dropped } from './ledger'
+import { isPlaceholder } from './placeholder'
+import { createBlank, revive, takeOverDown, takeOverStandIns, withdraw } from './presence'
 import { restoreViews } from './restoration'
-import { type RunState, type Site, subjectOf } from './site'
+import type { RunState } from './site'
 import { COLUMNS_DIFFER } from './workbench'
 
 const [NO_RELATION, NO_TYPE, NO_SCHEMA, NO_COLUMN] = ['42P01', '42704', '3F000', '42703']
@@ -22,24 +22,10 @@ const CATALOG =
   /^(pg_(class|views|matviews|attribute|indexes|depend|rewrite)|information_schema|(to_)?regclass)$/
 
 /** Says yes only the first time that it is asked about a remedy. */
-type Once = (remedy: string) => boolean
+export type Once = (remedy: string) => boolean
 
 function among<View extends Name>(words: ReadonlySet<string>, views: Iterable<View>): View[] {
   return [...views].filter(({ name }) => words.has(wordOf(name)))
-}
-
-function looksUp({ kind, words }: Foreseen): boolean {
-  return kind !== 'write' && kind !== 'schema' && [...words].some((word) => CATALOG.test(word))
-}
-
-/** For a view whose declaration does not fit yet. It can take grants, which the real one then gets. */
-async function createBlank(site: Site, view: PlacedView): Promise<void> {
-  const { session, ledger } = site
-  const sql = aroundQuery(view, { materialized: view.materialized }).join(placeholderQuery(view, []))
-  await runSteps(session, [{ subject: subjectOf(site, view), sql }])
-  ledger.lifted.set(view.key, { ...newEntry(view), query: placeholderQuery(view, []), wasAbsent: true })
-  ledger.uninvited.add(view.key)
-  await ledger.locate(session.read, [view])
 }
 
 /**
@@ -61,34 +47,41 @@ export class Provider {
   /** Whether the statement may meet a view that is not ready for it. */
   async concerns(statement: Foreseen): Promise<boolean> {
     const { run, ledger, watchlist } = this.state
-    const { absent, leftBehind } = await watchlist.wanting()
-    const missed = [...ledger.dropped.values(), ...leftBehind]
-    if (missed.length > 0 && (statement.sweeps || looksUp(statement))) return true
+    const { absent, down } = await watchlist.wanting()
+    if (ledger.dropped.size + down.length > 0 && (statement.sweeps || this.looksUp(statement))) return true
     const unready = ledger.where(
       ({ key, placeholder, owesRows }) => placeholder || owesRows || (!this.upToDate && run.managed.has(key)),
     )
-    const all = [...unready, ...missed, ...absent]
-    return all.length > 0 && among(statement.words, all).length > 0
+    const all = [...unready, ...ledger.dropped.values(), ...absent]
+    return (all.length > 0 && among(statement.words, all).length > 0) || this.meetsStandIn(statement)
   }
 
   /** Provides what the statement would pass over or misread with no error. */
   async before(statement: Foreseen): Promise<void> {
     const { run, ledger, watchlist } = this.state
-    const { kind, sweeps, dynamic, creates } = statement
-    if ((await watchlist.wanting()).leftBehind.length > 0) await this.state.change(takeOverRecords)
+    const { kind, dynamic, takesColumns } = statement
+    if ((await watchlist.wanting()).down.length > 0) await this.state.change(takeOverDown)
+    if (await this.meetsStandIn(statement)) await this.state.change(takeOverStandIns)
+    if (ledger.isEmpty && ledger.uninvited.size === 0) return
 
-    const isMade = (view: Name): boolean => creates !== undefined && mayMean(creates, view)
-    const isSought = ({ key, name }: Name): boolean =>
-      !this.justDropped.has(key) && (dynamic || looksUp(statement) || statement.words.has(wordOf(name)))
+    const made = await this.keyMadeBy(statement)
     await this.revive(
-      [...ledger.dropped.values()].filter((view) => !isMade(view) && (sweeps || isSought(view))),
+      [...ledger.dropped.values()].filter((view) => view.key !== made && this.isSought(view, statement)),
     )
-    await this.withdraw(this.uninvited().filter(isMade))
-    if (kind === 'schema' || kind === 'lock') return
+    await this.withdraw(this.uninvited().filter(({ key }) => key === made))
+    if ((kind === 'schema' && !takesColumns) || kind === 'lock') return
 
-    const declared = ledger.where(({ key }) => run.managed.has(key))
+    const declared = ledger.where(({ key }) => run.managed.has(key) && key !== made)
     if (declared.length > 0 && (dynamic || among(statement.names, declared).length > 0))
       await this.toDeclarations()
+    // What is made from a view with no columns would have none either, so the statement has to miss it.
+    if (takesColumns && !dynamic)
+      await this.withdraw(
+        among(
+          statement.names,
+          ledger.where(({ query }) => isPlaceholder(query)),
+        ),
+      )
     await this.fillWhatItReads(statement)
   }
 
@@ -105,19 +98,18 @@ export class Provider {
     if ([NO_RELATION, NO_TYPE, NO_SCHEMA, NO_COLUMN].includes(state) || isPlaceholder(error.message))
       return this.supply(statement, error, once)
 
-    const { creates, words } = statement
-    // CREATE OR REPLACE cannot change a view's columns, which the view's stepping aside may have called for.
-    const replaced = (
-      state === COLUMNS_DIFFER ? among(words, [...this.uninvited(), ...ledger.lifted.values()]) : []
-    ).filter((view) => !creates || mayMean(creates, view))
-    const clashing = NAME_TAKEN.includes(state) ? this.uninvited() : replaced
+    const clashing = NAME_TAKEN.includes(state)
+      ? this.uninvited()
+      : state === COLUMNS_DIFFER
+        ? await this.replacedBy(statement)
+        : []
     return this.withdraw(clashing.filter(({ key }) => once(`withdraw ${key}`)))
   }
 
   /** Creates the declared view of this name, if there is one and no relation has the name. */
   async invite(name: Reference | undefined): Promise<void> {
     const { run, watchlist } = this.state
-    if (!name || (await typeExists(run.read, name))) return
+    if (!name || (await resolveType(run.read, name))) return
     const wanted = (await watchlist.wanting()).absent.filter((view) => mayMean(name, view))
     if (wanted.length > 0) await this.toDeclarations(wanted)
   }
@@ -130,23 +122,66 @@ export class Provider {
     await this.fillIfPossible(ledger.where(({ owesRows }) => owesRows))
   }
 
+  /** TypeORM's search for its own table does not count. */
+  private looksUp({ kind, words }: Foreseen): boolean {
+    if (kind === 'write' || kind === 'schema') return false
+    return (
+      [...words].some((word) => CATALOG.test(word)) &&
+      !words.has(wordOf(bookkeepingTables(this.state.run.dataSource)[0]!))
+    )
+  }
+
+  /** A stand-in protects no column and follows no rename, so any change to the schema needs the view itself. */
+  private async meetsStandIn({ kind, opaque, onlyAdds, names }: Foreseen): Promise<boolean> {
+    const { standIns } = await this.state.watchlist.wanting()
+    return (
+      standIns.length > 0 && (opaque || (kind === 'schema' && !onlyAdds) || among(names, standIns).length > 0)
+    )
+  }
+
+  private isSought(view: Dropped, statement: Foreseen): boolean {
+    const { sweeps, dynamic, words, namedDrops } = statement
+    // A hand-made view that is dropped by name stays dropped, so it has to be there to be dropped.
+    if (sweeps || (!this.state.run.managed.has(view.key) && namedDrops.some((name) => mayMean(name, view))))
+      return true
+    return (
+      !this.justDropped.has(view.key) && (dynamic || this.looksUp(statement) || words.has(wordOf(view.name)))
+    )
+  }
+
+  private async keyMadeBy({ creates }: Foreseen): Promise<string | undefined> {
+    if (!creates || creates.schema) return creates && qualified(creates)
+    const [schema] = (await readSearchPath(this.state.run.read)).filter((name) => !name.startsWith('pg_'))
+    return qualified({ ...creates, schema })
+  }
+
+  /** CREATE OR REPLACE cannot change a view's columns, which the view's stepping aside may have called for. */
+  private async replacedBy(statement: Foreseen): Promise<Name[]> {
+    const made = await this.keyMadeBy(statement)
+    const views = [...this.uninvited(), ...this.state.ledger.lifted.values()]
+    const replaced = made
+      ? [made]
+      : [...(await resolveRelations(this.state.run.read, statement.namedReplacements)).values()]
+    return views.filter(({ key }) => replaced.includes(key))
+  }
+
   private async supply(statement: Foreseen, error: Error, once: Once): Promise<boolean> {
     const { ledger, watchlist } = this.state
+    const { takesColumns } = statement
     const state = sqlState(error)
     const isBlamed = ({ schema, name }: Name): boolean =>
       state !== NO_COLUMN && error.message.includes(state === NO_SCHEMA ? schema : name)
     const dropped = [...ledger.dropped.values()].filter(
-      ({ key }) => state !== NO_COLUMN && once(`supply ${key}`),
+      ({ key, view }) =>
+        state !== NO_COLUMN && !(takesColumns && isPlaceholder(view.definition)) && once(`revive ${key}`),
     )
     await this.revive(dropped)
     const { absent } = await watchlist.wanting()
-    const wanted = absent.filter(
-      (view) => !ledger.lifted.has(view.key) && isBlamed(view) && once(`invite ${view.key}`),
-    )
+    const wanted = absent.filter((view) => !ledger.dropped.has(view.key) && isBlamed(view) && once(`invite ${view.key}`))
     const isOutdated = !this.upToDate && ledger.lifted.size > 0 && once('declarations')
     if (dropped.length + wanted.length === 0 && !isOutdated) return false
 
-    await this.toDeclarations(wanted)
+    await this.toDeclarations(wanted, { blanks: !takesColumns })
     await this.fillWhatItReads(statement)
     return true
   }
@@ -171,21 +206,29 @@ export class Provider {
     return views.length > 0
   }
 
-  private async toDeclarations(wanted: readonly PlacedView[] = []): Promise<void> {
+  private async toDeclarations(wanted: readonly PlacedView[] = [], { blanks = true } = {}): Promise<void> {
     if (this.upToDate && wanted.length === 0) return
     const queries = await queriesIn(this.state.run.scope)
     await this.state.change(async (site) => {
       await restoreViews(site, queries, 'early', wanted)
-      const { lifted, dropped } = site.ledger
-      for (const view of wanted)
-        if (!lifted.has(view.key) && !dropped.has(view.key)) await createBlank(site, view)
+      const unfit = wanted.filter((view) => !site.ledger.entries.some(({ key }) => key === view.key))
+      for (const view of blanks ? unfit : []) await createBlank(site, view)
     })
     this.upToDate = true
   }
 
-  private fillWhatItReads({ reads, refreshes }: Foreseen): Promise<void> {
-    const empty = this.state.ledger.where(({ owesRows }) => owesRows)
-    return this.fillIfPossible(among(reads, empty), refreshes !== undefined)
+  /** Whatever else it reads fails, and is filled then, unless the code would swallow that failure. */
+  private async fillWhatItReads(statement: Foreseen): Promise<void> {
+    const { ledger, foresight } = this.state
+    const { kind, names, catches, dynamic, refreshes } = statement
+    const empty = ledger.where(({ owesRows }) => owesRows)
+    const possible = catches && dynamic ? empty : among(names, empty)
+    if (possible.length === 0 || kind === 'schema') return
+    const read = catches ? undefined : await foresight.relationsRead(statement)
+    await this.fillIfPossible(
+      possible.filter(({ key }) => read?.has(key) ?? true),
+      refreshes !== undefined,
+    )
   }
 
   /** The statement may not read them after all. If it does, it fails, and the failure comes again. */

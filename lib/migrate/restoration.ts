@@ -8,10 +8,10 @@ import { wouldLose } from '../plan/losses'
 import { labelOf, type Survey } from '../plan/subject'
 import { display, type Name } from '../sql/name'
 import { bringToDeclarations, type Order, surveyOf } from './declarations'
-import { revive, withdraw } from './drops'
 import { fill } from './fill'
 import type { Dropped } from './ledger'
 import { putBack } from './lift'
+import { revive, withdraw } from './presence'
 import { findUnserved, installStandIns } from './stand-ins'
 import { type Site, subjectOf } from './site'
 
@@ -128,7 +128,7 @@ class Restoration {
       site,
       goes.map((key) => this.names.get(key)!),
     )
-    if (comes.length > 0) await revive(site, comes)
+    await revive(site, comes)
 
     const survey = goes.length + comes.length > 0 ? await surveyOf(site) : this.survey
     this.forgetDeclaredIndexes(survey)
@@ -163,12 +163,7 @@ class Restoration {
     const [fault] = faults.values()
     const [view] = [...absent, ...this.site.ledger.where(({ placeholder }) => placeholder)]
     if (fault) throw fault
-    if (view)
-      throw wouldLose(
-        subjectOf(this.site, { ...view, materialized: false }),
-        'the view',
-        'it cannot be made again',
-      )
+    if (view) throw wouldLose(subjectOf(this.site, view), 'the view', 'it cannot be made again')
   }
 
   private async provideRows(declared: ReadonlySet<string>): Promise<void> {

@@ -1,75 +1,162 @@
+// A declared materialized view that has to be made anew leaves a copy of its rows, to serve as its stand-in.
 import { randomBytes } from 'node:crypto'
+import type { DatabaseError } from 'pg'
 import { dropUnusedFeeds, STAND_IN_PREFIX } from '../apply/feeds'
-import { tryGroups } from '../apply/run-steps'
+import { succeeds, tryGroups } from '../apply/run-steps'
 import type { Session } from '../apply/session'
 import { trialName } from '../apply/trials'
-import { readRelationsStartingWith, readViewsNamed } from '../catalog/relations'
-import type { Column } from '../catalog/shapes'
+import { readRelationsStartingWith, type Relation } from '../catalog/relations'
+import { type Column, readShapes, type Shape } from '../catalog/shapes'
 import type { Snapshot } from '../catalog/snapshots'
 import { aroundQuery, createIndex } from '../plan/statements'
 import { bareSubject } from '../plan/subject'
 import { parseOptions } from '../plan/view-options'
 import { text } from '../sql/literal'
 import { display, displayKey, identifier, type Name, named } from '../sql/name'
+import { wordOf, wordsIn } from '../sql/words'
 import type { Ledger } from './ledger'
-import { asText, collationOf } from './placeholder'
+import { asText, collationOf, hasUserType } from './placeholder'
+
+/** A materialized view that depends on nothing, or while it is hidden, a temporary table. */
+export type Copy = Relation & Shape
+
+type Source = Name & Shape & { readonly options?: readonly string[] }
 
 export function isCopy({ name }: Name): boolean {
   return name.startsWith(STAND_IN_PREFIX)
 }
 
-/** A stored row would stop its table from changing, and its view from being made anew. */
-function withoutRowTypes({ columns, holdsRowsOf }: Snapshot): Column[] {
-  const rowTypes = holdsRowsOf.map((key) => displayKey(key).replaceAll('"', ''))
-  return asText(columns, ({ type }) => rowTypes.includes(type.replace(/"|\[\]$/g, '')))
+function newName(schema: string): Name {
+  return named(schema, STAND_IN_PREFIX + randomBytes(6).toString('hex'))
 }
 
-/**
- * Copies a materialized view, with its rows and those of its indexes that fit, to one that depends on nothing.
- * `columns` may give other types, to which the values go by way of text. Gives the copy's OID, or nothing if it
- * cannot be made; its view is then filled inside the transaction.
- */
-export async function copyRows(
-  session: Session,
-  view: Snapshot,
-  columns: readonly Column[] = withoutRowTypes(view),
-): Promise<string | undefined> {
-  const copy = named(view.schema, STAND_IN_PREFIX + randomBytes(6).toString('hex'))
-  const values = columns.map(({ name, type }, position) =>
-    type === view.columns[position]!.type ? identifier(name) : `${identifier(name)}::text::${type}`,
+/** All copies, by OID. */
+export async function readCopies(session: Session): Promise<Map<string, Copy>> {
+  const found = await readRelationsStartingWith(session.readPlain, STAND_IN_PREFIX)
+  const shapes = await readShapes(session.read, found, false)
+  return new Map(found.map((copy) => [copy.oid, { ...copy, ...shapes.get(copy.key)! }]))
+}
+
+async function oidOf(session: Session, { name }: Name): Promise<string> {
+  return (await readRelationsStartingWith(session.readPlain, name))[0]!.oid
+}
+
+/** Makes a copy's feed give the rows of `source`, in these columns. Values go to another type by way of text. */
+export function defineFeed(
+  copy: Name,
+  columns: readonly Column[],
+  source: string,
+  given: readonly Column[],
+): string {
+  const values = columns.map(({ name, type }) =>
+    given.some((other) => other.name === name && other.type === type)
+      ? identifier(name)
+      : `${identifier(name)}::text::${type}`,
   )
-  const layout = columns.map((column) => `${identifier(column.name)} ${column.type}${collationOf(column)}`)
+  const body = `SELECT ${values.join(', ')} FROM ${source}`
+  return `CREATE OR REPLACE FUNCTION ${copy.key}() RETURNS SETOF record STABLE LANGUAGE sql AS ${text(body)}`
+}
+
+function closeFeed(copy: Name): string {
   const refusal =
     'This view is a stand-in that a migration left, with no query. Run a sync of pgviews-typeorm.'
-  const feed = `FUNCTION ${copy.key}() RETURNS SETOF record STABLE`
-  const statements = [
-    `CREATE ${feed} LANGUAGE sql AS ${text(`SELECT ${values.join(', ')} FROM ${view.key}`)}`,
-    aroundQuery(copy, { ...view, options: parseOptions(view.options), columns: [] }).join(
-      `SELECT * FROM ${copy.key}() AS old(${layout.join(', ')})`,
-    ),
-    `REFRESH MATERIALIZED VIEW ${copy.key}`,
-    `CREATE OR REPLACE ${feed} LANGUAGE plpgsql AS ${text(`BEGIN RAISE object_not_in_prerequisite_state USING MESSAGE = ${text(refusal)}; END`)}`,
-  ]
-  const indexes = view.indexes
-    .filter(({ valid }) => valid)
-    .map((index) => [createIndex(copy, { ...index, name: trialName(copy.schema).name })])
-  const attempt = (groups: string[][]): Promise<Map<number, unknown>> =>
-    tryGroups(
-      session,
-      new Map(groups.map((group) => group.map((sql) => ({ subject: bareSubject(view), sql }))).entries()),
-    )
+  const body = `BEGIN RAISE object_not_in_prerequisite_state USING MESSAGE = ${text(refusal)}; END`
+  return `CREATE OR REPLACE FUNCTION ${copy.key}() RETURNS SETOF record STABLE LANGUAGE plpgsql AS ${text(body)}`
+}
 
+/** Copies rows and the indexes that fit. Gives the copy's OID, or nothing if it cannot be made. */
+export async function copyRows(
+  session: Session,
+  source: Source,
+  columns = source.columns,
+  schema = source.schema,
+): Promise<string | undefined> {
+  const copy = newName(schema)
+  const { options, tablespace, indexes } = source
+  const layout = columns.map((column) => `${identifier(column.name)} ${column.type}${collationOf(column)}`)
+  const [before, after] = aroundQuery(copy, {
+    materialized: true,
+    options: parseOptions(options),
+    tablespace,
+  })
+  const made = await succeeds(session, [
+    defineFeed(copy, columns, source.key, source.columns),
+    `${before}SELECT * FROM ${copy.key}() AS old(${layout.join(', ')})${after}`,
+    `REFRESH MATERIALIZED VIEW ${copy.key}`,
+    closeFeed(copy),
+  ])
+  if (!made) return undefined
+
+  const subject = bareSubject({ ...copy, materialized: true })
+  const creations = indexes
+    .filter(({ valid }) => valid)
+    .map((index) => createIndex(copy, { ...index, name: trialName(schema).name }))
+  await tryGroups(
+    session,
+    new Map([...creations, `ANALYZE ${copy.key}`].map((sql) => [sql, [{ subject, sql }]])),
+  )
+  return oidOf(session, copy)
+}
+
+/** A stored row would stop its table from changing, so a column of a row type is copied as text. */
+export function copyView(session: Session, view: Snapshot): Promise<string | undefined> {
+  const rowTypes = view.holdsRowsOf.map((key) => displayKey(key).replaceAll('"', ''))
   session.announce(`copying the rows of ${display(view)}`)
-  if ((await attempt([statements])).size > 0) return undefined
-  await attempt([...indexes, [`ANALYZE ${copy.key}`]])
-  return (await readViewsNamed(session.readPlain, [copy])).get(copy.key)!.oid
+  return copyRows(
+    session,
+    view,
+    asText(view.columns, ({ type }) => rowTypes.includes(type.replace(/"|\[\]$/g, ''))),
+  )
+}
+
+/** For a statement that lists materialized views. A role without the TEMP right has to give the copy up. */
+export async function hideCopy(session: Session, copy: Copy): Promise<string | undefined> {
+  if (!copy.isView) return copy.oid
+  const hidden = newName('pg_temp')
+  const made = await succeeds(session, [`CREATE TEMPORARY TABLE ${hidden.key} ON COMMIT DROP AS TABLE ${copy.key}`])
+  return made ? oidOf(session, hidden) : undefined
+}
+
+/** For a copy that stops a statement. It gives up a little more each time: the type, all types, its indexes, itself. */
+export async function moveCopy(
+  session: Session,
+  copy: Copy,
+  { message, detail = '' }: DatabaseError,
+): Promise<string | undefined> {
+  const words = wordsIn([message, detail])
+  const typed = copy.columns.filter(hasUserType)
+  const blamed = typed.filter(
+    ({ name, type }) => words.has(wordOf(name)) || words.has(wordOf(type.split('.').at(-1)!)),
+  )
+  const schema = copy.isView ? copy.schema : session.home
+  if (typed.length === 0)
+    return copy.indexes.length > 0 ? copyRows(session, { ...copy, indexes: [] }) : undefined
+  return copyRows(
+    session,
+    copy,
+    asText(copy.columns, (column) => (blamed.length > 0 ? blamed : typed).includes(column)),
+    schema,
+  )
 }
 
 /** Drops the copies that no entry of the ledger names; without one, all that have not become stand-ins. */
 export async function dropUnusedCopies(session: Session, ledger?: Ledger): Promise<void> {
   const used = new Set(ledger?.entries.map(({ copy }) => copy))
-  const copies = await readRelationsStartingWith(session.readPlain, STAND_IN_PREFIX)
-  const unused = copies.filter(({ oid, isView }) => isView && !used.has(oid)).map(({ key }) => key)
-  if (unused.length > 0) await session.execute(`DROP MATERIALIZED VIEW ${unused.join(', ')}`)
+  for (const { oid, key, isView } of await readRelationsStartingWith(session.readPlain, STAND_IN_PREFIX)) {
+    if (!used.has(oid)) await session.execute(`DROP ${isView ? 'MATERIALIZED VIEW' : 'TABLE'} ${key}`)
+  }
   await dropUnusedFeeds(session)
+}
+
+/** Puts what `replace` makes of each copy in its place. */
+export async function replaceCopies(
+  session: Session,
+  ledger: Ledger,
+  replace: (copy: Copy) => Promise<string | undefined>,
+): Promise<void> {
+  for (const copy of (await readCopies(session)).values()) {
+    if (ledger.entries.some((entry) => entry.copy === copy.oid))
+      ledger.replaceCopy(copy.oid, await replace(copy))
+  }
+  await dropUnusedCopies(session, ledger)
 }

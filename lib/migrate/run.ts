@@ -1,11 +1,13 @@
 import type { Client } from 'pg'
 import type { DataSource, QueryRunner } from 'typeorm'
 import { configuredSchema, type Scope } from '../apply/scope'
-import { type Session, withSession } from '../apply/session'
+import { type Session, setLocally, withSession } from '../apply/session'
 import { plainReader, type Reader } from '../catalog/reader'
 import { type PlacedView, placeViews } from '../declare/declared-view'
 import { declaredViews } from '../declare/registry'
 import { byKey } from '../graph'
+import { text } from '../sql/literal'
+import { identifier } from '../sql/name'
 import type { MigrationOptions } from '../sync-options'
 
 /** One run of migrations, a revert or a schema synchronization, on its one connection. */
@@ -23,8 +25,29 @@ export interface Run {
   readonly joinsTransaction: boolean
   /** Reads under the migration's own settings. */
   readonly read: Reader
-  /** Runs `work` in a savepoint of the open transaction, under the search path from before the run. */
+  /** Runs `work` in a savepoint of the open transaction, under the search path and role from before the run. */
   session<T>(work: (session: Session) => Promise<T>): Promise<T>
+}
+
+interface Identity {
+  readonly role: string
+  readonly user: string
+  readonly login: string
+}
+
+/** A migration may take on a role with fewer rights, which would not be able to bring the views back. */
+async function asBefore<T>(
+  read: Reader,
+  { role, user, login }: Identity,
+  work: () => Promise<T>,
+): Promise<T> {
+  const [assumed] = await read<{ role: string }>(`
+    SELECT current_setting('role') AS role FROM pg_roles
+    WHERE rolname = current_user AND rolname <> ${text(user)} AND session_user = ${text(login)} AND NOT rolsuper
+      AND pg_has_role(to_regrole(${text(identifier(user))}), oid, 'USAGE')`)
+  if (!assumed) return work()
+  await read(setLocally({ role }))
+  return work().finally(() => read(setLocally(assumed)))
 }
 
 /** `runner` must lead to its connection directly, not through a guard. */
@@ -36,10 +59,12 @@ export async function startRun(
 ): Promise<Run> {
   const client = (await runner.connect()) as Client
   const read = plainReader(client)
-  const [found] = await read<NonNullable<Scope['origin']> & { joinsTransaction: boolean }>(`
+  const [found] = await read<NonNullable<Scope['origin']> & Identity & { joinsTransaction: boolean }>(`
     SELECT current_setting('search_path') AS "searchPath", current_schema() AS "currentSchema",
+      current_setting('role') AS role, current_user AS user, session_user AS login,
       transaction_timestamp() <> statement_timestamp() AS "joinsTransaction"`)
-  const { joinsTransaction, ...origin } = found!
+  const { joinsTransaction, searchPath, currentSchema } = found!
+  const origin = { searchPath, currentSchema }
   const scope = { dataSource, runner, nested: true, origin }
   const home = configuredSchema(dataSource) ?? origin.currentSchema
   const declared = home === null ? [] : placeViews(declaredViews(dataSource), home)
@@ -53,7 +78,10 @@ export async function startRun(
     managed: byKey(declared.filter(({ source }) => source !== undefined)),
     joinsTransaction,
     read,
-    session: (work) => withSession(scope, { lockTimeout: options.lockTimeout, heedsConnection: true }, work),
+    session: (work) =>
+      asBefore(read, found!, () =>
+        withSession(scope, { lockTimeout: options.lockTimeout, heedsConnection: true }, work),
+      ),
   }
 }
 

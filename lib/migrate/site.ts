@@ -22,14 +22,13 @@ export class RunState {
     this.ledger = new Ledger(run.client)
     this.watchlist = new Watchlist(run)
     this.foresight = new Foresight(run)
-    this.successors = new Successors(run.read)
+    this.successors = new Successors(run.read, this.ledger)
     this.columns = new ColumnGuard(run)
   }
 
   /** Call after each statement that succeeded. */
   ran(statement: Foreseen): void {
     const { kind, writes, reshapes, cascades } = statement
-    this.successors.renamed(statement)
     if (writes) this.writes++
     if (reshapes || cascades) this.invalidate()
     else if (kind === 'schema' && this.foresight.isAffectedBy(statement)) this.foresight.invalidate()
@@ -62,6 +61,6 @@ export interface Site extends Readonly<
   readonly session: Session
 }
 
-export function subjectOf({ session }: Site, view: Name & { readonly materialized: boolean }): Subject {
-  return bareSubject(view, session.declared.get(view.key))
+export function subjectOf({ session }: Site, view: Name): Subject {
+  return bareSubject({ materialized: false, ...view }, session.declared.get(view.key))
 }

@@ -2,9 +2,8 @@
 // migration's tables locked for as long as their queries run. So the copy of each one's old rows takes its place as
 // its stand-in, and the view itself is built after the commit.
 import { type RecordUpdate, updateRecords } from '../apply/records'
-import { runSteps } from '../apply/run-steps'
+import { runSteps, succeeds } from '../apply/run-steps'
 import type { Session } from '../apply/session'
-import { readRelations } from '../catalog/relations'
 import type { Index } from '../catalog/shapes'
 import { readSnapshots, type Snapshot } from '../catalog/snapshots'
 import { readViewsFrom } from '../catalog/views'
@@ -14,8 +13,7 @@ import { topDown } from '../plan/steps'
 import { identifier, named } from '../sql/name'
 import { fill } from './fill'
 import type { Lifted } from './ledger'
-import { queriesOf } from './lift'
-import { copyRows } from './row-copies'
+import { type Copy, copyRows, defineFeed, readCopies } from './row-copies'
 import { type Site, subjectOf } from './site'
 import { Workbench } from './workbench'
 
@@ -26,20 +24,15 @@ class Misfits extends Error {
   }
 }
 
-/** The copies of these entries, by the key of their view. A CASCADE may have taken one. */
-async function readCopies({ session }: Site, entries: readonly Lifted[]): Promise<Map<string, Snapshot>> {
-  const found = await readRelations(
-    session.readPlain,
-    entries.flatMap(({ copy }) => copy ?? []),
-  )
-  const copies = await readSnapshots(session.read, await readViewsFrom(session.read, [...found.values()]))
-  return new Map(
-    entries.flatMap(({ key, copy }) => (found.has(copy!) ? [[key, copies.get(found.get(copy!)!.key)!]] : [])),
-  )
+/** The copies of the views that owe rows, by the key of their view. A CASCADE may have taken one. */
+async function copiesOfEmptyViews({ session, ledger }: Site): Promise<Map<string, Copy>> {
+  const empty = ledger.where(({ owesRows, copy }) => owesRows && copy)
+  const copies = empty.length > 0 ? await readCopies(session) : new Map<string, Copy>()
+  return new Map(empty.flatMap(({ key, copy }) => (copies.has(copy!) ? [[key, copies.get(copy!)!]] : [])))
 }
 
 /** The copy was indexed before anything was locked, so its indexes need only their names. */
-async function nameIndexes(site: Site, view: Snapshot, copy: Snapshot): Promise<void> {
+async function nameIndexes(site: Site, view: Snapshot, copy: Copy): Promise<void> {
   const { missing } = site.ledger.lifted.get(view.key)!
   const wanted = new Set(missing.indexes)
   const sqlFor = (spare: Index): string => {
@@ -80,7 +73,7 @@ function recordOf(view: Snapshot, standIn: Snapshot): RecordUpdate {
 async function install(
   site: Site,
   bench: Workbench,
-  copies: ReadonlyMap<string, Snapshot>,
+  copies: ReadonlyMap<string, Copy>,
   declared: ReadonlySet<string>,
 ): Promise<void> {
   const { session, ledger } = site
@@ -93,20 +86,16 @@ async function install(
       view.grants.some(({ column }) => column !== null && !copy.columns.some(({ name }) => name === column))
     )
       throw new Misfits([view.key])
-    await bench.supplant(
-      view.key,
-      copy,
-      copy.grants.map(({ grantee }) => grantee).filter((role) => role !== copy.owner),
-    )
+    await bench.standIn(view.key, copy)
     await nameIndexes(site, view, copy)
-    ledger.update(view.key, { placeholder: false })
+    // Where the columns allow it, a REFRESH of the stand-in then works, as the restore of a dump needs.
+    await succeeds(session, [defineFeed(copy, copy.columns, `(${view.definition}) fresh`, view.columns)])
   }
 
   const above = ledger.where(({ placeholder }) => placeholder)
-  await bench.putBack(async function* (entry) {
-    yield* queriesOf(site, entry)
-    if (entry.formerQuery && declared.has(entry.key)) yield entry.formerQuery
-  })
+  await bench.putBack(({ key, query, formerQuery }) =>
+    formerQuery && declared.has(key) ? [query, formerQuery] : [query],
+  )
   const unfurnished = await bench.close()
   // The build will make any other view from what PostgreSQL prints of it then, so that must still mean the same.
   const isIntact = ({ key, query, printed: before }: Lifted): boolean => {
@@ -126,7 +115,7 @@ async function install(
 }
 
 /** Gives a copy the types that its view has now, if no value changes by that. */
-async function recast(session: Session, view: Snapshot, copy: Snapshot): Promise<string | undefined> {
+async function recast(session: Session, view: Snapshot, copy: Copy): Promise<string | undefined> {
   const columns = copy.columns.map(
     (column) => view.columns.find(({ name }) => name === column.name) ?? column,
   )
@@ -144,7 +133,7 @@ async function recast(session: Session, view: Snapshot, copy: Snapshot): Promise
 function standInsUnder(
   bench: Workbench,
   keys: readonly string[],
-  copies: ReadonlyMap<string, Snapshot>,
+  copies: ReadonlyMap<string, Copy>,
 ): Snapshot[] {
   const beneath = reachable(keys, (key) => (copies.has(key) ? [] : (bench.views.get(key)?.reads ?? [])))
   return [...beneath].flatMap((key) => (copies.has(key) ? bench.views.get(key)! : []))
@@ -154,11 +143,8 @@ function standInsUnder(
 export async function findUnserved(site: Site): Promise<{ empty: Lifted; readers: string[] }[]> {
   const { session, ledger } = site
   const owing = ledger.where(({ owesRows }) => owesRows)
-  const copies = await readRelations(
-    session.readPlain,
-    owing.flatMap(({ copy }) => copy ?? []),
-  )
-  const lacking = owing.filter(({ copy }) => !copies.has(copy!))
+  const copies = await copiesOfEmptyViews(site)
+  const lacking = owing.filter(({ key }) => !copies.has(key))
   const above = lacking.length > 0 ? await readViewsFrom(session.read, lacking) : []
   const plainOn = (key: string): string[] =>
     above.flatMap((view) => (!view.materialized && view.reads.includes(key) ? view.key : []))
@@ -174,10 +160,14 @@ export async function findUnserved(site: Site): Promise<{ empty: Lifted; readers
 export async function installStandIns(site: Site, declared: ReadonlySet<string>): Promise<void> {
   const { session, ledger } = site
   for (let mayRecast = true; ;) {
-    const copies = await readCopies(
-      site,
-      ledger.where(({ owesRows }) => owesRows),
-    )
+    const copies = await copiesOfEmptyViews(site)
+    const hidden = [...copies].filter(([, copy]) => !copy.isView)
+    for (const [key, copy] of hidden) {
+      const view = ledger.lifted.get(key)!
+      ledger.update(key, { copy: await copyRows(session, copy, copy.columns, view.schema) })
+      if (!ledger.lifted.get(key)!.copy) await fill(site, [view])
+    }
+    if (hidden.length > 0) continue
     if (copies.size === 0) return
     const bench = await Workbench.open(
       site,

@@ -1,19 +1,44 @@
 import type { DatabaseError } from 'pg'
 import { sqlState } from '../apply/failures'
+import { STAND_IN_PREFIX } from '../apply/feeds'
 import { withSavepoint } from '../apply/savepoint'
-import { type Obstacle, readObstacles, readViewsOnColumns } from '../catalog/obstacles'
-import { mayMean } from '../sql/name'
+import { readObstacles, readViewsOnColumns } from '../catalog/obstacles'
+import { resolveRelations } from '../catalog/relations'
+import type { Name } from '../sql/name'
 import type { AtRisk } from './column-guard'
-import { adoptRemade, findEndangered, noteDrops, prepareForDrop } from './drops'
+import { adoptRemade, findEndangered, findNamedDrops, noteDrops, prepareForDrop } from './drops'
 import type { Foreseen } from './foresight'
 import type { Dropped } from './ledger'
-import { copyRowsAbove, lift, putBack } from './lift'
-import { Provider } from './provider'
-import { dropUnusedCopies } from './row-copies'
-import type { RunState } from './site'
+import { copyRowsAbove, lift, putBack, reconsider } from './lift'
+import { type Once, Provider } from './provider'
+import { dropUnusedCopies, hideCopy, moveCopy, replaceCopies } from './row-copies'
+import type { RunState, Site } from './site'
 import type { Transaction } from './transaction'
 
 const STOPPED_BY_DEPENDENT = ['0A000', '2BP01']
+
+function changesSchema({ kind, opaque, creates, drops }: Foreseen): boolean {
+  return Boolean(kind === 'schema' || opaque || creates || drops)
+}
+
+function listsMaterializedViews({ kind, words }: Foreseen): boolean {
+  return kind !== 'schema' && (words.has('pg_matviews') || (words.has('relkind') && words.has('m')))
+}
+
+/** Notes what a statement did to the views, and puts back those that fit. Gives those that fell to it. */
+async function settle(site: Site, statement: Foreseen): Promise<Dropped[]> {
+  const { session, ledger } = site
+  const fallen = await noteDrops(site)
+  if (changesSchema(statement)) {
+    await adoptRemade(site, statement)
+    if (statement.reshapes || statement.creates) await reconsider(site)
+    await putBack(site)
+  }
+  for (const { key } of ledger.where(({ copy, owesRows }) => copy && !owesRows))
+    ledger.update(key, { copy: undefined })
+  await dropUnusedCopies(session, ledger)
+  return fallen
+}
 
 /**
  * Gets one statement past the views. Those in its way are placeholders while it runs, and are put back right after
@@ -30,10 +55,11 @@ export class StepAside {
   /** Whether the statement has to come through `execute`. Any other is sent as it is. */
   async concerns(statement: Foreseen): Promise<boolean> {
     const { ledger, watchlist, columns } = this.state
-    const isUnderway = !ledger.isEmpty || ledger.uninvited.size > 0
+    const { kind, opaque, firesTriggers } = statement
     return (
-      statement.opaque ||
-      (statement.kind === 'schema' && isUnderway) ||
+      opaque ||
+      (kind === 'schema' && ledger.uninvited.size > 0) ||
+      (!ledger.isEmpty && Boolean(kind === 'schema' || firesTriggers || listsMaterializedViews(statement))) ||
       columns.concerns(statement) ||
       (await watchlist.isRisky(statement)) ||
       this.provider.concerns(statement)
@@ -47,32 +73,26 @@ export class StepAside {
     transaction: Transaction,
     undoable: boolean,
   ): Promise<T> {
-    const { state, provider } = this
-    const { run, columns, successors } = state
+    const { run, columns, successors } = this.state
     const [stripped, remedies] = [new Set<string>(), new Set<string>()]
-    const once = (remedy: string): boolean => remedies.size < remedies.add(remedy).size
+    const once: Once = (remedy) => remedies.size < remedies.add(remedy).size
 
     await transaction.excludeOperations()
-    await provider.before(statement)
+    await this.provider.before(statement)
     // PostgreSQL names only one view for a retyped column, so where the SQL names the column, all go at once.
     const known = await readViewsOnColumns(run.read, statement.columns ?? [])
     if (known.length === 0) await transaction.lockAhead(statement)
     else await this.lift(known, stripped, () => transaction.lockAhead(statement, known))
-    const noteEnums = await successors.watchEnums(statement)
+    const noteSuccessors = await successors.watch(statement)
 
     for (;;) {
-      const attempt = await this.attempt(statement, send).catch(async (error: Error) => {
-        const failure = sqlState(error)
-        if (!failure) throw error
-        const obstacles = STOPPED_BY_DEPENDENT.includes(failure)
-          ? await readObstacles(run.read, error as DatabaseError)
-          : []
-        if ((await this.lift(obstacles, stripped)) || (await provider.remedy(statement, error, once))) return
-        throw columns.explain(statement, error)
+      const attempt = await this.attempt(statement, send).catch(async (error: DatabaseError) => {
+        if (!sqlState(error) || !(await this.remedy(statement, error, stripped, once)))
+          throw columns.explain(statement, error)
       })
       if (!attempt) continue
-      await noteEnums()
-      await columns.check(attempt.atRisk, await this.settle(statement, attempt.endangered), undoable)
+      await noteSuccessors()
+      await columns.check(attempt.atRisk, await this.after(statement), undoable)
       return attempt.result
     }
   }
@@ -100,34 +120,67 @@ export class StepAside {
 
   async rolledBackToSavepoint(): Promise<void> {
     await this.state.ledger.reload()
+    await this.state.columns.forgetUndoneDrops()
     this.state.invalidate()
     this.provider.schemaChanged()
   }
 
   migrationEnded(): void {
     this.provider.justDropped.clear()
+    this.state.successors.forget()
   }
 
   private async attempt<T>(
     statement: Foreseen,
     send: () => Promise<T>,
-  ): Promise<{ result: T; endangered: Dropped[]; atRisk: AtRisk }> {
-    const { run, ledger, columns } = this.state
+  ): Promise<{ result: T; atRisk: AtRisk }> {
+    const { state } = this
+    const { run, ledger, columns } = state
     const views = await findEndangered(run, statement, send)
-    const endangered =
-      views.length > 0 ? await this.state.change((site) => prepareForDrop(site, statement, views)) : []
+    if (views.length > 0) {
+      const named = await findNamedDrops(run, statement)
+      await state.change((site) => prepareForDrop(site, statement, views, named))
+    }
+    if (ledger.entries.some(({ copy }) => copy) && listsMaterializedViews(statement))
+      await state.change(({ session }) => replaceCopies(session, ledger, (copy) => hideCopy(session, copy)))
     // Views that the migration drops by name, or takes to be absent, would not have protected their columns.
-    const protecting = endangered.filter(({ key }) => !statement.droppedViews && !ledger.uninvited.has(key))
+    const protecting = [...ledger.endangered.values()].filter(
+      ({ key }) => !statement.droppedViews && !ledger.uninvited.has(key),
+    )
     const atRisk = await columns.atRisk(
       statement,
       protecting.map(({ view }) => view),
     )
-    return { result: await withSavepoint(run.client, send), endangered, atRisk }
+    return { result: await withSavepoint(run.client, send), atRisk }
+  }
+
+  /** Removes the cause of a failure, if a view or a copy of one is the cause, and says whether it did. */
+  private async remedy(
+    statement: Foreseen,
+    error: DatabaseError,
+    stripped: Set<string>,
+    once: Once,
+  ): Promise<boolean> {
+    const { run, ledger } = this.state
+    const said = `${error.message} ${error.detail}`
+    const moved = [...said.matchAll(new RegExp(`${STAND_IN_PREFIX}\\w+`, 'g'))]
+      .map(([name]) => name)
+      .filter(once)
+    if (moved.length > 0) {
+      await this.state.change(({ session }) =>
+        replaceCopies(session, ledger, async (copy) =>
+          moved.includes(copy.name) ? moveCopy(session, copy, error) : copy.oid,
+        ),
+      )
+      return true
+    }
+    const obstacles = STOPPED_BY_DEPENDENT.includes(error.code!) ? await readObstacles(run.read, error) : []
+    return (await this.lift(obstacles, stripped)) || this.provider.remedy(statement, error, once)
   }
 
   /** The rows are copied before anything is locked. */
   private async lift(
-    obstacles: readonly Obstacle[],
+    obstacles: readonly Name[],
     stripped: Set<string>,
     lockAhead?: () => Promise<void>,
   ): Promise<boolean> {
@@ -138,31 +191,24 @@ export class StepAside {
     return this.state.change((site) => lift(site, obstacles, stripped))
   }
 
-  /** Notes what a statement did to the views, and puts back those that fit. Gives the OIDs of those that fell to it. */
-  private async settle(statement: Foreseen, endangered: readonly Dropped[]): Promise<string[]> {
+  /** Gives the OIDs of the views that fell to the statement. */
+  private async after(statement: Foreseen): Promise<string[]> {
     const { run, ledger, writes } = this.state
-    const { kind, opaque, refreshes, creates } = statement
-    const copies = ledger.where(({ copy }) => copy).length
-    await ledger.follow(run.read, writes)
-    for (const { key } of ledger.where((view) => refreshes && mayMean(refreshes, view)))
-      ledger.update(key, { owesRows: false })
+    const { opaque, refreshes } = statement
+    if (changesSchema(statement)) this.provider.schemaChanged()
+    if (ledger.entries.length === 0) return ledger.save(opaque).then(() => [])
 
-    const changesSchema = kind === 'schema' || opaque || creates !== undefined || statement.drops
-    if (changesSchema) this.provider.schemaChanged()
+    await ledger.follow(run.read, writes)
+    // After WITH NO DATA it is empty by the migration's wish.
+    for (const key of (await resolveRelations(run.read, refreshes ? [refreshes] : [])).values()) {
+      if (ledger.lifted.has(key)) ledger.update(key, { owesRows: false })
+    }
     const fallen =
-      (changesSchema || copies > 0) && (!ledger.isEmpty || copies + endangered.length > 0)
-        ? await this.state.change(async (site) => {
-            const dropped = await noteDrops(site, statement, endangered)
-            await adoptRemade(site, statement)
-            if (changesSchema) await putBack(site)
-            for (const { key } of ledger.where(({ copy, owesRows }) => copy && !owesRows))
-              ledger.update(key, { copy: undefined })
-            if (copies > ledger.where(({ copy }) => copy).length) await dropUnusedCopies(site.session, ledger)
-            return dropped
-          })
+      changesSchema(statement) || statement.writes || refreshes
+        ? await this.state.change((site) => settle(site, statement))
         : []
     for (const { key } of fallen) this.provider.justDropped.add(key)
     await ledger.save(opaque)
-    return fallen.map(({ oid }) => oid)
+    return fallen.map(({ view }) => view.oid)
   }
 }

@@ -1,51 +1,62 @@
 import { readEnumColumns } from '../catalog/columns'
 import type { Reader } from '../catalog/reader'
-import { typeExists } from '../catalog/relations'
+import { resolveType } from '../catalog/relations'
 import type { Effects } from '../sql/effects'
-import { mayMean, type Reference } from '../sql/name'
+import { type Name, named, qualified } from '../sql/name'
 import { SqlTextError } from '../sql/parser'
 import { redirect } from '../sql/redirect'
-
-/** Gives SQL that names the successors of its tables and types. `before` makes a part of a statement whole. */
-export type Rewrite = (sql: string, before?: string) => string
+import { rewriteParts, type Rewrite } from './furnish'
+import type { Ledger } from './ledger'
 
 interface Succession {
-  readonly from: Reference
-  readonly to: Reference
+  readonly from: Name
+  readonly to: Name
   /** It holds though `from` is still there. */
   readonly atOnce?: boolean
 }
 
+/** For SQL that PostgreSQL printed, in which all names have their schema. */
+function rewriteFor(successions: readonly Succession[]): Rewrite {
+  return (sql, before = '') => {
+    if (successions.length === 0) return sql
+    try {
+      const { sql: rewritten } = redirect(
+        before + sql,
+        (name) => successions.find(({ from }) => from.key === qualified(name))?.to,
+      )
+      return rewritten.slice(before.length)
+    } catch (error) {
+      if (error instanceof SqlTextError || error instanceof RangeError) return sql
+      throw error
+    }
+  }
+}
+
 /**
- * PostgreSQL keeps a view in step with renames, but a query that waits to be put back is only text. TypeORM also
- * replaces an enum by renaming it and creating another, and people do the same with tables. This knows what took
- * the place of what, for SQL that does not fit as it stands.
+ * TypeORM replaces an enum by renaming it and creating another, and people do the same with tables. A view follows
+ * such a rename, and then stands on what is dropped. This knows what took the place of what, within one migration.
  */
 export class Successors {
-  private readonly known: Succession[] = []
+  private known: Succession[] = []
 
-  constructor(private readonly read: Reader) {}
+  constructor(
+    private readonly read: Reader,
+    private readonly ledger: Ledger,
+  ) {}
 
-  /** Either name may come to replace the other. */
-  renamed({ rename }: Effects): void {
-    if (!rename) return
-    const [old, renamed] = [rename.from, { ...rename.from, name: rename.to }]
-    this.known.unshift({ from: old, to: renamed }, { from: renamed, to: old })
+  forget(): void {
+    this.known = []
   }
 
-  /** Call before a statement, and its result after it. It notes columns that move from one enum to another. */
-  async watchEnums({ columns = [] }: Effects): Promise<() => Promise<void>> {
-    const retyped = columns.filter(({ change }) => change === 'retype')
+  /** Call before a statement, and its result after it. */
+  async watch({ columns = [], rename }: Effects): Promise<() => Promise<void>> {
+    const retyped = columns.filter(({ change }) => change === 'retype').map(({ column }) => column)
     const enums = async (): ReturnType<typeof readEnumColumns> =>
-      retyped[0]
-        ? readEnumColumns(
-            this.read,
-            retyped[0].table,
-            retyped.map(({ column }) => column),
-          )
-        : []
+      retyped.length > 0 ? readEnumColumns(this.read, columns[0]!.table, retyped) : []
     const before = await enums()
+    const old = rename && (await resolveType(this.read, rename.from))
     return async () => {
+      if (old) this.renamed(old, named(old.schema, rename.to))
       for (const to of before.length > 0 ? await enums() : []) {
         const from = before.find(({ column, key }) => column === to.column && key !== to.key)
         if (from) this.known.unshift({ from, to, atOnce: true })
@@ -53,25 +64,26 @@ export class Successors {
     }
   }
 
-  /** For SQL that PostgreSQL printed, in which all names have their schema. */
+  /** For SQL that does not fit as it stands. */
   async rewrite(): Promise<Rewrite> {
     const holding: Succession[] = []
     for (const succession of this.known) {
       const { from, to, atOnce } = succession
-      if ((await typeExists(this.read, to)) && (atOnce || !(await typeExists(this.read, from))))
+      if ((await resolveType(this.read, to)) && (atOnce || !(await resolveType(this.read, from))))
         holding.push(succession)
     }
-    const successor = (reference: Reference): Reference | undefined => {
-      const to = reference.schema && holding.find(({ from }) => mayMean(from, reference))?.to
-      return to ? { schema: to.schema ?? reference.schema, name: to.name } : undefined
+    return rewriteFor(holding)
+  }
+
+  /** PostgreSQL keeps a view in step with a rename, but what waits to be put back is only text. */
+  private renamed(old: Name, renamed: Name): void {
+    const rewrite = rewriteFor([{ from: old, to: renamed }])
+    for (const { key, placeholder, query, missing } of this.ledger.lifted.values()) {
+      this.ledger.update(key, {
+        query: placeholder ? rewrite(query) : query,
+        missing: { ...missing, ...rewriteParts(missing, rewrite) },
+      })
     }
-    return (sql, before = '') => {
-      try {
-        return holding.length > 0 ? redirect(before + sql, successor).sql.slice(before.length) : sql
-      } catch (error) {
-        if (error instanceof SqlTextError || error instanceof RangeError) return sql
-        throw error
-      }
-    }
+    this.known.unshift({ from: renamed, to: old })
   }
 }

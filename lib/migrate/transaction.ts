@@ -1,6 +1,8 @@
+import { monitorOf } from '../apply/activity'
 import { Standoff } from '../apply/locks'
 import { awaitTurns, tryTurns, TURN } from '../apply/turns'
-import { qualified, type Name } from '../sql/name'
+import { PgViewsError } from '../errors'
+import { type Name, qualified } from '../sql/name'
 import type { Statement } from '../sql/statement'
 import { type Entry, Journal } from './journal'
 import { lockAhead, lockFirst } from './lock-ahead'
@@ -8,6 +10,7 @@ import type { Run } from './run'
 import type { RunState } from './site'
 
 const MAX_RESTARTS = 3
+const OPERATIONS = [TURN.sync, TURN.refreshes]
 
 /** How to send a transaction again. */
 export interface Restart {
@@ -17,9 +20,20 @@ export interface Restart {
   readonly contested?: readonly string[]
 }
 
-/** Waits until no sync or refresh of this package runs, and keeps them out for the rest of the transaction. */
-export function awaitOperations(run: Run): Promise<void> {
-  return run.session((session) => awaitTurns(session, [TURN.sync, TURN.refreshes]))
+/**
+ * Waits until no sync or refresh of this package runs, and keeps them out for the rest of the transaction.
+ * If that is `optional`, it gives up after the migration's own `lock_timeout`, and says no.
+ */
+export async function awaitOperations(run: Run, optional = false): Promise<boolean> {
+  try {
+    await run.session((session) =>
+      awaitTurns(session, OPERATIONS, { limit: optional ? session.environment.lockTimeout : 0 }),
+    )
+    return true
+  } catch (error) {
+    if (optional && error instanceof PgViewsError && error.code === 'LOCK_TIMEOUT') return false
+    throw error
+  }
 }
 
 /** The open transaction: which locks it takes when, and whether it can start over to take them in another order. */
@@ -32,6 +46,8 @@ export class Transaction {
   private readonly leadingLocks: Statement[] = []
   private readonly lockedTables = new Set<string>()
   private hasTurns = false
+  /** It has locked tables while a sync or a refresh was running. */
+  private wentAhead = false
 
   constructor(
     private readonly state: RunState,
@@ -58,7 +74,8 @@ export class Transaction {
   async endOpening(): Promise<void> {
     if (!this.isOpening) return
     this.isOpening = false
-    if (this.restart || this.leadingLocks.length > 0) await this.excludeOperations()
+    if (this.restart || this.leadingLocks.length > 0)
+      await this.excludeOperations({ optional: !this.restart?.contested })
     if (this.restart?.contested) await lockFirst(this.state.run, this.restart.contested)
     for (const lock of this.leadingLocks) await this.lockAhead(lock)
   }
@@ -66,18 +83,20 @@ export class Transaction {
   /**
    * Call before the transaction locks a table, so that it holds none while it waits for a sync or a refresh.
    * If it holds one already, or has a snapshot that would not show that operation's work, it has to start over.
+   * That is `optional` for a statement that changes no view.
    */
-  async excludeOperations(): Promise<void> {
+  async excludeOperations({ optional = false } = {}): Promise<void> {
     const { run } = this.state
-    this.hasTurns ||= await tryTurns(run.read, [TURN.sync, TURN.refreshes])
-    if (this.hasTurns) return
+    if (!this.hasTurns) this.setTurns(await tryTurns(run.read, OPERATIONS))
+    if (this.hasTurns || (optional && this.wentAhead)) return
     const problem = 'The migration would hold a table or a snapshot while it waits for a sync or a refresh.'
     const standoff = new Standoff({ problem, nextStep: 'Try again when none is running.' }, [])
-    if (this.leadingLocks.length > 0 || ((await this.keepsSnapshot()) && (await this.restartFor(standoff))))
-      throw standoff
-    await awaitOperations(run)
+    const holdsTables = this.leadingLocks.length > 0 || this.wentAhead
+    if ((holdsTables || (await this.keepsSnapshot())) && (await this.restartFor(standoff))) throw standoff
+    if (holdsTables && !optional) throw standoff
+    this.setTurns(!holdsTables && (await awaitOperations(run, optional)))
+    this.wentAhead = !this.hasTurns
     this.state.invalidate()
-    this.hasTurns = true
   }
 
   /** Locks the views above the tables that a statement closes to readers, and then those tables. */
@@ -113,6 +132,14 @@ export class Transaction {
   rolledBackToSavepoint(): void {
     this.aborted = this.hasTurns = false
     this.lockedTables.clear()
+  }
+
+  ended(): void {
+    this.setTurns(false)
+  }
+
+  private setTurns(held: boolean): void {
+    this.hasTurns = monitorOf(this.state.run.dataSource).isMigrating = held
   }
 
   private async keepsSnapshot(): Promise<boolean> {

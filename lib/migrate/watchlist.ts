@@ -15,8 +15,9 @@ interface Tables {
 interface Wanting {
   /** The declared views that are not in the database. */
   readonly absent: readonly PlacedView[]
-  /** Those that an earlier transaction left down, or left to a stand-in. */
-  readonly leftBehind: readonly Name[]
+  /** Those among them that an earlier transaction left down. */
+  readonly down: readonly Name[]
+  readonly standIns: readonly Name[]
 }
 
 /** Knows which tables have views above them and which views are missing, so that a statement on any other costs no round trip. */
@@ -38,11 +39,12 @@ export class Watchlist {
     const recorded = managed.size > 0 ? await readLeftBehind(read, home!) : []
     return (this.views = {
       absent: [...managed.values()].filter(({ key }) => !present.has(key)),
-      leftBehind: recorded.filter(({ key }) => managed.has(key)),
+      down: recorded.filter(({ key }) => managed.has(key) && !present.has(key)),
+      standIns: recorded.filter(({ key, standIn }) => standIn && present.has(key)),
     })
   }
 
-  /** Whether a view can stop the statement, or fall to it. */
+  /** Whether a view can stop the statement, fall to it, or follow it to a new name. */
   async isRisky(statement: Statement): Promise<boolean> {
     const {
       drops,
@@ -52,7 +54,7 @@ export class Watchlist {
       droppedTables = [],
       droppedConstraints = [],
     } = statement
-    if (drops || cascades) return true
+    if (drops || cascades || statement.rename) return true
     if (locks.length === 0) return false
     const { names, rowsAreStored } = await this.watched()
     return (

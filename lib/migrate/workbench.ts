@@ -1,7 +1,7 @@
 import { sqlState } from '../apply/failures'
 import { runSteps, tryGroups } from '../apply/run-steps'
-import type { Session } from '../apply/session'
 import { trialName } from '../apply/trials'
+import { readGrantees, type Relation } from '../catalog/relations'
 import type { Column } from '../catalog/shapes'
 import { readSnapshots, type Snapshot } from '../catalog/snapshots'
 import { readViewsFrom } from '../catalog/views'
@@ -16,7 +16,7 @@ import { furnish } from './furnish'
 import { entryFor, intended, type Lifted } from './ledger'
 import { lockViews } from './lock-ahead'
 import { asText, isPlaceholder, placeholderQuery } from './placeholder'
-import { copyRows, isCopy } from './row-copies'
+import { copyView, isCopy } from './row-copies'
 import { type Site, subjectOf } from './site'
 
 export const COLUMNS_DIFFER = '42P16'
@@ -26,20 +26,21 @@ function isCheckOption(option: string): boolean {
   return option.startsWith('check_option=')
 }
 
-/** Creates `name` as a view of this one's kind and options. */
+/** Creates a view of this one's kind and options, by default under its name. */
 export function defineStep(
   site: Site,
   view: Snapshot,
-  name: Name,
   query: string,
-  columns?: readonly Column[],
+  { name = view, replace, columns }: { name?: Name; replace?: boolean; columns?: readonly Column[] } = {},
 ): Step {
-  const options = view.options.filter((option) => !isPlaceholder(query) || !isCheckOption(option))
+  const options = parseOptions(
+    view.options.filter((option) => !isPlaceholder(query) || !isCheckOption(option)),
+  )
   const [before, after] = aroundQuery(name, {
     ...view,
-    replace: name.key === view.key && !view.materialized,
+    replace,
     columns: columns?.map((column) => column.name),
-    options: parseOptions(options),
+    options,
   })
   return { subject: subjectOf(site, view), sql: before + query + after, restores: 'the view' }
 }
@@ -64,6 +65,8 @@ export class Workbench {
   private readonly touched = new Set<string>()
   /** Views that were made anew here, and so have nothing on them but grants. */
   private readonly bare = new Set<string>()
+  /** Views that depend on nothing any more, being gone or a stand-in. */
+  private readonly detached = new Set<string>()
 
   private constructor(
     private readonly site: Site,
@@ -100,11 +103,11 @@ export class Workbench {
 
     if (view.materialized || thoroughly) {
       const successor = trialName(view.schema)
-      await this.run([defineStep(this.site, view, successor, query)])
+      await this.run([defineStep(this.site, view, query, { name: successor })])
       await this.supplant(key, successor)
     } else {
       this.checkOwner(view)
-      await this.run([defineStep(this.site, view, view, query)])
+      await this.run([defineStep(this.site, view, query, { replace: true })])
     }
     const missing = { ...this.entry(key).missing, options: view.options.filter(isCheckOption) }
     this.site.ledger.update(key, { placeholder: true, missing })
@@ -112,7 +115,9 @@ export class Workbench {
   }
 
   /** Gives each placeholder the first of its `queries` that fits, and says why for those that none does. */
-  async putBack(queries: (entry: Lifted) => AsyncIterable<string>): Promise<Map<string, PgViewsError>> {
+  async putBack(
+    queries: (entry: Lifted) => AsyncIterable<string> | string[],
+  ): Promise<Map<string, PgViewsError>> {
     const { ledger } = this.site
     const faults = new Map<string, PgViewsError>()
     for (const { key } of sourcesFirst(
@@ -133,8 +138,25 @@ export class Workbench {
     return faults
   }
 
+  /** Puts a copy of a view's rows in its place. */
+  async standIn(key: string, copy: Relation): Promise<void> {
+    await this.supplant(key, copy, await readGrantees(this.site.session.readPlain, copy.oid))
+    this.site.ledger.update(key, { placeholder: false })
+    this.detached.add(key)
+  }
+
+  /** Drops a view, and gives it as it is to be. */
+  async remove(key: string): Promise<Snapshot> {
+    this.detached.add(key)
+    return this.drop(key)
+  }
+
   /** Drops a view, and gives its name, owner and grants to `successor`. */
-  async supplant(key: string, successor: Name, grantees: readonly (string | null)[] = []): Promise<void> {
+  private async supplant(
+    key: string,
+    successor: Name,
+    grantees: readonly (string | null)[] = [],
+  ): Promise<void> {
     const view = await this.drop(key)
     const alter = (name: Name, action: string): Step => ({
       subject: subjectOf(this.site, view),
@@ -150,13 +172,13 @@ export class Workbench {
   }
 
   /** Drops a view, after the views on it have become placeholders. Gives it as it is to be. */
-  async drop(key: string): Promise<Snapshot> {
+  private async drop(key: string): Promise<Snapshot> {
     const { run, session, ledger } = this.site
     const [live, view] = [this.views.get(key)!, this.intended(key)]
     this.checkOwner(view)
     if (!this.bare.has(key)) {
       if (live.materialized && live.populated && run.managed.has(key) && !this.entry(key).copy)
-        ledger.update(key, { copy: await copyRows(session, live) })
+        ledger.update(key, { copy: await copyView(session, live) })
       await this.detach(live)
     }
     await this.run([{ subject: subjectOf(this.site, view), sql: `DROP ${kindOf(view)} ${key}` }])
@@ -207,7 +229,7 @@ export class Workbench {
       (
         await tryGroups(
           this.site.session,
-          new Map([[key, [defineStep(this.site, view, name, query, columns)]]]),
+          new Map([[key, [defineStep(this.site, view, query, { name, replace: name === view, columns })]]]),
         )
       ).get(key)
 
@@ -220,13 +242,14 @@ export class Workbench {
       await this.supplant(key, successor)
     }
     const missing = { ...this.entry(key).missing, options: [] }
-    this.site.ledger.update(key, { placeholder: false, missing })
+    // A query that needed the successors of its names is the view's own from now on.
+    this.site.ledger.update(key, { placeholder: false, missing, query })
     return undefined
   }
 
   private async detach(view: Snapshot): Promise<void> {
     const why = "it depends on this view, which is in a migration's way"
-    const dependents = view.dependents.filter(({ host }) => !this.isGone(host))
+    const dependents = view.dependents.filter(({ host }) => !this.detached.has(host!))
     throwTogether(
       dependents
         .filter(({ host }) => !this.views.has(host!))
@@ -234,12 +257,8 @@ export class Workbench {
     )
     for (const { host, what } of dependents) {
       const byQuery = what.includes('_RETURN') && !this.views.get(host!)!.holdsRowsOf.includes(view.key)
-      if (!this.isGone(host)) await this.hollow(host!, !byQuery && !this.bare.has(host!))
+      await this.hollow(host!, !byQuery && !this.bare.has(host!))
     }
-  }
-
-  private isGone(key: string | null): boolean {
-    return this.bare.has(key!) && !this.site.ledger.lifted.has(key!)
   }
 
   private checkOwner(view: Snapshot): void {

@@ -34,6 +34,8 @@ interface Outcome extends Omit<Decision, 'aside'> {
   readonly outdated: boolean
   /** Its rows can be computed only after the swap. */
   readonly late: boolean
+  /** It is a stand-in, or reads one. Its new columns are then a migration's, and need no force. */
+  readonly followsMigration: boolean
   /** What it reads through a function alone. */
   readonly hidden: readonly string[]
 }
@@ -133,6 +135,9 @@ function propagate(
     const fill = lacksRows && wantsRows(subject, findings.get(key), intent) && !empty
     const late = known(hidden).some(({ outdated }) => outdated) || beneath.some((source) => source.late)
 
+    const followsMigration =
+      subject.down?.standIn === true || known(reads).some((source) => source.followsMigration)
+
     const reasons = [verdict.action === 'keep' && fill ? 'it was empty' : verdict.reason]
     if (lacksRows && !fill) {
       reasons.push(
@@ -145,7 +150,8 @@ function propagate(
       reasons.push('it reads a changed view through a function, so it is filled after the swap')
     outcomes.set(key, {
       action: verdict.action,
-      needsForce: verdict.needsForce,
+      needsForce: verdict.needsForce && !(followsMigration && live!.materialized === materialized),
+      followsMigration,
       cause: verdict.cause,
       key,
       subject,

@@ -1,3 +1,4 @@
+import { monitorOf } from '../apply/activity'
 import { prepare } from '../apply/prepare'
 import { reconcile } from '../apply/reconcile'
 import { serverTime, writeRecords } from '../apply/records'
@@ -85,7 +86,9 @@ async function refreshBySwap(session: Session, job: Job, { maxAge }: RefreshOpti
 export async function runJob(scope: Scope, job: Job, options: RefreshOptions): Promise<RefreshResult[]> {
   const started = performance.now()
   const modes = await withSession(scope, options, async (session) => {
-    await awaitTurns(session, [TURN.refreshes], 'shared')
+    // That migration may be awaiting this very refresh. It keeps syncs out meanwhile.
+    if (!monitorOf(scope.dataSource).isMigrating)
+      await awaitTurns(session, [TURN.refreshes], { shared: true })
     await awaitTurns(session, [...job.touches].sort().map(TURN.view))
     return (options.swap ? refreshBySwap : refreshInPlace)(session, job, options)
   })

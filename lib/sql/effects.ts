@@ -1,6 +1,7 @@
 import type {
   AlterTableCmd,
   AlterTableStmt,
+  ColumnDef,
   DropStmt,
   FuncCall,
   Node,
@@ -37,13 +38,17 @@ export interface Effects {
   /** Tables that it closes to readers, or indexes of such tables. */
   readonly locks?: readonly Reference[]
   readonly columns?: readonly ColumnChange[]
-  /** Functions that it may run for each row of a table. */
+  /** Functions that it may run for each row of a table, and the types of new columns, which may have defaults. */
   readonly calls?: readonly string[]
   readonly droppedConstraints?: readonly string[]
   readonly droppedViews?: readonly Reference[]
   readonly droppedTables?: readonly Reference[]
   /** The relation that it makes, or the new name that it gives one. */
   readonly creates?: Reference
+  /** What it makes may take over the columns of a view, as `SELECT *` and `LIKE` do. */
+  readonly takesColumns?: boolean
+  /** It makes deferred triggers fire. */
+  readonly firesTriggers?: boolean
   /** The relation that it makes an index on. */
   readonly indexes?: Reference
   /** The materialized view whose rows it replaces without reading them. */
@@ -88,7 +93,7 @@ const OPEN_TO_READERS = new Set(
 
 const SCHEMA =
   /^(Create|Alter|Drop|Rename|Comment|SecLabel|Grant|Reassign|Index|View|Define|Rule|CompositeType)/
-const SETTING = /^(Variable|ConstraintsSet|Listen|Unlisten|Notify|CheckPoint)/
+const SETTING = /^(Variable|Listen|Unlisten|Notify|CheckPoint)/
 const ADDITION = /^(Create(Function|Enum|Seq|Domain|Range|Role|)|CompositeType)Stmt/
 const RESHAPE = /^(Create(Function|Trig|Policy|Extension|Schema)|Rule|AlterObjectSchema)Stmt/
 
@@ -96,6 +101,10 @@ const ACCESS_EXCLUSIVE = 8
 
 function relation({ schemaname, relname }: RangeVar = {}): Reference {
   return { schema: schemaname, name: relname! }
+}
+
+function lasting(made?: RangeVar): Reference | undefined {
+  return made?.relpersistence === 't' ? undefined : relation(made)
 }
 
 function dotted(parts: readonly string[]): Reference {
@@ -119,7 +128,12 @@ function alterTable(statement: AlterTableStmt): Details {
   if (statement.objtype === 'OBJECT_TYPE') return { drops: true, cascades }
   return {
     cascades,
-    calls: callsIn(commands.filter(({ subtype }) => subtype !== 'AT_ColumnDefault')),
+    calls: [
+      ...callsIn(commands.filter(({ subtype }) => subtype !== 'AT_ColumnDefault')),
+      ...nodesOfType<ColumnDef>(commands, 'ColumnDef').flatMap(({ typeName }) =>
+        nameParts(typeName?.names).slice(-1),
+      ),
+    ],
     locks: statement.objtype !== 'OBJECT_INDEX' && commands.some(closesTable) ? [table] : [],
     droppedConstraints: commands.flatMap(({ subtype, name }) =>
       subtype === 'AT_DropConstraint' ? name! : [],
@@ -181,19 +195,27 @@ export function effectsOf(node: Node): Effects {
   if ('TruncateStmt' in node) return { kind: 'command', locks: relations() }
   if ('CreateTableAsStmt' in node) {
     const { into = {} } = node.CreateTableAsStmt
-    return { kind: into.skipData ? 'schema' : 'command', reshapes: true, creates: relation(into.rel) }
+    return {
+      kind: into.skipData ? 'schema' : 'command',
+      reshapes: true,
+      takesColumns: true,
+      creates: lasting(into.rel),
+    }
   }
   if ('RefreshMatViewStmt' in node) {
     const { concurrent, relation: view } = node.RefreshMatViewStmt
     return { kind: 'command', refreshes: concurrent ? undefined : relation(view) }
   }
+  if ('ConstraintsSetStmt' in node)
+    return { kind: 'setting', firesTriggers: !node.ConstraintsSetStmt.deferred }
   if (!SCHEMA.test(type)) return { kind: SETTING.test(type) ? 'setting' : 'command' }
 
   const kind = 'schema'
   if ('AlterTableStmt' in node) return { kind, ...alterTable(node.AlterTableStmt) }
   if ('DropStmt' in node) return { kind, ...drop(node.DropStmt) }
   if ('RenameStmt' in node) return { kind, ...rename(node.RenameStmt) }
-  if ('ViewStmt' in node) return { kind, reshapes: true, creates: relation(node.ViewStmt.view) }
+  if ('ViewStmt' in node)
+    return { kind, reshapes: true, takesColumns: true, creates: lasting(node.ViewStmt.view) }
   if ('IndexStmt' in node) return { kind, indexes: relation(node.IndexStmt.relation) }
   if ('GrantStmt' in node) return { kind, sweeps: node.GrantStmt.targtype === 'ACL_TARGET_ALL_IN_SCHEMA' }
   if ('ReassignOwnedStmt' in node) return { kind, sweeps: true }
@@ -203,7 +225,8 @@ export function effectsOf(node: Node): Effects {
   return {
     kind,
     reshapes: RESHAPE.test(type),
-    creates: 'CreateStmt' in node ? relation(node.CreateStmt.relation) : undefined,
+    creates: 'CreateStmt' in node ? lasting(node.CreateStmt.relation) : undefined,
+    takesColumns: ['TableLikeClause', 'sql_body'].some((part) => nodesOfType(node, part).length > 0),
     onlyAdds: ADDITION.test(type) && relations().length + nodesOfType(node, 'pktable').length === 0,
   }
 }

@@ -23,8 +23,10 @@ function endOf(opening: string, sql: string, from: number): number {
     return from
   }
   if (opening.toLowerCase() === "e'") {
-    for (let mark; (mark = find(/\\[^]|''?/g, sql, from)); from = mark.index + 2) {
-      if (mark[0] === "'") return mark.index + 1
+    // A string goes on in the next line's, in the same syntax.
+    for (let mark; (mark = find(/\\[^]|''|'[ \t]*(?:--.*)?[\n\r](?:\s|--.*)*'|'/g, sql, from));) {
+      from = mark.index + mark[0].length
+      if (mark[0] === "'") return from
     }
     return sql.length
   }
@@ -59,18 +61,26 @@ export function nextToken(sql: string, from: number): number {
   return sql.length
 }
 
-/** The pieces of SQL that lie between its comments and, unless `strings` are kept, its string literals. */
-export function* codeIn(sql: string, strings: 'kept' | 'skipped'): Generator<string> {
-  let [start, from] = [0, 0]
+/** The pieces of SQL between the comments and strings that `isLeftOut` chooses by their opening. */
+function* piecesOf(sql: string, isLeftOut: (opening: string) => boolean, from = 0): Generator<string> {
+  let start = 0
   for (let mark; (mark = find(OPENING, sql, from));) {
     const [opening] = mark
-    from = mark.index + opening.length
-    // What stands in dollar quotes is mostly code, with comments of its own.
-    if (opening === ';' || (strings === 'kept' && opening.startsWith('$'))) continue
-    from = endOf(opening, sql, from)
-    if (opening === '"' || (strings === 'kept' && opening.endsWith("'"))) continue
+    from = opening === ';' ? mark.index + 1 : endOf(opening, sql, mark.index + opening.length)
+    if (opening === ';' || !isLeftOut(opening)) continue
     yield sql.slice(start, mark.index)
     start = from
   }
   yield sql.slice(start)
+}
+
+/** The pieces of SQL that lie between its comments and string literals. */
+export function codeIn(sql: string): Iterable<string> {
+  return piecesOf(sql, (opening) => opening !== '"')
+}
+
+/** For the body of a function, or a `DO` block, whose own body is then read as code too. */
+export function withoutComments(code: string): string {
+  const [opening = ''] = new RegExp(`^DO\\b[\\s\\w]*?\\s*${DOLLAR_QUOTE}`, 'i').exec(code) ?? []
+  return [...piecesOf(code, (mark) => mark === '--' || mark === '/*', opening.length)].join(' ')
 }

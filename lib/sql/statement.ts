@@ -35,6 +35,11 @@ async function classify(sql: string): Promise<Effects | 'unfinished' | 'invalid'
   }
 }
 
+/** For a text that cannot be taken apart. */
+export function unknownStatement(sql: string, start = 0): Statement {
+  return { kind: 'code', sql, start }
+}
+
 /** The statements of a text, one at a time. From one that does not parse, the rest comes whole, for the server to judge. */
 export async function* statementsIn(text: string): AsyncGenerator<Statement> {
   for (let start = nextToken(text, 0); start < text.length;) {
@@ -44,7 +49,7 @@ export async function* statementsIn(text: string): AsyncGenerator<Statement> {
       end = nextSemicolon(text, end + 1)
       effects = await classify(text.slice(start, end))
     }
-    if (typeof effects === 'string') return yield { kind: 'code', sql: text.slice(start), start }
+    if (typeof effects === 'string') return yield unknownStatement(text.slice(start), start)
     yield { ...effects, sql: text.slice(start, end), start }
     start = nextToken(text, end)
   }
@@ -57,7 +62,7 @@ export async function onlyStatementIn(text: string): Promise<Statement | undefin
   if (start === end || nextToken(text, end) < text.length) return undefined
   const sql = text.slice(start, end)
   const effects = await classify(sql)
-  return typeof effects === 'string' ? { kind: 'code', sql, start } : { sql, start, ...effects }
+  return typeof effects === 'string' ? unknownStatement(sql, start) : { sql, start, ...effects }
 }
 
 /** Whether a text may begin or end a transaction or a savepoint. */

@@ -1,20 +1,28 @@
 // Guesses from its words what code may use. That works on function bodies in any language, which no parser here can read.
+import type { Reference } from './name'
 
-const WORD = '[a-z_\\u0080-\\uffff][\\w\\u0080-\\uffff]*'
 const LETTER = /[a-z_\u0080-\uffff]/i
+const WORD = '[a-z_\\u0080-\\uffff][\\w\\u0080-\\uffff]*'
 const WORDS = new RegExp(WORD, 'gi')
-const PART = `(?:"(?:[^"]|""){1,63}"|${WORD}[\\w$]*)`
-const NAME = `(?:ONLY\\s+)?(?:${PART}\\s*\\.\\s*){0,2}(${PART})`
+const PART = `(?:"(?:[^"]|""){1,63}"|${WORD}(?:\\$[\\w$]*)?)`
+const PARTS = new RegExp(PART, 'gi')
+const NAME = `(?:${PART}\\s*\\.\\s*){0,2}${PART}`
+const NAMES = new RegExp(NAME, 'gi')
 
-const READ = new RegExp(
-  `\\b(?:FROM|JOIN|USING|COPY|(?<!(?:ALTER|CREATE|DROP|LOCK|ON)\\s+)TABLE|REFRESH\\s+MATERIALIZED\\s+VIEW(?:\\s+CONCURRENTLY)?)\\b[\\s(]*${NAME}`,
-  'gi',
+function after(keywords: string): RegExp {
+  return new RegExp(`\\b(?:${keywords.replaceAll(' ', '\\s+')})\\b[\\s(]*(?:ONLY\\s+)?(?=(${NAME}))`, 'gi')
+}
+
+const READ = after(
+  'FROM|JOIN|USING|(?<!(?:ALTER|CREATE|DROP|LOCK|ON) )TABLE|REFRESH MATERIALIZED VIEW(?: CONCURRENTLY)?',
 )
-const WRITTEN = new RegExp(
-  `\\b(?:INTO|UPDATE|DELETE\\s+FROM|COPY|TRUNCATE(?:\\s+TABLE)?)\\b\\s*${NAME}`,
-  'gi',
-)
+const WRITTEN = after('INTO|UPDATE|DELETE FROM|COPY|TRUNCATE(?: TABLE)?')
+const REPLACED = after('OR REPLACE VIEW')
 const CALLED = new RegExp(`(?<![\\w\\u0080-\\uffff])(${PART})\\s*\\(`, 'gi')
+const DROPPED = new RegExp(
+  `\\bDROP\\s+(?:MATERIALIZED\\s+)?VIEW\\s+(?:IF\\s+EXISTS\\s+)?(${NAME}(?:\\s*,\\s*${NAME})*)`,
+  'gi',
+)
 
 export type Use = 'read' | 'written' | 'called'
 
@@ -24,6 +32,17 @@ const USES: readonly [Use, RegExp][] = [
   ['written', WRITTEN],
   ['called', CALLED],
 ]
+
+function referenceIn(name: string): Reference {
+  const parts = name
+    .match(PARTS)!
+    .map((part) =>
+      part.startsWith('"')
+        ? part.slice(1, -1).replaceAll('""', '"')
+        : part.replace(/[A-Z]/g, (letter) => letter.toLowerCase()),
+    )
+  return { schema: parts.at(-2), name: parts.at(-1)! }
+}
 
 /** The word by which a name shows in code, however it is quoted there: its longest, in lower case. */
 export function wordOf(name: string): string {
@@ -51,8 +70,17 @@ export function patternFor(names: readonly string[]): RegExp {
   )
 }
 
-/** What code reads, writes and calls, each by its word. A relation after a comma is missed. */
-export function* usesIn(code: string): Generator<[Use, string]> {
+/** What code reads, writes and calls. A relation after a comma is missed. */
+export function* usesIn(code: string): Generator<[Use, Reference]> {
   if (!LETTER.test(code)) return
-  for (const [use, pattern] of USES) for (const [, name] of code.matchAll(pattern)) yield [use, wordOf(name!)]
+  for (const [use, pattern] of USES)
+    for (const [, name] of code.matchAll(pattern)) yield [use, referenceIn(name!)]
+}
+
+export function viewsDroppedIn(code: string): Reference[] {
+  return [...code.matchAll(DROPPED)].flatMap(([, list]) => list!.match(NAMES)!.map(referenceIn))
+}
+
+export function viewsReplacedIn(code: string): Reference[] {
+  return [...code.matchAll(REPLACED)].map(([, name]) => referenceIn(name!))
 }

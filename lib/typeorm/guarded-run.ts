@@ -1,8 +1,7 @@
 import { type DataSource, QueryFailedError, type QueryRunner } from 'typeorm'
 import { afterCommit } from '../after-commit'
-import { warn } from '../apply/log'
 import type { Scope } from '../apply/scope'
-import { messageOf, PgViewsError } from '../errors'
+import { PgViewsError } from '../errors'
 import { closingSync } from '../migrate/closing-sync'
 import { Guard } from '../migrate/guard'
 import { type Run, startRun } from '../migrate/run'
@@ -21,51 +20,62 @@ export interface Job<T> {
   close(sync: () => Promise<void>): Promise<void>
 }
 
-/** The guard of each runner that has had one. It may still be watching a transaction of the caller's. */
-const guards = new WeakMap<QueryRunner, { readonly guard: Guard; isRunning: boolean }>()
+/** The last guard of each runner. It may still be watching a transaction of the caller's. */
+const guards = new WeakMap<QueryRunner, Guard>()
+const running = new WeakSet<QueryRunner>()
+
+/** Gives the runner's guard, and what to call when the run has ended. */
+async function guardOf(
+  { kind, dataSource }: Job<unknown>,
+  runner: QueryRunner,
+): Promise<[Guard, (() => void)?]> {
+  const watching = guards.get(runner)
+  if (watching?.inTransaction) return [watching]
+  await loadParser()
+  const guard = new Guard(
+    await startRun(kind, dataSource, migrationOptionsOf(dataSource)!, await unguarded(runner)),
+  )
+  guards.set(runner, guard)
+  return [guard, await guardRunner(runner, guard)]
+}
 
 /** Runs migrations under a guard, builds what their last commit left to stand-ins, and syncs. */
-export async function guardedRun<T>({ kind, dataSource, runner: given, proceed, close }: Job<T>): Promise<T> {
-  const options = migrationOptionsOf(dataSource)!
+export async function guardedRun<T>(job: Job<T>): Promise<T> {
+  const { kind, dataSource, runner: given, proceed, close } = job
   const runner = given ?? dataSource.createQueryRunner()
-  const earlier = guards.get(runner)
-  if (earlier?.isRunning) return proceed(runner)
+  if (running.has(runner)) return proceed(runner)
 
-  await loadParser()
-  const guard = earlier?.guard.inTransaction
-    ? earlier.guard
-    : new Guard(
-        await startRun(kind, dataSource, options, unguarded(runner)).catch(async (error: unknown) => {
-          if (!given) await runner.release()
-          throw error
-        }),
-      )
-  const dismiss = guard === earlier?.guard ? () => {} : guardRunner(runner, guard)
-  const state = { guard, isRunning: true }
-  guards.set(runner, state)
-
+  let guard: Guard | undefined
+  let dismiss: (() => void) | undefined
   const scope = (): Scope => ({
     dataSource,
     runner: given,
-    nested: guard.inTransaction,
-    origin: guard.run.scope.origin,
+    nested: guard!.inTransaction,
+    origin: guard!.run.scope.origin,
   })
-  const end = async (): Promise<void> => {
-    state.isRunning = false
-    dismiss()
-    if (!given) await runner.release()
+  const migrate = async (): Promise<T> => {
+    running.add(runner)
+    try {
+      ;[guard, dismiss] = await guardOf(job, runner)
+      return await proceed(runner)
+    } finally {
+      running.delete(runner)
+      dismiss?.()
+      if (!given) await runner.release()
+    }
   }
-  const result = await proceed(runner).catch(async (error: unknown) => {
-    await end()
-    await guard.builds.carryOut(scope()).catch((failure: unknown) => warn(dataSource, messageOf(failure)))
+  const result = await migrate().catch(async (error: unknown) => {
+    await guard?.builds.attempt(scope())
     throw error instanceof QueryFailedError && error.driverError instanceof PgViewsError
       ? error.driverError
       : error
   })
-  await end()
+  const { builds, run } = guard!
   await afterCommit(dataSource, given, async () => {
-    await guard.builds.carryOut(scope())
-    await close(() => closingSync(scope(), options))
+    await builds.carryOut(scope())
+    // No sync follows that would finish an earlier run's stand-ins.
+    if (kind === 'revert') await builds.finishStandIns(scope())
+    await close(() => closingSync(scope(), run.options))
   })
   return result
 }

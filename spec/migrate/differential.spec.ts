@@ -32,7 +32,9 @@ class Trial {
   async reset() {
     await this.db.rows(`DROP SCHEMA public CASCADE; CREATE SCHEMA public; ${TABLES_SQL}`)
     await this.sync()
-    await this.db.rows(`${handiwork(this.views, this.role)}; CREATE TABLE migrations (id serial, timestamp bigint, name text)`)
+    await this.db.rows(
+      `${handiwork(this.views, this.role)}; CREATE TABLE migrations (id serial, timestamp bigint, name text)`,
+    )
     return this.oids()
   }
 
@@ -46,7 +48,23 @@ class Trial {
     )
 
   migrate = (migrations, subscribers = [PgViewsSubscriber]) =>
-    this.using({ migrations, subscribers }, (dataSource) => dataSource.runMigrations({ transaction: this.transaction }))
+    this.using({ migrations, subscribers }, (dataSource) => {
+      dataSource.subscribers.push({ afterTransactionCommit: this.checkReadable })
+      return dataSource.runMigrations({ transaction: this.transaction })
+    })
+
+  /** Right after a commit, and so before any build. */
+  checkReadable = async ({ queryRunner }) => {
+    if (queryRunner.isTransactionActive) return
+    const records = await this.db.column("SELECT FROM pg_class WHERE relname = 'pgviews_metadata'")
+    const revived =
+      records.length > 0
+        ? await this.db.column('SELECT name FROM pgviews_metadata WHERE refreshed_at IS NULL')
+        : []
+    const empty = await this.db.column('SELECT relname::text FROM pg_class WHERE NOT relispopulated')
+    // Only a view that was down, and that nobody could read before, may wait for its rows.
+    expect(revived, 'empty after a commit').to.include.members(empty)
+  }
 
   /** The history without the steps that PostgreSQL alone refuses. */
   passing = (migrations) =>
@@ -56,7 +74,13 @@ class Trial {
       for (const [position, steps] of migrations.entries()) {
         for (const step of steps) {
           const attempt = runner.manager.transaction(() => perform(runner, step, this.views, this.role))
-          if (await attempt.then(() => true, () => false)) kept[position].push(step)
+          if (
+            await attempt.then(
+              () => true,
+              () => false,
+            )
+          )
+            kept[position].push(step)
         }
       }
       await runner.release()
@@ -68,7 +92,10 @@ class Trial {
     const { db } = this
     const outcome = { debris: await debris(db), views: {}, tables: {} }
     for (const table of ['t0', 't1', 'log', ...(only ? [] : ['seen'])]) {
-      outcome.tables[table] = [await db.rows(`TABLE ${table} ORDER BY id`), await db.rows(`SELECT last_value FROM ${table}_id_seq`)]
+      outcome.tables[table] = [
+        await db.rows(`TABLE ${table} ORDER BY id`),
+        await db.rows(`SELECT last_value FROM ${table}_id_seq`),
+      ]
     }
     const names = await viewNames(db)
     for (const name of names) await db.rows(`TABLE ${name}`)
@@ -106,11 +133,19 @@ async function isAsOneByOne(trial, migrations) {
   const classes = trial.classesOf(migrations)
   await trial.reset()
   for (let count = 1; count <= classes.length; count++) {
-    const error = await trial.migrate(classes.slice(0, count)).then(() => undefined, (thrown) => thrown)
+    const error = await trial.migrate(classes.slice(0, count)).then(
+      () => undefined,
+      (thrown) => thrown,
+    )
     if (!error) continue
     // The refusals that these steps can earn: a hand-made view or index that no longer fits, or reading one meanwhile.
     expect(error.code, error.stack).to.equal('WOULD_LOSE_OBJECT')
-    if (process.env.SHOW_REFUSALS) console.log(trial.transaction, error.message.slice(80, 330), JSON.stringify(migrations[count - 1].flatMap(s => s.steps ?? s).map(s => s.kind + ' ' + s.via)))
+    if (process.env.SHOW_REFUSALS)
+      console.log(
+        trial.transaction,
+        error.message.slice(80, 330),
+        JSON.stringify(migrations[count - 1].flatMap((s) => s.steps ?? s).map((s) => s.kind + ' ' + s.via)),
+      )
     return count > 2 ? isAsOneByOne(trial, migrations.slice(0, count - 1)) : 'refused'
   }
   const expected = await trial.outcome()
@@ -135,8 +170,54 @@ describe('random histories of migrations', () => {
         for (const check of [doesNoHarm, isAsOneByOne]) {
           const outcome = await check(trial, migrations).catch((error) => {
             if (!process.env.KEEP_GOING) throw error
-            console.log('FAIL', check.name, transaction, error.message.slice(0, 500), '\n ', JSON.stringify(trial.views.map(v => [v.name, v.declared ? 'D' : 'H', v.materialized ? 'M' : 'P', v.sql].join(' '))), '\n ', JSON.stringify(migrations.map(m => m.map(function f(s) { return s.steps ? [s.end, s.steps.map(f)] : [s.kind, s.table, 'v' + s.at % nodes.length, s.via, s.cascade ? 'C' : '', s.kind.startsWith('retype') ? s.change : ''].join(' ') }))))
-            if (error.actual?.views) { const flat = (o, p = '') => typeof o === 'object' && o && !Array.isArray(o) ? Object.entries(o).flatMap(([k, v]) => flat(v, p + '.' + k)) : [p + '=' + JSON.stringify(o)]; const [a, e] = [flat(error.actual), flat(error.expected)]; console.log('  got', a.filter(x => !e.includes(x)).join(' ').slice(0, 500), '\n  exp', e.filter(x => !a.includes(x)).join(' ').slice(0, 500)) }
+            console.log(
+              'FAIL',
+              check.name,
+              transaction,
+              error.message.slice(0, 500),
+              '\n ',
+              JSON.stringify(
+                trial.views.map((v) =>
+                  [v.name, v.declared ? 'D' : 'H', v.materialized ? 'M' : 'P', v.sql].join(' '),
+                ),
+              ),
+              '\n ',
+              JSON.stringify(
+                migrations.map((m) =>
+                  m.map(function f(s) {
+                    return s.steps
+                      ? [s.end, s.steps.map(f)]
+                      : [
+                          s.kind,
+                          s.table,
+                          'v' + (s.at % nodes.length),
+                          s.via,
+                          s.cascade ? 'C' : '',
+                          s.kind.startsWith('retype') ? s.change : '',
+                        ].join(' ')
+                  }),
+                ),
+              ),
+            )
+            if (error.actual?.views) {
+              const flat = (o, p = '') =>
+                typeof o === 'object' && o && !Array.isArray(o)
+                  ? Object.entries(o).flatMap(([k, v]) => flat(v, p + '.' + k))
+                  : [p + '=' + JSON.stringify(o)]
+              const [a, e] = [flat(error.actual), flat(error.expected)]
+              console.log(
+                '  got',
+                a
+                  .filter((x) => !e.includes(x))
+                  .join(' ')
+                  .slice(0, 500),
+                '\n  exp',
+                e
+                  .filter((x) => !a.includes(x))
+                  .join(' ')
+                  .slice(0, 500),
+              )
+            }
             return 'FAIL'
           })
           counts[outcome] = (counts[outcome] ?? 0) + 1

@@ -42,7 +42,10 @@ describe('a process that is killed during a migration', () => {
     it(`leaves every view readable at each step, and the next sync finishes the job, in mode ${transaction}`, async function () {
       this.timeout(60_000 + 3_000_000 / STRIDE)
       const db = await createDatabase()
-      const migrations = [steps(RETYPE, "INSERT INTO item VALUES (4, 'rivet', 40, 'small')"), steps(...replaceEnum())]
+      const migrations = [
+        steps(RETYPE, "INSERT INTO item VALUES (4, 'rivet', 40, 'small')"),
+        steps(...replaceEnum()),
+      ]
       const all = () => Promise.all(VIEWS.map((name) => belongings(db, name)))
 
       const killAt = async (last) => {
@@ -53,23 +56,39 @@ describe('a process that is killed during a migration', () => {
         const before = await all()
         const { url, messages } = await mortalLink(db.url, last)
         const dataSource = await migrator(db, entities, migrations, { url })
-        const error = await dataSource.runMigrations({ transaction }).then(() => undefined, (thrown) => thrown)
+        const error = await dataSource.runMigrations({ transaction }).then(
+          () => undefined,
+          (thrown) => thrown,
+        )
         expect(error === undefined).to.equal(last === Infinity)
         await dataSource.destroy()
 
         const step = `after message ${last}, ${messages.at(-1).slice(0, 80)}`
-        for (const name of VIEWS) expect(await db.column(`SELECT id FROM ${name}`), `${name} ${step}`).to.include.members([1, 2, 3])
+        for (const name of VIEWS)
+          expect(await db.column(`SELECT id FROM ${name}`), `${name} ${step}`).to.include.members([1, 2, 3])
         await deploy(db, entities)
-        for (const name of VIEWS) expect(await db.rows(`TABLE ${name}`), `${name} ${step}`).to.have.deep.members(await db.rows('SELECT id, price, size FROM item'))
-        expect([await all(), await debris(db), await columnsOf(db, 'summary')], step).to.deep.equal([before, [], await columnsOf(db, 'priced')])
+        for (const name of VIEWS)
+          expect(await db.rows(`TABLE ${name}`), `${name} ${step}`).to.have.deep.members(
+            await db.rows('SELECT id, price, size FROM item'),
+          )
+        expect([await all(), await debris(db), await columnsOf(db, 'summary')], step).to.deep.equal([
+          before,
+          [],
+          await columnsOf(db, 'priced'),
+        ])
         return messages
       }
 
       const messages = await killAt(Infinity)
       const isCommit = (message) => /COMMIT\0/.test(message)
-      const [first, last] = [messages.findIndex((message) => message.includes('START TRANSACTION')), messages.findLastIndex(isCommit)]
+      const [first, last] = [
+        messages.findIndex((message) => message.includes('START TRANSACTION')),
+        messages.findLastIndex(isCommit),
+      ]
       const points = messages.flatMap((message, n) =>
-        n > first && n < last && (n % STRIDE === 0 || isCommit(message) || isCommit(messages[n - 1])) ? n : [],
+        n > first && n < last && (n % STRIDE === 0 || isCommit(message) || isCommit(messages[n - 1]))
+          ? n
+          : [],
       )
       for (const point of points) await killAt(point)
       console.log(`      cut at ${points.length} of ${last - first - 1} steps`)
@@ -80,7 +99,13 @@ describe('a process that is killed during a migration', () => {
     const db = await itemDatabase()
     const gate = await createGate(db)
     const more = `subscribers: [PgViewsSubscriber], migrations: [class Widen1700000000000 { up = (runner) => runner.query('${RETYPE}') }]`
-    const project = createProject({ 'ormconfig.js': configFile(db.url, { stored: { sql: 'SELECT price FROM item WHERE gate()', materialized: true } }, more) })
+    const project = createProject({
+      'ormconfig.js': configFile(
+        db.url,
+        { stored: { sql: 'SELECT price FROM item WHERE gate()', materialized: true } },
+        more,
+      ),
+    })
     await project.cli('sync')
     await gate.close()
     const { child } = project.launch('typeorm', 'migration:run', '-d', 'ormconfig.js')
@@ -88,7 +113,10 @@ describe('a process that is killed during a migration', () => {
     child.kill('SIGKILL')
     if (process.platform === 'linux') await until(async () => (await gate.waiting()).length === 0)
     await gate.open()
-    expect([await db.column('TABLE stored'), JSON.parse((await project.cli('status', '--json')).stdout)[0].standIn]).to.deep.equal([[10, 20, 30], true])
+    expect([
+      await db.column('TABLE stored'),
+      JSON.parse((await project.cli('status', '--json')).stdout)[0].standIn,
+    ]).to.deep.equal([[10, 20, 30], true])
     await project.cli('sync')
     expect([await db.column('TABLE stored'), await debris(db)]).to.deep.equal([['10', '20', '30'], []])
   })

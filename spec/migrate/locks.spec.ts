@@ -39,26 +39,45 @@ describe("a migration's locks", () => {
     })) {
       it(`starts over after ${what}`, async () => {
         await migrate(db, entities, [...before, steps(readerArrives, RETYPE)])
-        expect([(await read).rowCount, await db.column('SELECT count(*)::int FROM migrations, LATERAL (SELECT count(*) FROM tag) tags')]).to.deep.equal([3, [before.length + 1]])
+        expect([
+          (await read).rowCount,
+          await db.column('SELECT count(*)::int FROM migrations, LATERAL (SELECT count(*) FROM tag) tags'),
+        ]).to.deep.equal([3, [before.length + 1]])
         expect(await columnsOf(db, 'stored')).to.include.members(['price bigint', 'note text'])
       })
     }
 
     const copy = async (runner) =>
-      pipeline(Readable.from(['new\n']), (await runner.connect()).query(copyFrom('COPY tag (name) FROM STDIN')))
+      pipeline(
+        Readable.from(['new\n']),
+        (await runner.connect()).query(copyFrom('COPY tag (name) FROM STDIN')),
+      )
     for (const [what, step] of Object.entries({
       'an INSERT': "INSERT INTO tag (name) VALUES ('new')",
-      'an UPDATE with parameters': (runner) => runner.query('UPDATE item SET price = 0 WHERE id = ANY ($1)', [[1]]),
+      'an UPDATE with parameters': (runner) =>
+        runner.query('UPDATE item SET price = 0 WHERE id = ANY ($1)', [[1]]),
       'a COPY': copy,
+      "a write through the runner's bare connection": (runner) =>
+        runner.databaseConnection.query("INSERT INTO tag (name) VALUES ('new')"),
+      'a domain whose default takes from a sequence':
+        "CREATE DOMAIN ticket AS int DEFAULT nextval('tag_id_seq'); ALTER TABLE item ADD ticket ticket",
       'a function call': 'SELECT pg_advisory_lock(42)',
       'a default that takes from a sequence': "ALTER TABLE item ADD tag int DEFAULT nextval('tag_id_seq')",
       'a DO block': "DO $$ BEGIN PERFORM nextval('tag_id_seq'); END $$",
       'a PREPARE': 'PREPARE later AS SELECT 1',
     })) {
       it(`fails whole after ${what}, and says how to order it`, async () => {
-        const error = await refusal(db, () => migrate(db, entities, steps(ADD_NOTE, step, readerArrives, RETYPE)), 'LOCK_TIMEOUT')
+        const error = await refusal(
+          db,
+          () => migrate(db, entities, steps(ADD_NOTE, step, readerArrives, RETYPE)),
+          'LOCK_TIMEOUT',
+        )
         expect(error.message).to.contain('change the column first')
-        expect([(await read).rowCount, await db.column('TABLE tag'), await db.column('SELECT price FROM item')]).to.deep.equal([3, [], [10, 20, 30]])
+        expect([
+          (await read).rowCount,
+          await db.column('TABLE tag'),
+          await db.column('SELECT price FROM item'),
+        ]).to.deep.equal([3, [], [10, 20, 30]])
       })
     }
 
@@ -69,20 +88,33 @@ describe("a migration's locks", () => {
         await someoneWaits(db)
       }
       const insert = "INSERT INTO tag (name) VALUES ('new')"
-      await migrate(db, entities, steps(`DO $$ BEGIN ${ADD_NOTE}; END $$`, insert, arrives, 'ALTER TABLE tag ADD note text'))
+      await migrate(
+        db,
+        entities,
+        steps(`DO $$ BEGIN ${ADD_NOTE}; END $$`, insert, arrives, 'ALTER TABLE tag ADD note text'),
+      )
       expect([(await read).rows, await db.column('SELECT id FROM tag')]).to.deep.equal([[{ id: 1 }], [1]])
     })
   })
 
-  for (const [statement, code] of [[ADD_NOTE, '55P03'], [RETYPE, 'LOCK_TIMEOUT']]) {
+  for (const [statement, code] of [
+    [ADD_NOTE, '55P03'],
+    [RETYPE, 'LOCK_TIMEOUT'],
+  ]) {
     it(`keeps to the migration's own lock_timeout for ${statement}`, async () => {
       await (await db.connect()).query('BEGIN; TABLE report')
-      const error = await failure(migrate(db, [], steps('SET LOCAL lock_timeout = 100', statement), { own: { lockTimeout: 600_000 } }))
+      const error = await failure(
+        migrate(db, [], steps('SET LOCAL lock_timeout = 100', statement), { own: { lockTimeout: 600_000 } }),
+      )
       expect(error.code).to.equal(code)
     })
   }
 
-  for (const opening of [[REPEATABLE, 'LOCK item'], ['LOCK item', REPEATABLE], [`${REPEATABLE}; LOCK item`]]) {
+  for (const opening of [
+    [REPEATABLE, 'LOCK item'],
+    ['LOCK item', REPEATABLE],
+    [`${REPEATABLE}; LOCK item`],
+  ]) {
     it(`takes no snapshot before ${opening.join(', ')}`, async () => {
       const writer = await db.connect()
       await writer.query("BEGIN; INSERT INTO item VALUES (4, 'rivet', 40)")
@@ -107,15 +139,61 @@ describe("a migration's locks", () => {
         await gate.close()
         const running = start(views)
         await gate.reached()
-        const migrated = migrate(db, entities, steps(...opening, 'ALTER TABLE tag ADD note text', "INSERT INTO tag (name) VALUES ('new')", RETYPE))
-        await until(async () => (await db.column("SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'")).length === 2)
+        const migrated = migrate(
+          db,
+          entities,
+          steps(...opening, 'ALTER TABLE tag ADD note text', "INSERT INTO tag (name) VALUES ('new')", RETYPE),
+        )
+        await until(
+          async () =>
+            (
+              await db.column(
+                "SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'",
+              )
+            ).length === 2,
+        )
         expect(await withoutWaiting(db, 'TABLE tag')).to.deep.equal([])
         await gate.open()
         await Promise.all([running, migrated])
-        expect([await db.column('SELECT id FROM tag'), await db.column('SELECT price FROM stored')]).to.deep.equal([[1], ['10', '20', '30']])
+        expect([
+          await db.column('SELECT id FROM tag'),
+          await db.column('SELECT price FROM stored'),
+        ]).to.deep.equal([[1], ['10', '20', '30']])
       })
     }
   }
+
+  it('goes ahead of a refresh after its own lock_timeout, as long as it changes no view', async () => {
+    const gate = await createGate(db)
+    const entities = [matview('stored', 'SELECT id, price FROM item WHERE gate()')]
+    const views = await handle(db, entities)
+    await views.sync()
+    await gate.close()
+    const running = views.refresh('stored', { swap: true })
+    await gate.reached()
+    const impatient = [
+      'SET LOCAL lock_timeout = 50',
+      'ALTER TABLE tag ADD note text',
+      "INSERT INTO tag (name) VALUES ('new')",
+    ]
+    await failure(migrate(db, entities, steps(...impatient, RETYPE)), 'LOCK_TIMEOUT')
+    await migrate(db, entities, steps(...impatient))
+    expect(await db.column('SELECT name FROM tag')).to.deep.equal(['new'])
+    await gate.open()
+    await running
+  })
+
+  it('lets a migration await a refresh on another connection', async () => {
+    const entities = [matview('stored', 'SELECT count(*) FROM item')]
+    await deploy(db, entities)
+    await db.rows('DELETE FROM item')
+    await migrate(
+      db,
+      entities,
+      steps('ALTER TABLE tag ADD note text', (runner) => pgViews(runner.manager.connection).refresh()),
+    )
+    expect(await db.column('TABLE stored')).to.deep.equal(['0'])
+  })
 
   it('makes a sync that starts meanwhile wait, and does not deadlock with it', async () => {
     const entities = [view('everything', 'TABLE item')]

@@ -23,13 +23,17 @@ describe('between two statements, every view exists', () => {
     await db.rows('GRANT SELECT ON priced, report, dear TO PUBLIC')
   })
 
-  for (const [state, before, after] of [['after a retype', [RETYPE], []], ['as a placeholder', GOES, [RETURNS]]]) {
+  for (const [state, before, after] of [
+    ['after a retype', [RETYPE], []],
+    ['as a placeholder', GOES, [RETURNS]],
+  ]) {
     const meanwhile = (...list) => run(...before, ...list, ...after)
 
     it(`is found by look-ups ${state}`, async () => {
       let seen
       await meanwhile(async (runner) => {
-        const listed = await runner.query(`SELECT table_name AS name FROM information_schema.views WHERE table_schema = 'public'
+        const listed =
+          await runner.query(`SELECT table_name AS name FROM information_schema.views WHERE table_schema = 'public'
           UNION SELECT matviewname FROM pg_matviews ORDER BY 1`)
         seen = [await runner.hasTable('report'), listed.map(({ name }) => name)]
       })
@@ -37,8 +41,15 @@ describe('between two statements, every view exists', () => {
     })
 
     it(`takes a REVOKE ${state}`, async () => {
-      await meanwhile('REVOKE ALL ON ALL TABLES IN SCHEMA public FROM PUBLIC', 'GRANT SELECT ON dear TO PUBLIC')
-      expect([await isPublic(db, 'report'), await isPublic(db, 'priced'), await isPublic(db, 'dear')]).to.deep.equal([false, false, true])
+      await meanwhile(
+        'REVOKE ALL ON ALL TABLES IN SCHEMA public FROM PUBLIC',
+        'GRANT SELECT ON dear TO PUBLIC',
+      )
+      expect([
+        await isPublic(db, 'report'),
+        await isPublic(db, 'priced'),
+        await isPublic(db, 'dear'),
+      ]).to.deep.equal([false, false, true])
     })
 
     it(`is left alone by IF NOT EXISTS ${state}`, async () => {
@@ -49,14 +60,37 @@ describe('between two statements, every view exists', () => {
     it(`can be replaced, with other columns too, or renamed ${state}`, async () => {
       await db.rows("COMMENT ON VIEW report IS 'kept'")
       const before = await belongings(db, 'report')
-      await meanwhile('CREATE OR REPLACE VIEW report AS SELECT name FROM item', 'ALTER MATERIALIZED VIEW dear RENAME TO costly')
-      expect([await columnsOf(db, 'report'), await belongings(db, 'report'), await db.column('TABLE costly')]).to.deep.equal([['name text'], before, [3]])
+      await meanwhile(
+        'CREATE OR REPLACE VIEW report AS SELECT name FROM item',
+        'ALTER MATERIALIZED VIEW dear RENAME TO costly',
+      )
+      expect([
+        await columnsOf(db, 'report'),
+        await belongings(db, 'report'),
+        await db.column('TABLE costly'),
+      ]).to.deep.equal([['name text'], before, [3]])
     })
 
     it(`survives savepoints that are rolled back ${state}`, async () => {
-      const fails = (runner) => failure(runner.manager.transaction((nested) => nested.query('ALTER TABLE item DROP CONSTRAINT absent')))
-      await meanwhile('SAVEPOINT s', 'DROP VIEW report, priced', 'ALTER TABLE item ALTER id TYPE bigint', 'ROLLBACK TO s', fails, 'RESET ALL', 'SAVEPOINT t', 'ROLLBACK TO t')
-      expect([await isPublic(db, 'report'), await isPublic(db, 'priced'), await db.column('TABLE dear')]).to.deep.equal([true, true, [3]])
+      const fails = (runner) =>
+        failure(
+          runner.manager.transaction((nested) => nested.query('ALTER TABLE item DROP CONSTRAINT absent')),
+        )
+      await meanwhile(
+        'SAVEPOINT s',
+        'DROP VIEW report, priced',
+        'ALTER TABLE item ALTER id TYPE bigint',
+        'ROLLBACK TO s',
+        fails,
+        'RESET ALL',
+        'SAVEPOINT t',
+        'ROLLBACK TO t',
+      )
+      expect([
+        await isPublic(db, 'report'),
+        await isPublic(db, 'priced'),
+        await db.column('TABLE dear'),
+      ]).to.deep.equal([true, true, [3]])
     })
   }
 
@@ -91,7 +125,11 @@ describe('between two statements, every view exists', () => {
   it('keeps its OID, its options and all that is built on it where its columns stay the same', async () => {
     await db.rows(`CREATE VIEW chosen WITH (security_barrier, check_option = local) AS SELECT id FROM item WHERE price > 10;
       CREATE MATERIALIZED VIEW kept AS TABLE chosen; CREATE FUNCTION every_chosen() RETURNS SETOF chosen LANGUAGE sql AS 'TABLE chosen'`)
-    const state = async () => [await oids(db, 'chosen', 'kept'), await belongings(db, 'chosen'), await db.column('SELECT id FROM every_chosen()')]
+    const state = async () => [
+      await oids(db, 'chosen', 'kept'),
+      await belongings(db, 'chosen'),
+      await db.column('SELECT id FROM every_chosen()'),
+    ]
     const before = await state()
     await run(RETYPE)
     expect(await state()).to.deep.equal(before)
@@ -106,13 +144,81 @@ describe('between two statements, every view exists', () => {
   })
 
   it('follows columns that swap their names between two retypes', async () => {
-    const swap = ['id TO other', 'price TO id', 'other TO price'].map((names) => `ALTER TABLE item RENAME ${names}`)
-    await migrate(db, [], steps(RETYPE, ...swap, 'ALTER TABLE item ALTER id TYPE int'), { own: { prune: true } })
+    const swap = ['id TO other', 'price TO id', 'other TO price'].map(
+      (names) => `ALTER TABLE item RENAME ${names}`,
+    )
+    await migrate(db, [], steps(RETYPE, ...swap, 'ALTER TABLE item ALTER id TYPE int'), {
+      own: { prune: true },
+    })
     expect(await db.rows('TABLE report LIMIT 1')).to.deep.equal([{ id: 1, price: 10 }])
   })
 
+  it('does not make do with another function or table of the name that it had', async () => {
+    await db.rows(`CREATE FUNCTION fee(int) RETURNS text RETURN 'old'; CREATE FUNCTION fee(numeric) RETURNS text RETURN 'other';
+      CREATE VIEW fees AS SELECT fee(1); CREATE TABLE part AS SELECT 'archived' AS origin`)
+    await run(
+      'DROP FUNCTION fee(int)',
+      "CREATE FUNCTION fee(int) RETURNS text RETURN 'new'",
+      'ALTER TABLE part RENAME TO archive',
+      'CREATE TABLE part (origin text); CREATE VIEW parts AS TABLE part',
+      'DROP TABLE part',
+      "CREATE TABLE part AS SELECT 'new' AS origin",
+    )
+    expect(await db.column('TABLE fees UNION ALL TABLE parts')).to.deep.equal(['new', 'new'])
+  })
+
+  it('is told from its namesake in another schema', async () => {
+    await db.rows(`CREATE SCHEMA api; CREATE MATERIALIZED VIEW api.dear AS SELECT price FROM item;
+      CREATE VIEW api.priced AS TABLE priced; CREATE VIEW api.item AS TABLE priced`)
+    const block = 'DO $$ BEGIN ALTER TABLE item ADD note text; DROP VIEW priced CASCADE; END $$'
+    await run(RETYPE, 'REFRESH MATERIALIZED VIEW dear', block, 'DROP VIEW IF EXISTS priced CASCADE')
+    for (const name of ['dear', 'priced', 'item'])
+      expect(await db.rows(`TABLE api.${name}`)).to.have.length(3)
+  })
+
+  it('stays dropped if it is hand-made and the migration names it, though it fell with a declared one', async () => {
+    await db.rows('CREATE VIEW one AS TABLE priced; CREATE VIEW two AS TABLE priced')
+    await run('DO $$ BEGIN DROP VIEW one; DROP VIEW priced CASCADE; END $$', 'DROP VIEW IF EXISTS two')
+    expect(await viewNames(db)).to.deep.equal(['dear', 'priced', 'report'])
+  })
+
+  it('comes back though the migration takes on a role with fewer rights, or drops one that had a grant', async () => {
+    const reader = await db.createRole()
+    await db.rows(`CREATE ROLE ${reader}_gone; GRANT SELECT ON priced TO ${reader}_gone`)
+    await run(
+      RETYPE,
+      `SET LOCAL ROLE ${reader}`,
+      'TABLE priced',
+      'RESET ROLE',
+      'DROP VIEW priced',
+      `DROP ROLE ${reader}_gone`,
+    )
+    expect(await isPublic(db, 'priced')).to.equal(true)
+  })
+
+  it('gives a view that is made from a lifted one the columns of its declaration', async () => {
+    await migrate(
+      db,
+      [view('priced', 'SELECT id, price, name FROM item')],
+      steps(RETYPE, 'CREATE VIEW above AS TABLE priced'),
+    )
+    expect(await columnsOf(db, 'above')).to.include('name text')
+  })
+
+  for (const statement of ['CREATE VIEW above AS TABLE taxed', 'CREATE TABLE above (LIKE taxed)']) {
+    it(`has no placeholder without columns for ${statement}`, async () => {
+      const up = steps('GRANT SELECT ON taxed TO PUBLIC', statement, 'ALTER TABLE item ADD tax int')
+      const error = await refusal(db, () =>
+        migrate(db, [...entities, view('taxed', 'SELECT tax FROM item')], up),
+      )
+      expect(error.code).to.equal('42P01')
+    })
+  }
+
   it('shows a migration that reads a lifted view its declaration', async () => {
-    await db.rows("CREATE FUNCTION count_priced() RETURNS bigint LANGUAGE plpgsql AS 'BEGIN RETURN (SELECT count(*) FROM priced); END'")
+    await db.rows(
+      "CREATE FUNCTION count_priced() RETURNS bigint LANGUAGE plpgsql AS 'BEGIN RETURN (SELECT count(*) FROM priced); END'",
+    )
     const edited = [view('priced', 'SELECT id, price FROM item WHERE id > 1')]
     await migrate(db, edited, steps(RETYPE, 'CREATE TABLE counted AS SELECT count_priced()'))
     expect(await db.column('TABLE counted')).to.deep.equal(['2'])
@@ -121,23 +227,49 @@ describe('between two statements, every view exists', () => {
   for (const transaction of MODES) {
     it(`gives a statement the declared views that it names on an empty database, in mode ${transaction}`, async () => {
       db = await createDatabase()
-      const declared = [view('taxed', 'SELECT id, tax FROM item'), view('cheap', 'SELECT id FROM item'), matview('stored', 'TABLE cheap')]
+      const declared = [
+        view('taxed', 'SELECT id, tax FROM item'),
+        view('cheap', 'SELECT id FROM item'),
+        matview('stored', 'TABLE cheap'),
+      ]
+      const tables = steps(ITEMS)
       const grants = steps('GRANT SELECT ON taxed, stored TO PUBLIC', 'CREATE TABLE copied AS TABLE stored')
-      await migrate(db, declared, [steps(ITEMS), grants, steps('ALTER TABLE item ADD tax int')], { transaction })
-      expect([await isPublic(db, 'taxed'), await isPublic(db, 'stored'), await isPublic(db, 'cheap')]).to.deep.equal([true, true, false])
-      expect([await db.column('TABLE copied'), await db.column('TABLE taxed')]).to.deep.equal([[1, 2, 3], [1, 2, 3]])
+      await migrate(db, declared, [tables, grants, steps('ALTER TABLE item ADD tax int')], {
+        transaction,
+      })
+      expect([
+        await isPublic(db, 'taxed'),
+        await isPublic(db, 'stored'),
+        await isPublic(db, 'cheap'),
+      ]).to.deep.equal([true, true, false])
+      expect([await db.column('TABLE copied'), await db.column('TABLE taxed')]).to.deep.equal([
+        [1, 2, 3],
+        [1, 2, 3],
+      ])
     })
 
     it(`lets a later REVOKE reach a declared view that a migration dropped, in mode ${transaction}`, async () => {
-      await migrate(db, entities, [steps('DROP VIEW priced'), steps('REVOKE ALL ON ALL TABLES IN SCHEMA public FROM PUBLIC')], { transaction })
+      await migrate(
+        db,
+        entities,
+        [steps('DROP VIEW priced'), steps('REVOKE ALL ON ALL TABLES IN SCHEMA public FROM PUBLIC')],
+        { transaction },
+      )
       expect(await isPublic(db, 'priced')).to.equal(false)
     })
   }
 
   it('gives CREATE INDEX CONCURRENTLY its declared view on an empty database', async () => {
     db = await createDatabase()
-    await migrate(db, [matview('stored', 'TABLE item')], steps(ITEMS, 'CREATE INDEX CONCURRENTLY by_name ON stored (name)'), { transaction: 'none' })
-    expect([await oid(db, 'by_name'), await db.column('TABLE stored')]).to.satisfy(([index, ids]) => index && ids.length === 3)
+    await migrate(
+      db,
+      [matview('stored', 'TABLE item')],
+      steps(ITEMS, 'CREATE INDEX CONCURRENTLY by_name ON stored (name)'),
+      { transaction: 'none' },
+    )
+    expect([await oid(db, 'by_name'), await db.column('TABLE stored')]).to.satisfy(
+      ([index, ids]) => index && ids.length === 3,
+    )
   })
 
   describe('and none blocks', () => {
@@ -145,10 +277,23 @@ describe('between two statements, every view exists', () => {
       AS $$ BEGIN EXECUTE format('ALTER TABLE %I ALTER price TYPE bigint', target); RETURN 1; END $$`
     for (const [what, list] of Object.entries({
       'a function in pg_temp': [create('pg_temp.widen'), "SELECT pg_temp.widen('item')"],
-      'a function with a parameter': [create('widen'), (runner) => runner.query('SELECT widen($1)', ['item'])],
-      'a function for rows of a catalog': [create('widen'), "SELECT widen(tablename) FROM pg_tables WHERE tablename = 'item'"],
-      'a function in an INSERT': [create('widen'), "CREATE TABLE done (n int); INSERT INTO done SELECT widen('item')"],
-      'a function behind another': [create('widen'), "CREATE FUNCTION outer_one() RETURNS int RETURN widen('item')", 'VALUES (outer_one())'],
+      'a function with a parameter': [
+        create('widen'),
+        (runner) => runner.query('SELECT widen($1)', ['item']),
+      ],
+      'a function for rows of a catalog': [
+        create('widen'),
+        "SELECT widen(tablename) FROM pg_tables WHERE tablename = 'item'",
+      ],
+      'a function in an INSERT': [
+        create('widen'),
+        "CREATE TABLE done (n int); INSERT INTO done SELECT widen('item')",
+      ],
+      'a function behind another': [
+        create('widen'),
+        "CREATE FUNCTION outer_one() RETURNS int RETURN widen('item')",
+        'VALUES (outer_one())',
+      ],
       'a trigger': [
         `CREATE TABLE jobs (n int); CREATE FUNCTION work() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN ${RETYPE}; RETURN NULL; END'`,
         'CREATE TRIGGER work AFTER INSERT ON jobs EXECUTE FUNCTION work()',
@@ -157,7 +302,10 @@ describe('between two statements, every view exists', () => {
     })) {
       it(what, async () => {
         await run(...list)
-        expect([await db.column('SELECT price FROM dear'), await columnsOf(db, 'priced')]).to.deep.equal([['30'], ['id integer', 'price bigint']])
+        expect([await db.column('SELECT price FROM dear'), await columnsOf(db, 'priced')]).to.deep.equal([
+          ['30'],
+          ['id integer', 'price bigint'],
+        ])
       })
     }
 
@@ -165,13 +313,23 @@ describe('between two statements, every view exists', () => {
       await db.rows(`CREATE EXTENSION pg_stat_statements VERSION '1.8';
         CREATE VIEW queries AS SELECT query FROM pg_stat_statements; GRANT SELECT ON queries TO PUBLIC`)
       await run("ALTER EXTENSION pg_stat_statements UPDATE TO '1.9'")
-      expect([await isPublic(db, 'queries'), await db.value("SELECT pg_get_viewdef('queries') ~ 'FROM pg_stat_statements'")]).to.deep.equal([true, true])
+      expect([
+        await isPublic(db, 'queries'),
+        await db.value("SELECT pg_get_viewdef('queries') ~ 'FROM pg_stat_statements'"),
+      ]).to.deep.equal([true, true])
     })
 
-    it("a change to a table whose rows a materialized view stores", async () => {
-      const declared = [...entities, matview('packed', 'SELECT array_agg(item ORDER BY id) AS items FROM item')]
+    it('a change to a table whose rows a materialized view stores', async () => {
+      const declared = [
+        ...entities,
+        matview('packed', 'SELECT array_agg(item ORDER BY id) AS items FROM item'),
+      ]
       await deploy(db, declared)
-      await migrate(db, declared, steps("ALTER TABLE item ALTER name TYPE varchar(9)", 'ALTER TABLE item ADD stock int DEFAULT 5'))
+      await migrate(
+        db,
+        declared,
+        steps('ALTER TABLE item ALTER name TYPE varchar(9)', 'ALTER TABLE item ADD stock int DEFAULT 5'),
+      )
       expect(await db.value('SELECT items[3]::text FROM packed')).to.equal('(3,hinge,30,5)')
     })
 
@@ -180,15 +338,24 @@ describe('between two statements, every view exists', () => {
         await db.rows(`${SIZES} CREATE VIEW small AS SELECT id FROM item WHERE size = 'small';
           CREATE MATERIALIZED VIEW sizes AS SELECT id, size FROM item; CREATE INDEX few ON sizes (id) WHERE size = 'small'`)
         await run(...replaceEnum(name))
-        expect([await db.column('TABLE small'), await columnsOf(db, 'sizes')]).to.deep.equal([[1, 2, 3], ['id integer', `size ${name}`]])
-        expect([(await belongings(db, 'sizes')).indexes[0], await debris(db)]).to.satisfy(([index, left]) => index.includes(`'small'::${name}`) && left.length === 0)
+        expect([await db.column('TABLE small'), await columnsOf(db, 'sizes')]).to.deep.equal([
+          [1, 2, 3],
+          ['id integer', `size ${name}`],
+        ])
+        expect([(await belongings(db, 'sizes')).indexes[0], await debris(db)]).to.satisfy(
+          ([index, left]) => index.includes(`'small'::${name}`) && left.length === 0,
+        )
       })
     }
 
     it("a drop, though a function that blocks it stays the migration's own mistake", async () => {
       await db.rows("CREATE FUNCTION every_row() RETURNS SETOF report LANGUAGE sql AS 'TABLE report'")
       const error = await refusal(db, () => run('DROP VIEW report'))
-      expect([error.name, error.code, await viewNames(db)]).to.deep.equal(['QueryFailedError', '2BP01', ['dear', 'priced', 'report']])
+      expect([error.name, error.code, await viewNames(db)]).to.deep.equal([
+        'QueryFailedError',
+        '2BP01',
+        ['dear', 'priced', 'report'],
+      ])
     })
   })
 })

@@ -2,9 +2,28 @@ import { expect } from 'chai'
 import { pgViews } from '../../lib'
 import { belongings, columnsOf, debris, oid, viewNames } from '../support/catalog'
 import { failure } from '../support/failure'
-import { isPublic, migrate, MODES, replaceEnum, RETYPE, SIZES, steps, withoutWaiting } from '../support/migrating'
+import {
+  isPublic,
+  migrate,
+  MODES,
+  replaceEnum,
+  RETYPE,
+  SIZES,
+  steps,
+  withoutWaiting,
+} from '../support/migrating'
 import { configFile, createProject } from '../support/project'
-import { createGate, deploy, handle, itemDatabase, matview, migration, migrator, statuses, view } from '../support/views'
+import {
+  createGate,
+  deploy,
+  handle,
+  itemDatabase,
+  matview,
+  migration,
+  migrator,
+  statuses,
+  view,
+} from '../support/views'
 
 const SHARES = 'SELECT id, price, size, 60 / price AS share FROM item WHERE gate()'
 const ADD_ROW = "INSERT INTO item VALUES (4, 'rivet', 60, 'small')"
@@ -12,8 +31,15 @@ const ADD_BAD_ROW = "INSERT INTO item VALUES (4, 'rivet', 0, 'small')"
 
 describe('a declared materialized view in the way', () => {
   let db, gate, before
-  const entities = [matview('stored', SHARES, { concurrentIndex: 'id' }), view('top', 'SELECT id, price FROM stored')]
-  const all = async () => [await belongings(db, 'stored'), await belongings(db, 'top'), await belongings(db, 'analysis')]
+  const entities = [
+    matview('stored', SHARES, { concurrentIndex: 'id' }),
+    view('top', 'SELECT id, price FROM stored'),
+  ]
+  const all = async () => [
+    await belongings(db, 'stored'),
+    await belongings(db, 'top'),
+    await belongings(db, 'analysis'),
+  ]
 
   beforeEach(async () => {
     db = await itemDatabase(SIZES)
@@ -30,7 +56,9 @@ describe('a declared materialized view in the way', () => {
     const running = command()
     await Promise.race([gate.reached(), running])
     await withoutWaiting(db, "UPDATE item SET name = 'free' WHERE id = 1")
-    expect(await withoutWaiting(db, 'SELECT id FROM analysis JOIN stored USING (id) ORDER BY 1')).to.deep.equal([1, 2, 3])
+    expect(
+      await withoutWaiting(db, 'SELECT id FROM analysis JOIN stored USING (id) ORDER BY 1'),
+    ).to.deep.equal([1, 2, 3])
     await look()
     await gate.open()
     await running
@@ -38,15 +66,22 @@ describe('a declared materialized view in the way', () => {
   }
 
   async function expectReal(type = 'bigint') {
-    expect([await db.column('SELECT id FROM analysis ORDER BY 1'), (await columnsOf(db, 'top'))[1]]).to.deep.equal([[1, 2, 3, 4], `price ${type}`])
+    expect([
+      await db.column('SELECT id FROM analysis ORDER BY 1'),
+      (await columnsOf(db, 'top'))[1],
+    ]).to.deep.equal([[1, 2, 3, 4], `price ${type}`])
     expect([await all(), await debris(db)]).to.deep.equal([before, []])
-    expect(statuses(await (await handle(db, entities)).plan())).to.deep.equal({ stored: 'EXISTS', top: 'EXISTS' })
+    expect(statuses(await (await handle(db, entities)).plan())).to.deep.equal({
+      stored: 'EXISTS',
+      top: 'EXISTS',
+    })
   }
 
   for (const transaction of MODES) {
     it(`serves its old rows, with its indexes and grants, while it is built after the commit, in mode ${transaction}`, async () => {
       await whileBuilding(
-        () => migrate(db, entities, [steps(ADD_ROW, RETYPE, 'SELECT now()'), steps('SELECT 1')], { transaction }),
+        () =>
+          migrate(db, entities, [steps(ADD_ROW, RETYPE, 'SELECT now()'), steps('SELECT 1')], { transaction }),
         async () => expect(await all()).to.deep.equal(before),
       )
       await expectReal()
@@ -54,20 +89,66 @@ describe('a declared materialized view in the way', () => {
   }
 
   it('does so in a revert', async () => {
-    const dataSource = await migrate(db, entities, migration(RETYPE, [ADD_ROW, 'ALTER TABLE item ALTER price TYPE int']))
+    const dataSource = await migrate(
+      db,
+      entities,
+      migration(RETYPE, [ADD_ROW, 'ALTER TABLE item ALTER price TYPE int']),
+    )
     await whileBuilding(() => dataSource.undoLastMigration())
     await expectReal('integer')
   })
 
   it('does so after a CASCADE', async () => {
-    const replace = ['ALTER TABLE item ADD cost bigint', 'UPDATE item SET cost = price', 'ALTER TABLE item DROP price CASCADE', 'ALTER TABLE item RENAME cost TO price']
+    const replace = [
+      'ALTER TABLE item ADD cost bigint',
+      'UPDATE item SET cost = price',
+      'ALTER TABLE item DROP price CASCADE',
+      'ALTER TABLE item RENAME cost TO price',
+    ]
     await whileBuilding(() => migrate(db, entities, steps(ADD_ROW, ...replace)))
     await expectReal()
   })
 
+  it('does so after a CASCADE in a DO block', async () => {
+    const block = `DO $$ BEGIN CREATE TABLE next AS TABLE item; ALTER TABLE next ALTER price TYPE bigint;
+      DROP TABLE item CASCADE; ALTER TABLE next RENAME TO item; END $$`
+    await whileBuilding(() => migrate(db, entities, steps(ADD_ROW, block)))
+    await expectReal()
+  })
+
+  it('does so though the migration lists the materialized views, and shows it no copy', async () => {
+    const list = 'CREATE TABLE listed AS SELECT matviewname FROM pg_matviews'
+    await whileBuilding(() => migrate(db, entities, steps(ADD_ROW, RETYPE, list, ...replaceEnum())))
+    expect(await db.column('TABLE listed')).to.deep.equal(['stored'])
+    await expectReal()
+  })
+
+  it('does so though the migration writes to a table of its name in another schema', async () => {
+    await db.rows('CREATE SCHEMA raw; CREATE TABLE raw.stored (id int)')
+    await whileBuilding(() =>
+      migrate(
+        db,
+        entities,
+        steps(ADD_ROW, RETYPE, 'SET LOCAL search_path = raw', 'DELETE FROM stored', 'RESET search_path'),
+      ),
+    )
+    await expectReal()
+  })
+
+  it('does not let its old rows stop a new check on a domain', async () => {
+    await db.rows('CREATE DOMAIN code AS text; ALTER TABLE item ADD code code')
+    const declared = [...entities, matview('codes', 'SELECT code, price FROM item')]
+    await deploy(db, declared)
+    await migrate(db, declared, steps(RETYPE, "UPDATE item SET code = 'x'", 'ALTER DOMAIN code SET NOT NULL'))
+    expect(await db.column('TABLE codes')).to.deep.equal(['x', 'x', 'x'])
+  })
+
   it('does so while its declaration, and one above it, gain a column', async () => {
     const edited = [
-      matview('stored', SHARES.replace('size,', 'size, name,'), { concurrentIndex: 'id', indexes: [{ on: 'name' }] }),
+      matview('stored', SHARES.replace('size,', 'size, name,'), {
+        concurrentIndex: 'id',
+        indexes: [{ on: 'name' }],
+      }),
       view('top', 'SELECT id, price, name FROM stored'),
     ]
     await whileBuilding(() => migrate(db, edited, steps(RETYPE), { own: { force: false } }))
@@ -97,7 +178,10 @@ describe('a declared materialized view in the way', () => {
     await db.rows('CREATE VIEW later AS SELECT id, price FROM item')
     const later = matview('later', 'SELECT id, price FROM item WHERE gate()')
     const { logger } = await migrate(db, [...entities, later], steps(RETYPE))
-    expect([logger.text().includes('Refilling'), await db.column('TABLE later')]).to.deep.equal([false, [1, 2, 3]])
+    expect([logger.text().includes('Refilling'), await db.column('TABLE later')]).to.deep.equal([
+      false,
+      [1, 2, 3],
+    ])
   })
 
   describe('whose build fails', () => {
@@ -109,14 +193,30 @@ describe('a declared materialized view in the way', () => {
     })
 
     it('leaves the migration applied and the stand-in serving, which status and check show', async () => {
-      expect([await columnsOf(db, 'item'), await db.column('TABLE analysis')]).to.satisfy(([columns, ids]) => columns.includes('price bigint') && ids.length === 3)
+      expect([await columnsOf(db, 'item'), await db.column('TABLE analysis')]).to.satisfy(
+        ([columns, ids]) => columns.includes('price bigint') && ids.length === 3,
+      )
       const [stored, top] = await (await handle(db, entities)).status()
-      expect([stored.standIn, top.standIn, stored.dependencies, await all()]).to.deep.equal([true, false, ['public.item'], before])
-      const project = createProject({ 'ormconfig.js': configFile(db.url, { stored: { sql: SHARES, materialized: true, concurrentIndex: 'id' } }) })
+      expect([stored.standIn, top.standIn, stored.dependencies, await all()]).to.deep.equal([
+        true,
+        false,
+        ['public.item'],
+        before,
+      ])
+      const project = createProject({
+        'ormconfig.js': configFile(db.url, {
+          stored: { sql: SHARES, materialized: true, concurrentIndex: 'id' },
+        }),
+      })
       expect((await project.cli('status')).stdout).to.match(/public.stored +materialized +stand-in/)
       const { code, stdout } = await project.cli('check')
       expect([code, stdout.includes('stand-in')]).to.deep.equal([1, true])
-      expect((await failure(db.rows('REFRESH MATERIALIZED VIEW stored'))).message).to.contain('Run a sync')
+    })
+
+    it('can be refreshed by hand, as the restore of a dump does', async () => {
+      await mend()
+      await db.rows('REFRESH MATERIALIZED VIEW stored')
+      expect(await db.column('TABLE analysis')).to.deep.equal([1, 2, 3, 4])
     })
 
     for (const [how, finish] of Object.entries({
@@ -124,7 +224,8 @@ describe('a declared materialized view in the way', () => {
       'a sync that compares nothing': () => deploy(db, entities, { update: false }),
       'a refresh': async () => (await handle(db, entities)).refresh('stored', { concurrently: true }),
       'a run with nothing pending': () => migrate(db, entities, migrations),
-      'a migration that reads it': () => migrate(db, entities, [...migrations, steps('SELECT 1 / (count(*) - 3) FROM top')]),
+      'a migration that reads it': () =>
+        migrate(db, entities, [...migrations, steps('SELECT 1 / (count(*) - 3) FROM top')]),
     })) {
       it(`is built by ${how}`, async () => {
         await mend()
@@ -147,7 +248,23 @@ describe('a declared materialized view in the way', () => {
     })
 
     it('steps aside for the next migration', async () => {
-      await migrate(db, entities, [...migrations, steps(...replaceEnum(), 'UPDATE item SET price = 60 WHERE id = 4')])
+      await migrate(db, entities, [
+        ...migrations,
+        steps(...replaceEnum(), 'UPDATE item SET price = 60 WHERE id = 4'),
+      ])
+      await expectReal()
+    })
+
+    it('still guards the columns that it uses', async () => {
+      const wipe = steps('ALTER TABLE item DROP price', 'ALTER TABLE item ADD price numeric')
+      await failure(migrate(db, entities, [...migrations, wipe]), 'WOULD_LOSE_DATA')
+    })
+
+    it('is built after a revert', async () => {
+      const Reverted = class extends migrations[0] {
+        down = mend
+      }
+      await (await migrator(db, entities, [Reverted])).undoLastMigration()
       await expectReal()
     })
 
@@ -166,11 +283,19 @@ describe('a declared materialized view in the way', () => {
   })
 
   describe('is filled inside the transaction, with a warning,', () => {
-    const COUNT = "RETURNS bigint LANGUAGE plpgsql AS $$ DECLARE n bigint; BEGIN %s; RETURN n; END $$"
+    const COUNT = 'RETURNS bigint LANGUAGE plpgsql AS $$ DECLARE n bigint; BEGIN %s; RETURN n; END $$'
     for (const [when, setUp, statement] of [
-      ['a hand-made materialized view reads it', 'CREATE MATERIALIZED VIEW seen AS SELECT count(price) FROM top', 'SELECT 1'],
+      [
+        'a hand-made materialized view reads it',
+        'CREATE MATERIALIZED VIEW seen AS SELECT count(price) FROM top',
+        'SELECT 1',
+      ],
       ['the migration reads it', '', 'CREATE TABLE seen AS SELECT count(*) FROM analysis'],
-      ['a write reads it after a comma', 'CREATE TABLE seen (n bigint)', 'INSERT INTO seen SELECT count(*) FROM (SELECT) one, stored'],
+      [
+        'a write reads it after a comma',
+        'CREATE TABLE seen (n bigint)',
+        'INSERT INTO seen SELECT count(*) FROM (SELECT) one, stored',
+      ],
       [
         'a function reads it and would swallow the error',
         `CREATE FUNCTION tally() ${COUNT.replace('%s', 'BEGIN SELECT count(*) INTO n FROM stored; EXCEPTION WHEN OTHERS THEN n = 0; END')}`,
@@ -180,6 +305,11 @@ describe('a declared materialized view in the way', () => {
         'a function puts its name together',
         `CREATE FUNCTION tally() ${COUNT.replace('%s', "EXECUTE 'SELECT count(*) FROM sto' || 'red' INTO n")}`,
         'CREATE TABLE seen AS SELECT tally()',
+      ],
+      [
+        'a block reads it after a comma and would swallow the error',
+        'CREATE TABLE seen (n bigint)',
+        'DO $$ BEGIN INSERT INTO seen SELECT count(*) FROM (SELECT) one, stored; EXCEPTION WHEN OTHERS THEN NULL; END $$',
       ],
       [
         'a trigger reads it',
@@ -192,25 +322,46 @@ describe('a declared materialized view in the way', () => {
       it(`when ${when}`, async () => {
         await db.rows(setUp)
         const { logger } = await migrate(db, entities, steps(RETYPE, ADD_ROW, statement))
-        expect([await db.column('TABLE seen'), /Refilling public.stored/.test(logger.text())]).to.deep.equal([['4'], true])
+        expect([await db.column('TABLE seen'), /Refilling public.stored/.test(logger.text())]).to.deep.equal([
+          ['4'],
+          true,
+        ])
         await expectReal()
       })
     }
   })
 
+  it('has its real rows for a deferred trigger', async () => {
+    await db.rows(`CREATE TABLE seen (n bigint);
+      CREATE FUNCTION tally() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO seen SELECT count(*) FROM top; RETURN NULL; END';
+      CREATE TABLE job (); CREATE CONSTRAINT TRIGGER tally AFTER INSERT ON job INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION tally()`)
+    await migrate(db, entities, steps('INSERT INTO job DEFAULT VALUES', ADD_ROW, RETYPE))
+    expect(await db.column('TABLE seen')).to.deep.equal(['4'])
+  })
+
   for (const [what, list] of Object.entries({
     nothing: [],
-    'statements that only name it': ['SELECT now()', "DO $$ BEGIN GRANT SELECT ON counted TO PUBLIC; END $$", (runner) => runner.hasTable('counted')],
+    'statements that only name it': [
+      'SELECT now()',
+      'DO $$ BEGIN GRANT SELECT ON counted TO PUBLIC; END $$',
+      (runner) => runner.hasTable('counted'),
+    ],
     'a REFRESH': ['REFRESH MATERIALIZED VIEW counted'],
   })) {
     it(`has its query run once when ${what} follow the retype`, async () => {
       await db.rows('CREATE SEQUENCE runs')
-      const declared = [...entities, matview('counted', "SELECT sum(price), nextval('runs') AS run FROM item")]
+      const declared = [
+        ...entities,
+        matview('counted', "SELECT sum(price), nextval('runs') AS run FROM item"),
+      ]
       const dataSource = await migrator(db, declared, [steps(RETYPE, ...list)])
       await pgViews(dataSource).sync()
       const old = await oid(db, 'counted')
       await dataSource.runMigrations()
-      expect([await db.value('SELECT run FROM counted'), (await oid(db, 'counted')) === old]).to.deep.equal(['2', false])
+      expect([await db.value('SELECT run FROM counted'), (await oid(db, 'counted')) === old]).to.deep.equal([
+        '2',
+        false,
+      ])
     })
   }
 })

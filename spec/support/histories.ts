@@ -30,11 +30,16 @@ const node = fc.record({
 export function viewsFor(nodes) {
   const views = []
   for (const [position, { source, form, ...rest }] of nodes.entries()) {
-    const sources = [...TABLES, ...views.filter(({ declared }) => declared || !rest.declared).map(({ name }) => name)]
+    const sources = [
+      ...TABLES,
+      ...views.filter(({ declared }) => declared || !rest.declared).map(({ name }) => name),
+    ]
     const from = sources.at(-1 - (source % sources.length))
     const sql = {
       list: `SELECT id, amount, tag, state FROM ${from}`,
-      star: rest.declared ? `SELECT * FROM ${from}` : `SELECT id, amount, tag, state FROM ${from} WHERE id > 0`,
+      star: rest.declared
+        ? `SELECT * FROM ${from}`
+        : `SELECT id, amount, tag, state FROM ${from} WHERE id > 0`,
       filter: `SELECT id, amount, tag, state FROM ${from} WHERE coalesce(amount, 1) > 0 AND tag <> 'none'`,
       join: `SELECT a.id, b.amount, a.tag, a.state FROM ${from} a LEFT JOIN t1 b ON b.id = a.id AND b.amount >= a.amount`,
       open: `SELECT id, amount, tag, state FROM ${from} WHERE state = 'open'`,
@@ -48,7 +53,9 @@ export function viewsFor(nodes) {
 export const classesFor = (views) =>
   views
     .filter(({ declared }) => declared)
-    .map(({ name, sql, materialized }) => (materialized ? matview(name, sql, { concurrentIndex: 'id' }) : view(name, sql)))
+    .map(({ name, sql, materialized }) =>
+      materialized ? matview(name, sql, { concurrentIndex: 'id' }) : view(name, sql),
+    )
 
 const kindOf = ({ materialized }) => (materialized ? 'MATERIALIZED VIEW' : 'VIEW')
 const create = (target) => `CREATE ${kindOf(target)} ${target.name} AS ${target.sql}`
@@ -60,7 +67,9 @@ export const handiwork = (views, role) =>
       !target.declared && create(target),
       target.granted && `GRANT SELECT, UPDATE (id) ON ${target.name} TO ${role}`,
       target.granted && `COMMENT ON ${kindOf(target)} ${target.name} IS 'kept'`,
-      target.indexed && target.materialized && `CREATE INDEX ${target.name}_open ON ${target.name} (amount) WHERE state = 'open'`,
+      target.indexed &&
+        target.materialized &&
+        `CREATE INDEX ${target.name}_open ON ${target.name} (amount) WHERE state = 'open'`,
     ])
     .filter(Boolean)
     .join(';')
@@ -72,7 +81,13 @@ const simpleStep = fc.record({
   ),
   table: fc.constantFrom(...TABLES),
   at: fc.nat(),
-  change: fc.constantFrom('amount TYPE int', 'amount TYPE bigint', 'amount TYPE numeric(9, 2)', 'tag TYPE text', 'tag TYPE varchar(20)'),
+  change: fc.constantFrom(
+    'amount TYPE int',
+    'amount TYPE bigint',
+    'amount TYPE numeric(9, 2)',
+    'tag TYPE text',
+    'tag TYPE varchar(20)',
+  ),
   via: fc.constantFrom('sql', 'sql', 'script', 'do', 'function'),
   cascade: fc.boolean(),
 })
@@ -116,7 +131,7 @@ export async function perform(runner, step, views, role) {
   const listed = async () =>
     (
       await query(`SELECT table_name::text AS name FROM information_schema.views WHERE table_schema = 'public'
-        UNION SELECT matviewname::text FROM pg_matviews WHERE matviewname !~ '^pgviews_' ORDER BY 1`)
+        UNION SELECT matviewname::text FROM pg_matviews ORDER BY 1`)
     ).map(({ name }) => name)
 
   // Halfway through these, the views do not fit. Without a transaction, that would be for a hand-made one to refuse.
@@ -142,7 +157,11 @@ export async function perform(runner, step, views, role) {
         `ALTER TABLE ${table} RENAME cents TO amount`,
       ]),
     renameTable: () =>
-      atOnce([`ALTER TABLE ${table} RENAME TO away`, `ALTER TABLE away ALTER ${change}`, `ALTER TABLE away RENAME TO ${table}`]),
+      atOnce([
+        `ALTER TABLE ${table} RENAME TO away`,
+        `ALTER TABLE away ALTER ${change}`,
+        `ALTER TABLE away RENAME TO ${table}`,
+      ]),
     replaceColumn: () =>
       atOnce([
         `ALTER TABLE ${table} ADD next bigint`,
@@ -161,7 +180,8 @@ export async function perform(runner, step, views, role) {
     addColumn: () => run(`ALTER TABLE ${table} ADD IF NOT EXISTS extra int DEFAULT 7`),
     dropColumn: () => run(`ALTER TABLE ${table} DROP IF EXISTS extra`),
     dropView: () => run(`DROP ${kindOf(target)} IF EXISTS ${target.name} CASCADE`),
-    remakeView: () => onView(() => atOnce([`DROP ${kindOf(target)} ${target.name} ${cascade}`, create(target)])),
+    remakeView: () =>
+      onView(() => atOnce([`DROP ${kindOf(target)} ${target.name} ${cascade}`, create(target)])),
     insert: () => run(`INSERT INTO ${table} (amount, tag, state) VALUES (5, 'new', 'open')`),
     update: () => query(`UPDATE ${table} SET amount = amount + $1`, [step.at % 5]),
     call: () => query('SELECT note($1)', [table]),
@@ -173,7 +193,9 @@ export async function perform(runner, step, views, role) {
       for (const name of await listed()) await query(`REVOKE UPDATE ON ${name} FROM ${role}`)
     },
     lookUp: async () =>
-      query('INSERT INTO seen (what) VALUES ($1)', [`${await listed()} ${await runner.hasTable(target.name)}`]),
+      query('INSERT INTO seen (what) VALUES ($1)', [
+        `${await listed()} ${await runner.hasTable(target.name)}`,
+      ]),
     read: () =>
       onView(async () => {
         const [{ found }] = await (via === 'function'

@@ -19,11 +19,16 @@ export async function migrate(db, entities, migrations, { transaction = 'all', o
 }
 
 /** `null` if there is no such relation. */
-export const isPublic = (db, name) => db.value("SELECT has_table_privilege('public', to_regclass($1), 'SELECT')", [name])
+export const isPublic = (db, name) =>
+  db.value("SELECT has_table_privilege('public', to_regclass($1), 'SELECT')", [name])
 
 /** Waits until a backend on this database waits for a lock of this type. */
 export const someoneWaits = (db, type = 'relation') =>
-  until(() => db.value('SELECT pid FROM pg_stat_activity WHERE datname = current_database() AND wait_event = $1', [type]))
+  until(() =>
+    db.value('SELECT pid FROM pg_stat_activity WHERE datname = current_database() AND wait_event = $1', [
+      type,
+    ]),
+  )
 
 /** Runs a query that fails if it has to wait for a lock, and gives its first column. */
 export const withoutWaiting = (db, sql) => db.column(`SET LOCAL lock_timeout = 1; ${sql}`)
@@ -36,4 +41,5 @@ export const replaceEnum = (name = 'size') => [
   'DROP TYPE size_old',
 ]
 
-export const SIZES = "CREATE TYPE size AS ENUM ('small'); ALTER TABLE item ADD size size DEFAULT 'small'; ALTER TABLE item ALTER size DROP DEFAULT;"
+export const SIZES =
+  "CREATE TYPE size AS ENUM ('small'); ALTER TABLE item ADD size size DEFAULT 'small'; ALTER TABLE item ALTER size DROP DEFAULT;"

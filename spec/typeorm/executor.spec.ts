@@ -8,9 +8,15 @@ import { deploy, itemDatabase, ITEMS, matview, migration, migrator, view } from 
 describe('MigrationExecutor under the subscriber', () => {
   let db
   const stored = matview('stored', 'SELECT id, price FROM item')
-  const open = (...migrations) => migrator(db, [stored, view('added', 'SELECT id FROM item')], migrations, { poolSize: 1 })
+  const open = (...migrations) =>
+    migrator(db, [stored, view('added', 'SELECT id FROM item')], migrations, { poolSize: 1 })
   const widen = () => migration(RETYPE, 'ALTER TABLE item ALTER price TYPE int')
-  const state = async () => [await viewNames(db), await db.column('SELECT price FROM stored'), await isPublic(db, 'stored'), await debris(db)]
+  const state = async () => [
+    await viewNames(db),
+    await db.column('SELECT price FROM stored'),
+    await isPublic(db, 'stored'),
+    await debris(db),
+  ]
   const MIGRATED = [['added', 'stored'], ['10', '20', '30'], true, []]
 
   beforeEach(async () => {
@@ -47,7 +53,9 @@ describe('MigrationExecutor under the subscriber', () => {
 
   it("builds and syncs after the caller's transaction has committed", async () => {
     const dataSource = await open(widen())
-    await dataSource.transaction(({ queryRunner }) => new MigrationExecutor(dataSource, queryRunner).executePendingMigrations())
+    await dataSource.transaction(({ queryRunner }) =>
+      new MigrationExecutor(dataSource, queryRunner).executePendingMigrations(),
+    )
     expect(await state()).to.deep.equal(MIGRATED)
   })
 
@@ -62,11 +70,16 @@ describe('MigrationExecutor under the subscriber', () => {
   })
 
   it('does not let the caller commit a placeholder that a failed migration left', async () => {
-    const dataSource = await open(steps('ALTER TABLE item DROP price', () => Promise.reject(new Error('halfway'))))
-    const error = await refusal(db, () =>
-      dataSource.transaction(({ queryRunner }) => failure(new MigrationExecutor(dataSource, queryRunner).executePendingMigrations())),
+    await db.rows('CREATE VIEW report AS SELECT price FROM item')
+    const dataSource = await open(
+      steps('ALTER TABLE item DROP price', () => Promise.reject(new Error('halfway'))),
     )
-    expect(error.message).to.contain('price')
+    const error = await refusal(db, () =>
+      dataSource.transaction(({ queryRunner }) =>
+        failure(new MigrationExecutor(dataSource, queryRunner).executePendingMigrations()),
+      ),
+    )
+    expect(error.message).to.contain('public.report')
   })
 
   it('tells an old instance by the order in which migrations ran, not by their timestamps', async () => {

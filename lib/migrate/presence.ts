@@ -1,0 +1,110 @@
+// Moves views between being absent and being in the database.
+import { updateRecords } from '../apply/records'
+import { runSteps, tryGroups } from '../apply/run-steps'
+import { readRecords } from '../catalog/records'
+import { readViewsNamed } from '../catalog/relations'
+import type { Column } from '../catalog/shapes'
+import type { Snapshot } from '../catalog/snapshots'
+import type { PlacedView } from '../declare/declared-view'
+import { aroundQuery } from '../plan/statements'
+import { topDown } from '../plan/steps'
+import type { Name } from '../sql/name'
+import { withExistingRoles } from './drops'
+import { type Dropped, droppedEntry, newEntry } from './ledger'
+import { copyRowsAbove, putBack } from './lift'
+import { asText, placeholderQuery } from './placeholder'
+import { type Site, subjectOf } from './site'
+import { accessSteps, defineStep, Workbench } from './workbench'
+
+/** Brings dropped views back, each as a placeholder if it does not fit. One whose name or schema is gone stays dropped. */
+export async function revive(site: Site, entries: readonly Dropped[]): Promise<void> {
+  const { session, ledger } = site
+  if (entries.length === 0) return
+  for (const { view: dropped, ...standing } of entries) {
+    const view = await withExistingRoles(site, dropped)
+    const { key, definition: query, reads, indexes, attachments, options } = view
+    const create = async (columns: readonly Column[]): Promise<boolean> => {
+      const steps = [defineStep(site, view, placeholderQuery(view, columns)), ...accessSteps(site, view)]
+      return (await tryGroups(session, new Map([[key, steps]]))).size === 0
+    }
+    if (!(await create(view.columns)) && !(await create(asText(view.columns)))) continue
+    ledger.dropped.delete(key)
+    ledger.lifted.set(key, {
+      ...newEntry(view),
+      ...standing,
+      placeholder: true,
+      query,
+      reads,
+      missing: { indexes, attachments, options },
+      owesRows: view.materialized && view.populated,
+    })
+  }
+  await putBack(site)
+}
+
+/** Drops views, to bring them back later. The views on them become placeholders. */
+export async function withdraw(site: Site, views: readonly Name[]): Promise<void> {
+  const { ledger } = site
+  if (views.length === 0) return
+  const bench = await Workbench.open(site, views)
+  for (const { key } of topDown([...bench.views.values()])) {
+    if (!views.some((view) => view.key === key)) continue
+    const view = await bench.remove(key)
+    ledger.dropped.set(key, droppedEntry(view, ledger.lifted.get(key)))
+    ledger.lifted.delete(key)
+  }
+  await bench.close()
+}
+
+/** For a view that was never made, and whose declaration does not fit yet. It can take grants, which the real one then gets. */
+export async function createBlank(site: Site, view: PlacedView): Promise<void> {
+  const { session, ledger } = site
+  const query = placeholderQuery(view, [])
+  const sql = aroundQuery(view, { materialized: view.materialized }).join(query)
+  await runSteps(session, [{ subject: subjectOf(site, view), sql }])
+  ledger.lifted.set(view.key, { ...newEntry(view), query, wasAbsent: true })
+  ledger.uninvited.add(view.key)
+  await ledger.locate(session.read, [view])
+}
+
+/** Gives what earlier transactions recorded of declared views that are present, or absent, and forgets it. */
+async function takeRecords({ run, session }: Site, present: boolean): Promise<Snapshot[]> {
+  const records = [...(await readRecords(session.read, session.home)).values()]
+  const all = records.flatMap(({ key, down }) => (down && run.managed.has(key) ? down : []))
+  const found = await readViewsNamed(session.readPlain, all)
+  const views = all.filter(({ key, standIn }) => (present ? standIn && found.has(key) : !found.has(key)))
+  await updateRecords(
+    session,
+    views.map((view) => [view, { down: null }]),
+  )
+  return views
+}
+
+/** Takes into the ledger the views that earlier transactions left down. */
+export async function takeOverDown(site: Site): Promise<void> {
+  const { ledger } = site
+  for (const view of await takeRecords(site, false)) {
+    const { droppedByName, droppedByCascade, key } = view
+    ledger.dropped.set(key, {
+      ...droppedEntry({ ...view, standIn: undefined }),
+      wasAbsent: true,
+      wasDown: true,
+      droppedByName,
+    })
+    if (droppedByName || droppedByCascade) ledger.uninvited.add(key)
+  }
+}
+
+/** Makes stand-ins that were never replaced lifted views again, each with its own query and a copy of its rows. */
+export async function takeOverStandIns(site: Site): Promise<void> {
+  const standIns = await takeRecords(site, true)
+  await copyRowsAbove(site, standIns)
+  const bench = await Workbench.open(site, standIns)
+  for (const { key, definition: query, reads, indexes, attachments } of standIns) {
+    bench.entry(key)
+    site.ledger.update(key, { query, reads, missing: { indexes, attachments, options: [] } })
+    await bench.hollow(key)
+  }
+  await bench.close()
+  await putBack(site)
+}
