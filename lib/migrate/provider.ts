@@ -6,15 +6,15 @@ import type { PlacedView } from '../declare/declared-view'
 import { PgViewsError } from '../errors'
 import { mayMean, type Name, named, qualified, type Reference } from '../sql/name'
 import { wordOf } from '../sql/words'
-import { emptyViewsIn, fill } from './fill'
-import type { Foreseen } from './foresight'
+import { emptyViewsIn, fill } from './rows/fill'
+import type { Foreseen } from './watch/foresight'
 import { bookkeepingTables } from './history'
-import type { Dropped } from './ledger'
-import { isPlaceholder } from './placeholder'
-import { createBlank, revive, takeOverDown, takeOverStandIns, withdraw } from './presence'
-import { restoreViews } from './restoration'
-import type { RunState } from './site'
-import { COLUMNS_DIFFER } from './workbench'
+import type { Dropped } from './views/ledger'
+import { isPlaceholder } from './views/placeholder'
+import { createBlank, revive, takeOverDown, takeOverStandIns, withdraw } from './views/presence'
+import { restoreViews } from './commit/restoration'
+import type { RunState } from './state'
+import { COLUMNS_DIFFER } from './views/workbench'
 
 const [NO_RELATION, NO_TYPE, NO_SCHEMA, NO_COLUMN] = ['42P01', '42704', '3F000', '42703']
 const NAME_TAKEN = ['42P07', '42710']
@@ -177,7 +177,9 @@ export class Provider {
     )
     await this.revive(dropped)
     const { absent } = await watchlist.wanting()
-    const wanted = absent.filter((view) => !ledger.dropped.has(view.key) && isBlamed(view) && once(`invite ${view.key}`))
+    const wanted = absent.filter(
+      (view) => !ledger.dropped.has(view.key) && isBlamed(view) && once(`invite ${view.key}`),
+    )
     const isOutdated = !this.upToDate && ledger.lifted.size > 0 && once('declarations')
     if (dropped.length + wanted.length === 0 && !isOutdated) return false
 

@@ -72,9 +72,9 @@ export function hasControl(text: string): boolean {
     start < text.length;
     start = nextToken(text, nextSemicolon(text, start))
   ) {
-    // An END that closes BEGIN ATOMIC is none.
-    if (/^(BEGIN|START|COMMIT|ROLLBACK|ABORT|SAVEPOINT|RELEASE)\b/i.test(text.slice(start, start + 10)))
-      return true
+    const head = text.slice(start, start + 10)
+    if (/^(BEGIN|START|COMMIT|ROLLBACK|ABORT|SAVEPOINT|RELEASE)\b/i.test(head)) return true
+    if (/^END\b/i.test(head) && !/\bBEGIN\s+ATOMIC\b/i.test(text)) return true
   }
   return false
 }

@@ -1,6 +1,6 @@
-import { sqlState } from '../apply/failures'
-import { withSavepoint } from '../apply/savepoint'
-import { isBitStringColumn } from '../bits/column'
+import { sqlState } from '../../apply/failures'
+import { withSavepoint } from '../../apply/savepoint'
+import { isBitStringColumn } from '../../bits/column'
 import {
   type ColumnId,
   readColumnsNamed,
@@ -8,14 +8,14 @@ import {
   readTableColumns,
   type TableColumn,
   type UsedColumn,
-} from '../catalog/columns'
-import type { LiveView } from '../catalog/views'
-import { PgViewsError } from '../errors'
-import { typeOfAddedColumn } from '../sql/effects'
-import { display, identifier, type Name, named } from '../sql/name'
-import { wordOf } from '../sql/words'
+} from '../../catalog/columns'
+import type { LiveView } from '../../catalog/views'
+import { PgViewsError } from '../../errors'
+import { typeOfAddedColumn } from '../../sql/effects'
+import { display, identifier, type Name, named } from '../../sql/name'
+import { wordOf } from '../../sql/words'
 import type { Foreseen } from './foresight'
-import type { Run } from './run'
+import type { Run } from '../run'
 
 /** A column that holds values. */
 interface Holding extends TableColumn {

@@ -1,12 +1,12 @@
 import type { Session } from '../apply/session'
 import { bareSubject, type Subject } from '../plan/subject'
 import type { Name } from '../sql/name'
-import { ColumnGuard } from './column-guard'
-import { type Foreseen, Foresight } from './foresight'
-import { Ledger } from './ledger'
+import { ColumnGuard } from './watch/column-guard'
+import { type Foreseen, Foresight } from './watch/foresight'
+import { Ledger } from './views/ledger'
 import type { Run } from './run'
-import { Successors } from './successors'
-import { Watchlist } from './watchlist'
+import { Successors } from './views/successors'
+import { Watchlist } from './watch/watchlist'
 
 /** What is known about the views during a run. */
 export class RunState {

@@ -1,13 +1,13 @@
-import { monitorOf } from '../apply/activity'
-import { Standoff } from '../apply/locks'
-import { awaitTurns, tryTurns, TURN } from '../apply/turns'
-import { PgViewsError } from '../errors'
-import { type Name, qualified } from '../sql/name'
-import type { Statement } from '../sql/statement'
+import { monitorOf } from '../../apply/activity'
+import { Standoff } from '../../apply/locks'
+import { awaitTurns, tryTurns, TURN } from '../../apply/turns'
+import { PgViewsError } from '../../errors'
+import { type Name, qualified } from '../../sql/name'
+import type { Statement } from '../../sql/statement'
 import { type Entry, Journal } from './journal'
 import { lockAhead, lockFirst } from './lock-ahead'
-import type { Run } from './run'
-import type { RunState } from './site'
+import type { Run } from '../run'
+import type { RunState } from '../state'
 
 const MAX_RESTARTS = 3
 const OPERATIONS = [TURN.sync, TURN.refreshes]

@@ -1,13 +1,13 @@
-import { underLocks } from '../apply/locks'
-import type { Session } from '../apply/session'
-import { readExclusiveLocks } from '../catalog/blockers'
-import { readClosingTables } from '../catalog/obstacles'
-import { readRelations } from '../catalog/relations'
-import { type LiveView, readViewsFrom } from '../catalog/views'
-import { PgViewsError } from '../errors'
-import { reachable, reversed } from '../graph'
-import type { Name, Reference } from '../sql/name'
-import type { Run } from './run'
+import { underLocks } from '../../apply/locks'
+import type { Session } from '../../apply/session'
+import { readExclusiveLocks } from '../../catalog/blockers'
+import { readClosingTables } from '../../catalog/obstacles'
+import { readRelations } from '../../catalog/relations'
+import { type LiveView, readViewsFrom } from '../../catalog/views'
+import { PgViewsError } from '../../errors'
+import { reachable, reversed } from '../../graph'
+import type { Name, Reference } from '../../sql/name'
+import type { Run } from '../run'
 
 export interface Closing {
   /** The tables, or indexes of tables, that a statement is about to close to readers. */

@@ -1,10 +1,10 @@
-import { readWatchedNames, storesRows } from '../catalog/obstacles'
-import { readLeftBehind } from '../catalog/records'
-import { readViewsNamed } from '../catalog/relations'
-import type { PlacedView } from '../declare/declared-view'
-import { type Name, type Reference } from '../sql/name'
-import type { Statement } from '../sql/statement'
-import type { Run } from './run'
+import { readWatchedNames, storesRows } from '../../catalog/obstacles'
+import { readLeftBehind } from '../../catalog/records'
+import { readViewsNamed } from '../../catalog/relations'
+import type { PlacedView } from '../../declare/declared-view'
+import { type Name, type Reference } from '../../sql/name'
+import type { Statement } from '../../sql/statement'
+import type { Run } from '../run'
 
 interface Tables {
   /** The columns that views use, by the bare name of their table. */

@@ -1,12 +1,12 @@
 import type { RangeVar } from 'libpg-query'
-import { anyHasEffects } from '../catalog/routines'
-import { callsIn } from '../sql/effects'
-import { mentionsInTree } from '../sql/mentions'
-import type { Reference } from '../sql/name'
-import { loadParser, nodesOfType, parse } from '../sql/parser'
-import type { Statement } from '../sql/statement'
-import { bookkeepingTables } from './history'
-import type { Run } from './run'
+import { anyHasEffects } from '../../catalog/routines'
+import { callsIn } from '../../sql/effects'
+import { mentionsInTree } from '../../sql/mentions'
+import type { Reference } from '../../sql/name'
+import { loadParser, nodesOfType, parse } from '../../sql/parser'
+import type { Statement } from '../../sql/statement'
+import { bookkeepingTables } from '../history'
+import type { Run } from '../run'
 
 /** The most characters of SQL that are kept. */
 const MAX_SIZE = 5_000_000

@@ -1,12 +1,12 @@
-import { tryGroups } from '../apply/run-steps'
-import type { Session } from '../apply/session'
-import type { Index } from '../catalog/shapes'
-import type { Attachment } from '../catalog/snapshots'
-import type { PgViewsError } from '../errors'
-import type { Parts } from '../plan/change'
-import { createIndex } from '../plan/statements'
-import type { Step } from '../plan/step'
-import type { Subject } from '../plan/subject'
+import { tryGroups } from '../../apply/run-steps'
+import type { Session } from '../../apply/session'
+import type { Index } from '../../catalog/shapes'
+import type { Attachment } from '../../catalog/snapshots'
+import type { PgViewsError } from '../../errors'
+import type { Parts } from '../../plan/change'
+import { createIndex } from '../../plan/statements'
+import type { Step } from '../../plan/step'
+import type { Subject } from '../../plan/subject'
 
 /** Gives SQL with other names in it. `before` makes a part of a statement whole. */
 export type Rewrite = (sql: string, before?: string) => string

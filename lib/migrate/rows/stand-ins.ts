@@ -1,21 +1,21 @@
 // At a commit, the materialized views that were made anew are still empty. Filling them there would keep the
 // migration's tables locked for as long as their queries run. So the copy of each one's old rows takes its place as
 // its stand-in, and the view itself is built after the commit.
-import { type RecordUpdate, updateRecords } from '../apply/records'
-import { runSteps, succeeds } from '../apply/run-steps'
-import type { Session } from '../apply/session'
-import type { Index } from '../catalog/shapes'
-import { readSnapshots, type Snapshot } from '../catalog/snapshots'
-import { readViewsFrom } from '../catalog/views'
-import { reachable } from '../graph'
-import { sameIndex } from '../plan/indexes'
-import { topDown } from '../plan/steps'
-import { identifier, named } from '../sql/name'
+import { type RecordUpdate, updateRecords } from '../../apply/records'
+import { runSteps, succeeds } from '../../apply/run-steps'
+import type { Session } from '../../apply/session'
+import type { Index } from '../../catalog/shapes'
+import { readSnapshots, type Snapshot } from '../../catalog/snapshots'
+import { readViewsFrom } from '../../catalog/views'
+import { reachable } from '../../graph'
+import { sameIndex } from '../../plan/indexes'
+import { topDown } from '../../plan/steps'
+import { identifier, named } from '../../sql/name'
 import { fill } from './fill'
-import type { Lifted } from './ledger'
+import type { Lifted } from '../views/ledger'
 import { type Copy, copyRows, defineFeed, readCopies } from './row-copies'
-import { type Site, subjectOf } from './site'
-import { Workbench } from './workbench'
+import { type Site, subjectOf } from '../state'
+import { Workbench } from '../views/workbench'
 
 /** These views cannot do with the stand-ins beneath them. */
 class Misfits extends Error {

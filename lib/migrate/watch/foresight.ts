@@ -1,12 +1,20 @@
-import { resolveRelations } from '../catalog/relations'
-import { type Consequence, readConsequences } from '../catalog/routines'
-import { reachable } from '../graph'
-import { identifier, qualified, type Reference } from '../sql/name'
-import { codeIn, withoutComments } from '../sql/script'
-import type { Statement } from '../sql/statement'
-import { patternFor, type Use, usesIn, viewsDroppedIn, viewsReplacedIn, wordOf, wordsIn } from '../sql/words'
-import type { Ledger } from './ledger'
-import type { Run } from './run'
+import { resolveRelations } from '../../catalog/relations'
+import { type Consequence, readConsequences } from '../../catalog/routines'
+import { reachable } from '../../graph'
+import { identifier, qualified, type Reference } from '../../sql/name'
+import { codeIn, withoutComments } from '../../sql/script'
+import type { Statement } from '../../sql/statement'
+import {
+  patternFor,
+  type Use,
+  usesIn,
+  viewsDroppedIn,
+  viewsReplacedIn,
+  wordOf,
+  wordsIn,
+} from '../../sql/words'
+import type { Ledger } from '../views/ledger'
+import type { Run } from '../run'
 
 const BUILDS_SQL = /\bEXECUTE\b(?!\s+(FUNCTION|PROCEDURE|ON)\b)/i
 const LINKS_TABLES = ['cascade', 'partition', 'inherit', 'inherits']

@@ -1,21 +1,21 @@
 // A declared materialized view that has to be made anew leaves a copy of its rows, to serve as its stand-in.
 import { randomBytes } from 'node:crypto'
 import type { DatabaseError } from 'pg'
-import { dropUnusedFeeds, STAND_IN_PREFIX } from '../apply/feeds'
-import { succeeds, tryGroups } from '../apply/run-steps'
-import type { Session } from '../apply/session'
-import { trialName } from '../apply/trials'
-import { readRelationsStartingWith, type Relation } from '../catalog/relations'
-import { type Column, readShapes, type Shape } from '../catalog/shapes'
-import type { Snapshot } from '../catalog/snapshots'
-import { aroundQuery, createIndex } from '../plan/statements'
-import { bareSubject } from '../plan/subject'
-import { parseOptions } from '../plan/view-options'
-import { text } from '../sql/literal'
-import { display, displayKey, identifier, type Name, named } from '../sql/name'
-import { wordOf, wordsIn } from '../sql/words'
-import type { Ledger } from './ledger'
-import { asText, collationOf, hasUserType } from './placeholder'
+import { dropUnusedFeeds, STAND_IN_PREFIX } from '../../apply/feeds'
+import { succeeds, tryGroups } from '../../apply/run-steps'
+import type { Session } from '../../apply/session'
+import { trialName } from '../../apply/trials'
+import { readRelationsStartingWith, type Relation } from '../../catalog/relations'
+import { type Column, readShapes, type Shape } from '../../catalog/shapes'
+import type { Snapshot } from '../../catalog/snapshots'
+import { aroundQuery, createIndex } from '../../plan/statements'
+import { bareSubject } from '../../plan/subject'
+import { parseOptions } from '../../plan/view-options'
+import { text } from '../../sql/literal'
+import { display, displayKey, identifier, type Name, named } from '../../sql/name'
+import { wordOf, wordsIn } from '../../sql/words'
+import type { Ledger } from '../views/ledger'
+import { asText, collationOf, hasUserType } from '../views/placeholder'
 
 /** A materialized view that depends on nothing, or while it is hidden, a temporary table. */
 export type Copy = Relation & Shape
@@ -113,7 +113,9 @@ export function copyView(session: Session, view: Snapshot): Promise<string | und
 export async function hideCopy(session: Session, copy: Copy): Promise<string | undefined> {
   if (!copy.isView) return copy.oid
   const hidden = newName('pg_temp')
-  const made = await succeeds(session, [`CREATE TEMPORARY TABLE ${hidden.key} ON COMMIT DROP AS TABLE ${copy.key}`])
+  const made = await succeeds(session, [
+    `CREATE TEMPORARY TABLE ${hidden.key} ON COMMIT DROP AS TABLE ${copy.key}`,
+  ])
   return made ? oidOf(session, hidden) : undefined
 }
 
