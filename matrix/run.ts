@@ -31,6 +31,9 @@ function runPair(pair) {
       fs.symlinkSync(source, path.join(copy, 'node_modules', name))
     }
     return mocha(copy, ['spec', '--reporter', 'dot'], {
+      // `npm test` has the larger batches.
+      PGVIEWS_HISTORY_RUNS: '8',
+      PGVIEWS_KILL_STRIDE: '300',
       PGVIEWS_TEST_BINARIES: postgresBinaries(Number(major)),
     })
   } finally {

@@ -4,14 +4,15 @@ import { warn } from '../apply/log'
 import type { Scope } from '../apply/scope'
 import { messageOf } from '../errors'
 import { hasControl, onlyStatementIn, type Statement, statementsIn, unknownStatement } from '../sql/statement'
-import { Builds } from './rows/builds'
+import { canBeSplit, inBatches } from './batches'
 import { prepareCommit } from './commit/commit'
-import type { Foreseen } from './watch/foresight'
 import { bookkeepingIn, readHistory } from './history'
+import { awaitOperations, type Restart, Transaction } from './locks/transaction'
+import { Builds } from './rows/builds'
 import { inTransaction, type Run } from './run'
 import { RunState } from './state'
 import { StepAside } from './step-aside'
-import { awaitOperations, type Restart, Transaction } from './locks/transaction'
+import type { Foreseen } from './watch/foresight'
 
 const NOT_IN_A_TRANSACTION = '25001'
 
@@ -31,6 +32,11 @@ export interface Call {
   readonly parameters?: readonly unknown[]
   /** Sends this text in the way that the call asked for. */
   send(sql: string): Promise<unknown>
+}
+
+/** Sends the text as it came, with its comments, so that an error's position fits it. */
+function whole(text: string, { parameters, send }: Call): Call {
+  return { parameters, send: () => send(text) }
 }
 
 /** Stands between a migration and its connection, and sees every statement. */
@@ -58,14 +64,8 @@ export class Guard {
   query(sql: string, call: Call): Promise<unknown> {
     return this.enqueue(async () => {
       try {
-        const statement = (await onlyStatementIn(sql)) ?? (await this.unlessReadable(sql))
-        if (statement)
-          return await this.execute(statement, { parameters: call.parameters, send: () => call.send(sql) })
-        // The server would have run them as one transaction.
-        const isImplicit = !this.transaction && !hasControl(sql)
-        return await (isImplicit
-          ? this.inOwnTransaction(() => this.executeAll(sql, call))
-          : this.executeAll(sql, call))
+        const statement = await onlyStatementIn(sql)
+        return await (statement ? this.execute(statement, whole(sql, call)) : this.executeAll(sql, call))
       } catch (error) {
         return this.abort(error)
       }
@@ -119,34 +119,17 @@ export class Guard {
     throw error
   }
 
-  /** With `standard_conforming_strings` off, a backslash hides from this package where a string ends. */
-  private async unlessReadable(sql: string): Promise<Statement | undefined> {
-    if (!sql.includes("\\'") || this.transaction?.aborted) return undefined
-    const { rows } = await this.run.client.query({
-      text: 'SHOW standard_conforming_strings',
-      rowMode: 'array',
-    })
-    return String(rows[0]![0]) === 'off' ? unknownStatement(sql) : undefined
-  }
-
-  /** Writes that concern no view go together, as they came. */
   private async executeAll(text: string, call: Call): Promise<unknown> {
-    const results: unknown[] = []
-    let batch: { from: number; to: number } | undefined
-    const flush = async (): Promise<void> => {
-      if (batch) results.push(await call.send(text.slice(batch.from, batch.to)))
-      batch = undefined
-    }
-    for await (const statement of statementsIn(text)) {
-      if (await this.passes(statement)) {
-        batch = { from: batch?.from ?? statement.start, to: statement.start + statement.sql.length }
-      } else {
-        await flush()
-        results.push(await this.execute(statement, call))
-      }
-    }
-    await flush()
-    return results.length > 1 ? results.flat() : (results[0] ?? call.send(text))
+    if (!this.transaction?.aborted && !(await canBeSplit(this.run.client, text)))
+      return this.execute(unknownStatement(text), call)
+    const work = (): Promise<unknown> =>
+      inBatches(text, {
+        passes: (statement) => this.passes(statement),
+        send: call.send,
+        execute: (statement) => this.execute(statement, call),
+      })
+    // The server would have run them as one transaction.
+    return this.transaction || hasControl(text) ? work() : this.inOwnTransaction(work)
   }
 
   private async passes(statement: Statement): Promise<boolean> {

@@ -6,15 +6,15 @@ import type { PlacedView } from '../declare/declared-view'
 import { PgViewsError } from '../errors'
 import { mayMean, type Name, named, qualified, type Reference } from '../sql/name'
 import { wordOf } from '../sql/words'
-import { emptyViewsIn, fill } from './rows/fill'
-import type { Foreseen } from './watch/foresight'
+import { restoreViews } from './commit/restoration'
 import { bookkeepingTables } from './history'
+import { emptyViewsIn, fill } from './rows/fill'
+import type { RunState } from './state'
 import type { Dropped } from './views/ledger'
 import { isPlaceholder } from './views/placeholder'
 import { createBlank, revive, takeOverDown, takeOverStandIns, withdraw } from './views/presence'
-import { restoreViews } from './commit/restoration'
-import type { RunState } from './state'
 import { COLUMNS_DIFFER } from './views/workbench'
+import type { Foreseen } from './watch/foresight'
 
 const [NO_RELATION, NO_TYPE, NO_SCHEMA, NO_COLUMN] = ['42P01', '42704', '3F000', '42703']
 const NAME_TAKEN = ['42P07', '42710']
@@ -132,10 +132,12 @@ export class Provider {
   }
 
   /** A stand-in protects no column and follows no rename, so any change to the schema needs the view itself. */
-  private async meetsStandIn({ kind, opaque, onlyAdds, names }: Foreseen): Promise<boolean> {
+  private async meetsStandIn(statement: Foreseen): Promise<boolean> {
+    const { kind, opaque, onlyAdds } = statement
     const { standIns } = await this.state.watchlist.wanting()
     return (
-      standIns.length > 0 && (opaque || (kind === 'schema' && !onlyAdds) || among(names, standIns).length > 0)
+      standIns.length > 0 &&
+      (opaque || (kind === 'schema' && !onlyAdds) || among(statement.names, standIns).length > 0)
     )
   }
 

@@ -1,11 +1,11 @@
 import type { Session } from '../apply/session'
 import { bareSubject, type Subject } from '../plan/subject'
 import type { Name } from '../sql/name'
+import type { Run } from './run'
+import { Ledger } from './views/ledger'
+import { Successors } from './views/successors'
 import { ColumnGuard } from './watch/column-guard'
 import { type Foreseen, Foresight } from './watch/foresight'
-import { Ledger } from './views/ledger'
-import type { Run } from './run'
-import { Successors } from './views/successors'
 import { Watchlist } from './watch/watchlist'
 
 /** What is known about the views during a run. */

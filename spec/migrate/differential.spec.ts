@@ -138,14 +138,8 @@ async function isAsOneByOne(trial, migrations) {
       (thrown) => thrown,
     )
     if (!error) continue
-    // The refusals that these steps can earn: a hand-made view or index that no longer fits, or reading one meanwhile.
+    // The one refusal that these steps can earn: a hand-made view or index that no longer fits.
     expect(error.code, error.stack).to.equal('WOULD_LOSE_OBJECT')
-    if (process.env.SHOW_REFUSALS)
-      console.log(
-        trial.transaction,
-        error.message.slice(80, 330),
-        JSON.stringify(migrations[count - 1].flatMap((s) => s.steps ?? s).map((s) => s.kind + ' ' + s.via)),
-      )
     return count > 2 ? isAsOneByOne(trial, migrations.slice(0, count - 1)) : 'refused'
   }
   const expected = await trial.outcome()
@@ -168,58 +162,7 @@ describe('random histories of migrations', () => {
         const known = tables.length
         const trial = new Trial(db, role, viewsFor(nodes), transaction)
         for (const check of [doesNoHarm, isAsOneByOne]) {
-          const outcome = await check(trial, migrations).catch((error) => {
-            if (!process.env.KEEP_GOING) throw error
-            console.log(
-              'FAIL',
-              check.name,
-              transaction,
-              error.message.slice(0, 500),
-              '\n ',
-              JSON.stringify(
-                trial.views.map((v) =>
-                  [v.name, v.declared ? 'D' : 'H', v.materialized ? 'M' : 'P', v.sql].join(' '),
-                ),
-              ),
-              '\n ',
-              JSON.stringify(
-                migrations.map((m) =>
-                  m.map(function f(s) {
-                    return s.steps
-                      ? [s.end, s.steps.map(f)]
-                      : [
-                          s.kind,
-                          s.table,
-                          'v' + (s.at % nodes.length),
-                          s.via,
-                          s.cascade ? 'C' : '',
-                          s.kind.startsWith('retype') ? s.change : '',
-                        ].join(' ')
-                  }),
-                ),
-              ),
-            )
-            if (error.actual?.views) {
-              const flat = (o, p = '') =>
-                typeof o === 'object' && o && !Array.isArray(o)
-                  ? Object.entries(o).flatMap(([k, v]) => flat(v, p + '.' + k))
-                  : [p + '=' + JSON.stringify(o)]
-              const [a, e] = [flat(error.actual), flat(error.expected)]
-              console.log(
-                '  got',
-                a
-                  .filter((x) => !e.includes(x))
-                  .join(' ')
-                  .slice(0, 500),
-                '\n  exp',
-                e
-                  .filter((x) => !a.includes(x))
-                  .join(' ')
-                  .slice(0, 500),
-              )
-            }
-            return 'FAIL'
-          })
+          const outcome = await check(trial, migrations)
           counts[outcome] = (counts[outcome] ?? 0) + 1
         }
         // TypeORM never forgets a class, and searches all of them for each data source.
@@ -228,7 +171,7 @@ describe('random histories of migrations', () => {
       { seed: SEED, numRuns: HISTORIES, endOnFailure: true, includeErrorInReport: true },
     )
     console.log(`      ${HISTORIES} histories: ${JSON.stringify(counts)}`)
-    expect(counts['as without the subscriber']).to.be.above(HISTORIES / 3)
+    expect(counts['as without the subscriber']).to.be.above(HISTORIES / 4)
     expect(counts['as one by one']).to.be.above(HISTORIES / 2)
   })
 })

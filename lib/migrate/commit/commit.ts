@@ -2,13 +2,13 @@ import { queriesIn } from '../../apply/scope'
 import { readNewDefinitions } from '../../catalog/relations'
 import { throwTogether } from '../../errors'
 import { wouldLose } from '../../plan/losses'
-import type { Due } from '../rows/builds'
 import { readHistory } from '../history'
+import type { Due } from '../rows/builds'
+import { dropUnusedCopies } from '../rows/row-copies'
+import { type RunState, type Site, subjectOf } from '../state'
 import { isPlaceholder } from '../views/placeholder'
 import { takeOverDown } from '../views/presence'
 import { restoreViews } from './restoration'
-import { dropUnusedCopies } from '../rows/row-copies'
-import { type RunState, type Site, subjectOf } from '../state'
 
 /** A migration may have saved a view's definition while that was a placeholder's, and made a view from it. */
 async function refuseStrayPlaceholders(site: Site): Promise<void> {

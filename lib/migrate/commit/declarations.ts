@@ -6,9 +6,9 @@ import { byKey, reachable } from '../../graph'
 import { isMadeAnew } from '../../plan/change'
 import type { Survey } from '../../plan/subject'
 import { mayMean } from '../../sql/name'
-import { entryFor, newEntry } from '../views/ledger'
 import { copyView } from '../rows/row-copies'
 import type { Site } from '../state'
+import { entryFor, newEntry } from '../views/ledger'
 
 export interface Order {
   /** The keys of the views to bring to their declarations. */

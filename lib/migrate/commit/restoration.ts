@@ -7,13 +7,13 @@ import { reachable, reversed } from '../../graph'
 import { wouldLose } from '../../plan/losses'
 import { labelOf, type Survey } from '../../plan/subject'
 import { display, type Name } from '../../sql/name'
-import { bringToDeclarations, type Order, surveyOf } from './declarations'
 import { fill } from '../rows/fill'
+import { findUnserved, installStandIns } from '../rows/stand-ins'
+import { type Site, subjectOf } from '../state'
 import type { Dropped } from '../views/ledger'
 import { putBack } from '../views/lift'
 import { revive, withdraw } from '../views/presence'
-import { findUnserved, installStandIns } from '../rows/stand-ins'
-import { type Site, subjectOf } from '../state'
+import { bringToDeclarations, type Order, surveyOf } from './declarations'
 
 /**
  * What a view comes back from. `query` is its declaration, less the columns of the class that the query

@@ -4,10 +4,10 @@ import { awaitTurns, tryTurns, TURN } from '../../apply/turns'
 import { PgViewsError } from '../../errors'
 import { type Name, qualified } from '../../sql/name'
 import type { Statement } from '../../sql/statement'
-import { type Entry, Journal } from './journal'
-import { lockAhead, lockFirst } from './lock-ahead'
 import type { Run } from '../run'
 import type { RunState } from '../state'
+import { type Entry, Journal } from './journal'
+import { lockAhead, lockFirst } from './lock-ahead'
 
 const MAX_RESTARTS = 3
 const OPERATIONS = [TURN.sync, TURN.refreshes]

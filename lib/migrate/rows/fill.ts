@@ -6,8 +6,8 @@ import { type LiveView, readViewsFrom } from '../../catalog/views'
 import { PgViewsError } from '../../errors'
 import { byKey, reachable, sourcesFirst } from '../../graph'
 import { display, type Name } from '../../sql/name'
-import type { Ledger } from '../views/ledger'
 import { type Site, subjectOf } from '../state'
+import type { Ledger } from '../views/ledger'
 
 const NOT_POPULATED = '55000'
 

@@ -11,11 +11,11 @@ import { reachable } from '../../graph'
 import { sameIndex } from '../../plan/indexes'
 import { topDown } from '../../plan/steps'
 import { identifier, named } from '../../sql/name'
-import { fill } from './fill'
-import type { Lifted } from '../views/ledger'
-import { type Copy, copyRows, defineFeed, readCopies } from './row-copies'
 import { type Site, subjectOf } from '../state'
+import type { Lifted } from '../views/ledger'
 import { Workbench } from '../views/workbench'
+import { fill } from './fill'
+import { type Copy, copyRows, defineFeed, readCopies } from './row-copies'
 
 /** These views cannot do with the stand-ins beneath them. */
 class Misfits extends Error {

@@ -13,11 +13,11 @@ import { mergeSnapshots, partsMissingFrom } from '../../plan/change'
 import { wouldLose } from '../../plan/losses'
 import { display, type Name } from '../../sql/name'
 import { wordOf, wordsIn } from '../../sql/words'
-import type { Foreseen } from '../watch/foresight'
-import { type Dropped, droppedEntry, entryFor, intended } from './ledger'
 import { copyView, isCopy } from '../rows/row-copies'
 import type { Run } from '../run'
 import { type Site, subjectOf } from '../state'
+import type { Foreseen } from '../watch/foresight'
+import { type Dropped, droppedEntry, entryFor, intended } from './ledger'
 import { accessSteps } from './workbench'
 
 function isPlainDrop({ kind, columns = [] }: Foreseen): boolean {

@@ -1,6 +1,6 @@
 import type { Client } from 'pg'
-import { readDefinitions, readRelations } from '../../catalog/relations'
 import type { Reader } from '../../catalog/reader'
+import { readDefinitions, readRelations } from '../../catalog/relations'
 import type { Snapshot } from '../../catalog/snapshots'
 import { mergeParts, type Parts, partsMissingFrom } from '../../plan/change'
 import { type Name, named } from '../../sql/name'

@@ -4,10 +4,10 @@ import { readSnapshots } from '../../catalog/snapshots'
 import { type LiveView, readViewsFrom } from '../../catalog/views'
 import type { PgViewsError } from '../../errors'
 import { display, type Name } from '../../sql/name'
-import { entryFor, isIncomplete, type Lifted } from './ledger'
-import { isPlaceholder } from './placeholder'
 import { copyView } from '../rows/row-copies'
 import { type Site, subjectOf } from '../state'
+import { entryFor, isIncomplete, type Lifted } from './ledger'
+import { isPlaceholder } from './placeholder'
 import { Workbench } from './workbench'
 
 /** Copies the rows of the declared materialized views among and above these. Nobody waits for that before they are locked. */

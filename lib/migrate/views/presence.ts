@@ -9,11 +9,11 @@ import type { PlacedView } from '../../declare/declared-view'
 import { aroundQuery } from '../../plan/statements'
 import { topDown } from '../../plan/steps'
 import type { Name } from '../../sql/name'
+import { type Site, subjectOf } from '../state'
 import { withExistingRoles } from './drops'
 import { type Dropped, droppedEntry, newEntry } from './ledger'
 import { copyRowsAbove, putBack } from './lift'
 import { asText, placeholderQuery } from './placeholder'
-import { type Site, subjectOf } from '../state'
 import { accessSteps, defineStep, Workbench } from './workbench'
 
 /** Brings dropped views back, each as a placeholder if it does not fit. One whose name or schema is gone stays dropped. */

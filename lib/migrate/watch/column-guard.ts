@@ -14,8 +14,8 @@ import { PgViewsError } from '../../errors'
 import { typeOfAddedColumn } from '../../sql/effects'
 import { display, identifier, type Name, named } from '../../sql/name'
 import { wordOf } from '../../sql/words'
-import type { Foreseen } from './foresight'
 import type { Run } from '../run'
+import type { Foreseen } from './foresight'
 
 /** A column that holds values. */
 interface Holding extends TableColumn {

@@ -13,8 +13,8 @@ import {
   wordOf,
   wordsIn,
 } from '../../sql/words'
-import type { Ledger } from '../views/ledger'
 import type { Run } from '../run'
+import type { Ledger } from '../views/ledger'
 
 const BUILDS_SQL = /\bEXECUTE\b(?!\s+(FUNCTION|PROCEDURE|ON)\b)/i
 const LINKS_TABLES = ['cascade', 'partition', 'inherit', 'inherits']
@@ -116,7 +116,7 @@ export class Foresight {
       (kind !== 'write' && has(/\b(CREATE|GRANT|REVOKE|REASSIGN)\s/i))
     const namesIn = (pieces: Iterable<string>): ReadonlySet<string> =>
       reachable([...wordsIn(pieces), ...wordsIn(bodies)], (word) =>
-        wordsIn(this.after('read', word).map(({ code }) => code)),
+        this.after('read', word).flatMap(({ code }) => [...wordsIn([code])]),
       )
     let names: ReadonlySet<string> | undefined
     let words: ReadonlySet<string> | undefined

@@ -1,0 +1,36 @@
+import type { Client } from 'pg'
+import { type Statement, statementsIn } from '../sql/statement'
+
+interface Handlers {
+  /** Whether a statement can be sent with its neighbours, unwatched. */
+  passes(statement: Statement): Promise<boolean>
+  send(sql: string): Promise<unknown>
+  execute(statement: Statement): Promise<unknown>
+}
+
+/** With `standard_conforming_strings` off, a backslash hides from this package where a string ends. */
+export async function canBeSplit(client: Client, text: string): Promise<boolean> {
+  if (!text.includes("\\'")) return true
+  const { rows } = await client.query({ text: 'SHOW standard_conforming_strings', rowMode: 'array' })
+  return String(rows[0]![0]) !== 'off'
+}
+
+/** Runs the statements of one query in turn, and gives their results as `pg` would. */
+export async function inBatches(text: string, { passes, send, execute }: Handlers): Promise<unknown> {
+  const results: unknown[] = []
+  let batch: { from: number; to: number } | undefined
+  const flush = async (): Promise<void> => {
+    if (batch) results.push(await send(text.slice(batch.from, batch.to)))
+    batch = undefined
+  }
+  for await (const statement of statementsIn(text)) {
+    if (await passes(statement)) {
+      batch = { from: batch?.from ?? statement.start, to: statement.start + statement.sql.length }
+    } else {
+      await flush()
+      results.push(await execute(statement))
+    }
+  }
+  await flush()
+  return results.length > 1 ? results.flat() : (results[0] ?? send(text))
+}
