@@ -10,7 +10,7 @@ import { prepare, readSurvey } from './prepare'
 import { reconcile } from './reconcile'
 import type { Scope } from './scope'
 import { type Session, type SessionOptions, withSession } from './session'
-import { awaitTurns, TURN } from './turns'
+import { awaitTurns, changeTurns } from './turns'
 
 type Selection = ViewReference | readonly ViewReference[] | undefined
 
@@ -38,7 +38,7 @@ export async function clearViews(
 ): Promise<ViewResult[]> {
   await loadParser()
   return withSession(scope, options, async (session) => {
-    await awaitTurns(session, [TURN.sync, TURN.refreshes])
+    await awaitTurns(session, changeTurns(session))
     const survey = await readSurvey(session)
     const chosen = select(session, survey, views)
     const absent = chosen.filter(({ key }) => !survey.live.has(key))

@@ -4,12 +4,11 @@ import { PgViewsError } from '../errors'
 import { columnMisfit, columnMismatches, type Finding } from '../plan/finding'
 import { createStep } from '../plan/step'
 import { type Intent, labelOf, type Resolver, type Subject, titleOf } from '../plan/subject'
-import { mergeOptions, optionsDiffer } from '../plan/view-options'
+import { mergeOptions } from '../plan/view-options'
 import { type Name, qualified } from '../sql/name'
 import type { Redirection } from '../sql/redirect'
 import { type IndexedTrial, indexForms } from './index-forms'
 import { sameDefinitions } from './same-definitions'
-import { screenUnchanged } from './screen'
 import type { Session } from './session'
 import { runTrials, type Trial, trialName } from './trials'
 
@@ -38,12 +37,6 @@ function trialOf(
     : { materialized: false }
   const before = down?.standIn ? down : (live ?? down)
   return { name, steps: [createStep(subject, name, storage, before?.definition, standIn)] }
-}
-
-/** A trial also tries out indexes, a tablespace and new options. */
-function needsOnlyItsQueryJudged({ query, live, declared }: Subject): boolean {
-  if (!query || !live || declared!.indexes.length > 0 || declared!.tablespace) return false
-  return live.materialized === declared!.materialized && !optionsDiffer(live.options, declared!.options)
 }
 
 function unsupported(session: Session, subject: Subject): PgViewsError[] {
@@ -78,17 +71,10 @@ export async function examine(
     session.read,
     subjects.filter(({ query, live }) => query && live),
   )
-  const unchanged = await screenUnchanged(
-    session,
-    new Map(
-      subjects.filter(needsOnlyItsQueryJudged).map((subject) => [subject, liveShapes.get(subject.key)!]),
-    ),
-  )
   const shapes = new Map<Subject, Pick<Finding, 'trial' | 'live'>>()
   const realNames = new Map<string, Name>()
   const indexed: IndexedTrial[] = []
   const standIns = new Map<string, Name>()
-  const reshaped = new Set<string>()
   const incompatible = new Set<string>()
   const failed = new Set<string>()
   const standIn: Redirection = (reference) => standIns.get(resolve(reference)!)
@@ -108,8 +94,7 @@ export async function examine(
         existing: [...(live?.indexes ?? []), ...(subject.down?.indexes ?? [])],
       })
     }
-    if (!isDeepStrictEqual(live?.columns, trial.columns)) reshaped.add(subject.key)
-    if (reshaped.has(subject.key) && name !== subject) standIns.set(subject.key, name)
+    if (name !== subject && !isDeepStrictEqual(live?.columns, trial.columns)) standIns.set(subject.key, name)
     if (live && columnMisfit(live.columns, trial.columns)) incompatible.add(subject.key)
   }
 
@@ -125,10 +110,9 @@ export async function examine(
     const trials = new Map<Subject, Trial>()
     for (const subject of due) {
       const live = liveShapes.get(subject.key)
-      const redirected = subject.reads.some((source) => standIns.has(source))
-      if (unchanged.has(subject) && !subject.reads.some((source) => reshaped.has(source)))
-        judge(subject, live!, subject)
-      else trials.set(subject, trialOf(session, subject, live, redirected ? standIn : undefined, hasTurn))
+      const redirected =
+        subject.reads.some((source) => standIns.has(source)) && !subject.live?.boundTo?.length
+      trials.set(subject, trialOf(session, subject, live, redirected ? standIn : undefined, hasTurn))
     }
     for (const [subject, { name }] of trials) real.push(name === subject && !subject.materialized)
     const tried = await runTrials(session, trials, {

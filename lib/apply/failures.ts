@@ -4,6 +4,7 @@ import { type ErrorCode, type Fault, messageOf, PgViewsError } from '../errors'
 import { wouldLose } from '../plan/losses'
 import type { Step } from '../plan/step'
 import { labelOf, titleOf } from '../plan/subject'
+import { SqlTextError } from '../sql/parser'
 
 const DENIED: [ErrorCode, string] = [
   'PERMISSION_DENIED',
@@ -42,7 +43,7 @@ function advice({ doing, subject }: Step, error: DatabaseError): [ErrorCode, str
   if (!doing && error.code === '42P01') {
     return [
       'INVALID_SQL',
-      'Correct the name, run the migration that creates it, or list its view in entities.',
+      'Correct the name, run the migration that creates it, or list its view in entities, and in dependencies if it stands in a string.',
     ]
   }
   if (!doing)
@@ -105,7 +106,7 @@ export function cancelledError(doing: string, cause?: unknown): PgViewsError {
 
 function sessionAdvice(error: unknown): [ErrorCode, string] {
   const state = sqlState(error)
-  if (!state || ['08', '28', '57'].includes(state.slice(0, 2))) {
+  if (!state || state === '25P03' || ['08', '28', '57'].includes(state.slice(0, 2))) {
     return ['CONNECTION_FAILED', 'Check that the server is reachable, then run it again.']
   }
   if (state === '53200' && (error as DatabaseError).hint?.includes('max_locks_per_transaction')) {
@@ -117,9 +118,25 @@ function sessionAdvice(error: unknown): [ErrorCode, string] {
   return ['DATABASE_ERROR', 'Remove the cause, then run it again.']
 }
 
-/** What to throw for an error that no step has explained. */
+const fromConnection = new WeakSet<object>()
+
+/** Notes that a failure of this work is the server's or the connection's, and no fault of this process. */
+export function onConnection<T>(work: Promise<T>): Promise<T> {
+  return work.catch((error: unknown) => {
+    if (error instanceof Error) fromConnection.add(error)
+    throw error
+  })
+}
+
+/** What to throw for an error that no step has explained. A fault in this process stays what it is. */
 export function sessionFailure(doing: string, cause: unknown): unknown {
-  if (cause instanceof PgViewsError || cause instanceof TypeError) return cause
+  if (cause instanceof SqlTextError) {
+    const problem = `Failed while ${doing}: a definition in the database cannot be read here, because ${cause.message}.`
+    return new PgViewsError('INVALID_SQL', { problem, nextStep: 'Simplify or drop that view.', cause })
+  }
+  const isDriver =
+    cause instanceof Error && (isServerError(cause) || fromConnection.has(cause) || 'driverError' in cause)
+  if (!isDriver || cause instanceof PgViewsError || cause instanceof TypeError) return cause
   if (sqlState(cause) === '57014') return cancelledError(doing, cause)
   const [code, nextStep] = sessionAdvice(cause)
   return new PgViewsError(code, { problem: `Failed while ${doing}: ${messageOf(cause)}.`, nextStep, cause })

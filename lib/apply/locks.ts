@@ -13,6 +13,9 @@ const FIRST_ATTEMPT_MS = 50
 /** How long a holder may wait for this backend before it is clear that it will never let go. */
 const STANDOFF_MS = 800
 
+/** While it holds exclusive locks, a client that falls silent for this long loses its connection, and so the locks. */
+export const STALL_LIMIT = { idle_in_transaction_session_timeout: '5000' }
+
 /** A holder of the wanted locks waits for this transaction, so waiting longer cannot help. */
 export class Standoff extends PgViewsError {
   constructor(
@@ -43,7 +46,7 @@ function lockStatements({ views, tables = [] }: Locks, budget: number): string {
     ...tables.map(({ key }) => `LOCK TABLE ${key}`),
   ]
     .flatMap((statement) => [remaining, statement])
-    .concat(setLocally(lockTimeoutSetting(Math.min(budget, FIRST_ATTEMPT_MS))))
+    .concat(setLocally({ ...lockTimeoutSetting(Math.min(budget, FIRST_ATTEMPT_MS)), ...STALL_LIMIT }))
     .join(';\n')
 }
 

@@ -6,7 +6,7 @@ import type { Session } from './session'
 /** Sorts the records of views that this data source does not manage, or not any more. */
 export function unclaimedRecords(
   session: Session,
-  { records, declared, live }: Survey,
+  { records, declared, live }: Omit<Survey, 'live'> & { readonly live: ReadonlyMap<string, unknown> },
 ): { orphans: ViewRecord[]; released: ViewRecord[] } {
   const mapped = new Set(
     session.dataSource.entityMetadatas.map(

@@ -6,7 +6,7 @@ import { throwTogether } from '../errors'
 import { byKey } from '../graph'
 import { type Change, changeFor } from '../plan/change'
 import { decide } from '../plan/decide'
-import { lossesIn } from '../plan/losses'
+import { lossesIn, unseenIn } from '../plan/losses'
 import type { Step } from '../plan/step'
 import { rehearsalFor, type Steps, stepsFor } from '../plan/steps'
 import {
@@ -80,7 +80,7 @@ export function prepare(session: Session, survey: Survey, intent: Intent): Promi
       await runQuickSteps(session, schemas)
       const occupants = byKey(await readOccupants(read, namesInPlay(survey, intent)))
       const toCome = [...(intent.queries?.keys() ?? []), ...(intent.down ?? []).map(({ key }) => key)]
-      const resolve = resolver(await readSearchPath(session.readPlain), [...occupants.keys(), ...toCome])
+      const resolve = resolver(await readSearchPath(session.readPlain), [...occupants.values()], toCome)
       const levels = arrangeSubjects(survey, intent, resolve)
       checkNamesAreFree(levels.flat(), occupants)
 
@@ -100,7 +100,11 @@ export function prepare(session: Session, survey: Survey, intent: Intent): Promi
       const plan = { survey, intent, changes, snapshots, blocked, created: isReal }
       if (blocked) return { ...plan, build: [], locks: [], swap: [] }
 
-      throwTogether([...faults, ...lossesIn(changes, occupants)])
+      throwTogether([
+        ...faults,
+        ...lossesIn(changes, occupants),
+        ...(intent.unfilled ? [] : unseenIn(changes, environment)),
+      ])
       const context = { environment, resolve, isTaken: (key: string) => occupants.has(key) }
       await runQuickSteps(session, rehearsalFor(changes, context, trialName))
       const steps = stepsFor(

@@ -11,6 +11,7 @@ import type { Plan } from './prepare'
 import { type RecordUpdate, serverTime, writeRecords } from './records'
 import { runSteps } from './run-steps'
 import type { Session } from './session'
+import { verifyViews } from './verify'
 
 const MAX_PLANS = 3
 
@@ -50,12 +51,16 @@ async function carryOut(session: Session, plan: Plan, also: readonly RecordUpdat
   const remaining = (steps: readonly Step[]): readonly Step[] =>
     plan.created ? steps.map((step) => ({ done: !step.subject.live, ...step })) : steps
   await runSteps(session, remaining(plan.build))
+  if (plan.build.length + plan.swap.length > 0) await dropUnusedFeeds(session)
   await writeRecords(session, plan.survey.records, [...recordUpdates(plan, startedAt), ...also])
-  await underLocks(session, { views: plan.locks }, async () => {
+  await underLocks(session, { views: plan.locks, tables: plan.tables }, async () => {
     await checkNotOvertaken(session, plan)
     await runSteps(session, remaining(plan.swap))
+    const again = plan.changes.filter(({ previous, action }) => previous && action !== 'drop')
+    await verifyViews(session, new Map(again.map(({ subject, previous }) => [subject, previous!])))
   })
-  if (plan.build.length + plan.swap.length > 0) await dropUnusedFeeds(session)
+  if (plan.changes.some(({ key }) => plan.survey.records.get(key)?.down?.standIn))
+    await dropUnusedFeeds(session)
   for (const { subject, previous, fill, reason } of plan.changes.filter(isMadeAnew)) {
     if (subject.declared || !subject.materialized || !previous?.populated || fill) continue
     warn(session.dataSource, `${display(subject)} is hand-made, and needs a REFRESH of yours: ${reason}.`)

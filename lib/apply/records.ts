@@ -1,9 +1,17 @@
 import { isDeepStrictEqual } from 'node:util'
-import { FORMAT, metadataTable, readMetadataAccess, readRecords, type ViewRecord } from '../catalog/records'
+import {
+  FORMAT,
+  metadataTable,
+  readMetadataAccess,
+  readPublications,
+  readRecords,
+  type ViewRecord,
+} from '../catalog/records'
 import { literal, text } from '../sql/literal'
-import type { Name } from '../sql/name'
+import { display, type Name } from '../sql/name'
+import { warn } from './log'
 import type { Session } from './session'
-import { awaitTurns, TURN } from './turns'
+import { awaitTurns, metadataTurns } from './turns'
 
 type Facts = Pick<ViewRecord, 'managed' | 'indexes' | 'refreshedAt' | 'down'>
 
@@ -12,6 +20,17 @@ export type RecordUpdate = readonly [view: Name, facts: Partial<Facts> | null]
 
 const NO_FACTS: Facts = { managed: false, indexes: [], refreshedAt: null, down: null }
 
+const COLUMNS = [
+  'schema text NOT NULL',
+  'name text NOT NULL',
+  'format integer NOT NULL',
+  'managed boolean NOT NULL',
+  'indexes text[] NOT NULL',
+  'refreshed_at timestamptz',
+  'down jsonb',
+  'fingerprint jsonb',
+]
+
 export async function serverTime(session: Session): Promise<string> {
   const [row] = await session.readPlain<{ now: string }>('SELECT clock_timestamp() AS now')
   return row!.now
@@ -19,18 +38,20 @@ export async function serverTime(session: Session): Promise<string> {
 
 async function ensureTable(session: Session): Promise<void> {
   if ((await readMetadataAccess(session.readPlain, session.home)).exists) return
-  // Two refreshes may get here at once, and IF NOT EXISTS does not see the other's uncommitted table.
-  await awaitTurns(session, [TURN.metadata])
-  await session.execute(`CREATE TABLE IF NOT EXISTS ${metadataTable(session.home).key} (
-    schema text NOT NULL,
-    name text NOT NULL,
-    format integer NOT NULL,
-    managed boolean NOT NULL,
-    indexes text[] NOT NULL,
-    refreshed_at timestamptz,
-    down jsonb,
-    PRIMARY KEY (schema, name)
-  )`)
+  // Two refreshes may get here at once.
+  await awaitTurns(session, metadataTurns(session.home))
+  if ((await readMetadataAccess(session.readPlain, session.home)).exists) return
+  const table = metadataTable(session.home)
+  const create = `CREATE TABLE ${table.key} (${COLUMNS.join(', ')}, PRIMARY KEY (schema, name))`
+  await session.execute(create)
+
+  const publications = await readPublications(session.readPlain, table)
+  if (publications.length === 0) return
+  const problem = `${display(table)} is new, and the publication ${publications.join(', ')} covers it`
+  warn(
+    session.dataSource,
+    `${problem}. Its subscribers stop until they have the table, so run this on each: ${create}`,
+  )
 }
 
 /** Writes what differs from `records`. With nothing to write, it does not create the table. */

@@ -1,7 +1,7 @@
 import type { Client } from 'pg'
 import type { DataSource, QueryRunner } from 'typeorm'
 import { declaredViews } from '../declare/registry'
-import { type Queries, resolveQueries } from '../declare/resolve-query'
+import { parseSources, type Queries, resolveSources, type Sources } from '../declare/resolve-query'
 import { withSavepoint } from './savepoint'
 
 /** Where an operation runs: on a connection of its own, or on the caller's. */
@@ -36,11 +36,11 @@ function boundTo(dataSource: DataSource, runner: QueryRunner): DataSource {
  * Runs the views' `sql` functions. Do this before taking a connection, since they may need one.
  * With the caller's runner they use that: another connection could wait for its locks for ever.
  */
-export async function queriesIn({ dataSource, runner, nested }: Scope): Promise<Queries> {
+export async function sourcesIn({ dataSource, runner, nested }: Scope): Promise<Sources> {
   const views = declaredViews(dataSource)
-  if (!runner) return resolveQueries(views, dataSource)
+  if (!runner) return resolveSources(views, dataSource)
   const bound = boundTo(dataSource, runner)
-  if (!nested) return resolveQueries(views, bound)
+  if (!nested) return resolveSources(views, bound)
 
   // A function whose query fails must not take the caller's transaction with it.
   const client = (await runner.connect()) as Client
@@ -48,5 +48,9 @@ export async function queriesIn({ dataSource, runner, nested }: Scope): Promise<
     target,
     source: typeof source === 'function' ? () => withSavepoint(client, async () => source(bound)) : source,
   }))
-  return resolveQueries(guarded, bound)
+  return resolveSources(guarded, bound)
+}
+
+export async function queriesIn(scope: Scope): Promise<Queries> {
+  return parseSources(await sourcesIn(scope))
 }

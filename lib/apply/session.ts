@@ -1,4 +1,4 @@
-import type { Client } from 'pg'
+import type { Client, QueryConfig } from 'pg'
 import type { DataSource } from 'typeorm'
 import { readBlockers } from '../catalog/blockers'
 import { type Environment, readEnvironment } from '../catalog/environment'
@@ -10,7 +10,7 @@ import { byKey } from '../graph'
 import { text } from '../sql/literal'
 import { identifier, type Name } from '../sql/name'
 import { type Activity, monitorOf } from './activity'
-import { cancelledError, isLockFailure, lockFault, sessionFailure } from './failures'
+import { cancelledError, isLockFailure, lockFault, onConnection, sessionFailure } from './failures'
 import { withSavepoint } from './savepoint'
 import { configuredSchema, lenders, type Scope } from './scope'
 
@@ -94,6 +94,8 @@ function sessionSettings(
   return {
     search_path: path.filter((part) => part && part !== '""').join(', '),
     ...lockTimeoutSetting(lockTimeout),
+    // So that a printed '{NULL}' is read back as it was meant.
+    array_nulls: 'on',
     // The session idles between lock attempts.
     idle_in_transaction_session_timeout: '0',
     // Ends the build of a process that was killed, and with it that build's locks.
@@ -151,7 +153,8 @@ export async function withSession<T>(
 
   activities.add(activity)
   try {
-    client = (await runner.connect()) as Client
+    const connection = (await onConnection(runner.connect())) as Client
+    client = { query: (config: QueryConfig) => onConnection(connection.query(config)) } as Client
     if (nested) return await withSavepoint(client, run)
     // Whatever the default level, each statement must see what was committed while it waited for a lock.
     await runner.startTransaction('READ COMMITTED')

@@ -28,10 +28,7 @@ async function declaredReads(
     session.read,
     known.flatMap(({ query }) => query.mentions.map(({ name }) => name)),
   )
-  const resolve = resolver(await readSearchPath(session.readPlain), [
-    ...occupants.map(({ key }) => key),
-    ...session.declared.keys(),
-  ])
+  const resolve = resolver(await readSearchPath(session.readPlain), occupants, session.declared.keys())
   return new Map(known.map(({ key, query }) => [key, readsOf(query, resolve)]))
 }
 

@@ -1,98 +1,56 @@
-import { declaredViews } from '../declare/registry'
-import { type Queries, queriesOf } from '../declare/resolve-query'
+import { readRecords } from '../catalog/records'
+import type { Sources } from '../declare/resolve-query'
 import { checkStockViews } from '../declare/stock-views'
-import { resultOf, resultsOf } from '../plan/results'
+import { NOT_COMPARED, resultOf, UNDECLARED, UP_TO_DATE } from '../plan/results'
 import { bareSubject, titleOf } from '../plan/subject'
 import type { ViewResult } from '../reports'
-import { qualified } from '../sql/name'
 import type { SyncOptions } from '../sync-options'
+import { type Reading, takeReading, unchangedViews } from './fingerprint'
 import { warn } from './log'
 import { unclaimedRecords } from './orphans'
-import { type Plan, prepare, readSurvey } from './prepare'
-import { reconcile } from './reconcile'
-import type { RecordUpdate } from './records'
-import { queriesIn, type Scope } from './scope'
-import { lockTimeoutSetting, type Session, setLocally, withSession } from './session'
-import { awaitTurns, tryTurns, TURN } from './turns'
+import { type Scope, sourcesIn } from './scope'
+import { type Session, withSession } from './session'
+import { awaitTurns, syncTurns, tryTurns } from './turns'
 
-async function planSync(
+interface Glance {
+  readonly reading: Reading
+  /** Present if there is surely nothing to do. */
+  readonly results?: ViewResult[]
+}
+
+/** Only reads, and waits for nothing. */
+async function glance(
   session: Session,
-  queries: Promise<Queries>,
-  options: SyncOptions,
-  hasTurn: boolean,
-): Promise<Plan> {
-  const { force, update = true, rebuild, prune } = options
-  const survey = await readSurvey(session)
-  const { declared, live, records } = survey
-  const managed = [...declared.values()].filter(({ source }) => source !== undefined)
-  const due = managed.filter(({ key }) => update || !live.has(key))
-  return prepare(session, survey, {
-    force,
-    hasTurn,
-    queries: queriesOf(due, await queries),
-    down: managed.flatMap((view) => {
-      const down = records.get(view.key)?.down
-      return down && (down.standIn || due.includes(view)) ? down : []
-    }),
-    rebuild: new Set(rebuild ? due.map(({ key }) => key) : []),
-    drop: new Set(prune ? unclaimedRecords(session, survey).orphans.map(({ key }) => key) : []),
-  })
-}
-
-function forgotten(session: Session, { survey, intent }: Plan): RecordUpdate[] {
-  const { orphans, released } = unclaimedRecords(session, survey)
-  const neverBack = orphans.filter(({ key }) => intent.drop!.has(key) && !survey.live.has(key))
-  return [...released, ...neverBack].map((record) => [record, null])
-}
-
-function report(session: Session, plan: Plan, options: SyncOptions): ViewResult[] {
-  const { survey, changes, build, swap, intent } = plan
-  for (const view of survey.declared.values()) {
-    if (view.source !== undefined || survey.live.has(view.key)) continue
-    warn(
-      session.dataSource,
-      `${titleOf(bareSubject(view, view))} is not in the database, and sync does not create it.`,
-    )
-  }
-  const steps = [...build, ...swap]
-  const drops = new Map(
-    resultsOf(changes, steps, ({ action }) => action === 'drop').map((result) => [
-      qualified(result),
-      result.sql,
-    ]),
+  sources: Sources,
+  { update, rebuild, prune }: SyncOptions,
+): Promise<Glance> {
+  const { declared } = session
+  const records = await readRecords(session.readPlain, session.home)
+  const reading = await takeReading(
+    session,
+    sources,
+    [...records.values()].filter(({ key }) => !declared.has(key)),
   )
-  const results = resultsOf(
-    changes,
-    steps,
-    ({ subject }) => subject.declared?.source !== undefined,
-    options.force,
-  )
-  return [
-    ...results.map((result) =>
-      options.update === false && result.status === 'EXISTS'
-        ? { ...result, reason: 'it is there, and was not compared' }
-        : result,
-    ),
-    ...unclaimedRecords(session, survey).orphans.map((orphan) =>
-      resultOf(
-        orphan,
-        intent.drop!.has(orphan.key) ? 'DROPPED' : 'ORPHANED',
-        'it is no longer declared',
-        drops.get(orphan.key),
-      ),
-    ),
+  const views = unchangedViews(session, reading, records)
+  const { orphans, released } = unclaimedRecords(session, { declared, records, live: reading.views })
+  const isAsked =
+    (rebuild && views?.some(({ materialized }) => materialized)) || (prune && orphans.length > 0)
+  if (!views || isAsked || released.length > 0) return { reading }
+  const results = [
+    ...views.map((view) => resultOf(view, 'EXISTS', update === false ? NOT_COMPARED : UP_TO_DATE)),
+    ...orphans.map((orphan) => resultOf(orphan, 'ORPHANED', UNDECLARED)),
   ]
+  return { reading, results }
 }
 
-/** A plan that finds nothing to do, if one can be made without waiting for a refresh. */
-async function idlePlan(session: Session, makePlan: () => Promise<Plan>): Promise<Plan | undefined> {
-  const plan = await session
-    .rehearse(() => session.execute(setLocally(lockTimeoutSetting(200))).then(makePlan))
-    .catch(() => undefined)
-  const known = plan?.changes.every(
-    ({ key, subject }) => !subject.query || plan.survey.records.get(key)?.managed,
-  )
-  return plan && known && !plan.blocked && plan.build.length + plan.swap.length === 0 ? plan : undefined
+function warnOfAbsent({ declared, dataSource }: Session, { views }: Reading): void {
+  for (const view of declared.values()) {
+    if (view.source === undefined && !views.has(view.key))
+      warn(
+        dataSource,
+        `${titleOf(bareSubject(view, view))} is not in the database, and sync does not create it.`,
+      )
+  }
 }
 
 /** With `FORCE_REQUIRED` among the results, nothing was changed. */
@@ -102,21 +60,19 @@ export async function syncViews(
   mode: 'plan' | 'apply',
 ): Promise<ViewResult[]> {
   await checkStockViews(scope.dataSource)
-  // Plain strings need no connection, so they are parsed while the server reads its catalogs.
-  const queries = queriesIn(scope)
-  if (declaredViews(scope.dataSource).some(({ source }) => typeof source === 'function')) await queries
-  else queries.catch(() => {})
+  const sources = await sourcesIn(scope)
   return withSession(scope, options, async (session) => {
-    const makePlan = (): Promise<Plan> => planSync(session, queries, options, mode === 'apply')
-    if (mode === 'plan') return report(session, await makePlan(), options)
-
-    await awaitTurns(session, [TURN.sync])
-    if (!(await tryTurns(session.readPlain, [TURN.refreshes]))) {
-      // An instance that starts with nothing to change should not wait for a long refresh.
-      const idle = await idlePlan(session, makePlan)
-      if (idle) return report(session, idle, options)
-      await awaitTurns(session, [TURN.refreshes])
+    let { reading, results } = await glance(session, sources, options)
+    warnOfAbsent(session, reading)
+    if (mode === 'apply' && !results && !(await tryTurns(session.readPlain, syncTurns(session)))) {
+      // The sync that this one waits for may do all its work.
+      await awaitTurns(session, syncTurns(session))
+      ;({ reading, results } = await glance(session, sources, options))
     }
-    return report(session, await reconcile(session, makePlan, (plan) => forgotten(session, plan)), options)
+    if (mode === 'apply' && results) return results
+    const { planInFull, syncInFull } = await import('./full-sync')
+    return mode === 'plan'
+      ? planInFull(session, sources, options)
+      : syncInFull(session, sources, options, reading)
   })
 }

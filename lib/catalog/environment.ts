@@ -7,9 +7,11 @@ export interface Environment {
   readonly deadlockTimeout: number
   /** The connection's own `lock_timeout` in milliseconds; 0 is none. */
   readonly lockTimeout: number
+  /** Whether all statements see the catalogs as they were at the transaction's first. */
+  readonly keepsSnapshot: boolean
   /** Whether the server can notice, during a statement, that its client has gone. */
   readonly checksClients: boolean
-  /** The roles that default privileges would let into a new view; `null` is PUBLIC. */
+  /** The roles that default privileges would let into a new view or function; `null` is PUBLIC. */
   readonly defaultGrantees: readonly (string | null)[]
   /** The settings that a session changes, as it found them. */
   readonly settings: Readonly<Record<(typeof SETTINGS)[number], string>>
@@ -18,6 +20,8 @@ export interface Environment {
 const SETTINGS = [
   'search_path',
   'role',
+  'array_nulls',
+  'check_function_bodies',
   'lock_timeout',
   'statement_timeout',
   'idle_in_transaction_session_timeout',
@@ -31,11 +35,12 @@ export async function readEnvironment(read: Reader): Promise<Environment> {
       current_schema() AS "currentSchema",
       extract(epoch FROM current_setting('deadlock_timeout')::interval) * 1000 AS "deadlockTimeout",
       extract(epoch FROM current_setting('lock_timeout')::interval) * 1000 AS "lockTimeout",
+      current_setting('transaction_isolation') NOT LIKE 'read %' AS "keepsSnapshot",
       version() LIKE '%linux%' AS "checksClients",
       ARRAY(
         SELECT DISTINCT pg_get_userbyid(nullif(grantee, 0))
         FROM pg_default_acl, aclexplode(defaclacl)
-        WHERE defaclobjtype = 'r' AND pg_get_userbyid(defaclrole) = current_user
+        WHERE defaclobjtype IN ('r', 'f') AND pg_get_userbyid(defaclrole) = current_user
       ) AS "defaultGrantees",
       json_build_object(${SETTINGS.map((name) => `'${name}', current_setting('${name}')`).join(', ')}) AS settings`)
   return environment!

@@ -5,6 +5,8 @@ import { keyOf, keyOfOid, type Reader } from './reader'
 /** Whatever holds a name that a view could have: tables, views, indexes, sequences and types share them. */
 export interface Occupant extends Name {
   readonly isView: boolean
+  /** It is a type alone, which a FROM clause cannot mean. */
+  readonly isType: boolean
   /** In words, such as "table public.customer". */
   readonly description: string
   /** For an index, the key of what it indexes. */
@@ -16,6 +18,7 @@ export function readOccupants(read: Reader, names: Iterable<string>): Promise<Oc
   const list = `SELECT unnest(${literal([...new Set(names)])}::name[])`
   return read(`
     SELECT n.nspname AS schema, o.name, ${keyOf('n.nspname', 'o.name')} AS key, o."isView",
+      o.class = 'pg_type'::regclass AS "isType",
       pg_describe_object(o.class, o.oid, 0) AS description,
       (SELECT ${keyOfOid('indrelid')} FROM pg_index WHERE indexrelid = o.oid) AS "indexOf"
     FROM (

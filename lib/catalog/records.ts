@@ -8,6 +8,16 @@ import type { Snapshot } from './snapshots'
 /** The layout of a row of `pgviews_metadata`. A later layout needs a higher number and a migration. */
 export const FORMAT = 1
 
+/** What a view and its declaration were when a sync last found them to agree. */
+export interface Fingerprint {
+  /** The digest of all declarations, and of all else that their names can mean. */
+  readonly basis: string
+  /** The digest of the view itself. */
+  readonly view: string
+  /** Where its result stands among a sync's. */
+  readonly position: number
+}
+
 /** What the catalogs cannot tell about a view. */
 export interface ViewRecord extends Name {
   /** Whether this package created or adopted it. */
@@ -20,6 +30,8 @@ export interface ViewRecord extends Name {
   readonly age: number | null
   /** What it was, if a migration left it down; or what it is to be, if one left a stand-in. */
   readonly down: Snapshot | null
+  /** Its column may be absent. */
+  readonly fingerprint?: Fingerprint | null
 }
 
 export function metadataTable(schema: string): Name {
@@ -57,9 +69,9 @@ export async function readRecords(
     })
   }
   const rows = await read<Omit<ViewRecord, 'key'>>(`
-    SELECT schema, name, managed, indexes, refreshed_at AS "refreshedAt", down,
+    SELECT record.*, refreshed_at AS "refreshedAt",
       extract(epoch FROM clock_timestamp() - refreshed_at) * 1000 AS age
-    FROM ${table.key} ${only ? `WHERE name = ANY (${literal(only.map(({ name }) => name))})` : ''}
+    FROM ${table.key} record ${only ? `WHERE name = ANY (${literal(only.map(({ name }) => name))})` : ''}
     ORDER BY schema, name`)
   return byKey(rows.map((row) => ({ key: qualified(row), ...row })))
 }
@@ -71,4 +83,11 @@ export async function readLeftBehind(read: Reader, schema: string): Promise<(Nam
   const rows = await read<Name & { standIn: boolean }>(`
     SELECT schema, name, down ? 'standIn' AS "standIn" FROM ${metadataTable(schema).key} WHERE down IS NOT NULL`)
   return rows.map((row) => ({ ...row, key: qualified(row) }))
+}
+
+/** The publications that send this table's rows to logical subscribers. */
+export async function readPublications(read: Reader, { schema, name }: Name): Promise<string[]> {
+  const rows = await read<{ pubname: string }>(`
+    SELECT pubname FROM pg_publication_tables WHERE schemaname = ${literal(schema)} AND tablename = ${literal(name)} ORDER BY 1`)
+  return rows.map(({ pubname }) => pubname)
 }

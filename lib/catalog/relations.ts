@@ -81,12 +81,3 @@ export async function resolveRelations(
     }),
   )
 }
-
-/** The roles other than its owner that have a grant on a relation; `null` is PUBLIC. */
-export async function readGrantees(read: Reader, oid: string): Promise<(string | null)[]> {
-  const rows = await read<{ role: string | null }>(`
-    SELECT DISTINCT pg_get_userbyid(nullif(grantee, 0)) AS role FROM pg_class c, LATERAL (
-      SELECT c.relacl UNION ALL SELECT attacl FROM pg_attribute WHERE attrelid = c.oid
-    ) acls(acl), aclexplode(nullif(acl, '{}')) WHERE c.oid = ${literal(oid)} AND grantee <> c.relowner`)
-  return rows.map(({ role }) => role)
-}

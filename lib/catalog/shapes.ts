@@ -1,6 +1,7 @@
 import { byKey } from '../graph'
 import type { Name } from '../sql/name'
 import { keyOf, oidsOf, type Reader } from './reader'
+import { CALLS_FUNCTIONS } from './views'
 
 export interface Column {
   readonly name: string
@@ -26,10 +27,14 @@ export interface Shape {
   readonly columns: readonly Column[]
   readonly indexes: readonly Index[]
   readonly tablespace: string | null
+  readonly callsFunctions?: boolean
 }
 
+/** The database's own tablespace has to be named where the session would choose another. */
 function tablespaceOf(relation: string): string {
-  return `(SELECT spcname FROM pg_tablespace WHERE oid = ${relation}.reltablespace)`
+  return `(SELECT spcname FROM pg_tablespace WHERE oid = CASE
+    WHEN ${relation}.reltablespace <> 0 OR ${relation}.relkind = 'v' OR current_setting('default_tablespace') = '' THEN ${relation}.reltablespace
+    ELSE (SELECT dattablespace FROM pg_database WHERE datname = current_database()) END)`
 }
 
 const COLUMNS = `
@@ -64,7 +69,7 @@ export async function readShapes(
       SELECT ${keyOf('n.nspname', 'c.relname')} AS key, ${definitions ? `rtrim(pg_get_viewdef(c.oid), ';')` : `''`} AS definition,
         ${jsonList(COLUMNS)} AS columns,
         CASE c.relkind WHEN 'm' THEN ${jsonList(INDEXES)} ELSE '[]' END AS indexes,
-        ${tablespaceOf('c')} AS tablespace
+        ${tablespaceOf('c')} AS tablespace, ${CALLS_FUNCTIONS} AS "callsFunctions"
       FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace`,
       ({ definition, indexes }) => definition === null || indexes.some(({ body }) => body === null),
     ),

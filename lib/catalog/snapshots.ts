@@ -1,16 +1,10 @@
 import { byKey } from '../graph'
-import { keyOfOid, oidsOf, type Reader } from './reader'
+import type { Name } from '../sql/name'
+import { ESSENTIALS, type Essentials } from './access'
+import { type Dependent, dependentsOf, readRoutines, type Routine } from './dependents'
+import { keyOf, oidsOf, type Reader } from './reader'
 import { jsonList, readShapes, type Shape } from './shapes'
 import { DEPENDS_ON_RELATION, type LiveView } from './views'
-
-export interface Grant {
-  readonly column: string | null
-  /** `null` is PUBLIC. */
-  readonly grantee: string | null
-  readonly grantor: string
-  readonly privilege: string
-  readonly grantable: boolean
-}
 
 /** Something that hangs on a view and would go with it, and the statement that puts it back. */
 export interface Attachment {
@@ -20,29 +14,28 @@ export interface Attachment {
   readonly sql: string
   readonly column: string | null
   readonly index: string | null
+  /** The parts of a statistics object, so that it can be made under another name. */
+  readonly statistics?: Statistics | null
 }
 
-/** Something that stops the view from being dropped. */
-export interface Dependent {
-  readonly what: string
-  /** The key of the relation that it is part of, if it is. */
-  readonly host: string | null
-}
-
-export interface Belongings {
-  readonly key: string
+export interface Statistics extends Name {
+  /** What stands between its name and FROM. */
+  readonly body: string
   readonly owner: string
+  readonly target: number | null
+}
+
+export interface Belongings extends Essentials {
   readonly options: readonly string[]
   readonly accessMethod: string | null
-  /** Whether anything was ever granted or revoked on the view itself. */
-  readonly hasAcl: boolean
-  readonly grants: readonly Grant[]
   readonly attachments: readonly Attachment[]
   readonly dependents: readonly Dependent[]
 }
 
 /** All that it takes to bring a view back as it was. `pgviews_metadata` stores this form. */
 export interface Snapshot extends LiveView, Shape, Belongings {
+  /** The functions and policies among its dependents that can be pointed at a successor. */
+  readonly routines?: readonly Routine[]
   /** A migration dropped this very view, not something beneath it. */
   readonly droppedByName?: boolean
   /** A migration dropped something beneath it with CASCADE. */
@@ -53,16 +46,6 @@ export interface Snapshot extends LiveView, Shape, Belongings {
    */
   readonly standIn?: boolean
 }
-
-const GRANTS = `
-  SELECT acls.column, pg_get_userbyid(nullif(e.grantee, 0)) AS grantee, pg_get_userbyid(e.grantor) AS grantor,
-    e.privilege_type AS privilege, e.is_grantable AS grantable
-  FROM (
-    SELECT 0 AS position, NULL::name AS column, coalesce(c.relacl, acldefault('r', c.relowner)) AS acl
-    UNION ALL SELECT attnum, attname, attacl FROM pg_attribute WHERE attrelid = c.oid AND cardinality(attacl) > 0
-  ) acls, aclexplode(acls.acl) WITH ORDINALITY e
-  WHERE cardinality(acls.acl) > 0
-  ORDER BY acls.position, e.ordinality`
 
 /** Only n_distinct options are the user's: a server may keep bookkeeping of its own in attoptions. */
 const COLUMN_SETTINGS = `
@@ -90,10 +73,22 @@ const PARTS = `
   UNION ALL SELECT tableoid, oid, 0, NULL, NULL, format('RULE %I ON %s', rulename, self)
     FROM pg_rewrite WHERE ev_class = c.oid
   UNION ALL SELECT tableoid, oid, 0, NULL, NULL, format('STATISTICS %s.%I', stxnamespace::regnamespace, stxname)
-    FROM pg_statistic_ext WHERE stxrelid = c.oid`
+    FROM pg_statistic_ext WHERE stxrelid = c.oid
+  UNION ALL SELECT 'pg_type', c.reltype, 0, NULL, NULL, 'TYPE ' || self`
+
+const STATISTICS = `
+  SELECT 'statistics', format('the statistics object %I', stxname),
+    concat_ws('; ', definition, format('ALTER STATISTICS %s OWNER TO %I', statistics, pg_get_userbyid(stxowner)),
+      CASE WHEN stxstattarget >= 0 THEN format('ALTER STATISTICS %s SET STATISTICS %s', statistics, stxstattarget) END),
+    NULL, NULL, json_build_object('schema', nspname, 'name', stxname, 'key', ${keyOf('nspname', 'stxname')},
+      'body', left(substr(definition, length('CREATE STATISTICS ' || statistics) + 1), -length('FROM ' || self)),
+      'owner', pg_get_userbyid(stxowner), 'target', nullif(stxstattarget, -1))
+  FROM pg_statistic_ext s JOIN pg_namespace n ON n.oid = stxnamespace,
+    format('%I.%I', nspname, stxname) statistics, pg_get_statisticsobjdef(s.oid) definition
+  WHERE stxrelid = c.oid`
 
 const ATTACHMENTS = `
-  SELECT kind, what, sql, "column", index FROM (
+  SELECT * FROM (SELECT *, NULL::json AS statistics FROM (
     ${COLUMN_SETTINGS}
     UNION ALL SELECT 'setting', 'the parameter toast.' || option,
       format('ALTER TABLE %s SET (toast.%I = %L)', self, split_part(option, '=', 1), split_part(option, '=', 2)), NULL, NULL
@@ -106,39 +101,30 @@ const ATTACHMENTS = `
     UNION ALL SELECT 'default', format('the default of column %I', attname),
       format('ALTER TABLE %s ALTER COLUMN %I SET DEFAULT %s', self, attname, pg_get_expr(adbin, adrelid)), attname, NULL
       FROM pg_attrdef JOIN pg_attribute ON attrelid = adrelid AND attnum = adnum WHERE adrelid = c.oid
-    UNION ALL SELECT 'statistics', format('the statistics object %I', stxname),
-      concat_ws('; ', pg_get_statisticsobjdef(oid),
-        format('ALTER STATISTICS %s OWNER TO %I', statistics, pg_get_userbyid(stxowner)),
-        CASE WHEN stxstattarget >= 0 THEN format('ALTER STATISTICS %s SET STATISTICS %s', statistics, stxstattarget) END),
-      NULL, NULL
-      FROM pg_statistic_ext, format('%s.%I', stxnamespace::regnamespace, stxname) statistics WHERE stxrelid = c.oid
+    UNION ALL SELECT 'note', format('the statistics target of column %s of %I', attnum, ic.relname),
+      format('ALTER INDEX %s ALTER COLUMN %s SET STATISTICS %s', ic.oid::regclass, attnum, attstattarget), NULL, ic.relname
+      FROM pg_index JOIN pg_class ic ON ic.oid = indexrelid JOIN pg_attribute ON attrelid = ic.oid
+      WHERE indrelid = c.oid AND indisvalid AND attstattarget >= 0
+    UNION ALL SELECT 'note', 'the grants on its row type', concat_ws('; ',
+        format('REVOKE ALL ON TYPE %s FROM PUBLIC, %I', self, pg_get_userbyid(typowner)),
+        (SELECT string_agg(format('GRANT USAGE ON TYPE %s TO %s%s', self, coalesce(quote_ident(pg_get_userbyid(nullif(grantee, 0))), 'PUBLIC'),
+          CASE WHEN is_grantable THEN ' WITH GRANT OPTION' END), '; ') FROM aclexplode(nullif(typacl, '{}')))), NULL, NULL
+      FROM pg_type WHERE oid = c.reltype AND typacl IS NOT NULL
     UNION ALL SELECT 'note', format('clustering on %I', ic.relname),
       format('ALTER TABLE %s CLUSTER ON %I', self, ic.relname), NULL, ic.relname
       FROM pg_index JOIN pg_class ic ON ic.oid = indexrelid WHERE indrelid = c.oid AND indisclustered
-    UNION ALL SELECT 'note', format('the %s on %s', label, part), format('%s ON %s IS %L', command, part, text),
-      parts.column, parts.index
+    UNION ALL SELECT 'note', format('the %s %s', label, part), command, parts.column, parts.index
       FROM (${PARTS}) parts, LATERAL (
-        SELECT 'comment', 'COMMENT', description
+        SELECT 'comment on', format('COMMENT ON %s IS %L', part, description)
           FROM pg_description WHERE objoid = id AND classoid = class AND objsubid = subid
-        UNION ALL SELECT 'security label', format('SECURITY LABEL FOR %I', provider), label
+        UNION ALL SELECT 'security label on', format('SECURITY LABEL FOR %I ON %s IS %L', provider, part, label)
           FROM pg_seclabel WHERE objoid = id AND classoid = class AND objsubid = subid
-      ) notes(label, command, text)
+        UNION ALL SELECT format('tie to the extension %I of', extname), format('ALTER %s DEPENDS ON EXTENSION %I', part, extname)
+          FROM pg_depend JOIN pg_extension e ON e.oid = refobjid
+          WHERE objid = id AND classid = class AND objsubid = subid AND deptype = 'x'
+      ) notes(label, command)
   ) attached(kind, what, sql, "column", index)
-  ORDER BY kind = 'note', what`
-
-const DEPENDENTS = `
-  SELECT DISTINCT what, ${keyOfOid('host')} AS host FROM (
-    SELECT pg_describe_object(d.classid, d.objid, 0) AS what, CASE d.classid
-      WHEN 'pg_class'::regclass THEN coalesce((SELECT indrelid FROM pg_index WHERE indexrelid = d.objid), d.objid)
-      WHEN 'pg_rewrite'::regclass THEN (SELECT ev_class FROM pg_rewrite WHERE oid = d.objid)
-      WHEN 'pg_trigger'::regclass THEN (SELECT tgrelid FROM pg_trigger WHERE oid = d.objid)
-      WHEN 'pg_attrdef'::regclass THEN (SELECT adrelid FROM pg_attrdef WHERE oid = d.objid)
-      WHEN 'pg_statistic_ext'::regclass THEN (SELECT stxrelid FROM pg_statistic_ext WHERE oid = d.objid)
-    END AS host
-    FROM pg_depend d WHERE ${DEPENDS_ON_RELATION} AND d.deptype <> 'i'
-    UNION ALL SELECT pg_describe_object(refclassid, refobjid, 0), NULL
-    FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e'
-  ) used WHERE host IS DISTINCT FROM c.oid ORDER BY 1`
+  UNION ALL ${STATISTICS}) attachments ORDER BY kind = 'note', what`
 
 export async function readSnapshots(
   read: Reader,
@@ -148,14 +134,19 @@ export async function readSnapshots(
   const shapes = await readShapes(read, views)
   const belongings = byKey(
     await read<Belongings>(`
-      SELECT ${keyOfOid('c.oid')} AS key, pg_get_userbyid(c.relowner) AS owner, coalesce(c.reloptions, '{}') AS options,
-        (SELECT amname FROM pg_am WHERE oid = c.relam) AS "accessMethod", c.relacl IS NOT NULL AS "hasAcl",
-        ${jsonList(GRANTS)} AS grants, ${jsonList(ATTACHMENTS)} AS attachments, ${jsonList(DEPENDENTS)} AS dependents
+      SELECT ${ESSENTIALS}, coalesce(c.reloptions, '{}') AS options,
+        (SELECT amname FROM pg_am WHERE oid = c.relam) AS "accessMethod",
+        ${jsonList(ATTACHMENTS)} AS attachments, ${jsonList(dependentsOf(DEPENDS_ON_RELATION))} AS dependents
       FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid), format('%s', c.oid::regclass) self`),
   )
+  const oidsIn = ({ dependents }: Belongings): string[] => dependents.flatMap(({ routine }) => routine ?? [])
+  const routines = await readRoutines(read, [...belongings.values()].flatMap(oidsIn))
   return byKey(
-    views
-      .filter(({ key }) => shapes.has(key) && belongings.has(key))
-      .map((view) => ({ ...view, ...shapes.get(view.key)!, ...belongings.get(view.key)! })),
+    views.flatMap((view) => {
+      const [shape, own] = [shapes.get(view.key), belongings.get(view.key)]
+      return shape && own
+        ? { ...view, ...shape, ...own, routines: routines.filter(({ oid }) => oidsIn(own).includes(oid)) }
+        : []
+    }),
   )
 }

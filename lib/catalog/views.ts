@@ -12,6 +12,10 @@ export interface LiveView extends Name {
   readonly options: readonly string[]
   /** The keys of the tables and views that its query uses. */
   readonly reads: readonly string[]
+  /** Those among them whose rows a function that it calls takes or returns. It stands on that function's OID. */
+  readonly boundTo?: readonly string[]
+  /** Whether it calls a function that may read other relations unseen. */
+  readonly callsFunctions?: boolean
   /** The keys of the relations whose row type one of its columns has. */
   readonly holdsRowsOf: readonly string[]
 }
@@ -30,15 +34,36 @@ export const DEPENDS_ON_RELATION = `d.refclassid IN ('pg_class'::regclass, 'pg_t
 /** OIDs below this are PostgreSQL's own. */
 export const FIRST_USER_OID = 16384
 
+/** SQL condition, given the view `c`. Functions in C are taken to read nothing. */
+export const CALLS_FUNCTIONS = `EXISTS (
+  SELECT FROM pg_depend d WHERE d.classid = 'pg_rewrite'::regclass
+    AND d.objid = (SELECT oid FROM pg_rewrite WHERE ev_class = c.oid AND rulename = '_RETURN')
+    AND d.refclassid IN ('pg_proc'::regclass, 'pg_operator'::regclass) AND (
+      SELECT lanname <> 'c' AND (lanname <> 'internal' OR prokind = 'a') FROM pg_proc p JOIN pg_language l ON l.oid = prolang
+      WHERE p.oid = CASE d.refclassid WHEN 'pg_proc'::regclass THEN d.refobjid ELSE (SELECT oprcode FROM pg_operator WHERE oid = d.refobjid) END))`
+
+/** Each view that calls a function on the rows of a view, with all the relations that such a function depends on. */
+const BINDINGS = `
+  SELECT r.ev_class AS caller, coalesce(${rowTypeOwner('used.refobjid')}, used.refobjid) AS source
+  FROM pg_depend signature
+    JOIN pg_depend call ON call.refclassid = signature.classid AND call.refobjid = signature.objid AND call.classid = 'pg_rewrite'::regclass
+    JOIN pg_rewrite r ON r.oid = call.objid AND r.ev_type = '1'
+    JOIN pg_depend used ON used.classid = signature.classid AND used.objid = signature.objid
+  WHERE signature.classid = 'pg_proc'::regclass AND signature.objid >= ${FIRST_USER_OID}
+    AND signature.refclassid = 'pg_type'::regclass
+    AND (SELECT relkind FROM pg_class WHERE oid = ${rowTypeOwner('signature.refobjid')}) IN ('v', 'm')
+    AND (used.refclassid = 'pg_class'::regclass OR ${rowTypeOwner('used.refobjid')} IS NOT NULL)`
+
 /** The views among these relations, and every view above any of them. It takes no lock on them. */
 export function readViewsFrom(read: Reader, roots: readonly Name[]): Promise<LiveView[]> {
   return read(`
-    WITH RECURSIVE above(oid) AS (
+    WITH RECURSIVE bindings AS MATERIALIZED (${BINDINGS}), above(oid) AS (
       ${oidsOf(roots)}
       UNION
       SELECT unnest(ARRAY(
         SELECT (SELECT ev_class FROM pg_rewrite WHERE oid = d.objid AND ev_type = '1')
-        FROM pg_depend d WHERE ${DEPENDS_ON_RELATION} AND d.classid = 'pg_rewrite'::regclass AND d.deptype = 'n'))
+        FROM pg_depend d WHERE ${DEPENDS_ON_RELATION} AND d.classid = 'pg_rewrite'::regclass AND d.deptype = 'n'
+        UNION ALL SELECT caller FROM bindings WHERE source = c.oid))
       FROM above JOIN pg_class c USING (oid)
     )
     SELECT c.oid, ${NAME},
@@ -51,8 +76,11 @@ export function readViewsFrom(read: Reader, roots: readonly Name[]): Promise<Liv
             WHEN 'pg_class'::regclass THEN d.refobjid WHEN 'pg_type'::regclass THEN ${rowTypeOwner('d.refobjid')} END
           FROM pg_rewrite r JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = r.oid
           WHERE r.ev_class = c.oid AND r.ev_type = '1'
+          UNION SELECT source FROM bindings WHERE caller = c.oid
         ) used(source) WHERE source <> c.oid ORDER BY 1
       ) AS reads,
+      ARRAY(SELECT DISTINCT ${keyOfOid('source')} FROM bindings WHERE caller = c.oid ORDER BY 1) AS "boundTo",
+      ${CALLS_FUNCTIONS} AS "callsFunctions",
       array_remove(ARRAY(
         SELECT ${keyOfOid(rowTypeOwner('a.atttypid'))}
         FROM pg_attribute a WHERE a.attrelid = c.oid AND a.atttypid >= ${FIRST_USER_OID}

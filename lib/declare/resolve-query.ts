@@ -7,6 +7,14 @@ import { prepareQuery, type Query } from '../sql/query'
 import type { DeclaredView, PlacedView } from './declared-view'
 import type { Class, QueryResult, QuerySource } from './options'
 
+interface Source {
+  readonly sql: string
+  readonly parameters: readonly unknown[]
+}
+
+/** What each view's `sql` gave, not parsed yet. */
+export type Sources = ReadonlyMap<Class, Source | PgViewsError>
+
 /** A query that could not be had is kept as its error, for whoever needs that view. */
 export type Queries = ReadonlyMap<Class, Query | PgViewsError>
 
@@ -34,15 +42,17 @@ function invalidSql(view: string, subject: string, error: SqlTextError): PgViews
   })
 }
 
-async function resolveQuery(
+async function resolveSource(
   view: string,
   source: QuerySource,
   dataSource: DataSource,
-): Promise<Query | PgViewsError> {
+): Promise<Source | PgViewsError> {
   try {
-    return prepareQuery(...textAndParameters(typeof source === 'string' ? source : await source(dataSource)))
+    const [sql, parameters = []] = textAndParameters(
+      typeof source === 'string' ? source : await source(dataSource),
+    )
+    return { sql, parameters }
   } catch (error) {
-    if (error instanceof SqlTextError) return invalidSql(view, 'The query', error)
     return new PgViewsError('INVALID_DECLARATION', {
       view,
       problem: `The sql function of ${view} failed: ${messageOf(error)}.`,
@@ -52,14 +62,33 @@ async function resolveQuery(
   }
 }
 
-export async function resolveQueries(
+/** Runs the views' `sql` functions. It needs no parser. */
+export async function resolveSources(
   views: readonly { readonly target: Class; readonly source?: QuerySource }[],
   dataSource: DataSource,
-): Promise<Queries> {
+): Promise<Sources> {
+  const sources = new Map<Class, Source | PgViewsError>()
+  for (const { target, source } of views) {
+    if (source !== undefined) sources.set(target, await resolveSource(target.name, source, dataSource))
+  }
+  return sources
+}
+
+export async function parseSources(sources: Sources): Promise<Queries> {
   await loadParser()
   const queries = new Map<Class, Query | PgViewsError>()
-  for (const { target, source } of views) {
-    if (source !== undefined) queries.set(target, await resolveQuery(target.name, source, dataSource))
+  for (const [target, source] of sources) {
+    try {
+      queries.set(
+        target,
+        source instanceof PgViewsError ? source : prepareQuery(source.sql, source.parameters),
+      )
+    } catch (error) {
+      if (!(error instanceof SqlTextError)) throw error
+      queries.set(target, invalidSql(target.name, 'The query', error))
+      // It has to be loaded again after it ran out of stack.
+      await loadParser()
+    }
     if (queries.size % QUERIES_PER_TURN === 0) await setImmediate()
   }
   return queries

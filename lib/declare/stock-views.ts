@@ -1,9 +1,10 @@
 import type { DataSource } from 'typeorm'
 import { PgViewsError, throwTogether } from '../errors'
 import { mayMean } from '../sql/name'
+import { identifiersIn } from '../sql/words'
 import { declaredViews } from './registry'
 import type { Class, QuerySource } from './options'
-import { resolveQueries } from './resolve-query'
+import { parseSources, resolveSources } from './resolve-query'
 
 /** TypeORM creates a `@ViewEntity` before any sync has run, so on a new database it cannot read a `@PgView`. */
 export async function checkStockViews(dataSource: DataSource): Promise<void> {
@@ -13,7 +14,12 @@ export async function checkStockViews(dataSource: DataSource): Promise<void> {
     .map(({ name, expression }) => ({ target: { name } as Class, source: expression as QuerySource }))
   if (managed.length === 0 || stock.length === 0) return
 
-  const faults = [...(await resolveQueries(stock, dataSource))].flatMap(([{ name: view }, query]) => {
+  const suspects = [...(await resolveSources(stock, dataSource))].filter(([, source]) => {
+    const names = source instanceof PgViewsError ? [] : identifiersIn(source.sql)
+    return managed.some(({ name }) => names.includes(name))
+  })
+  if (suspects.length === 0) return
+  const faults = [...(await parseSources(new Map(suspects)))].flatMap(([{ name: view }, query]) => {
     const sources =
       query instanceof PgViewsError ? [] : query.mentions.filter(({ role }) => role === 'source')
     const beneath = managed.find((candidate) => sources.some((source) => mayMean(source, candidate)))

@@ -19,6 +19,7 @@ export interface Run {
   readonly scope: Scope
   /** The schema of `pgviews_metadata`. */
   readonly home: string | null
+  readonly declared: ReadonlyMap<string, PlacedView>
   /** The declared views that this package creates and drops. Any other counts as hand-made. */
   readonly managed: ReadonlyMap<string, PlacedView>
   /** Whether the connection was in a transaction of the caller's when the run began. */
@@ -75,6 +76,7 @@ export async function startRun(
     client,
     scope,
     home,
+    declared: byKey(declared),
     managed: byKey(declared.filter(({ source }) => source !== undefined)),
     joinsTransaction,
     read,

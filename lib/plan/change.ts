@@ -1,4 +1,5 @@
-import type { Grant, Snapshot } from '../catalog/snapshots'
+import type { Grant } from '../catalog/access'
+import type { Snapshot } from '../catalog/snapshots'
 import type { Decision } from './decide'
 import type { Finding } from './finding'
 import { type IndexPlan, planIndexes } from './indexes'
@@ -50,8 +51,17 @@ export function mergeParts(first: Parts, second: Parts): Parts {
  */
 export function mergeSnapshots(live: Snapshot, earlier: Snapshot): Snapshot {
   if (earlier.standIn) {
-    const { definition, options, tablespace, accessMethod } = earlier
-    return { ...live, definition, options, tablespace, accessMethod, ...mergeParts(earlier, live) }
+    const { definition, equalities, columnTypes, options, tablespace, accessMethod } = earlier
+    return {
+      ...live,
+      definition,
+      equalities,
+      columnTypes,
+      options,
+      tablespace,
+      accessMethod,
+      ...mergeParts(earlier, live),
+    }
   }
   const hasColumn = ({ column }: Grant): boolean =>
     column === null || live.columns.some(({ name }) => name === column)

@@ -1,6 +1,7 @@
 import { byKey, reachable } from '../graph'
 import { display } from '../sql/name'
 import { columnMisfit, type Finding } from './finding'
+import { UP_TO_DATE } from './results'
 import type { Intent, Subject } from './subject'
 import { optionsDiffer } from './view-options'
 
@@ -36,7 +37,9 @@ interface Outcome extends Omit<Decision, 'aside'> {
   readonly late: boolean
   /** It is a stand-in, or reads one. Its new columns are then a migration's, and need no force. */
   readonly followsMigration: boolean
-  /** What it reads through a function alone. */
+  /** Its query, or that of a plain view beneath it, calls a function that may read views. */
+  readonly callsFunctions: boolean
+  /** What it may read through a function, which goes by name and so cannot be pointed at a view that is made aside. */
   readonly hidden: readonly string[]
 }
 
@@ -70,7 +73,7 @@ function ownVerdict(subject: Subject, finding: Finding | undefined, intent: Inte
   if (down) return { action: 'recreate', reason: 'it gets back what it had before a migration dropped it' }
   if (materialized && intent.rebuild?.has(key))
     return { action: 'recreate', reason: 'a rebuild was asked for' }
-  return { action: 'keep', reason: 'it is up to date' }
+  return { action: 'keep', reason: UP_TO_DATE }
 }
 
 /** What the changes beneath a view force on it. */
@@ -121,13 +124,20 @@ function propagate(
   for (const subject of subjects) {
     const { key, live, materialized, reads, follows } = subject
     const inSight =
-      follows.length > 0 ? reachable(reads, (source) => outcomes.get(source)?.subject.reads ?? []) : undefined
-    const hidden = follows.filter((source) => !inSight!.has(source))
+      follows.length > 0 ? [...reachable(reads, (source) => outcomes.get(source)?.subject.reads ?? [])] : []
+    const callsFunctions =
+      Boolean((findings.get(key)?.trial ?? live)?.callsFunctions) ||
+      known(reads).some((source) => !source.subject.materialized && source.callsFunctions)
+    const hidden = [
+      ...follows.filter((source) => callsFunctions || !inSight.includes(source)),
+      ...(live?.boundTo ?? []),
+    ]
     const beneath = known([...reads, ...hidden])
 
     const own = verdicts.get(key)!
     const inherited =
-      ['keep', 'replace'].includes(own.action) && inheritedVerdict(subject, findings.get(key), beneath)
+      ['keep', 'replace'].includes(own.action) &&
+      inheritedVerdict(subject, findings.get(key), intent.rebuildsOnlyReaders ? known(reads) : beneath)
     const verdict = inherited && inherited.action !== own.action ? inherited : own
     const isNew = verdict.action === 'create' || verdict.action === 'recreate'
     const empty = beneath.find(({ readable }) => !readable)
@@ -158,6 +168,7 @@ function propagate(
       reason: reasons.join('; '),
       fill,
       hidden,
+      callsFunctions,
       readable: materialized ? fill || (!isNew && live!.populated) : !empty,
       newRows: materialized ? verdict.action === 'recreate' : beneath.some(({ newRows }) => newRows),
       outdated:

@@ -1,16 +1,26 @@
+import type { Environment } from '../catalog/environment'
 import type { Occupant } from '../catalog/names'
+import type { Snapshot } from '../catalog/snapshots'
 import { PgViewsError } from '../errors'
 import { byKey } from '../graph'
 import { named } from '../sql/name'
 import { type Change, isMadeAnew, losesOid } from './change'
 import { labelOf, nameTaken, type Subject, titleOf } from './subject'
 
-export function wouldLose(subject: Subject, what: string, why: string, cause?: unknown): PgViewsError {
+export function wouldLose(
+  subject: Subject,
+  what: string,
+  why: string,
+  cause?: unknown,
+  nextStep?: string,
+): PgViewsError {
   const stored = subject.down && subject.declared && !subject.live
   return new PgViewsError('WOULD_LOSE_OBJECT', {
     view: labelOf(subject),
     problem: `${titleOf(subject)}: ${what} would be lost, because ${why}.`,
-    nextStep: `Change or drop it yourself first${stored ? '; if an earlier migration left the view down, clear the view' : ''}.`,
+    nextStep:
+      nextStep ??
+      `Change or drop it yourself first${stored ? '; if an earlier migration left the view down, clear the view' : ''}.`,
     cause,
   })
 }
@@ -30,10 +40,16 @@ function ownership({ subject, action }: Change): PgViewsError[] {
   ]
 }
 
+/** Whether a dependent is a function or a policy that this role can point at the view's successor. */
+export function canCarry({ routines = [] }: Snapshot, oid: string | null | undefined): boolean {
+  return routines.some((routine) => routine.oid === oid && routine.mayAct)
+}
+
 /** What PostgreSQL would only drop by CASCADE, and this package does not bring back. */
 function dependents(change: Change, changes: ReadonlyMap<string, Change>): PgViewsError[] {
   if (!losesOid(change)) return []
-  return (change.previous?.dependents ?? []).flatMap(({ what, host }) => {
+  return (change.previous?.dependents ?? []).flatMap(({ what, host, routine }) => {
+    if (change.action === 'recreate' && canCarry(change.previous!, routine)) return []
     const other = host === null ? undefined : changes.get(host)
     const stillReads =
       change.action === 'drop' && other?.action !== 'drop' && other?.subject.reads.includes(change.key)
@@ -99,4 +115,13 @@ export function lossesIn(
     ...misfits(change),
     ...indexNames(change, index, occupants),
   ])
+}
+
+/** A transaction that keeps its snapshot would bring back a view's grants and indexes as they were then. */
+export function unseenIn(changes: readonly Change[], { keepsSnapshot }: Environment): PgViewsError[] {
+  const first = keepsSnapshot && changes.find(({ action }) => action === 'recreate')
+  if (!first) return []
+  const why = 'a REPEATABLE READ or SERIALIZABLE transaction cannot see it'
+  const nextStep = 'Call pgViews(dataSource), or use a READ COMMITTED transaction.'
+  return [wouldLose(first.subject, 'any change to it since the transaction began', why, undefined, nextStep)]
 }

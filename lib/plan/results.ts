@@ -5,6 +5,10 @@ import { display, type Name } from '../sql/name'
 import { type Change, touches } from './change'
 import type { Step } from './step'
 
+export const UP_TO_DATE = 'it is up to date'
+export const NOT_COMPARED = 'it is there, and was not compared'
+export const UNDECLARED = 'it is no longer declared'
+
 export function resultOf(
   view: Name & { readonly target?: Class },
   status: ViewResult['status'],

@@ -1,6 +1,7 @@
+import type { Access, Grant } from '../catalog/access'
 import type { Environment } from '../catalog/environment'
 import type { Index } from '../catalog/shapes'
-import type { Belongings, Grant } from '../catalog/snapshots'
+import type { Statistics } from '../catalog/snapshots'
 import { text } from '../sql/literal'
 import { identifier, type Name } from '../sql/name'
 import type { Options } from './view-options'
@@ -29,7 +30,7 @@ export function aroundQuery(name: Name, storage: Storage): [string, string] {
   const head = [
     `CREATE ${replace ? 'OR REPLACE ' : ''}${kindOf(storage)} ${name.key}`,
     columns.length > 0 && `(${columns.map(identifier).join(', ')})`,
-    materialized && accessMethod && accessMethod !== 'heap' && `USING ${identifier(accessMethod)}`,
+    materialized && accessMethod && `USING ${identifier(accessMethod)}`,
     settings.length > 0 && `WITH (${settings.join(', ')})`,
     tablespace && `TABLESPACE ${identifier(tablespace)}`,
   ]
@@ -40,6 +41,17 @@ export function createIndex(on: Name, index: Omit<Index, 'valid'>): string {
   const { name, unique, body, where, tablespace } = index
   const clauses = [body, tablespace && `TABLESPACE ${identifier(tablespace)}`, where && `WHERE ${where}`]
   return `CREATE ${unique ? 'UNIQUE ' : ''}INDEX ${identifier(name)} ON ${on.key} ${clauses.filter(Boolean).join(' ')}`
+}
+
+export function createStatistics(on: Name, { body, owner, target }: Statistics, name: Name): string {
+  const statements = [
+    `CREATE STATISTICS ${name.key}${body}FROM ${on.key}`,
+    `ALTER STATISTICS ${name.key} OWNER TO ${identifier(owner)}`,
+  ]
+  return [
+    ...statements,
+    ...(target === null ? [] : [`ALTER STATISTICS ${name.key} SET STATISTICS ${Number(target)}`]),
+  ].join('; ')
 }
 
 function role(name: string | null): string {
@@ -59,23 +71,25 @@ function inGrantingOrder(grants: readonly Grant[], owner: string): Grant[] {
   return [...new Set([...ordered, ...grants])]
 }
 
-/** Gives a new view the owner and exactly the grants of the old. Default privileges would add their own. */
+/**
+ * Gives a new view or function, such as `TABLE "a"."b"`, the owner and exactly the grants of the old. Default
+ * privileges would add their own, and `grantees` are others that it has got.
+ */
 export function restoreAccess(
-  name: Name,
-  previous: Belongings,
-  environment: Environment,
+  object: `${'TABLE' | 'ROUTINE'} ${string}`,
+  { owner, hasAcl, grants }: Access,
+  { defaultGrantees, settings }: Environment,
+  grantees: readonly (string | null)[] = [],
 ): { what: string; sql: string }[] {
-  const { owner, hasAcl, grants } = previous
-  const { defaultGrantees, settings } = environment
-  const reset = hasAcl || defaultGrantees.length > 0
-  const revoked = [...new Set([owner, ...defaultGrantees])].map(role).join(', ')
+  const reset = hasAcl || defaultGrantees.length + grantees.length > 0
+  const revoked = [...new Set([owner, null, ...defaultGrantees, ...grantees])].map(role).join(', ')
   const granting = inGrantingOrder(grants, owner).filter(({ column }) => reset || column !== null)
   return [
-    { what: `its owner ${owner}`, sql: `ALTER TABLE ${name.key} OWNER TO ${identifier(owner)}` },
-    ...(reset ? [{ what: 'its grants', sql: `REVOKE ALL ON ${name.key} FROM ${revoked} CASCADE` }] : []),
+    { what: `its owner ${owner}`, sql: `ALTER ${object} OWNER TO ${identifier(owner)}` },
+    ...(reset ? [{ what: 'its grants', sql: `REVOKE ALL ON ${object} FROM ${revoked} CASCADE` }] : []),
     ...granting.map(({ column, grantee, grantor, privilege, grantable }) => {
       if (!/^[A-Z]+$/.test(privilege)) throw new TypeError(`"${privilege}" is not a privilege`)
-      const on = `${column === null ? '' : ` (${identifier(column)})`} ON ${name.key}`
+      const on = `${column === null ? '' : ` (${identifier(column)})`} ON ${object}`
       const grant = `GRANT ${privilege}${on} TO ${role(grantee)}${grantable ? ' WITH GRANT OPTION' : ''}`
       const back = `SELECT set_config('role', ${text(settings.role)}, true)`
       return {

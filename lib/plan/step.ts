@@ -1,6 +1,5 @@
 import { characterCount } from '../sql/edit'
 import { excerpt } from '../sql/excerpt'
-import { mentions } from '../sql/mentions'
 import type { Name } from '../sql/name'
 import { redirect, type Redirection } from '../sql/redirect'
 import { aroundQuery, type Storage } from './statements'
@@ -30,7 +29,7 @@ export function createStep(
 ): Step {
   const source = subject.query?.sql ?? definition!
   const query = redirection
-    ? redirect(source, redirection, subject.query?.mentions ?? mentions(source))
+    ? redirect(source, redirection, subject.query?.mentions)
     : { sql: source, origin: (position: number) => position }
   const [before, after] = aroundQuery(name, storage)
   return {

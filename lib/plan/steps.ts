@@ -1,14 +1,15 @@
 import type { Environment } from '../catalog/environment'
 import type { Index } from '../catalog/shapes'
-import type { Attachment } from '../catalog/snapshots'
+import type { Attachment, Snapshot } from '../catalog/snapshots'
 import type { LiveView } from '../catalog/views'
 import { byKey, sourcesFirst } from '../graph'
 import { derivedName, identifier, type Name, named } from '../sql/name'
 import { redirect, type Redirection } from '../sql/redirect'
 import { type Change, isMadeAnew, losesOid } from './change'
-import { createIndex, kindOf, restoreAccess } from './statements'
+import { rehearseRoutines, type RoutineSteps, routineSteps } from './routines'
+import { createIndex, createStatistics, kindOf, restoreAccess } from './statements'
 import { createStep, type Step } from './step'
-import type { Resolver } from './subject'
+import type { Resolver, Subject } from './subject'
 
 export interface Context {
   readonly environment: Environment
@@ -22,6 +23,8 @@ export interface Steps {
   readonly build: readonly Step[]
   /** The views that `swap` needs exclusively. */
   readonly locks: readonly LiveView[]
+  /** And the tables whose policies it changes. */
+  readonly tables?: readonly Name[]
   readonly swap: readonly Step[]
 }
 
@@ -30,10 +33,11 @@ interface Site {
   readonly name: Name
   readonly redirection?: Redirection
   readonly indexName: (name: string) => string
+  readonly statisticsName: (name: Name) => Name
 }
 
 function home({ subject }: Change): Site {
-  return { name: subject, indexName: (name) => name }
+  return { name: subject, indexName: (name) => name, statisticsName: (name) => name }
 }
 
 function temporaryName(purpose: 'new' | 'old', name: string): string {
@@ -52,10 +56,14 @@ function attach(
   return (previous?.attachments ?? [])
     .filter(({ kind }) => kinds.includes(kind) && (subject.materialized || kind !== 'setting'))
     .filter(({ index }) => index === null || indexes.kept.some(({ name }) => name === index))
-    .map(({ what, sql }) => ({
+    .map(({ what, sql, statistics }) => ({
       subject,
       restores: what,
-      sql: site.redirection ? redirect(sql, site.redirection).sql : sql,
+      sql: statistics
+        ? createStatistics(site.name, statistics, site.statisticsName(statistics))
+        : site.redirection
+          ? redirect(sql, site.redirection).sql
+          : sql,
     }))
 }
 
@@ -74,7 +82,7 @@ function define(change: Change, site: Site, replace = false): Step {
 /** The owner comes before any fill, or the rows would pass row-level security as someone else. */
 function create(change: Change, site: Site, { environment }: Context): Step[] {
   const { subject, previous } = change
-  const access = previous ? restoreAccess(site.name, previous, environment) : []
+  const access = previous ? restoreAccess(`TABLE ${site.name.key}`, previous, environment) : []
   return [
     define(change, site),
     ...access.map(({ what, sql }) => ({ subject, sql, restores: what })),
@@ -96,12 +104,17 @@ function index(change: Change, site: Site): Step[] {
   }))
 }
 
+/** Statistics objects come before the ANALYZE that fills them. */
 function populate(change: Change, site: Site): Step[] {
   const { subject, fill } = change
-  if (!fill) return index(change, site)
+  const structure = [
+    ...index(change, site),
+    ...attach(change, site, isMadeAnew(change) ? ['statistics'] : []),
+  ]
+  if (!fill) return structure
   return [
     { subject, sql: `REFRESH MATERIALIZED VIEW ${site.name.key}`, doing: 'filling' },
-    ...index(change, site),
+    ...structure,
     { subject, sql: `ANALYZE ${site.name.key}`, doing: 'analysing' },
   ]
 }
@@ -111,18 +124,44 @@ export function topDown<View extends LiveView>(views: readonly View[]): View[] {
   return sourcesFirst(views, ({ reads }) => reads).reverse()
 }
 
-function rename(change: Change, kind: string, from: string, to: string): Step[] {
+function rename(
+  change: Change,
+  kind: string,
+  from: string,
+  to: string,
+  schema = change.subject.schema,
+): Step[] {
   const { subject } = change
-  const sql = `ALTER ${kind} ${named(subject.schema, from).key} RENAME TO ${identifier(to)}`
+  const sql = `ALTER ${kind} ${named(schema, from).key} RENAME TO ${identifier(to)}`
   return from === to ? [] : [{ subject, sql }]
 }
 
-function dropOld(changes: readonly Change[]): Step[] {
+/** What was made under another name, because the old view's had the real one. */
+function renameParts(change: Change, site: Site): Step[] {
+  const statistics = (isMadeAnew(change) ? (change.previous?.attachments ?? []) : []).flatMap(
+    (attachment) => attachment.statistics ?? [],
+  )
+  return [
+    ...newIndexes(change).flatMap(({ name }) => rename(change, 'INDEX', site.indexName(name), name)),
+    ...statistics.flatMap((object) =>
+      rename(change, 'STATISTICS', site.statisticsName(object).name, object.name, object.schema),
+    ),
+  ]
+}
+
+/** The views that are made anew, each as it was. */
+function predecessors(changes: readonly Change[]): Map<Subject, Snapshot> {
+  return new Map(
+    changes.flatMap(({ action, subject, previous }) => (action === 'recreate' ? [[subject, previous!]] : [])),
+  )
+}
+
+function dropOld(changes: readonly Change[], routines: RoutineSteps): Step[] {
   const going = byKey(changes.filter(losesOid))
-  const views = topDown([...going.values()].map(({ subject }) => subject.live!)).map((live) => {
+  const views = topDown([...going.values()].map(({ subject }) => subject.live!)).flatMap((live) => {
     const { subject, action } = going.get(live.key)!
     const name = action === 'drop' ? live : named(live.schema, temporaryName('old', live.name))
-    return { subject, sql: `DROP ${kindOf(live)} ${name.key}` }
+    return [...routines.drop(live.key), { subject, sql: `DROP ${kindOf(live)} ${name.key}` }]
   })
   const indexes = changes
     .filter(({ action }) => action === 'keep')
@@ -148,6 +187,7 @@ export function stepsFor(changes: readonly Change[], context: Context): Steps {
       action === 'recreate' || context.isTaken(named(subject.schema, name).key)
         ? temporaryName('new', name)
         : name,
+    statisticsName: ({ schema, name }) => named(schema, temporaryName('new', name)),
   })
 
   const early = changes.filter((change) =>
@@ -158,13 +198,17 @@ export function stepsFor(changes: readonly Change[], context: Context): Steps {
   const exclusive = changes.filter(
     ({ action, subject, indexes }) => subject.live && (action !== 'keep' || indexes.dropped.length > 0),
   )
+  const routines = routineSteps(predecessors(changes), context.environment)
+  const toCome = new Set(late.filter(isMadeAnew).map(({ key }) => key))
   return {
+    tables: routines.tables,
     build: early.flatMap((change) => [
       ...(isMadeAnew(change) ? create(change, asideSite(change), context) : []),
       ...populate(change, asideSite(change)),
     ]),
     locks: exclusive.map(({ subject }) => subject.live!),
     swap: [
+      ...routines.setAside,
       ...recreated.flatMap((change) => {
         const { name, live } = change.subject
         return [
@@ -172,26 +216,24 @@ export function stepsFor(changes: readonly Change[], context: Context): Steps {
           ...rename(change, kindOf(change.subject), asideNames.get(change.key)?.name ?? name, name),
         ]
       }),
+      ...routines.create(toCome),
       ...late.flatMap((change) => {
-        if (isMadeAnew(change)) return create(change, home(change), context)
-        return change.action === 'replace' ? define(change, home(change), true) : []
+        if (change.action === 'replace') return define(change, home(change), true)
+        return toCome.delete(change.key)
+          ? [...create(change, home(change), context), ...routines.create(toCome)]
+          : []
       }),
+      ...routines.finish,
       // The rules of a view that stays may still point at one that goes.
       ...late.flatMap((change) =>
         change.action === 'replace' && recreated.length > 0 ? attach(change, home(change), ['rule']) : [],
       ),
-      ...dropOld(changes),
-      ...early.flatMap((change) =>
-        newIndexes(change).flatMap(({ name }) =>
-          rename(change, 'INDEX', asideSite(change).indexName(name), name),
-        ),
-      ),
+      ...dropOld(changes, routines),
+      ...early.flatMap((change) => renameParts(change, asideSite(change))),
       ...late.flatMap((change) => populate(change, home(change))),
       ...changes
         .filter(isMadeAnew)
-        .flatMap((change) =>
-          attach(change, home(change), ['trigger', 'rule', 'default', 'statistics', 'note']),
-        ),
+        .flatMap((change) => attach(change, home(change), ['trigger', 'rule', 'default', 'note'])),
     ],
   }
 }
@@ -205,7 +247,10 @@ export function rehearsalFor(
   context: Context,
   trialName: (schema: string) => Name,
 ): Step[] {
-  const changed = changes.filter(({ action }) => action !== 'keep' && action !== 'drop')
+  // A view that calls a function on the rows of another could not call it on those of a copy.
+  const changed = changes.filter(
+    ({ action, subject }) => action !== 'keep' && action !== 'drop' && !subject.live?.boundTo?.length,
+  )
   if (!changed.some((change) => change.previous && isMadeAnew(change))) return []
 
   const names = new Map(changed.map(({ key, subject }) => [key, trialName(subject.schema)]))
@@ -214,15 +259,17 @@ export function rehearsalFor(
     name: names.get(key)!,
     redirection,
     indexName: () => trialName(subject.schema).name,
+    statisticsName: ({ schema }) => trialName(schema),
   })
   return [
     ...changed.flatMap((change) =>
       isMadeAnew(change)
-        ? [...create(change, site(change), context), ...index(change, site(change))]
+        ? [...create(change, site(change), context), ...populate({ ...change, fill: false }, site(change))]
         : define(change, site(change)),
     ),
     ...changed.flatMap((change) =>
       attach(change, site(change), isMadeAnew(change) ? ['trigger', 'rule', 'default'] : []),
     ),
+    ...rehearseRoutines(predecessors(changes), redirection!, trialName),
   ]
 }

@@ -5,8 +5,9 @@ import type { LiveView } from '../catalog/views'
 import type { PlacedView } from '../declare/declared-view'
 import { PgViewsError, throwTogether } from '../errors'
 import { byKey, levels } from '../graph'
-import { display, type Name, named, qualified, type Reference } from '../sql/name'
+import { display, type Name, named, qualified } from '../sql/name'
 import type { Query } from '../sql/query'
+import type { Redirection } from '../sql/redirect'
 
 /** What there is before an operation. */
 export interface Survey {
@@ -32,8 +33,8 @@ export interface Intent {
   readonly unmapped?: ReadonlySet<string>
   /** No other sync can run now, so an absent view is tried under its real name and nothing need point at a stand-in. */
   readonly hasTurn?: boolean
-  /** Leaves out views that read a rebuilt one only through a function. */
-  readonly ignoreDependencies?: boolean
+  /** A view that reads a rebuilt one only through a function is not rebuilt for that. */
+  readonly rebuildsOnlyReaders?: boolean
 }
 
 /** One view that an operation has to consider. */
@@ -53,7 +54,7 @@ export interface Subject extends Name {
 }
 
 /** Gives the key that a reference in SQL will mean once all views exist. */
-export type Resolver = (reference: Reference) => string | undefined
+export type Resolver = (...reference: Parameters<Redirection>) => string | undefined
 
 /** A subject for a statement that is no part of a plan. */
 export function bareSubject(view: Name & { readonly materialized: boolean }, declared?: PlacedView): Subject {
@@ -83,12 +84,20 @@ export function titleOf(subject: Name & { readonly declared?: PlacedView }): str
   return subject.declared ? `${labelOf(subject)} (${display(subject)})` : display(subject)
 }
 
-export function resolver(searchPath: readonly string[], existing: Iterable<string>): Resolver {
-  const keys = new Set(existing)
-  return ({ schema, name }) =>
+/** `toCome` are the keys of views that may not exist yet. */
+export function resolver(
+  searchPath: readonly string[],
+  occupants: readonly Occupant[],
+  toCome: Iterable<string>,
+): Resolver {
+  const relations = new Set([...toCome, ...occupants.flatMap(({ key, isType }) => (isType ? [] : key))])
+  const types = new Set([...relations, ...occupants.map(({ key }) => key)])
+  return ({ schema, name, role }) =>
     schema !== undefined
       ? qualified({ schema, name })
-      : searchPath.map((candidate) => qualified({ schema: candidate, name })).find((key) => keys.has(key))
+      : searchPath
+          .map((candidate) => qualified({ schema: candidate, name }))
+          .find((key) => (role === 'type' ? types : relations).has(key))
 }
 
 export function readsOf(query: Query, resolve: Resolver): string[] {
@@ -121,8 +130,8 @@ export function arrangeSubjects(survey: Survey, intent: Intent, resolve: Resolve
           live,
           down: down.get(key),
           materialized: (query ? declared! : before!).materialized,
-          reads: query ? readsOf(query, resolve) : before!.reads,
-          follows: intent.ignoreDependencies ? [] : (declared?.follows ?? []),
+          reads: query ? [...new Set([...readsOf(query, resolve), ...(live?.boundTo ?? [])])] : before!.reads,
+          follows: declared?.follows ?? [],
         }
       },
     ),

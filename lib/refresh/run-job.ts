@@ -1,16 +1,20 @@
 import { monitorOf } from '../apply/activity'
+import { carryFingerprints } from '../apply/fingerprint'
+import { STALL_LIMIT } from '../apply/locks'
 import { prepare } from '../apply/prepare'
 import { reconcile } from '../apply/reconcile'
 import { serverTime, writeRecords } from '../apply/records'
 import { runSteps } from '../apply/run-steps'
 import type { Scope } from '../apply/scope'
-import { type Session, withSession } from '../apply/session'
-import { awaitTurns, TURN } from '../apply/turns'
+import { type Session, setLocally, withSession } from '../apply/session'
+import { awaitTurns, refreshTurns } from '../apply/turns'
+import { readViewDigests } from '../catalog/fingerprints'
 import { readMetadataAccess, readRecords } from '../catalog/records'
 import { readViewsFrom } from '../catalog/views'
 import type { PlacedView } from '../declare/declared-view'
 import { PgViewsError } from '../errors'
 import { byKey } from '../graph'
+import { touches } from '../plan/change'
 import { bareSubject, labelOf, standInsAmong, type Survey, titleOf } from '../plan/subject'
 import type { RefreshResult } from '../reports'
 import { display } from '../sql/name'
@@ -49,6 +53,7 @@ async function refreshInPlace(
   const refreshedAt = await serverTime(session)
   const sql = `REFRESH MATERIALIZED VIEW ${mode === 'concurrently' ? 'CONCURRENTLY ' : ''}${view.key}`
   session.announce(`refreshing ${display(view)}`, mode === 'plain' ? [view] : [])
+  if (mode === 'plain') await session.execute(setLocally(STALL_LIMIT))
   await runSteps(session, [{ subject: bareSubject(view, view), sql, doing: 'refreshing' }])
   if (recording) await writeRecords(session, survey.records, [[view, { refreshedAt }]])
   return new Map([[view, mode]])
@@ -56,11 +61,16 @@ async function refreshInPlace(
 
 async function refreshBySwap(session: Session, job: Job, { maxAge }: RefreshOptions): Promise<Modes> {
   await loadParser()
-  const { changes } = await reconcile(session, async () => {
+  let digests = new Map<string, string>()
+  const {
+    changes,
+    survey: { records },
+  } = await reconcile(session, async () => {
     const survey = await surveyOf(session, job, true)
+    digests = await readViewDigests(session.readPlain, [...survey.records.values()])
     const rebuild = new Set(job.views.filter((view) => isDue(view, survey, maxAge)).map(({ key }) => key))
     const down = standInsAmong(rebuild, survey)
-    const plan = await prepare(session, survey, { rebuild, down, ignoreDependencies: true })
+    const plan = await prepare(session, survey, { rebuild, down, rebuildsOnlyReaders: true })
     const emptied = plan.changes.find(
       ({ key, action, fill, subject }) =>
         action === 'recreate' &&
@@ -75,6 +85,10 @@ async function refreshBySwap(session: Session, job: Job, { maxAge }: RefreshOpti
       nextStep: 'Refresh with withSources.',
     })
   })
+  const swapped = changes
+    .filter((change) => touches(change) && !change.subject.down)
+    .flatMap(({ key }) => records.get(key) ?? [])
+  await carryFingerprints(session, digests, byKey(swapped))
   return new Map(
     changes.flatMap(({ key, fill, subject: { declared } }) => {
       const asked = job.views.some((view) => view.key === key)
@@ -88,8 +102,7 @@ export async function runJob(scope: Scope, job: Job, options: RefreshOptions): P
   const modes = await withSession(scope, options, async (session) => {
     // That migration may be awaiting this very refresh. It keeps syncs out meanwhile.
     if (!monitorOf(scope.dataSource).isMigrating)
-      await awaitTurns(session, [TURN.refreshes], { shared: true })
-    await awaitTurns(session, [...job.touches].sort().map(TURN.view))
+      await awaitTurns(session, refreshTurns(job.views, job.touches))
     return (options.swap ? refreshBySwap : refreshInPlace)(session, job, options)
   })
   const durationMs = Math.round(performance.now() - started)

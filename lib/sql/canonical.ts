@@ -1,6 +1,7 @@
-import type { RangeVar } from 'libpg-query'
-import { nodesOfType, parse } from './parser'
+import { parse } from './parser'
 import { redirect, type Redirection } from './redirect'
+import { referencesIn } from './scopes'
+import { walk } from './tree'
 
 const LAYOUT = new Set([
   'location',
@@ -12,13 +13,35 @@ const LAYOUT = new Set([
 ])
 
 /**
- * A form of a definition that is equal for equal queries, wherever their sources stood when they were
- * made: `FROM sales` and `FROM sales sales` are one, and `realName` undoes temporary names.
+ * A form of a definition that is equal for equal queries, wherever their sources stood when they were made. The names
+ * that PostgreSQL or this package gave to a source, such as `sales_1`, do not count, and `realName` undoes temporary ones.
  */
 export function canonical(definition: string, realName: Redirection): string {
   const tree = parse(redirect(definition, realName).sql)[0]?.stmt
-  for (const relation of nodesOfType<RangeVar>(tree, 'RangeVar')) {
-    if (relation.alias?.aliasname === relation.relname && !relation.alias?.colnames) delete relation.alias
+  let count = 0
+  for (const [relation, references] of referencesIn(tree)) {
+    const { relname, alias: { aliasname = relname, colnames } = {} } = relation
+    if (
+      colnames ||
+      !(
+        aliasname === relname ||
+        aliasname!.replace(/_\d+$/, '') === relname ||
+        aliasname!.startsWith('pgviews_')
+      )
+    )
+      continue
+    relation.alias = { aliasname: `#${count++}` }
+    for (const { fields } of references)
+      if (fields!.length > 1) fields![0] = { String: { sval: relation.alias.aliasname } }
   }
-  return JSON.stringify(tree, (key, value: unknown) => (LAYOUT.has(key) ? undefined : value))
+
+  const parts: string[] = []
+  walk(tree, null, (_key, node) => {
+    const fields = Object.entries(node)
+      .filter(([key]) => !LAYOUT.has(key))
+      .sort(([a], [b]) => (a < b ? -1 : 1))
+    parts.push(JSON.stringify(fields.map(([key, value]) => (typeof value === 'object' ? key : [key, value]))))
+    return fields.map(([key, value]) => [key, value, null])
+  })
+  return parts.join('')
 }

@@ -9,7 +9,8 @@ import type {
   RenameStmt,
 } from 'libpg-query'
 import type { Reference } from './name'
-import { nameParts, nodesOfType, parse, sliceBytes, tokens } from './parser'
+import { nameParts, parse, sliceBytes, tokens } from './parser'
+import { nodesOfType } from './tree'
 
 export interface ColumnChange {
   readonly table: Reference

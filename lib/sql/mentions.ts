@@ -1,11 +1,16 @@
-import type { ColumnRef, RangeVar, TypeName, WithClause } from 'libpg-query'
+import type { ColumnRef, FuncCall, Node, RangeVar, TypeCast, TypeName, WithClause } from 'libpg-query'
 import type { Reference } from './name'
 import { nameParts, parse } from './parser'
+import { type Branch, branchesOf, walk } from './tree'
+import { referenceIn } from './words'
 
 /** A place where SQL names something that may be a view. */
 export interface Mention extends Reference {
-  /** `source` is read or written by a query; `object` is what DDL acts on; `qualifier` is `schema.view.` */
-  readonly role: 'source' | 'object' | 'type' | 'qualifier'
+  /**
+   * `source` is read or written by a query; `object` is what DDL acts on; `qualifier` is `schema.view.`;
+   * `literal` is a string that PostgreSQL reads as a regclass.
+   */
+  readonly role: 'source' | 'object' | 'type' | 'qualifier' | 'literal'
   readonly location: number
   /** The dotted parts that spell the name. */
   readonly parts: number
@@ -13,6 +18,15 @@ export interface Mention extends Reference {
 }
 
 const WRITES = new Set(['InsertStmt', 'UpdateStmt', 'DeleteStmt'])
+/** PostgreSQL's own functions whose first parameter is a regclass that can be a view. */
+const TAKES_REGCLASS =
+  /^(pg_(relation|total_relation|table|indexes)_size|pg_relation_(filenode|filepath|is_updatable)|pg_column_is_updatable|table_to_xml\w*)$/
+
+interface Context {
+  /** The names that mean a CTE here. */
+  readonly ctes: readonly string[]
+  readonly parent: string
+}
 
 function mention(role: Mention['role'], parts: readonly string[], location = 0): Mention {
   return { role, location, parts: parts.length, schema: parts.at(-2), name: parts.at(-1)! }
@@ -24,48 +38,63 @@ function relationMention(relation: RangeVar, role: Mention['role']): Mention {
   return { aliased: alias !== undefined, ...mention(role, parts, location) }
 }
 
-/** Collects from the CTEs' own queries, and gives the names that the rest of the statement sees. */
-function collectWith(
-  { ctes = [], recursive }: WithClause,
-  outer: readonly string[],
-  found: Mention[],
-): string[] {
-  const defined = ctes.flatMap((cte) => ('CommonTableExpr' in cte ? cte.CommonTableExpr : []))
-  const names = defined.map(({ ctename }) => ctename!)
-  defined.forEach(({ ctequery }, index) => {
-    collect(ctequery!, '', [...outer, ...(recursive ? names : names.slice(0, index))], found)
-  })
-  return [...outer, ...names]
+function regclassArgument(key: string, node: object): Node | undefined {
+  if (key === 'TypeCast') {
+    const { typeName, arg } = node as TypeCast
+    return nameParts(typeName?.names).at(-1) === 'regclass' ? arg : undefined
+  }
+  const { funcname, args } = node as FuncCall
+  return key === 'FuncCall' && TAKES_REGCLASS.test(nameParts(funcname).at(-1)!) ? args?.[0] : undefined
 }
 
-function collect(node: object, type: string, outer: readonly string[], found: Mention[]): void {
-  const ctes = 'withClause' in node ? collectWith(node.withClause as WithClause, outer, found) : outer
-  for (const key in node) {
-    const child = (node as Record<string, unknown>)[key]
-    // FOR UPDATE OF names aliases.
-    if (typeof child !== 'object' || child === null || key === 'withClause' || key === 'lockedRels') continue
-    if ('relname' in child) {
-      const relation = relationMention(
-        child as RangeVar,
-        key === 'RangeVar' || WRITES.has(type) ? 'source' : 'object',
-      )
-      if (relation.parts > 1 || !ctes.includes(relation.name)) found.push(relation)
-    } else if (key === 'typeName' || key === 'TypeName') {
-      const { names, location } = child as TypeName
-      found.push(mention('type', nameParts(names), location))
-    } else if (key === 'ColumnRef') {
-      const { fields = [], location } = child as ColumnRef
-      if (fields.length > 2) found.push(mention('qualifier', nameParts(fields).slice(0, -1), location))
-    } else {
-      collect(child, key, ctes, found)
-    }
-  }
+function literalMention(node: Node | undefined): Mention[] {
+  const { sval, location = 0 } = node && 'A_Const' in node ? node.A_Const : {}
+  const reference = referenceIn(sval?.sval ?? '')
+  return reference ? [{ role: 'literal', location, parts: 1, ...reference }] : []
+}
+
+/** Each CTE sees the earlier ones, or with RECURSIVE all. The rest of the statement sees all. */
+function branchesWith(node: { withClause: WithClause }, { ctes: outer, parent }: Context): Branch<Context>[] {
+  const { ctes = [], recursive } = node.withClause
+  const defined = ctes.flatMap((cte) => ('CommonTableExpr' in cte ? cte.CommonTableExpr : []))
+  const names = defined.map(({ ctename }) => ctename!)
+  const seeing = (count: number): Context => ({ parent, ctes: [...outer, ...names.slice(0, count)] })
+  return [
+    ...defined.map(({ ctequery }, index): Branch<Context> => [
+      '',
+      ctequery,
+      seeing(recursive ? names.length : index),
+    ]),
+    ...branchesOf(node, seeing(names.length)).filter(([key]) => key !== 'withClause'),
+  ]
 }
 
 /** The relations and types in a parse tree. A name that a CTE shadows is not one. */
 export function mentionsInTree(tree: object): Mention[] {
   const found: Mention[] = []
-  collect(tree, '', [], found)
+  walk<Context>(tree, { ctes: [], parent: '' }, (key, node, { ctes, parent }) => {
+    if ('relname' in node) {
+      const relation = relationMention(
+        node as RangeVar,
+        key === 'RangeVar' || WRITES.has(parent) ? 'source' : 'object',
+      )
+      if (relation.parts > 1 || !ctes.includes(relation.name)) found.push(relation)
+    } else if (['typeName', 'TypeName', 'argType', 'returnType'].includes(key)) {
+      const { names, location } = node as TypeName
+      found.push(mention('type', nameParts(names), location))
+    } else if (key === 'ColumnRef') {
+      const { fields = [], location } = node as ColumnRef
+      if (fields.length > 2) found.push(mention('qualifier', nameParts(fields).slice(0, -1), location))
+    } else if (key !== 'lockedRels') {
+      // Those name aliases.
+      found.push(...literalMention(regclassArgument(key, node)))
+      const context = { ctes, parent: key }
+      return 'withClause' in node
+        ? branchesWith(node as { withClause: WithClause }, context)
+        : branchesOf(node, context)
+    }
+    return []
+  })
   return found
 }
 

@@ -1,4 +1,5 @@
 import type * as PgQuery from 'libpg-query'
+import { messageOf } from '../errors'
 
 /** Locations in parse trees and tokens count bytes, not characters. */
 export type Token = PgQuery.ScanToken
@@ -13,6 +14,9 @@ export class SqlTextError extends Error {
     super(message)
   }
 }
+
+export const MAX_DEPTH = 3000
+export const TOO_DEEP = `it is nested deeper than the limit of ${MAX_DEPTH} levels`
 
 let parser: typeof PgQuery
 
@@ -29,6 +33,8 @@ export function parse(sql: string): PgQuery.RawStmt[] {
   try {
     return parser.parseSync(sql).stmts ?? []
   } catch (error) {
+    if (error instanceof RangeError || /^memory exhausted/.test(messageOf(error)))
+      throw new SqlTextError(TOO_DEEP, '')
     if (!parser.hasSqlDetails(error)) throw error
     throw new SqlTextError(error.message, sql, error.sqlDetails?.cursorPosition)
   }
@@ -45,17 +51,6 @@ export function tokens(sql: string): Token[] {
 
 export function sliceBytes(sql: string | Buffer, start: number, end?: number): string {
   return (typeof sql === 'string' ? Buffer.from(sql) : sql).subarray(start, end).toString()
-}
-
-/** Every node of one type in a parse tree. */
-export function nodesOfType<T>(tree: unknown, type: string, found: T[] = []): T[] {
-  if (typeof tree !== 'object' || tree === null) return found
-  for (const key in tree) {
-    const child = (tree as Record<string, unknown>)[key]
-    if (key === type) found.push(child as T)
-    nodesOfType(child, type, found)
-  }
-  return found
 }
 
 /** The parts of a dotted name. */

@@ -3,7 +3,10 @@ import { messageOf } from '../errors'
 import { applyEdits, characterCount } from './edit'
 import { literal } from './literal'
 import { type Mention, mentionsInTree } from './mentions'
-import { nodesOfType, parse, sliceBytes, SqlTextError, tokens } from './parser'
+import { MAX_DEPTH, parse, sliceBytes, SqlTextError, tokens, TOO_DEEP } from './parser'
+import { depthOf, nodesOfType } from './tree'
+
+const MAX_LENGTH = 2_000_000
 
 /** One query with no parameters and no semicolon. It may end in a line comment. */
 export interface Query {
@@ -42,10 +45,13 @@ function inline(
 
 export function prepareQuery(source: string, parameters: readonly unknown[] = []): Query {
   const sql = source.startsWith('\uFEFF') ? source.slice(1) : source
+  if (sql.length > MAX_LENGTH)
+    throw new SqlTextError(`it is longer than the limit of ${MAX_LENGTH.toLocaleString('en')} characters`, '')
   const [first, second] = parse(sql)
   if (!first?.stmt) throw new SqlTextError('it is empty', sql)
   if (second) throw faultAt('it holds a second statement', sql, second.stmt_location)
   if (!('SelectStmt' in first.stmt)) throw faultAt('it is not a SELECT', sql, first.stmt_location)
+  if (sql.length > MAX_DEPTH && depthOf(first.stmt) > MAX_DEPTH) throw new SqlTextError(TOO_DEEP, '')
 
   const placeholders = sql.includes('$') ? nodesOfType<ParamRef>(first.stmt, 'ParamRef') : []
   if (placeholders.length > 0) return prepareQuery(inline(sql, first.stmt, placeholders, parameters))

@@ -1,5 +1,5 @@
 import { type Effects, effectsOf } from './effects'
-import { loadParser, parse, SqlTextError } from './parser'
+import { loadParser, parse, SqlTextError, TOO_DEEP } from './parser'
 import { nextSemicolon, nextToken } from './script'
 
 /** The most characters that go to the parser. */
@@ -30,7 +30,7 @@ async function classify(sql: string): Promise<Effects | 'unfinished' | 'invalid'
     const [statement, other] = parse(sql)
     return statement?.stmt && !other ? effectsOf(statement.stmt) : 'invalid'
   } catch (error) {
-    if (!(error instanceof SqlTextError)) return { kind: 'code' }
+    if (!(error instanceof SqlTextError) || error.message === TOO_DEEP) return { kind: 'code' }
     return error.message.includes('at end of input') ? 'unfinished' : 'invalid'
   }
 }

@@ -33,15 +33,35 @@ const USES: readonly [Use, RegExp][] = [
   ['called', CALLED],
 ]
 
-function referenceIn(name: string): Reference {
-  const parts = name
-    .match(PARTS)!
-    .map((part) =>
-      part.startsWith('"')
-        ? part.slice(1, -1).replaceAll('""', '"')
-        : part.replace(/[A-Z]/g, (letter) => letter.toLowerCase()),
-    )
+function unquoted(part: string): string {
+  return part.startsWith('"')
+    ? part.slice(1, -1).replaceAll('""', '"')
+    : part.replace(/[A-Z]/g, (letter) => letter.toLowerCase())
+}
+
+function toReference(name: string): Reference {
+  const parts = name.match(PARTS)!.map(unquoted)
   return { schema: parts.at(-2), name: parts.at(-1)! }
+}
+
+/** Nothing unless the whole text is a name. */
+export function referenceIn(text: string): Reference | undefined {
+  return text.trim().match(NAMES)?.[0] === text.trim() ? toReference(text) : undefined
+}
+
+/** Every name that SQL may hold, and more: all its words, and all that stands between two double quotes. */
+export function identifiersIn(sql: string): string[] {
+  const words = new Set(sql.match(/[a-z_\u0080-\uffff][\w$\u0080-\uffff]*/gi))
+  const quoted = new Set(Array.from(sql.matchAll(/"(?=((?:[^"]|""){1,126})")/g), ([, name]) => `"${name}"`))
+  return [...words, ...quoted].map(unquoted).filter((name) => !name.includes('\0'))
+}
+
+/** PostgreSQL 16 reserved this word, so an earlier server prints it in a way that the parser refuses. */
+export function quoteLaterKeywords(printed: string): string {
+  if (!printed.includes('system_user')) return printed
+  return printed.replace(/'[^']*'|"[^"]*"|[\w$\u0080-\uffff]+/g, (token) =>
+    token === 'system_user' ? `"${token}"` : token,
+  )
 }
 
 /** The word by which a name shows in code, however it is quoted there: its longest, in lower case. */
@@ -74,13 +94,13 @@ export function patternFor(names: readonly string[]): RegExp {
 export function* usesIn(code: string): Generator<[Use, Reference]> {
   if (!LETTER.test(code)) return
   for (const [use, pattern] of USES)
-    for (const [, name] of code.matchAll(pattern)) yield [use, referenceIn(name!)]
+    for (const [, name] of code.matchAll(pattern)) yield [use, toReference(name!)]
 }
 
 export function viewsDroppedIn(code: string): Reference[] {
-  return [...code.matchAll(DROPPED)].flatMap(([, list]) => list!.match(NAMES)!.map(referenceIn))
+  return [...code.matchAll(DROPPED)].flatMap(([, list]) => list!.match(NAMES)!.map(toReference))
 }
 
 export function viewsReplacedIn(code: string): Reference[] {
-  return [...code.matchAll(REPLACED)].map(([, name]) => referenceIn(name!))
+  return [...code.matchAll(REPLACED)].map(([, name]) => toReference(name!))
 }

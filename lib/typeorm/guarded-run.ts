@@ -5,7 +5,6 @@ import { PgViewsError } from '../errors'
 import { closingSync } from '../migrate/closing-sync'
 import { Guard } from '../migrate/guard'
 import { type Run, startRun } from '../migrate/run'
-import { loadParser } from '../sql/parser'
 import { guardRunner, unguarded } from './guard-runner'
 import { migrationOptionsOf } from './subscriber'
 
@@ -31,7 +30,6 @@ async function guardOf(
 ): Promise<[Guard, (() => void)?]> {
   const watching = guards.get(runner)
   if (watching?.inTransaction) return [watching]
-  await loadParser()
   const guard = new Guard(
     await startRun(kind, dataSource, migrationOptionsOf(dataSource)!, await unguarded(runner)),
   )

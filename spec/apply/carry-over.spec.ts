@@ -135,9 +135,12 @@ describe('nothing is lost', () => {
     ['CREATE INDEX by_name ON a (name)', 'the index by_name'],
     ['GRANT SELECT (name) ON a TO PUBLIC', 'its column "name" is gone'],
     ["COMMENT ON COLUMN a.name IS 'x'", 'the comment on COLUMN public.a.name'],
-    ["CREATE FUNCTION every_a() RETURNS SETOF a LANGUAGE sql AS 'TABLE a'", 'function public.every_a()'],
+    [
+      'CREATE FUNCTION last_name() RETURNS text RETURN (SELECT max(name) FROM a)',
+      'function public.last_name()',
+    ],
     ['CREATE TABLE archive (copies a[])', 'table public.archive'],
-    ['CREATE POLICY known ON item USING (id IN (SELECT id FROM a))', 'policy known'],
+    ['CREATE POLICY known ON item USING (name IN (SELECT a.name FROM a))', 'policy known'],
   ]) {
     it(`stops before any build for ${obstacle}`, async () => {
       await deploy(db, [matview('a', 'SELECT id, name FROM item')])

@@ -451,10 +451,10 @@ describe('stepping aside', () => {
     })
   })
 
-  it('stops for a function on a view in the way', async () => {
-    await db.rows("CREATE FUNCTION every_top() RETURNS SETOF top LANGUAGE sql AS 'TABLE top'")
+  it("stops for a table column of a lifted view's row type", async () => {
+    await db.rows('CREATE TABLE archive (copy top)')
     expect((await refusal(db, () => migrate(migration(RETYPE)), 'WOULD_LOSE_OBJECT')).message).to.contain(
-      'every_top()',
+      'public.archive',
     )
   })
 
@@ -511,6 +511,17 @@ describe('stepping aside', () => {
           migrate([migration(DROP), migration(ADD)], { transaction: 'each', entities: [Item, ...declare()] }),
         'WOULD_LOSE_DATA',
       )
+    })
+
+    it('and allows a column to be replaced by a copy twice', async () => {
+      const replace = [
+        'ALTER TABLE item ADD wider bigint',
+        'UPDATE item SET wider = price',
+        DROP,
+        'ALTER TABLE item RENAME wider TO price',
+      ]
+      await migrate(migration([...replace, ...replace]))
+      expect(await db.column('SELECT price FROM top')).to.deep.equal(['10', '20', '30'])
     })
 
     it('and allows it for a generated column', async () => {

@@ -1,6 +1,6 @@
 import { monitorOf } from '../../apply/activity'
 import { Standoff } from '../../apply/locks'
-import { awaitTurns, tryTurns, TURN } from '../../apply/turns'
+import { awaitTurns, changeTurns, tryTurns } from '../../apply/turns'
 import { PgViewsError } from '../../errors'
 import { type Name, qualified } from '../../sql/name'
 import type { Statement } from '../../sql/statement'
@@ -10,7 +10,6 @@ import { type Entry, Journal } from './journal'
 import { lockAhead, lockFirst } from './lock-ahead'
 
 const MAX_RESTARTS = 3
-const OPERATIONS = [TURN.sync, TURN.refreshes]
 
 /** How to send a transaction again. */
 export interface Restart {
@@ -27,7 +26,7 @@ export interface Restart {
 export async function awaitOperations(run: Run, optional = false): Promise<boolean> {
   try {
     await run.session((session) =>
-      awaitTurns(session, OPERATIONS, { limit: optional ? session.environment.lockTimeout : 0 }),
+      awaitTurns(session, changeTurns(run), optional ? session.environment.lockTimeout : 0),
     )
     return true
   } catch (error) {
@@ -87,7 +86,7 @@ export class Transaction {
    */
   async excludeOperations({ optional = false } = {}): Promise<void> {
     const { run } = this.state
-    if (!this.hasTurns) this.setTurns(await tryTurns(run.read, OPERATIONS))
+    if (!this.hasTurns) this.setTurns(await tryTurns(run.read, changeTurns(run)))
     if (this.hasTurns || (optional && this.wentAhead)) return
     const problem = 'The migration would hold a table or a snapshot while it waits for a sync or a refresh.'
     const standoff = new Standoff({ problem, nextStep: 'Try again when none is running.' }, [])

@@ -3,7 +3,7 @@ import { type Plan, prepare, readSurvey } from '../../apply/prepare'
 import { reconcile } from '../../apply/reconcile'
 import type { Scope } from '../../apply/scope'
 import { type Session, withSession } from '../../apply/session'
-import { awaitTurns, TURN } from '../../apply/turns'
+import { awaitTurns, changeTurns } from '../../apply/turns'
 import { readLeftBehind } from '../../catalog/records'
 import { type Queries, queriesOf } from '../../declare/resolve-query'
 import { inContext, messageOf, PgViewsError } from '../../errors'
@@ -86,7 +86,7 @@ export class Builds {
     inform(run.dataSource, `Building ${due.views.map(displayKey).join(', ')}, while readers go on.`)
     try {
       await withSession(scope, { lockTimeout: run.options.lockTimeout }, async (session) => {
-        await awaitTurns(session, [TURN.sync, TURN.refreshes])
+        await awaitTurns(session, changeTurns(session))
         await reconcile(session, () => planBuild(session, due))
       })
     } catch (error) {

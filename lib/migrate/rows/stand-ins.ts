@@ -1,6 +1,7 @@
 // At a commit, the materialized views that were made anew are still empty. Filling them there would keep the
 // migration's tables locked for as long as their queries run. So the copy of each one's old rows takes its place as
 // its stand-in, and the view itself is built after the commit.
+import { isDeepStrictEqual } from 'node:util'
 import { type RecordUpdate, updateRecords } from '../../apply/records'
 import { runSteps, succeeds } from '../../apply/run-steps'
 import type { Session } from '../../apply/session'
@@ -9,6 +10,7 @@ import { readSnapshots, type Snapshot } from '../../catalog/snapshots'
 import { readViewsFrom } from '../../catalog/views'
 import { reachable } from '../../graph'
 import { sameIndex } from '../../plan/indexes'
+import { canCarry } from '../../plan/losses'
 import { topDown } from '../../plan/steps'
 import { identifier, named } from '../../sql/name'
 import { type Site, subjectOf } from '../state'
@@ -65,6 +67,7 @@ function recordOf(view: Snapshot, standIn: Snapshot): RecordUpdate {
       ({ sql }) => !standIn.attachments.some((other) => other.sql === sql),
     ),
     dependents: [],
+    routines: [],
   }
   return [view, { managed: true, down }]
 }
@@ -80,6 +83,13 @@ async function install(
   const views = topDown([...bench.views.values()]).flatMap(({ key }) =>
     copies.has(key) ? bench.intended(key) : [],
   )
+  // The build will make functions and policies from what PostgreSQL prints of them then, so they need the new types.
+  const carrying = [...bench.views.values()].filter(({ routines }) => routines?.length).map(({ key }) => key)
+  const outdated = standInsUnder(bench, carrying, copies).filter(
+    (view) => !isDeepStrictEqual(view.columns, copies.get(view.key)!.columns),
+  )
+  if (outdated.length > 0) throw new Misfits(outdated.map(({ key }) => key))
+
   for (const view of views) {
     const copy = copies.get(view.key)!
     if (
@@ -175,7 +185,9 @@ export async function installStandIns(site: Site, declared: ReadonlySet<string>)
     )
     // The build would not be able to make these anew.
     const pinned = [...bench.views.values()].filter(
-      ({ mayAct, dependents }) => !mayAct || dependents.some(({ host }) => !bench.views.has(host!)),
+      (view) =>
+        !view.mayAct ||
+        view.dependents.some(({ host, routine }) => !bench.views.has(host!) && !canCarry(view, routine)),
     )
     try {
       if (pinned.length > 0) throw new Misfits(pinned.map(({ key }) => key))

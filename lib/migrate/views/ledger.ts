@@ -27,6 +27,7 @@ export interface Lifted extends Name, Standing {
   /** The query to put back. Printing the view anew each time would bake in the casts of each type on the way. */
   readonly query: string
   readonly reads: readonly string[]
+  readonly meaning?: Pick<Snapshot, 'equalities' | 'columnTypes'>
   /** How PostgreSQL printed the view when it was put back. If it prints otherwise, the view has changed since. */
   readonly printed: string
   /** Its query before the last such change. */
@@ -81,6 +82,7 @@ export function entryFor(live: Snapshot, entry?: Lifted): Lifted {
     ...now,
     query: definition,
     reads,
+    meaning: { equalities: live.equalities, columnTypes: live.columnTypes },
     formerQuery: entry?.query,
     missing: { ...partsMissingFrom(live, missing), options: [] },
   }

@@ -26,7 +26,7 @@ function rewriteFor(successions: readonly Succession[]): Rewrite {
       )
       return rewritten.slice(before.length)
     } catch (error) {
-      if (error instanceof SqlTextError || error instanceof RangeError) return sql
+      if (error instanceof SqlTextError) return sql
       throw error
     }
   }

@@ -1,13 +1,17 @@
 import { sqlState } from '../../apply/failures'
 import { runSteps, tryGroups } from '../../apply/run-steps'
 import { trialName } from '../../apply/trials'
-import { readGrantees, type Relation } from '../../catalog/relations'
+import { verifyViews } from '../../apply/verify'
+import { readRevokedSince } from '../../catalog/access'
+import type { Dependent } from '../../catalog/dependents'
+import type { Relation } from '../../catalog/relations'
 import type { Column } from '../../catalog/shapes'
 import { readSnapshots, type Snapshot } from '../../catalog/snapshots'
 import { readViewsFrom } from '../../catalog/views'
 import { type PgViewsError, throwTogether } from '../../errors'
 import { sourcesFirst } from '../../graph'
-import { wouldLose } from '../../plan/losses'
+import { canCarry, wouldLose } from '../../plan/losses'
+import { routineSteps } from '../../plan/routines'
 import { aroundQuery, kindOf, restoreAccess } from '../../plan/statements'
 import type { Step } from '../../plan/step'
 import { parseOptions } from '../../plan/view-options'
@@ -45,12 +49,11 @@ export function defineStep(
   return { subject: subjectOf(site, view), sql: before + query + after, restores: 'the view' }
 }
 
-/** Gives a new view the owner and the grants of `view`. `grantees` are those that it may have got since it was made. */
-export function accessSteps(site: Site, view: Snapshot, grantees: readonly (string | null)[] = []): Step[] {
-  const { environment } = site.session
-  const defaultGrantees = [...environment.defaultGrantees, ...grantees]
-  return restoreAccess(view, view, { ...environment, defaultGrantees }).map(({ what, sql }) => ({
-    subject: subjectOf(site, view),
+/** Gives a new view the owner and the grants of `view`. */
+export function accessSteps(site: Site, view: Snapshot): Step[] {
+  const subject = subjectOf(site, view)
+  return restoreAccess(`TABLE ${view.key}`, view, site.session.environment).map(({ what, sql }) => ({
+    subject,
     sql,
     restores: what,
   }))
@@ -63,6 +66,7 @@ export function accessSteps(site: Site, view: Snapshot, grantees: readonly (stri
  */
 export class Workbench {
   private readonly touched = new Set<string>()
+  private readonly changed = new Set<string>()
   /** Views that were made anew here, and so have nothing on them but grants. */
   private readonly bare = new Set<string>()
   /** Views that depend on nothing any more, being gone or a stand-in. */
@@ -81,6 +85,22 @@ export class Workbench {
     const views = await find()
     const waited = await lockViews(session, views)
     const bench = new Workbench(site, await readSnapshots(session.read, waited ? await find() : views))
+    const revoked =
+      session.environment.keepsSnapshot && views.length > 0
+        ? await readRevokedSince(session.readPlain, views)
+        : []
+    const why = "it came after the snapshot of the migration's transaction"
+    throwTogether(
+      revoked.map((key) =>
+        wouldLose(
+          subjectOf(site, bench.views.get(key)!),
+          'a REVOKE',
+          why,
+          undefined,
+          'Run the migration again.',
+        ),
+      ),
+    )
     for (const { key } of bench.views.values()) if (site.ledger.lifted.has(key)) bench.entry(key)
     return bench
   }
@@ -110,6 +130,7 @@ export class Workbench {
       await this.run([defineStep(this.site, view, query, { replace: true })])
     }
     const missing = { ...this.entry(key).missing, options: view.options.filter(isCheckOption) }
+    this.changed.add(key)
     this.site.ledger.update(key, { placeholder: true, missing })
     return true
   }
@@ -140,54 +161,69 @@ export class Workbench {
 
   /** Puts a copy of a view's rows in its place. */
   async standIn(key: string, copy: Relation): Promise<void> {
-    await this.supplant(key, copy, await readGrantees(this.site.session.readPlain, copy.oid))
+    await this.supplant(key, copy)
     this.site.ledger.update(key, { placeholder: false })
     this.detached.add(key)
   }
 
   /** Drops a view, and gives it as it is to be. */
   async remove(key: string): Promise<Snapshot> {
+    const view = await this.vacate(key, { carries: false })
+    await this.run([this.alter(view, `DROP ${kindOf(view)} ${key}`)])
     this.detached.add(key)
-    return this.drop(key)
+    return view
   }
 
-  /** Drops a view, and gives its name, owner and grants to `successor`. */
-  private async supplant(
-    key: string,
-    successor: Name,
-    grantees: readonly (string | null)[] = [],
-  ): Promise<void> {
-    const view = await this.drop(key)
-    const alter = (name: Name, action: string): Step => ({
-      subject: subjectOf(this.site, view),
-      sql: `ALTER ${kindOf(view)} ${name.key} ${action}`,
-    })
-    await this.run([
+  /** Gives a view's name, owner, grants, functions and policies to `successor`, and drops it. */
+  private async supplant(key: string, successor: Name): Promise<void> {
+    const view = await this.vacate(key, { carries: true })
+    const [kind, old] = [kindOf(view), trialName(view.schema)]
+    const routines = routineSteps(
+      new Map([[subjectOf(this.site, view), view]]),
+      this.site.session.environment,
+    )
+    const moves = [
+      `ALTER ${kind} ${key} RENAME TO ${identifier(old.name)}`,
       ...(successor.schema === view.schema
         ? []
-        : [alter(successor, `SET SCHEMA ${identifier(view.schema)}`)]),
-      alter(named(view.schema, successor.name), `RENAME TO ${identifier(view.name)}`),
-      ...accessSteps(this.site, view, grantees),
+        : [`ALTER ${kind} ${successor.key} SET SCHEMA ${identifier(view.schema)}`]),
+      `ALTER ${kind} ${named(view.schema, successor.name).key} RENAME TO ${identifier(view.name)}`,
+    ]
+    await this.run([
+      ...routines.setAside,
+      ...moves.map((sql) => this.alter(view, sql)),
+      ...accessSteps(this.site, view),
+      ...routines.create(new Set()),
+      ...routines.finish,
+      ...routines.drop(key),
+      this.alter(view, `DROP ${kind} ${old.key}`),
     ])
   }
 
-  /** Drops a view, after the views on it have become placeholders. Gives it as it is to be. */
-  private async drop(key: string): Promise<Snapshot> {
+  /** Readies a view to be dropped: the views on it become placeholders, and the ledger takes what hangs on it. */
+  private async vacate(key: string, { carries }: { carries: boolean }): Promise<Snapshot> {
     const { run, session, ledger } = this.site
     const [live, view] = [this.views.get(key)!, this.intended(key)]
     this.checkOwner(view)
     if (!this.bare.has(key)) {
       if (live.materialized && live.populated && run.managed.has(key) && !this.entry(key).copy)
         ledger.update(key, { copy: await copyView(session, live) })
-      await this.detach(live)
+      await this.detach(
+        live,
+        live.dependents.filter(({ routine }) => !carries || !canCarry(live, routine)),
+      )
     }
-    await this.run([{ subject: subjectOf(this.site, view), sql: `DROP ${kindOf(view)} ${key}` }])
     this.bare.add(key)
+    this.changed.add(key)
     ledger.update(key, {
       missing: { ...this.entry(key).missing, indexes: view.indexes, attachments: view.attachments },
       owesRows: view.materialized && view.populated,
     })
     return view
+  }
+
+  private alter(view: Snapshot, sql: string): Step {
+    return { subject: subjectOf(this.site, view), sql }
   }
 
   /** Puts back what hangs on the views, except on those in `keepBare`. Gives the first fault of each view. */
@@ -201,6 +237,7 @@ export class Workbench {
       due.map(({ key, missing }) => [subjectOf(this.site, this.views.get(key)!), missing]),
     )
     const misfits = await furnish(session, wanted, () => successors.rewrite())
+    await this.verify(entries.filter(({ key }) => this.changed.has(key)))
     const faults = new Map<string, PgViewsError>()
     for (const { key, missing } of due) {
       const indexes = missing.indexes.filter((index) => misfits.has(index))
@@ -218,6 +255,18 @@ export class Workbench {
     if (!this.touched.has(key)) lifted.set(key, entryFor(this.views.get(key)!, lifted.get(key)))
     this.touched.add(key)
     return lifted.get(key)!
+  }
+
+  /** A placeholder means nothing, so a view is compared with what it was at its first lift. */
+  private verify(entries: readonly Lifted[]): Promise<void> {
+    const expected = entries.map(({ key, placeholder, meaning }) => {
+      const view = this.views.get(key)!
+      return [
+        subjectOf(this.site, view),
+        { ...view, columnTypes: undefined, ...(!placeholder && !this.detached.has(key) && meaning) },
+      ] as const
+    })
+    return verifyViews(this.site.session, new Map(expected))
   }
 
   /** If the query does not fit, nothing changes, and this says why. */
@@ -242,14 +291,15 @@ export class Workbench {
       await this.supplant(key, successor)
     }
     const missing = { ...this.entry(key).missing, options: [] }
+    this.changed.add(key)
     // A query that needed the successors of its names is the view's own from now on.
     this.site.ledger.update(key, { placeholder: false, missing, query })
     return undefined
   }
 
-  private async detach(view: Snapshot): Promise<void> {
+  private async detach(view: Snapshot, all: readonly Dependent[]): Promise<void> {
     const why = "it depends on this view, which is in a migration's way"
-    const dependents = view.dependents.filter(({ host }) => !this.detached.has(host!))
+    const dependents = all.filter(({ host }) => !this.detached.has(host!))
     throwTogether(
       dependents
         .filter(({ host }) => !this.views.has(host!))

@@ -151,7 +151,9 @@ export class ColumnGuard {
         throw wouldLoseData(gone, 'dropped by changeColumn()', this.changingTo.type)
       if (!undoable) this.refuseIfMapped(gone, 'dropped outside a transaction')
     }
-    this.dropped = dropped
+    this.dropped = dropped.filter(
+      (gone) => !now.some(({ table, column }) => table === gone.table && column === gone.column),
+    )
   }
 
   /** Adding the column again may fail by itself, on NOT NULL. The loss is the better thing to report. */

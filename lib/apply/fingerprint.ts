@@ -1,0 +1,140 @@
+// A sync that has compared in full leaves each view a fingerprint of its declaration and of what that rests on. While
+// all of them still hold, the next sync has nothing to do, and knows that without DDL or the parser.
+import { createHash } from 'node:crypto'
+import { isDeepStrictEqual } from 'node:util'
+import { readNamesDigest, readViewDigests } from '../catalog/fingerprints'
+import { type Fingerprint, metadataTable, readPublications, type ViewRecord } from '../catalog/records'
+import type { PlacedView } from '../declare/declared-view'
+import type { Sources } from '../declare/resolve-query'
+import { literal } from '../sql/literal'
+import type { Name } from '../sql/name'
+import { identifiersIn } from '../sql/words'
+import { isLockFailure, isStatementFault } from './failures'
+import { lockTimeoutSetting, type Session, setLocally } from './session'
+
+/** Goes up when a release would judge the same declarations and catalogs differently. */
+const RULES = 1
+
+/** A literal that means another time at each sync, or a name that is written in escapes. */
+const DOUBTFUL = /['$][^'$]{0,20}\b(now|today|tomorrow|yesterday)\b|\bU&"/i
+
+/** The present digests. */
+export interface Reading {
+  /** Absent in case of doubt. */
+  readonly basis?: string
+  readonly views: ReadonlyMap<string, string>
+}
+
+export function managedViews({ declared }: Session): PlacedView[] {
+  return [...declared.values()].filter(({ source }) => source !== undefined)
+}
+
+function declarationOf(view: PlacedView, sources: Sources): { facts: unknown[]; sql: string } | undefined {
+  const { key, target, materialized, columns, follows, options, indexes, withData, tablespace } = view
+  const source = sources.get(target)
+  if (!source || source instanceof Error) return undefined
+  try {
+    const sql = [
+      source.sql,
+      ...source.parameters.map(literal),
+      ...indexes.flatMap(({ body, where }) => [body, where]),
+    ].join('\n')
+    return DOUBTFUL.test(sql)
+      ? undefined
+      : { sql, facts: [key, materialized, columns, follows, options, indexes, withData, tablespace, sql] }
+  } catch {
+    return undefined
+  }
+}
+
+/** Call before comparing, so that a change during the comparison shows next time. */
+export async function takeReading(
+  session: Session,
+  sources: Sources,
+  others: readonly Name[] = [],
+): Promise<Reading> {
+  const managed = managedViews(session)
+  const views = await readViewDigests(session.readPlain, [...session.declared.values(), ...others])
+  const declarations = managed.flatMap((view) => declarationOf(view, sources) ?? [])
+  if (declarations.length < managed.length) return { views }
+  const names = await readNamesDigest(
+    session.readPlain,
+    identifiersIn(declarations.map(({ sql }) => sql).join('\n')),
+    managed,
+  )
+  const facts = JSON.stringify([RULES, names, declarations.map((declaration) => declaration.facts)])
+  return { views, basis: createHash('sha256').update(facts).digest('hex').slice(0, 24) }
+}
+
+/** The managed views in the order of a sync's results, if nothing has changed since one compared them in full. */
+export function unchangedViews(
+  session: Session,
+  { basis, views }: Reading,
+  records: ReadonlyMap<string, ViewRecord>,
+): PlacedView[] | undefined {
+  const managed = managedViews(session)
+  const holds = ({ key }: Name): boolean => {
+    const { managed = false, down, fingerprint } = records.get(key) ?? {}
+    return managed && !down && fingerprint?.basis === basis && fingerprint?.view === views.get(key)
+  }
+  const positionOf = ({ key }: Name): number => records.get(key)!.fingerprint!.position
+  return basis !== undefined && managed.every(holds)
+    ? managed.sort((a, b) => positionOf(a) - positionOf(b))
+    : undefined
+}
+
+/** A new column would stop a logical subscriber that lacks it, and only the table's owner may add one. */
+async function ensureColumn(session: Session): Promise<boolean> {
+  const table = metadataTable(session.home)
+  const [state] = await session.readPlain<{ has: boolean; mayAdd: boolean }>(`
+    SELECT EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attname = 'fingerprint') AS has,
+      pg_has_role(relowner, 'USAGE') AS "mayAdd"
+    FROM pg_class c WHERE oid = to_regclass(${literal(table.key)}) AND has_table_privilege(oid, 'UPDATE')`)
+  if (!state || state.has) return state !== undefined
+  if (!state.mayAdd || (await readPublications(session.readPlain, table)).length > 0) return false
+  await session.execute(`ALTER TABLE ${table.key} ADD COLUMN IF NOT EXISTS fingerprint jsonb`)
+  return true
+}
+
+/** Writes those that differ. They only save time, so what stands in their way is no failure. */
+export async function writeFingerprints(
+  session: Session,
+  fingerprints: ReadonlyMap<Name, Fingerprint>,
+  records: ReadonlyMap<string, ViewRecord>,
+): Promise<void> {
+  const rows = [...fingerprints]
+    .filter(([{ key }, fingerprint]) => !isDeepStrictEqual(records.get(key)?.fingerprint, fingerprint))
+    .map(([{ schema, name }, fingerprint]) => ({ schema, name, fingerprint }))
+  if (rows.length === 0) return
+  const write = async (): Promise<void> => {
+    await session.execute(setLocally(lockTimeoutSetting(50)))
+    if (await ensureColumn(session)) {
+      await session.execute(`
+        UPDATE ${metadataTable(session.home).key} record SET fingerprint = new.fingerprint
+        FROM json_to_recordset(${literal(JSON.stringify(rows))}) AS new(schema text, name text, fingerprint jsonb)
+        WHERE (record.schema, record.name) = (new.schema, new.name)`)
+    }
+    await session.execute(setLocally(lockTimeoutSetting(session.lockTimeout)))
+  }
+  await session.attempt(write).catch((error: unknown) => {
+    if (!isLockFailure(error) && !isStatementFault(error)) throw error
+  })
+}
+
+/** A swap changes no definition, so the fingerprints that held before it are made to hold after it. */
+export async function carryFingerprints(
+  session: Session,
+  before: ReadonlyMap<string, string>,
+  records: ReadonlyMap<string, ViewRecord>,
+): Promise<void> {
+  const holding = [...records.values()].filter(
+    ({ key, fingerprint }) => fingerprint && fingerprint.view === before.get(key),
+  )
+  if (holding.length === 0) return
+  const after = await readViewDigests(session.readPlain, holding)
+  await writeFingerprints(
+    session,
+    new Map(holding.map((record) => [record, { ...record.fingerprint!, view: after.get(record.key)! }])),
+    records,
+  )
+}

@@ -1,0 +1,121 @@
+// Functions and policies that depend on a view that is made anew. A policy, and a function that only reads the view,
+// is pointed at the new view in place. A function that takes or returns its rows has to be made anew as well.
+import type { Policy, Routine, StoredFunction } from '../catalog/dependents'
+import type { Environment } from '../catalog/environment'
+import type { Snapshot } from '../catalog/snapshots'
+import { sourcesFirst } from '../graph'
+import { derivedName, identifier, type Name, named } from '../sql/name'
+import { redirect, type Redirection } from '../sql/redirect'
+import { restoreAccess } from './statements'
+import type { Step } from './step'
+import type { Subject } from './subject'
+
+/** A function or a policy, and the first of the views that it depends on. */
+interface Carried<Kind = Routine> {
+  readonly routine: Kind
+  readonly subject: Subject
+}
+
+export interface RoutineSteps {
+  /** Before the views are renamed. */
+  readonly setAside: Step[]
+  /** The new functions that can be made once none of these views is still to come. Each is given once. */
+  create(toCome: ReadonlySet<string>): Step[]
+  /** When all the views are there, and before the old ones are dropped. */
+  readonly finish: Step[]
+  /** The old functions that have to go before this old view can. Each is given once. */
+  drop(key: string): Step[]
+  /** The tables of the policies. */
+  readonly tables: Name[]
+}
+
+/** The body of a function may call one that is not there yet. `finish` checks them all. */
+function unchecked(sql: string): string {
+  return `SET LOCAL check_function_bodies = off; ${sql}\n; SET LOCAL check_function_bodies = on`
+}
+
+function define(routine: StoredFunction, name: Name = routine): string {
+  return `CREATE OR REPLACE ${routine.kind} ${name.key}${routine.definition}`
+}
+
+function alterPolicy({ name, table, using, check }: Policy): string {
+  const clauses = [using && `USING (${using})`, check && `WITH CHECK (${check})`]
+  return `ALTER POLICY ${identifier(name)} ON ${table.key} ${clauses.filter(Boolean).join(' ')}`
+}
+
+function oldName({ schema, signature }: StoredFunction): Name {
+  return named(schema, derivedName('pgviews_old_function', signature))
+}
+
+function stepOf({ routine, subject }: Carried, sql: string): Step {
+  return { subject, sql, restores: routine.what }
+}
+
+/** Those that others call come first. */
+function carriedBy(views: ReadonlyMap<Subject, Snapshot>): Carried[] {
+  const all = [...views].flatMap(([subject, { routines = [] }]) =>
+    routines.map((routine) => ({ key: routine.oid, routine, subject })),
+  )
+  const unique = all.filter(({ key }, position) => all.findIndex((other) => other.key === key) === position)
+  return sourcesFirst(unique, ({ routine }) => routine.calls)
+}
+
+/** `views` are those that are made anew, each as it was. */
+export function routineSteps(views: ReadonlyMap<Subject, Snapshot>, environment: Environment): RoutineSteps {
+  const keys = new Set([...views.keys()].map(({ key }) => key))
+  const carried = carriedBy(views)
+  const remade = carried.filter(
+    (entry): entry is Carried<StoredFunction> =>
+      entry.routine.kind !== 'POLICY' && entry.routine.rowTypes.some((key) => keys.has(key)),
+  )
+  const [waiting, standing] = [new Set(remade), new Set(remade)]
+  const create = (entry: Carried<StoredFunction>): Step[] => {
+    const { routine } = entry
+    const access = restoreAccess(`ROUTINE ${routine.signature}`, routine, environment).map(({ sql }) => sql)
+    waiting.delete(entry)
+    return [unchecked(define(routine)), ...access, ...routine.notes].map((sql) => stepOf(entry, sql))
+  }
+  const isReady = ({ routine }: Carried<StoredFunction>, toCome: ReadonlySet<string>): boolean =>
+    ![...routine.rowTypes, ...routine.reads].some((key) => toCome.has(key)) &&
+    ![...waiting].some((other) => other.routine !== routine && routine.calls.includes(other.routine.oid))
+  return {
+    setAside: remade.map((entry) =>
+      stepOf(
+        entry,
+        `ALTER ROUTINE ${entry.routine.signature} RENAME TO ${identifier(oldName(entry.routine).name)}`,
+      ),
+    ),
+    create: (toCome) => [...waiting].flatMap((entry) => (isReady(entry, toCome) ? create(entry) : [])),
+    finish: carried.map((entry) =>
+      stepOf(entry, entry.routine.kind === 'POLICY' ? alterPolicy(entry.routine) : define(entry.routine)),
+    ),
+    drop: (key) =>
+      [...standing].reverse().flatMap((entry) => {
+        const { rowTypes, reads } = entry.routine
+        const goes = [...rowTypes, ...reads].includes(key) && standing.delete(entry)
+        return goes ? stepOf(entry, `DROP ROUTINE ${oldName(entry.routine).key}`) : []
+      }),
+    tables: carried.flatMap(({ routine }) => (routine.kind === 'POLICY' ? routine.table : [])),
+  }
+}
+
+/** Tries them on copies of the views, under other names. One that calls another is left to the swap. */
+export function rehearseRoutines(
+  views: ReadonlyMap<Subject, Snapshot>,
+  redirection: Redirection,
+  trialName: (schema: string) => Name,
+): Step[] {
+  const carried = carriedBy(views)
+  const oids = carried.map(({ routine }) => routine.oid)
+  return carried.flatMap((entry) => {
+    const { routine, subject } = entry
+    if (routine.calls.some((oid) => oids.includes(oid))) return []
+    const name = trialName(subject.schema)
+    // ALTER POLICY would lock the table.
+    const sql =
+      routine.kind === 'POLICY'
+        ? `CREATE VIEW ${name.key} AS SELECT FROM ${routine.table.key} WHERE (${routine.using ?? 'true'}) AND (${routine.check ?? 'true'})`
+        : define(routine, name)
+    return stepOf(entry, unchecked(redirect(sql, redirection).sql))
+  })
+}
