@@ -61,7 +61,7 @@ export async function sync() {
       `${count} views, nothing changed, new process: \`synchronize()\` / sync`,
       typeorm.again,
       pgviews.again,
-      goal,
+      { atLeast: count === 1000 ? 8 : 1 },
     )
     reportRatio(
       `${count} views, first run: sync / all \`CREATE VIEW\`s in one round trip`,

@@ -42,6 +42,17 @@ async function access(db) {
   return Object.fromEntries(entries)
 }
 
+/** A sync may take a short cut, and a plan never does. `beforeSync` runs between the two. */
+async function syncAsPlanned(dataSource, beforeSync = async () => {}) {
+  const views = pgViews(dataSource)
+  const planned = await views.plan({ force: true })
+  await beforeSync()
+  const results = await views.sync({ force: true })
+  expect(results).to.deep.equal(planned)
+  await dataSource.destroy()
+  return results
+}
+
 class World {
   migrations = []
   decorations = 0
@@ -67,9 +78,43 @@ class World {
     await this.db.rows(sql)
   }
 
-  perform(action, nodes, dataSource) {
+  /** Changes by hand what a sync is to put right. */
+  async meddle({ at, how }) {
+    const { db, reference, nodes } = this
+    const name = `v${at % nodes.length}`
+    const { materialized } = nodes[at % nodes.length]
+    const kind = materialized ? 'MATERIALIZED VIEW' : 'VIEW'
+    const definition = await db.value("SELECT rtrim(pg_get_viewdef($1::regclass), ';')", [name])
+    const [index] = Object.keys(await indexesOf(db, name)).filter((one) => !one.startsWith('hand'))
+    const isBare =
+      (
+        await db.column(
+          "SELECT FROM pg_depend WHERE refobjid = $1::regclass AND deptype = 'n' AND objid NOT IN (SELECT oid FROM pg_rewrite WHERE ev_class = refobjid)",
+          [name],
+        )
+      ).length === 0
+    const sql = {
+      edit:
+        !materialized &&
+        `CREATE OR REPLACE VIEW ${name} AS SELECT * FROM (${definition}) edited WHERE id < 100`,
+      drop: isBare && `DROP ${kind} ${name}`,
+      'drop index': index && `DROP INDEX ${index}`,
+      'rename column': isBare && !materialized && `ALTER VIEW ${name} RENAME tag TO label`,
+      empty: materialized && `REFRESH ${kind} ${name} WITH NO DATA`,
+      'add column': 'ALTER TABLE t0 ADD IF NOT EXISTS extra int DEFAULT 7',
+    }[how]
+    if (sql) await db.rows(sql)
+    if (how === 'add column') await reference.rows(sql)
+    const granted = await access(db)
+    await syncAsPlanned(await migrator(db, classesFor(nodes), this.migrations))
+    await this.verify(granted, false)
+    return sql ? 'meddled' : 'left alone'
+  }
+
+  async perform(action, nodes, dataSource, arm) {
+    if (['edit', 'add'].includes(action.kind)) return syncAsPlanned(dataSource, arm)
+    await arm()
     if (action.kind === 'migrate') return dataSource.runMigrations({ transaction: action.transaction })
-    if (action.kind !== 'swap') return pgViews(dataSource).sync({ force: true })
     const stored = nodes.flatMap(({ materialized }, position) => (materialized ? `v${position}` : []))
     return pgViews(dataSource).refresh(stored.length > 0 ? stored[action.at % stored.length] : [], {
       swap: true,
@@ -80,19 +125,20 @@ class World {
   async step(action, failAt) {
     const { db, reference } = this
     if (action.kind === 'decorate') return this.decorate(action).then(() => 'decorated')
+    if (action.kind === 'meddle') return this.meddle(action)
     const nodes = action.kind === 'add' ? [...this.nodes, action.node] : edited(this.nodes, action.edits)
     const migrations =
       action.kind === 'migrate' ? [...this.migrations, migration(migrationSql(action))] : this.migrations
     const dataSource = await migrator(db, classesFor(nodes), migrations)
     const [before, granted] = [await catalogState(db), await access(db)]
 
-    await db.rows('SELECT fail_at($1)', [failAt])
-    const error = await this.perform(action, nodes, dataSource).then(
+    const arm = () => db.rows('SELECT fail_at($1)', [failAt])
+    const error = await this.perform(action, nodes, dataSource, arm).then(
       () => undefined,
       (thrown) => thrown,
     )
     await db.rows('SELECT fail_at(0)')
-    await dataSource.destroy()
+    if (dataSource.isInitialized) await dataSource.destroy()
     const migrated = (await db.value('SELECT count(*)::int FROM migrations')) > this.migrations.length
     if (migrated) {
       this.migrations = migrations
@@ -115,7 +161,8 @@ class World {
     expect(await access(db)).to.deep.include(granted)
     expect(await debris(db)).to.deep.equal([])
     const state = await catalogState(db)
-    expect(new Set(Object.values(await deploy(db, classesFor(nodes))))).to.deep.equal(new Set(['EXISTS']))
+    const results = await syncAsPlanned(await db.open({ entities: classesFor(nodes) }))
+    expect(new Set(results.map(({ status }) => status))).to.deep.equal(new Set(['EXISTS']))
     expect(await catalogState(db)).to.deep.equal(state)
 
     await deploy(reference, classesFor(nodes))
@@ -124,7 +171,7 @@ class World {
   }
 }
 
-describe('random sequences of edits, swaps, migrations and failures', () => {
+describe('random sequences of edits, swaps, migrations, changes by hand and failures', () => {
   it('end where a fresh database does, with all grants, or where they began', async function () {
     this.timeout(SEQUENCES * 30_000)
     const outcomes = {}
@@ -154,6 +201,6 @@ describe('random sequences of edits, swaps, migrations and failures', () => {
       { seed: SEED, numRuns: SEQUENCES, endOnFailure: true, includeErrorInReport: true },
     )
     console.log(`      ${SEQUENCES} sequences: ${JSON.stringify(outcomes)}`)
-    expect(outcomes).to.include.keys('edit', 'add', 'swap', 'migrate', 'failed')
+    expect(outcomes).to.include.keys('edit', 'add', 'swap', 'migrate', 'meddled', 'failed')
   })
 })

@@ -2,7 +2,7 @@
 // all of them still hold, the next sync has nothing to do, and knows that without DDL or the parser.
 import { createHash } from 'node:crypto'
 import { isDeepStrictEqual } from 'node:util'
-import { readNamesDigest, readViewDigests } from '../catalog/fingerprints'
+import { readNamesDigest, readViewDigests, type ViewDigest } from '../catalog/fingerprints'
 import { type Fingerprint, metadataTable, readPublications, type ViewRecord } from '../catalog/records'
 import type { PlacedView } from '../declare/declared-view'
 import type { Sources } from '../declare/resolve-query'
@@ -22,7 +22,16 @@ const DOUBTFUL = /['$][^'$]{0,20}\b(now|today|tomorrow|yesterday)\b|\bU&"/i
 export interface Reading {
   /** Absent in case of doubt. */
   readonly basis?: string
-  readonly views: ReadonlyMap<string, string>
+  readonly views: ReadonlyMap<string, ViewDigest>
+}
+
+/** Other indexes are nothing to a sync. */
+export function digestWith(indexes: readonly string[], view: ViewDigest | undefined): string {
+  return [view?.digest, ...indexes.map((name) => view?.indexes?.[name])].join(' ')
+}
+
+function holds(fingerprint: Fingerprint | null | undefined, view: ViewDigest | undefined): boolean {
+  return Boolean(view && fingerprint && fingerprint.view === digestWith(fingerprint.indexes, view))
 }
 
 export function managedViews({ declared }: Session): PlacedView[] {
@@ -73,12 +82,12 @@ export function unchangedViews(
   records: ReadonlyMap<string, ViewRecord>,
 ): PlacedView[] | undefined {
   const managed = managedViews(session)
-  const holds = ({ key }: Name): boolean => {
+  const isUnchanged = ({ key }: Name): boolean => {
     const { managed = false, down, fingerprint } = records.get(key) ?? {}
-    return managed && !down && fingerprint?.basis === basis && fingerprint?.view === views.get(key)
+    return managed && !down && fingerprint?.basis === basis && holds(fingerprint, views.get(key))
   }
   const positionOf = ({ key }: Name): number => records.get(key)!.fingerprint!.position
-  return basis !== undefined && managed.every(holds)
+  return basis !== undefined && managed.every(isUnchanged)
     ? managed.sort((a, b) => positionOf(a) - positionOf(b))
     : undefined
 }
@@ -124,17 +133,20 @@ export async function writeFingerprints(
 /** A swap changes no definition, so the fingerprints that held before it are made to hold after it. */
 export async function carryFingerprints(
   session: Session,
-  before: ReadonlyMap<string, string>,
+  before: ReadonlyMap<string, ViewDigest>,
   records: ReadonlyMap<string, ViewRecord>,
 ): Promise<void> {
-  const holding = [...records.values()].filter(
-    ({ key, fingerprint }) => fingerprint && fingerprint.view === before.get(key),
-  )
+  const holding = [...records.values()].filter(({ key, fingerprint }) => holds(fingerprint, before.get(key)))
   if (holding.length === 0) return
   const after = await readViewDigests(session.readPlain, holding)
   await writeFingerprints(
     session,
-    new Map(holding.map((record) => [record, { ...record.fingerprint!, view: after.get(record.key)! }])),
+    new Map(
+      holding.map((record) => [
+        record,
+        { ...record.fingerprint!, view: digestWith(record.fingerprint!.indexes, after.get(record.key)) },
+      ]),
+    ),
     records,
   )
 }

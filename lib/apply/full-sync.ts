@@ -6,7 +6,7 @@ import { NOT_COMPARED, resultOf, resultsOf, UNDECLARED } from '../plan/results'
 import type { ViewResult } from '../reports'
 import { qualified } from '../sql/name'
 import type { SyncOptions } from '../sync-options'
-import { managedViews, type Reading, writeFingerprints } from './fingerprint'
+import { digestWith, managedViews, type Reading, writeFingerprints } from './fingerprint'
 import { unclaimedRecords } from './orphans'
 import { type Plan, prepare, readSurvey } from './prepare'
 import { reconcile } from './reconcile'
@@ -93,10 +93,12 @@ async function leaveFingerprints(
     session.readPlain,
     compared.filter(touches).map(({ subject }) => subject),
   )
-  const fingerprints = compared.map(
-    ({ key, subject }, position) =>
-      [subject, { basis, position, view: changed.get(key) ?? views.get(key) ?? '' }] as const,
-  )
+  const fingerprints = compared.map(({ key, subject, indexes: { declared: indexes } }, position) => {
+    return [
+      subject,
+      { basis, position, indexes, view: digestWith(indexes, changed.get(key) ?? views.get(key)) },
+    ] as const
+  })
   await writeFingerprints(session, new Map(fingerprints), survey.records)
 }
 

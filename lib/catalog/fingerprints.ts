@@ -1,4 +1,5 @@
 // Digests of what a sync's verdict rests on. They read catalog rows alone, so they take no lock on any view or table.
+import { byKey } from '../graph'
 import { literal } from '../sql/literal'
 import type { Name } from '../sql/name'
 import { keyOf, type Reader } from './reader'
@@ -22,27 +23,35 @@ const COLUMNS = listOf(
   'attnum',
 )
 
+export interface ViewDigest {
+  readonly digest: string
+  /** By name. */
+  readonly indexes: Readonly<Record<string, string>> | null
+}
+
 /**
  * By key, for those of these views that exist. A view's rule gets a new `xmin` whenever it is written, which is far
  * cheaper to read than its definition.
  */
-export async function readViewDigests(read: Reader, views: readonly Name[]): Promise<Map<string, string>> {
+export async function readViewDigests(
+  read: Reader,
+  views: readonly Name[],
+): Promise<Map<string, ViewDigest>> {
+  if (views.length === 0) return new Map()
   const rule = `(SELECT (oid, xmin) FROM pg_rewrite WHERE ev_class = c.oid AND rulename = '_RETURN')`
   const names =
     'ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 ORDER BY attnum)'
-  const indexes = listOf(
-    'i.oid, i.relname, i.reltablespace, i.reloptions, indisvalid',
-    'pg_index JOIN pg_class i ON i.oid = indexrelid WHERE indrelid = c.oid',
+  const indexes = `SELECT json_object_agg(i.relname, ${digest('(i.oid, i.reltablespace, i.reloptions, indisvalid)::text')})
+    FROM pg_index JOIN pg_class i ON i.oid = indexrelid WHERE indrelid = c.oid`
+  return byKey(
+    await read<ViewDigest & { key: string }>(`
+      SELECT ${keyOf('view.schema', 'view.name')} AS key, CASE c.relkind WHEN 'm' THEN (${indexes}) END AS indexes,
+        ${digest(`(c.oid, ${rule}, ${names}, c.reloptions, c.reltablespace, c.relispopulated)::text`)} AS digest
+      FROM ${given(views)} view(schema, name), LATERAL (
+        SELECT c.* FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+        WHERE c.relname = view.name AND n.nspname = view.schema AND c.relkind IN ('v', 'm') OFFSET 0
+      ) c`),
   )
-  const facts = `(c.oid, ${rule}, ${names}, c.reloptions, c.reltablespace, c.relispopulated, CASE c.relkind WHEN 'm' THEN ${indexes} END)::text`
-  if (views.length === 0) return new Map()
-  const rows = await read<{ key: string; digest: string }>(`
-    SELECT ${keyOf('view.schema', 'view.name')} AS key, ${digest(facts)} AS digest
-    FROM ${given(views)} view(schema, name), LATERAL (
-      SELECT c.* FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
-      WHERE c.relname = view.name AND n.nspname = view.schema AND c.relkind IN ('v', 'm') OFFSET 0
-    ) c`)
-  return new Map(rows.map(({ key, digest }) => [key, digest]))
 }
 
 /** These decide what a literal or a name in a query means. */

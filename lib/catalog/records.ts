@@ -12,7 +12,9 @@ export const FORMAT = 1
 export interface Fingerprint {
   /** The digest of all declarations, and of all else that their names can mean. */
   readonly basis: string
-  /** The digest of the view itself. */
+  /** The names of the indexes that are its declared ones. */
+  readonly indexes: readonly string[]
+  /** The digest of the view itself, and of those. */
   readonly view: string
   /** Where its result stands among a sync's. */
   readonly position: number

@@ -106,7 +106,7 @@ export function changeFor(
     indexes:
       query && finding
         ? planIndexes(declared!.indexes, finding.indexForms, existing, owned)
-        : { kept: existing, added: [], dropped: [], owned },
+        : { kept: existing, added: [], dropped: [], owned, declared: [] },
     ...decision,
   }
 }

@@ -7,10 +7,16 @@ export interface IndexPlan {
   readonly dropped: readonly Index[]
   /** The names that are this package's afterwards. */
   readonly owned: readonly string[]
+  /** The names of those that the declarations then have, whoever made them. */
+  readonly declared: readonly string[]
 }
 
 export function sameIndex(one: Index, other: Index): boolean {
   return one.unique === other.unique && one.body === other.body && one.where === other.where
+}
+
+function namesOf(indexes: readonly Index[]): string[] {
+  return indexes.map(({ name }) => name).sort()
 }
 
 /** Matches declared indexes to existing ones by definition. Only an index of this package's is dropped. */
@@ -42,5 +48,11 @@ export function planIndexes(
   const isOwn = (index: Index): boolean => owned.includes(index.name) || matches.get(index) === index.name
   const dropped = existing.filter((index) => isOwn(index) && !matches.has(index))
   const kept = existing.filter((index) => !dropped.includes(index))
-  return { kept, added, dropped, owned: [...kept.filter(isOwn), ...added].map(({ name }) => name).sort() }
+  return {
+    kept,
+    added,
+    dropped,
+    owned: namesOf([...kept.filter(isOwn), ...added]),
+    declared: namesOf([...matches.keys(), ...added]),
+  }
 }

@@ -8,7 +8,7 @@ import { runSteps } from '../apply/run-steps'
 import type { Scope } from '../apply/scope'
 import { type Session, setLocally, withSession } from '../apply/session'
 import { awaitTurns, refreshTurns } from '../apply/turns'
-import { readViewDigests } from '../catalog/fingerprints'
+import { readViewDigests, type ViewDigest } from '../catalog/fingerprints'
 import { readMetadataAccess, readRecords } from '../catalog/records'
 import { readViewsFrom } from '../catalog/views'
 import type { PlacedView } from '../declare/declared-view'
@@ -61,7 +61,7 @@ async function refreshInPlace(
 
 async function refreshBySwap(session: Session, job: Job, { maxAge }: RefreshOptions): Promise<Modes> {
   await loadParser()
-  let digests = new Map<string, string>()
+  let digests = new Map<string, ViewDigest>()
   const {
     changes,
     survey: { records },

@@ -1,33 +1,13 @@
 import { expect } from 'chai'
-import { once } from 'node:events'
-import net from 'node:net'
 import { belongings, columnsOf, debris } from '../support/catalog'
-import { afterTest, createDatabase } from '../support/database'
+import { createDatabase } from '../support/database'
+import { openLink } from '../support/link'
 import { replaceEnum, RETYPE, SIZES, steps } from '../support/migrating'
 import { configFile, createProject } from '../support/project'
 import { createGate, deploy, itemDatabase, ITEMS, matview, migrator, until, view } from '../support/views'
 
 /** Every how many messages the connection is cut. It is also cut just before and after each commit. */
 const STRIDE = Number(process.env.PGVIEWS_KILL_STRIDE ?? 60)
-
-/** A way to the server that ends for good, as a killed process's does, in place of its message number `last`. */
-async function mortalLink(url, last) {
-  const target = new URL(url)
-  const [sockets, messages] = [[], []]
-  const cut = () => {
-    link.close()
-    for (const socket of sockets) socket.destroy()
-  }
-  const link = net.createServer((client) => {
-    const server = net.connect({ port: Number(target.port), host: target.hostname, noDelay: true })
-    for (const socket of [client.setNoDelay(), server]) sockets.push(socket.on('error', () => {}))
-    server.pipe(client)
-    client.on('data', (message) => (messages.push(String(message)) > last ? cut() : server.write(message)))
-  })
-  await once(link.listen(0, '127.0.0.1'), 'listening')
-  afterTest(cut)
-  return { url: Object.assign(new URL(url), { host: `127.0.0.1:${link.address().port}` }).href, messages }
-}
 
 describe('a process that is killed during a migration', () => {
   const VIEWS = ['priced', 'stored', 'top', 'summary', 'analysis']
@@ -54,7 +34,7 @@ describe('a process that is killed during a migration', () => {
         await db.rows(`CREATE VIEW analysis AS TABLE top; CREATE INDEX few ON stored (id) WHERE size = 'small';
           GRANT SELECT ON ${VIEWS} TO PUBLIC`)
         const before = await all()
-        const { url, messages } = await mortalLink(db.url, last)
+        const { url, messages } = await openLink(db.url, ({ length }) => (length > last ? 'cut' : 'pass'))
         const dataSource = await migrator(db, entities, migrations, { url })
         const error = await dataSource.runMigrations({ transaction }).then(
           () => undefined,

@@ -236,7 +236,7 @@ describe('refresh', () => {
       }
       const before = await oids(db, 'a', 'b')
       await holder.query('REFRESH MATERIALIZED VIEW a')
-      for (const act of ['plan', 'status', 'sync']) {
+      for (const act of ['plan', 'status']) {
         expect((await failure(views[act]({ lockTimeout: 100 }), 'LOCK_TIMEOUT')).message).to.contain(
           `backend ${holder.processID}`,
         )

@@ -31,6 +31,11 @@ const action = fc.oneof(
     with: fc.constantFrom('grant', 'column grant', 'index', 'view', 'matview'),
   }),
   fc.record({
+    kind: fc.constant('meddle'),
+    at: fc.nat(),
+    how: fc.constantFrom('edit', 'drop', 'drop index', 'rename column', 'empty', 'add column', 'nothing'),
+  }),
+  fc.record({
     kind: fc.constant('migrate'),
     table: fc.constantFrom(...TABLES),
     change: fc.constantFrom('retype', 'retype in DO', 'add', 'drop', 'replace by CASCADE'),

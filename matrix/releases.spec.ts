@@ -1,0 +1,111 @@
+import { expect } from 'chai'
+import { execFileSync } from 'node:child_process'
+import fs from 'node:fs'
+import os from 'node:os'
+import path from 'node:path'
+import { belongings, debris } from '../spec/support/catalog'
+import { failure } from '../spec/support/failure'
+import { migrate, RETYPE, steps } from '../spec/support/migrating'
+import { COMMANDS, configFile, createProject, ROOT, start } from '../spec/support/project'
+import { createGate, itemDatabase, matview, until } from '../spec/support/views'
+
+/** The commit of the release that wrote format 1. */
+const FIRST_RELEASE = 'bfedf66'
+
+describe('this release beside the first', () => {
+  let db, gate, built
+  const views = (filter = 'id > 0') => ({
+    stored: {
+      sql: `SELECT id, 60 / price AS share, price FROM item WHERE gate() AND ${filter}`,
+      materialized: true,
+      concurrentIndex: 'id',
+    },
+    top: { sql: 'SELECT id FROM stored' },
+  })
+
+  /** Runs the command line of one release on these declarations, and gives each view's status or mode. */
+  async function run(release, declared, ...args) {
+    const { folder } = createProject({ 'ormconfig.js': configFile(db.url, declared) })
+    const root = release === 'first' ? built : ROOT
+    const link = path.join(folder, 'node_modules/pgviews-typeorm')
+    fs.rmSync(link)
+    fs.symlinkSync(root, link)
+    const { code, stdout, output } = await start(
+      process.execPath,
+      [path.join(root, 'dist/cli/main.js'), ...args, '--json'],
+      { cwd: folder },
+    ).done
+    expect(code, output).to.equal(0)
+    return JSON.parse(stdout).map(({ status, mode }) => status ?? mode)
+  }
+
+  before(() => {
+    built = fs.mkdtempSync(path.join(os.tmpdir(), 'pgviews-release-'))
+    execFileSync('tar', ['-x', '-C', built], {
+      input: execFileSync('git', ['archive', FIRST_RELEASE], { cwd: ROOT, maxBuffer: Infinity }),
+    })
+    fs.symlinkSync(path.join(ROOT, 'node_modules'), path.join(built, 'node_modules'))
+    execFileSync(process.execPath, [COMMANDS.tsc, '-p', 'tsconfig.build.json'], { cwd: built })
+  })
+  after(() => fs.rmSync(built, { recursive: true }))
+  beforeEach(async () => {
+    db = await itemDatabase()
+    gate = await createGate(db)
+  })
+
+  for (const [one, other] of [
+    ['first', 'this'],
+    ['this', 'first'],
+  ]) {
+    it(`works as the ${other} on what the ${one} has synced, and the other way round again`, async () => {
+      expect(await run(one, views(), 'sync')).to.deep.equal(['CREATED', 'CREATED'])
+      for (const release of [other, one, other])
+        expect(await run(release, views(), 'sync')).to.deep.equal(['EXISTS', 'EXISTS'])
+      expect(await run(other, views('id > 1'), 'sync')).to.deep.equal(['UPDATED', 'UPDATED'])
+      expect(await run(other, views('id > 1'), 'refresh', '--swap')).to.deep.equal(['swap'])
+      expect(await run(one, views(), 'sync')).to.deep.equal(['UPDATED', 'UPDATED'])
+      expect(await db.column('TABLE top')).to.deep.equal([1, 2, 3])
+    })
+
+    for (const [running, waiting] of [
+      ['sync --rebuild', 'sync'],
+      ['refresh --swap', 'sync'],
+      ['sync --rebuild', 'refresh'],
+    ]) {
+      it(`makes a ${waiting} of the ${other} wait for a ${running} of the ${one}`, async () => {
+        await run(one, views(), 'sync')
+        await gate.close()
+        const first = run(one, views(), ...running.split(' '))
+        await gate.reached()
+        const second = run(other, views('id > 1'), waiting)
+        // Only the first is at the gate; the second waits for a lock of the package's.
+        await until(() =>
+          db.value("SELECT true FROM pg_locks WHERE locktype = 'advisory' AND NOT granted AND objid <> 7"),
+        )
+        expect(await gate.waiting()).to.have.length(1)
+        await gate.open()
+        await Promise.all([first, second])
+        expect(await db.column('TABLE top')).to.deep.equal(waiting === 'sync' ? [2, 3] : [1, 2, 3])
+      })
+    }
+  }
+
+  it("lets the first release's sync replace a stand-in, with all that was on it", async () => {
+    await run('this', views(), 'sync')
+    await db.rows('CREATE INDEX by_hand ON stored (price); GRANT SELECT, INSERT ON stored TO PUBLIC')
+    const { sql, ...options } = views().stored
+    await failure(
+      migrate(db, [matview('stored', sql, options)], steps(RETYPE, 'UPDATE item SET price = 0')),
+      'BUILD_FAILED',
+    )
+    await db.rows('UPDATE item SET price = 6; REVOKE INSERT ON stored FROM PUBLIC')
+    const before = await belongings(db, 'stored')
+    expect(await run('first', views(), 'sync')).to.deep.equal(['UPDATED', 'UPDATED'])
+    expect([await belongings(db, 'stored'), await db.column('SELECT share FROM stored')]).to.deep.equal([
+      before,
+      ['10', '10', '10'],
+    ])
+    await run('this', views(), 'refresh', '--swap')
+    expect(await debris(db)).to.deep.equal([])
+  })
+})
