@@ -1,13 +1,17 @@
 import { isDeepStrictEqual } from 'node:util'
+import { readFunctionCallers } from '../catalog/calls'
 import { readShapes, type Shape } from '../catalog/shapes'
+import { readSnapshots } from '../catalog/snapshots'
 import { PgViewsError } from '../errors'
 import { columnMisfit, columnMismatches, type Finding } from '../plan/finding'
+import { routineRehearsal } from '../plan/routines'
 import { createStep } from '../plan/step'
 import { type Intent, labelOf, type Resolver, type Subject, titleOf } from '../plan/subject'
 import { mergeOptions } from '../plan/view-options'
-import { type Name, qualified } from '../sql/name'
-import type { Redirection } from '../sql/redirect'
+import { fromKey, type Name, qualified } from '../sql/name'
+import { redirect, type Redirection } from '../sql/redirect'
 import { type IndexedTrial, indexForms } from './index-forms'
+import { tryGroups } from './run-steps'
 import { sameDefinitions } from './same-definitions'
 import type { Session } from './session'
 import { runTrials, type Trial, trialName } from './trials'
@@ -36,7 +40,34 @@ function trialOf(
       }
     : { materialized: false }
   const before = down?.standIn ? down : (live ?? down)
-  return { name, steps: [createStep(subject, name, storage, before?.definition, standIn)] }
+  return {
+    name,
+    steps: [createStep(subject, name, storage, query ? undefined : before!.definition, standIn)],
+  }
+}
+
+/** So that the views that call a function on a reshaped view's rows are tried on its new rows. What fails here fails again later. */
+async function tryFunctions(
+  session: Session,
+  reshaped: readonly Subject[],
+  toTrials: Redirection,
+): Promise<void> {
+  const snapshots = await readSnapshots(
+    session.read,
+    reshaped.map(({ live }) => live!),
+  )
+  const views = new Map(reshaped.map((subject) => [subject, snapshots.get(subject.key)!]))
+  if (views.size > 0)
+    await tryGroups(session, new Map([[views, routineRehearsal(views, toTrials, trialName)(new Set())]]))
+}
+
+/** An aliased trial gets its real name first, so that an alias which only repeats that name is then left out. */
+function repoint(definition: string, realName: Redirection, to: Redirection): string {
+  const { sql } = redirect(definition, (reference) => (reference.aliased ? realName(reference) : undefined))
+  return redirect(sql, (reference) => {
+    const real = realName(reference)
+    return to(real ? { schema: real.schema, name: real.name, role: reference.role } : reference) ?? real
+  }).sql
 }
 
 function unsupported(session: Session, subject: Subject): PgViewsError[] {
@@ -80,6 +111,8 @@ export async function examine(
   const standIn: Redirection = (reference) => standIns.get(resolve(reference)!)
 
   const real: boolean[] = []
+  const isPrinted = subjects.some(({ live, down }) => live ?? down)
+  const bound = new Set(subjects.flatMap(({ boundTo = [] }) => boundTo))
 
   const judge = (subject: Subject, trial: Shape, name: Name): void => {
     const live = liveShapes.get(subject.key)
@@ -110,26 +143,44 @@ export async function examine(
     const trials = new Map<Subject, Trial>()
     for (const subject of due) {
       const live = liveShapes.get(subject.key)
-      const redirected =
-        subject.reads.some((source) => standIns.has(source)) && !subject.live?.boundTo?.length
+      const redirected = subject.reads.some((source) => standIns.has(source))
       trials.set(subject, trialOf(session, subject, live, redirected ? standIn : undefined, hasTurn))
     }
     for (const [subject, { name }] of trials) real.push(name === subject && !subject.materialized)
     const tried = await runTrials(session, trials, {
-      definitions: due.some(({ live, down }) => live ?? down),
+      definitions: isPrinted,
     })
     for (const [subject, fault] of tried.faults) {
       faults.push(fault)
       if (subject.query || !subject.live) failed.add(subject.key)
     }
     for (const [subject, trial] of tried.shapes) judge(subject, trial, trials.get(subject)!.name)
+    await tryFunctions(
+      session,
+      due.filter(({ key, live }) => live && standIns.has(key) && bound.has(key)),
+      standIn,
+    )
   }
 
-  const same = await sameDefinitions(session, shapes, (reference) => realNames.get(qualified(reference)))
+  const realName: Redirection = (reference) => {
+    const subject = realNames.get(qualified(reference))
+    return subject?.key === qualified(reference) ? undefined : subject
+  }
+  const same = await sameDefinitions(session, shapes, realName)
+  const tried = [...shapes.values()].map(({ trial }) => fromKey(trial.key))
+  const callers = subjects.some(({ follows }) => follows.length > 0)
+    ? await readFunctionCallers(session.read, tried)
+    : undefined
   const indexes = await indexForms(session, indexed)
   const findings = [...shapes].map(([subject, shape]): [string, Finding] => [
     subject.key,
-    { sameDefinition: same.has(subject), indexForms: indexes.forms.get(subject) ?? [], ...shape },
+    {
+      ...shape,
+      sameDefinition: same.has(subject),
+      indexForms: indexes.forms.get(subject) ?? [],
+      printQuery: (to) => repoint(shape.trial.definition, realName, to),
+      callsFunctions: callers?.has(shape.trial.key) ?? false,
+    },
   ])
   const onlyCreates = !drop?.size && !rebuild?.size && subjects.every(({ down }) => !down)
   const isReal = onlyCreates && real.length > 0 && real.every(Boolean)

@@ -131,8 +131,8 @@ export function onConnection<T>(work: Promise<T>): Promise<T> {
 /** What to throw for an error that no step has explained. A fault in this process stays what it is. */
 export function sessionFailure(doing: string, cause: unknown): unknown {
   if (cause instanceof SqlTextError) {
-    const problem = `Failed while ${doing}: a definition in the database cannot be read here, because ${cause.message}.`
-    return new PgViewsError('INVALID_SQL', { problem, nextStep: 'Simplify or drop that view.', cause })
+    const problem = `Failed while ${doing}: a view's query cannot be used, because ${cause.message}.`
+    return new PgViewsError('INVALID_SQL', { problem, nextStep: 'Change that query.', cause })
   }
   const isDriver =
     cause instanceof Error && (isServerError(cause) || fromConnection.has(cause) || 'driverError' in cause)

@@ -15,8 +15,18 @@ import { lockTimeoutSetting, type Session, setLocally } from './session'
 /** Goes up when a release would judge the same declarations and catalogs differently. */
 const RULES = 1
 
-/** A literal that means another time at each sync, or a name that is written in escapes. */
-const DOUBTFUL = /['$][^'$]{0,20}\b(now|today|tomorrow|yesterday)\b|\bU&"/i
+const MOMENT = '(now|today|tomorrow|yesterday)'
+
+/** What no digest follows: a literal that means another time at each sync, a name in escapes, and OIDs with no dependency. */
+const DOUBTFUL = new RegExp(
+  [
+    `['$](\\s|\\\\.)*${MOMENT}\\b(?!\\s*\\()`,
+    `\\b${MOMENT}\\s*['$]`,
+    '\\bU&"',
+    '\\breg(namespace|role|\\w+\\s*\\[)',
+  ].join('|'),
+  'i',
+)
 
 /** The present digests. */
 export interface Reading {
@@ -63,11 +73,11 @@ export async function takeReading(
   others: readonly Name[] = [],
 ): Promise<Reading> {
   const managed = managedViews(session)
-  const views = await readViewDigests(session.readPlain, [...session.declared.values(), ...others])
+  const views = await readViewDigests(session.readQuickly, [...session.declared.values(), ...others])
   const declarations = managed.flatMap((view) => declarationOf(view, sources) ?? [])
   if (declarations.length < managed.length) return { views }
   const names = await readNamesDigest(
-    session.readPlain,
+    session.readQuickly,
     identifiersIn(declarations.map(({ sql }) => sql).join('\n')),
     managed,
   )
@@ -82,7 +92,9 @@ export function unchangedViews(
   records: ReadonlyMap<string, ViewRecord>,
 ): PlacedView[] | undefined {
   const managed = managedViews(session)
-  const isUnchanged = ({ key }: Name): boolean => {
+  const isUnchanged = ({ key, withData }: PlacedView): boolean => {
+    // It may have been left empty for want of a source's rows, which no digest follows.
+    if (withData && !views.get(key)?.populated) return false
     const { managed = false, down, fingerprint } = records.get(key) ?? {}
     return managed && !down && fingerprint?.basis === basis && holds(fingerprint, views.get(key))
   }
@@ -138,7 +150,7 @@ export async function carryFingerprints(
 ): Promise<void> {
   const holding = [...records.values()].filter(({ key, fingerprint }) => holds(fingerprint, before.get(key)))
   if (holding.length === 0) return
-  const after = await readViewDigests(session.readPlain, holding)
+  const after = await readViewDigests(session.readQuickly, holding)
   await writeFingerprints(
     session,
     new Map(

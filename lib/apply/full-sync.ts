@@ -90,7 +90,7 @@ async function leaveFingerprints(
   if (basis === undefined) return
   const compared = changes.filter(({ subject }) => subject.query)
   const changed = await readViewDigests(
-    session.readPlain,
+    session.readQuickly,
     compared.filter(touches).map(({ subject }) => subject),
   )
   const fingerprints = compared.map(({ key, subject, indexes: { declared: indexes } }, position) => {

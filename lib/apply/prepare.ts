@@ -1,3 +1,4 @@
+import { readFunctionCallers, readRowFunctions } from '../catalog/calls'
 import { readMissingSchemas, readOccupants, readSearchPath } from '../catalog/names'
 import { readRecords } from '../catalog/records'
 import { readSnapshots, type Snapshot } from '../catalog/snapshots'
@@ -15,6 +16,7 @@ import {
   checkNamesAreFree,
   type Intent,
   resolver,
+  type Subject,
   type Survey,
 } from '../plan/subject'
 import { identifier, type Name } from '../sql/name'
@@ -70,6 +72,14 @@ function namesInPlay({ declared }: Survey, { queries, down = [] }: Intent): stri
   ].map(({ name }) => name)
 }
 
+/** Which views call functions matters only to one that has `dependencies`. */
+async function callersAmong({ read }: Session, subjects: readonly Subject[]): Promise<ReadonlySet<string>> {
+  const live = subjects.some(({ follows }) => follows.length > 0)
+    ? subjects.filter((subject) => subject.live)
+    : []
+  return live.length > 0 ? readFunctionCallers(read, live) : new Set()
+}
+
 /** Works out what an intent takes, and whether it can be done. It leaves nothing behind, unless the plan says `created`. */
 export function prepare(session: Session, survey: Survey, intent: Intent): Promise<Plan> {
   return session.rehearse(
@@ -81,7 +91,7 @@ export function prepare(session: Session, survey: Survey, intent: Intent): Promi
       const occupants = byKey(await readOccupants(read, namesInPlay(survey, intent)))
       const toCome = [...(intent.queries?.keys() ?? []), ...(intent.down ?? []).map(({ key }) => key)]
       const resolve = resolver(await readSearchPath(session.readPlain), [...occupants.values()], toCome)
-      const levels = arrangeSubjects(survey, intent, resolve)
+      const levels = arrangeSubjects(survey, intent, resolve, await readRowFunctions(read))
       checkNamesAreFree(levels.flat(), occupants)
 
       const { findings, faults, isReal } = await session.rehearse(
@@ -90,7 +100,11 @@ export function prepare(session: Session, survey: Survey, intent: Intent): Promi
       )
       // The user's own mistakes come first, then the need for force, and only then what force would cost.
       throwTogether(faults.filter(({ code }) => code !== 'WOULD_LOSE_OBJECT'))
-      const decisions = decide(levels.flat(), findings, intent)
+      const decisions = decide(
+        levels.flat(),
+        { findings, callers: await callersAmong(session, levels.flat()) },
+        intent,
+      )
       const blocked = !intent.force && decisions.some(({ needsForce }) => needsForce)
       const touched = decisions.flatMap(({ action, subject }) => (action !== 'keep' && subject.live) || [])
       const snapshots = await readSnapshots(read, touched)

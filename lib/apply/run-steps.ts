@@ -1,13 +1,23 @@
 import { PgViewsError } from '../errors'
 import type { Step } from '../plan/step'
-import { display } from '../sql/name'
+import { display, identifier } from '../sql/name'
 import { isStatementFault, stepFailure } from './failures'
-import type { Session } from './session'
+import { type Session, setLocally } from './session'
+
+type Statement = Pick<Step, 'sql' | 'restores'> & Partial<Step>
+
+/** PostgreSQL prints some operators without their schema, so printed SQL is read back with that on the search path. */
+function sqlOf({ searchPath }: Session, { sql, restores, subject }: Statement): string {
+  const schemas = (restores && subject?.operatorSchemas) || []
+  if (schemas.length === 0) return sql
+  const wider = [searchPath, ...schemas.map(identifier)].filter(Boolean).join(', ')
+  return `${setLocally({ search_path: wider })};\n${sql}\n;${setLocally({ search_path: searchPath })}`
+}
 
 async function runSingly(session: Session, steps: readonly Step[]): Promise<void> {
   for (const step of steps) {
     try {
-      await session.execute(step.sql)
+      await session.execute(sqlOf(session, step))
     } catch (error) {
       throw stepFailure(step, error)
     }
@@ -15,11 +25,11 @@ async function runSingly(session: Session, steps: readonly Step[]): Promise<void
 }
 
 /** One round trip for all the steps. If one is at fault, none has run, and this says so. */
-async function runTogether(session: Session, steps: readonly Pick<Step, 'sql'>[]): Promise<boolean> {
+async function runTogether(session: Session, steps: readonly Statement[]): Promise<boolean> {
   try {
     // A query may end in a line comment.
     if (steps.length > 0)
-      await session.attempt(() => session.execute(steps.map(({ sql }) => sql).join('\n;\n')))
+      await session.attempt(() => session.execute(steps.map((step) => sqlOf(session, step)).join('\n;\n')))
     return true
   } catch (error) {
     if (isStatementFault(error)) return false

@@ -2,7 +2,7 @@ import type { Client, QueryConfig } from 'pg'
 import type { DataSource } from 'typeorm'
 import { readBlockers } from '../catalog/blockers'
 import { type Environment, readEnvironment } from '../catalog/environment'
-import { catalogReader, plainReader, type Reader } from '../catalog/reader'
+import { catalogReader, plainReader, quickReader, type Reader } from '../catalog/reader'
 import { type PlacedView, placeViews } from '../declare/declared-view'
 import { declaredViews } from '../declare/registry'
 import { PgViewsError } from '../errors'
@@ -39,9 +39,12 @@ export class Session {
   readonly read: Reader
   /** For reads that depend on the search path, or must keep their effect. */
   readonly readPlain: Reader
+  /** For large catalog reads that depend on the search path. */
+  readonly readQuickly: Reader
   /** The schema of `pgviews_metadata`, and of views that name none. */
   readonly home: string
   readonly declared: ReadonlyMap<string, PlacedView>
+  readonly searchPath: string
 
   constructor(
     readonly dataSource: DataSource,
@@ -53,6 +56,7 @@ export class Session {
   ) {
     this.read = catalogReader(client)
     this.readPlain = plainReader(client)
+    this.readQuickly = quickReader(client)
     const home = configuredSchema(dataSource) ?? origin?.currentSchema ?? environment.currentSchema
     if (home === null) {
       throw new PgViewsError('INVALID_DATA_SOURCE', {
@@ -61,6 +65,9 @@ export class Session {
       })
     }
     this.home = home
+    const schema = configuredSchema(dataSource)
+    const path = [schema && identifier(schema), origin?.searchPath ?? environment.settings.search_path]
+    this.searchPath = path.filter((part) => part && part !== '""').join(', ')
     this.declared = byKey(placeViews(declaredViews(dataSource), home))
   }
 
@@ -85,14 +92,9 @@ export class Session {
   }
 }
 
-function sessionSettings(
-  { environment, lockTimeout }: Session,
-  { dataSource, origin }: Scope,
-): Record<string, string> {
-  const schema = configuredSchema(dataSource)
-  const path = [schema && identifier(schema), origin?.searchPath ?? environment.settings.search_path]
+function sessionSettings({ environment, lockTimeout, searchPath }: Session): Record<string, string> {
   return {
-    search_path: path.filter((part) => part && part !== '""').join(', '),
+    search_path: searchPath,
     ...lockTimeoutSetting(lockTimeout),
     // So that a printed '{NULL}' is read back as it was meant.
     array_nulls: 'on',
@@ -145,7 +147,7 @@ export async function withSession<T>(
     )
     activity.pid = environment.pid
     session.announce('reading the catalogs')
-    await session.execute(setLocally(sessionSettings(session, scope)))
+    await session.execute(setLocally(sessionSettings(session)))
     const result = await work(session)
     if (nested) await session.execute(setLocally(environment.settings))
     return result

@@ -27,25 +27,30 @@ function inSchemas(name: string, views: Iterable<Pick<Name, 'schema'>>, shared =
   return [...schemas].sort().map((schema) => ({ name: `${name} in ${schema}`, shared }))
 }
 
+/** A view that is only mapped may be shared by all tenants. */
+function managedIn({ declared }: Territory): PlacedView[] {
+  return [...declared.values()].filter(({ source }) => source !== undefined)
+}
+
 function forViews(keys: readonly string[]): Turn[] {
   return [...keys].sort().map((key) => ({ name: `view ${key}` }))
 }
 
 /** Keeps other syncs, clears and migrations out. */
-export function syncTurns({ home, declared }: Territory): Turn[] {
+export function syncTurns(territory: Territory): Turn[] {
   return [
     { name: 'sync', shared: true },
-    ...inSchemas('sync', [{ schema: home ?? '' }, ...declared.values()]),
+    ...inSchemas('sync', [{ schema: territory.home ?? '' }, ...managedIn(territory)]),
   ]
 }
 
 /** Keeps refreshes out as well, for whoever changes views. */
 export function changeTurns(territory: Territory): Turn[] {
-  const { home, declared } = territory
-  const stored = [...declared.values()].filter(({ materialized }) => materialized).map(({ key }) => key)
+  const views = managedIn(territory)
+  const stored = views.filter(({ materialized }) => materialized).map(({ key }) => key)
   return [
     ...syncTurns(territory),
-    ...inSchemas('refreshes', [{ schema: home ?? '' }, ...declared.values()]),
+    ...inSchemas('refreshes', [{ schema: territory.home ?? '' }, ...views]),
     ...forViews(stored),
   ]
 }

@@ -1,11 +1,20 @@
 import { isDeepStrictEqual } from 'node:util'
 import { type Access, type Essentials, readEssentials } from '../catalog/access'
+import { readFunctionAccess } from '../catalog/dependents'
+import type { Snapshot } from '../catalog/snapshots'
 import { type PgViewsError, throwTogether } from '../errors'
 import { wouldLose } from '../plan/losses'
-import { restoreAccess } from '../plan/statements'
+import { restoreAccess, type Securable } from '../plan/statements'
 import type { Subject } from '../plan/subject'
 import { runSteps } from './run-steps'
 import type { Session } from './session'
+
+interface Expectation {
+  readonly subject: Subject
+  readonly object: Securable
+  readonly what: string
+  readonly access: Access
+}
 
 function sameAccess(one: Access, other: Access): boolean {
   const listed = ({ owner, grants }: Access): unknown[] => {
@@ -23,58 +32,66 @@ function sameAccess(one: Access, other: Access): boolean {
 function changedMeaning(subject: Subject, before: Essentials, after: Essentials): PgViewsError[] {
   if (subject.query || !isDeepStrictEqual(before.columnTypes, after.columnTypes)) return []
   const [had = [], has = []] = [before.equalities, after.equalities]
-  const [lost, gained] = [
-    had.find((operator) => !has.includes(operator)),
-    has.find((operator) => !had.includes(operator)),
-  ]
+  const lost = had.find((operator) => !has.includes(operator))
+  const gained = has.find((operator) => !had.includes(operator))
   if (!lost && !gained) return []
   const why = `under this search_path it would compare ${lost ? `without the operator ${lost}` : `with the operator ${gained}`}`
+  const nextStep = 'Connect with the search_path that the view was made under, or make it again by hand.'
+  return [wouldLose(subject, 'the meaning of its query', why, undefined, nextStep)]
+}
+
+function expectationsOf(subject: Subject, view: Snapshot): Expectation[] {
+  const functions = (view.routines ?? []).flatMap((routine) => (routine.kind === 'POLICY' ? [] : routine))
   return [
-    wouldLose(
+    { subject, object: `TABLE ${subject.key}`, what: 'it', access: view },
+    ...functions.map((access): Expectation => ({
       subject,
-      'the meaning of its query',
-      why,
-      undefined,
-      'Connect with the search_path that the view was made under.',
-    ),
+      object: `ROUTINE ${access.signature}`,
+      what: access.what,
+      access,
+    })),
   ]
 }
 
 /**
- * Checks that views that were made again have exactly the access that they had, and that their queries mean the same.
- * An event trigger may have granted more on them; that is revoked.
+ * Checks that views that were made again, and their functions, have exactly the access that they had, and that their
+ * queries mean the same. An event trigger may have granted more on them; that is revoked.
  */
-export async function verifyViews(
-  session: Session,
-  expected: ReadonlyMap<Subject, Essentials>,
-): Promise<void> {
-  const found = await readEssentials(session.read, [...expected.keys()])
-  throwTogether(
-    [...expected].flatMap(([subject, before]) => changedMeaning(subject, before, found.get(subject.key)!)),
+export async function verifyViews(session: Session, before: ReadonlyMap<Subject, Snapshot>): Promise<void> {
+  const expectations = [...before].flatMap(([subject, view]) => expectationsOf(subject, view))
+  const signatures = expectations.flatMap(({ access }) =>
+    'signature' in access ? String(access.signature) : [],
   )
-
-  const differing = [...expected].filter(([{ key }, before]) => !sameAccess(before, found.get(key)!))
-  if (differing.length === 0) return
-  const repairs = differing.flatMap(([subject, before]) => {
-    const grantees = found.get(subject.key)!.grants.map(({ grantee }) => grantee)
-    return restoreAccess(`TABLE ${subject.key}`, before, session.environment, grantees).map(
-      ({ what, sql }) => ({ subject, sql, restores: what }),
+  const findUnmet = async (): Promise<[Expectation, Access][]> => {
+    const views = await readEssentials(session.read, [...before.keys()])
+    throwTogether(
+      [...before].flatMap(([subject, view]) => changedMeaning(subject, view, views.get(subject.key)!)),
     )
-  })
-  await runSteps(session, repairs)
-  const repaired = await readEssentials(
-    session.read,
-    differing.map(([subject]) => subject),
+    const found = new Map<string, Access>([
+      ...[...views].map(([key, access]) => [`TABLE ${key}`, access] as const),
+      ...(await readFunctionAccess(session.read, signatures)).map(
+        (access) => [`ROUTINE ${access.signature}`, access] as const,
+      ),
+    ])
+    return expectations.flatMap((one) =>
+      sameAccess(one.access, found.get(one.object)!) ? [] : [[one, found.get(one.object)!]],
+    )
+  }
+
+  const repairs = (await findUnmet()).flatMap(([{ subject, object, access }, { grants }]) =>
+    restoreAccess(
+      object,
+      access,
+      session.environment,
+      grants.map(({ grantee }) => grantee),
+    ).map(({ what, sql }) => ({ subject, sql, restores: what })),
   )
+  if (repairs.length === 0) return
+  await runSteps(session, repairs)
+  const why = 'something, such as an event trigger, keeps changing them'
   throwTogether(
-    differing.flatMap(([subject, before]) =>
-      sameAccess(before, repaired.get(subject.key)!)
-        ? []
-        : wouldLose(
-            subject,
-            'its exact owner and grants',
-            'something, such as an event trigger, keeps changing them',
-          ),
+    (await findUnmet()).map(([{ subject, what }]) =>
+      wouldLose(subject, `the exact owner and grants of ${what}`, why),
     ),
   )
 }

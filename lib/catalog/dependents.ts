@@ -46,7 +46,7 @@ export interface Policy extends Common {
 export type Routine = StoredFunction | Policy
 
 /** SQL for the views whose row types the function `p` takes or returns. */
-export const ROW_TYPES = `
+const ROW_TYPES = `
   SELECT v.oid FROM pg_type t JOIN pg_class v ON v.reltype IN (t.oid, t.typelem) AND v.relkind IN ('v', 'm')
   WHERE t.oid = ANY (p.prorettype || coalesce(p.proallargtypes, p.proargtypes::oid[]))`
 
@@ -87,6 +87,8 @@ const GRANTS = `
     privilege_type AS privilege, is_grantable AS grantable
   FROM aclexplode(nullif(coalesce(p.proacl, acldefault('f', p.proowner)), '{}'))`
 
+const ACCESS = `pg_get_userbyid(p.proowner) AS owner, p.proacl IS NOT NULL AS "hasAcl", ${jsonList(GRANTS)} AS grants`
+
 const NOTES = `
   SELECT format('COMMENT ON ROUTINE %s IS %L', signature, description)
     FROM pg_description WHERE classoid = p.tableoid AND objoid = p.oid
@@ -101,9 +103,9 @@ export async function readRoutines(read: Reader, oids: readonly string[]): Promi
   const wanted = `p.oid = ANY (${literal(oids)}::oid[])`
   const functions = await read<StoredFunction>(`
     SELECT ${common('pg_proc')}, kind, n.nspname AS schema, p.proname AS name, ${keyOf('n.nspname', 'p.proname')} AS key,
-      signature, pg_has_role(p.proowner, 'USAGE') AS "mayAct", pg_get_userbyid(p.proowner) AS owner,
+      signature, pg_has_role(p.proowner, 'USAGE') AS "mayAct",
       substr(pg_get_functiondef(p.oid), length(format('CREATE OR REPLACE %s %I.%I', kind, n.nspname, p.proname)) + 1) AS definition,
-      p.proacl IS NOT NULL AS "hasAcl", ${jsonList(GRANTS)} AS grants, ARRAY(${NOTES}) AS notes,
+      ${ACCESS}, ARRAY(${NOTES}) AS notes,
       ARRAY(SELECT DISTINCT ${keyOfOid('used.oid')} FROM (${ROW_TYPES}) used ORDER BY 1) AS "rowTypes"
     FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace, format('%s', p.oid::regprocedure) signature,
       LATERAL (SELECT CASE p.prokind WHEN 'p' THEN 'PROCEDURE' ELSE 'FUNCTION' END) kinds(kind)
@@ -117,4 +119,14 @@ export async function readRoutines(read: Reader, oids: readonly string[]): Promi
     FROM pg_policy p JOIN pg_class c ON c.oid = p.polrelid JOIN pg_namespace n ON n.oid = c.relnamespace
     WHERE ${wanted} ORDER BY p.oid`)
   return [...functions, ...policies]
+}
+
+export async function readFunctionAccess(
+  read: Reader,
+  signatures: readonly string[],
+): Promise<(Access & { signature: string })[]> {
+  if (signatures.length === 0) return []
+  return read(`
+    SELECT signature, ${ACCESS} FROM unnest(${literal(signatures)}::text[]) signature
+    JOIN pg_proc p ON p.oid = signature::regprocedure`)
 }

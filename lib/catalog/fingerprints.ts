@@ -17,14 +17,17 @@ function given(views: readonly Name[]): string {
   return `unnest(${literal(views.map(({ schema }) => schema))}::name[], ${literal(views.map(({ name }) => name))}::name[])`
 }
 
-const COLUMNS = listOf(
-  'attnum, attname, atttypid, atttypmod, attcollation',
-  'pg_attribute WHERE attrelid = c.oid AND attnum > 0',
-  'attnum',
-)
+function columnsOf(relation: string): string {
+  return listOf(
+    'attnum, attname, atttypid, atttypmod, attcollation',
+    `pg_attribute WHERE attrelid = ${relation} AND attnum > 0`,
+    'attnum',
+  )
+}
 
 export interface ViewDigest {
   readonly digest: string
+  readonly populated: boolean
   /** By name. */
   readonly indexes: Readonly<Record<string, string>> | null
 }
@@ -46,7 +49,8 @@ export async function readViewDigests(
   return byKey(
     await read<ViewDigest & { key: string }>(`
       SELECT ${keyOf('view.schema', 'view.name')} AS key, CASE c.relkind WHEN 'm' THEN (${indexes}) END AS indexes,
-        ${digest(`(c.oid, ${rule}, ${names}, c.reloptions, c.reltablespace, c.relispopulated)::text`)} AS digest
+        ${digest(`(c.oid, ${rule}, ${names}, c.reloptions, c.reltablespace)::text`)} AS digest,
+        c.relispopulated AS populated
       FROM ${given(views)} view(schema, name), LATERAL (
         SELECT c.* FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
         WHERE c.relname = view.name AND n.nspname = view.schema AND c.relkind IN ('v', 'm') OFFSET 0
@@ -59,6 +63,9 @@ const SETTINGS =
   `server_version_num search_path TimeZone DateStyle IntervalStyle timezone_abbreviations lc_monetary xmloption
   standard_conforming_strings array_nulls transform_null_equals`.split(/\s+/)
 
+/** The other catalogs of things that a query or an index can name, each with the prefix of its columns. */
+const NAMED = { pg_collation: 'coll', pg_opclass: 'opc', pg_ts_config: 'cfg', pg_ts_dict: 'dict' }
+
 /**
  * One digest of all that these names could mean, other than `views`: relations with their columns, functions, types,
  * operators and so on. It needs a reader that leaves the search path as it is.
@@ -70,50 +77,46 @@ export async function readNamesDigest(
 ): Promise<string> {
   const named = (table: string, prefix: string): string =>
     `${table} c JOIN schemas s ON s.oid = ${prefix}namespace WHERE ${prefix}name = ANY (ARRAY(TABLE names)) AND c.oid >= ${FIRST_USER_OID}`
-  const own = (table: string): string => `${table} c WHERE c.oid >= ${FIRST_USER_OID}`
-  const isNear = (schema: string): string => `${schema} = ANY (ARRAY(TABLE near))`
-  const isDeclared = `(s.nspname, c.relname) IN (SELECT * FROM ${given(views)})`
-  // A `*` can also stand for the fields of a function's result, or of a column.
-  const rowTypes = `pg_class c WHERE c.relkind NOT IN ('v', 'm') AND c.oid IN (
-    SELECT e.typrelid FROM pg_depend JOIN pg_type t ON t.oid = refobjid JOIN pg_type e ON e.oid = coalesce(nullif(t.typelem, 0), t.oid)
-    WHERE refclassid = 'pg_type'::regclass AND refobjid >= ${FIRST_USER_OID} AND deptype = 'n' AND classid <> 'pg_rewrite'::regclass
-      AND ${isNear('e.typnamespace')})`
+  const relations = `${named('pg_class', 'rel')} AND (s.nspname, c.relname) NOT IN (SELECT * FROM ${given(views)})`
+  const isUsed = (type: string): string => `(${type} < ${FIRST_USER_OID} OR ${type} IN (TABLE types))`
   const facts = [
     ...SETTINGS.map((name) => `current_setting('${name}')`),
-    listOf(
-      `c.oid, s.nspname, s.usable, c.relname, c.relispopulated, ${COLUMNS}`,
-      `${named('pg_class', 'rel')} AND NOT ${isDeclared}`,
-    ),
-    listOf(`c.oid, ${COLUMNS}`, rowTypes),
+    listOf(`c.oid, s.nspname, s.usable, c.relname, ${columnsOf('c.oid')}`, relations),
     listOf('c.oid, c.xmin, s.nspname, s.usable', named('pg_proc', 'pro')),
     listOf('c.oid, s.nspname, s.usable, typname', `${named('pg_type', 'typ')} AND typrelid = 0`),
-    ...[
-      ['pg_collation', 'coll'],
-      ['pg_opclass', 'opc'],
-      ['pg_ts_config', 'cfg'],
-      ['pg_ts_dict', 'dict'],
-    ].map(([table, prefix]) => listOf(`c.oid, s.nspname, ${prefix}name`, named(table!, prefix!))),
     listOf(
-      'e.oid, enumlabel',
-      `pg_enum e JOIN pg_type t ON t.oid = enumtypid WHERE ${isNear('t.typnamespace')}`,
+      `c.oid, ${columnsOf('typrelid')}, ${listOf('oid, enumlabel', 'pg_enum WHERE enumtypid = c.oid')}`,
+      'types JOIN pg_type c USING (oid)',
+    ),
+    ...Object.entries(NAMED).map(([table, prefix]) =>
+      listOf(`c.oid, s.nspname, ${prefix}name`, named(table, prefix)),
     ),
     listOf(
       'c.oid, s.nspname',
-      `pg_operator c JOIN schemas s ON s.oid = oprnamespace WHERE c.oid >= ${FIRST_USER_OID}`,
+      `pg_operator c JOIN schemas s ON s.oid = oprnamespace WHERE c.oid >= ${FIRST_USER_OID} AND ${isUsed('oprleft')} AND ${isUsed('oprright')}`,
     ),
-    listOf('c.oid', own('pg_cast')),
-    listOf('oid, spcname', 'pg_tablespace'),
+    listOf(
+      'oid',
+      `pg_cast WHERE oid >= ${FIRST_USER_OID} AND ${isUsed('castsource')} AND ${isUsed('casttarget')}`,
+    ),
   ]
   const [row] = await read<{ digest: string }>(`
-    WITH names AS (SELECT unnest(${literal(names)}::name[]) AS name), schemas AS (
+    WITH RECURSIVE names AS (SELECT unnest(${literal(names)}::name[]) AS name), schemas AS (
       SELECT oid, nspname, nspname = ANY (current_schemas(true)) AS usable FROM pg_namespace
       WHERE nspname = ANY (current_schemas(true)) OR nspname = ANY (ARRAY(TABLE names))
-    ), near AS (
-      -- The schemas in sight, and those of the types that the named relations and functions have.
-      SELECT oid FROM schemas UNION SELECT typnamespace FROM pg_type WHERE oid = ANY (ARRAY(
-        SELECT atttypid FROM pg_attribute WHERE atttypid >= ${FIRST_USER_OID} AND attrelid = ANY (ARRAY(
-          SELECT c.oid FROM ${named('pg_class', 'rel')} AND NOT ${isDeclared}))
-        UNION SELECT prorettype FROM ${named('pg_proc', 'pro')}))
+    ), types(oid) AS (
+      -- All that a value can have in the end. A * can stand for the fields of any, and a literal for a label.
+      SELECT oid FROM (
+        SELECT reltype FROM ${relations}
+        UNION SELECT unnest(prorettype || coalesce(proallargtypes, proargtypes::oid[])) FROM ${named('pg_proc', 'pro')}
+        UNION SELECT c.oid FROM ${named('pg_type', 'typ')} AND typrelid = 0
+        UNION SELECT oprresult FROM pg_operator JOIN schemas s ON s.oid = oprnamespace WHERE oprresult >= ${FIRST_USER_OID}
+      ) named(oid) WHERE oid >= ${FIRST_USER_OID}
+      UNION SELECT part FROM types, LATERAL (
+        SELECT unnest(ARRAY[typelem, typarray, typbasetype] || ARRAY(SELECT atttypid FROM pg_attribute WHERE attrelid = typrelid)
+          || ARRAY(SELECT rngsubtype FROM pg_range WHERE t.oid IN (rngtypid, rngmultitypid)))
+        FROM pg_type t WHERE t.oid = types.oid
+      ) parts(part) WHERE part >= ${FIRST_USER_OID}
     )
     SELECT ${digest(`(${facts.join(', ')})::text`)} AS digest`)
   return row!.digest

@@ -6,6 +6,7 @@ import { literal } from '../sql/literal'
 export type Reader = <Row>(query: string, isTorn?: (row: Row) => boolean) => Promise<Row[]>
 
 const MAX_READS = 10
+const UNDO = 'ROLLBACK TO pgviews_read; RELEASE pgviews_read'
 const INTERNAL_ERROR = 'XX000'
 
 /** Under these, what PostgreSQL prints means the same in any session that reads it back. */
@@ -29,6 +30,14 @@ export function plainReader(client: Client): Reader {
   return async (query) => JSON.parse((await client.query({ text: asJson(query) })).rows[0].rows)
 }
 
+/** The same, but without the compilation that the planner would choose for a large catalog query. It needs a transaction. */
+export function quickReader(client: Client): Reader {
+  return async (query) => {
+    const text = `SAVEPOINT pgviews_read; SET LOCAL jit = off; ${asJson(query)}; ${UNDO}`
+    return JSON.parse(((await client.query({ text })) as unknown as QueryResult[])[2]!.rows[0].rows)
+  }
+}
+
 /**
  * Reads with an empty search path, so that PostgreSQL qualifies every name that it prints, and lets go
  * of the locks that printing a definition takes. It needs a transaction.
@@ -37,9 +46,8 @@ export function plainReader(client: Client): Reader {
  * PostgreSQL gives NULL or an internal error. Then it reads again.
  */
 export function catalogReader(client: Client): Reader {
-  const undo = 'ROLLBACK TO pgviews_read; RELEASE pgviews_read'
   return async <Row>(query: string, isTorn?: (row: Row) => boolean) => {
-    const text = `SAVEPOINT pgviews_read; SELECT ${PRINTING}; ${asJson(query)}; ${undo}`
+    const text = `SAVEPOINT pgviews_read; SELECT ${PRINTING}; ${asJson(query)}; ${UNDO}`
     for (let reads = 1; reads <= MAX_READS; reads++) {
       try {
         const results = (await client.query({ text })) as unknown as QueryResult[]
@@ -47,7 +55,7 @@ export function catalogReader(client: Client): Reader {
         if (!isTorn || !rows.some(isTorn)) return rows
       } catch (error) {
         if ((error as DatabaseError).code !== INTERNAL_ERROR || reads === MAX_READS) throw error
-        await client.query({ text: undo })
+        await client.query({ text: UNDO })
       }
     }
     throw new PgViewsError('DATABASE_ERROR', {

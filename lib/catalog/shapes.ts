@@ -1,7 +1,6 @@
 import { byKey } from '../graph'
 import type { Name } from '../sql/name'
 import { keyOf, oidsOf, type Reader } from './reader'
-import { CALLS_FUNCTIONS } from './views'
 
 export interface Column {
   readonly name: string
@@ -27,7 +26,6 @@ export interface Shape {
   readonly columns: readonly Column[]
   readonly indexes: readonly Index[]
   readonly tablespace: string | null
-  readonly callsFunctions?: boolean
 }
 
 /** The database's own tablespace has to be named where the session would choose another. */
@@ -69,7 +67,7 @@ export async function readShapes(
       SELECT ${keyOf('n.nspname', 'c.relname')} AS key, ${definitions ? `rtrim(pg_get_viewdef(c.oid), ';')` : `''`} AS definition,
         ${jsonList(COLUMNS)} AS columns,
         CASE c.relkind WHEN 'm' THEN ${jsonList(INDEXES)} ELSE '[]' END AS indexes,
-        ${tablespaceOf('c')} AS tablespace, ${CALLS_FUNCTIONS} AS "callsFunctions"
+        ${tablespaceOf('c')} AS tablespace
       FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace`,
       ({ definition, indexes }) => definition === null || indexes.some(({ body }) => body === null),
     ),

@@ -28,6 +28,8 @@ export interface Statistics extends Name {
 export interface Belongings extends Essentials {
   readonly options: readonly string[]
   readonly accessMethod: string | null
+  /** The schemas of the operators, other than PostgreSQL's own, that it or anything on it uses. */
+  readonly operatorSchemas?: readonly string[]
   readonly attachments: readonly Attachment[]
   readonly dependents: readonly Dependent[]
 }
@@ -126,6 +128,12 @@ const ATTACHMENTS = `
   ) attached(kind, what, sql, "column", index)
   UNION ALL ${STATISTICS}) attachments ORDER BY kind = 'note', what`
 
+const OPERATOR_SCHEMAS = `
+  SELECT DISTINCT nspname FROM pg_depend d
+    JOIN pg_depend used ON used.classid = d.classid AND used.objid = d.objid AND used.refclassid = 'pg_operator'::regclass
+    JOIN pg_operator o ON o.oid = used.refobjid JOIN pg_namespace n ON n.oid = o.oprnamespace
+  WHERE ${DEPENDS_ON_RELATION} AND (d.classid <> 'pg_rewrite'::regclass OR d.deptype <> 'n') ORDER BY 1`
+
 export async function readSnapshots(
   read: Reader,
   views: readonly LiveView[],
@@ -135,7 +143,7 @@ export async function readSnapshots(
   const belongings = byKey(
     await read<Belongings>(`
       SELECT ${ESSENTIALS}, coalesce(c.reloptions, '{}') AS options,
-        (SELECT amname FROM pg_am WHERE oid = c.relam) AS "accessMethod",
+        (SELECT amname FROM pg_am WHERE oid = c.relam) AS "accessMethod", ARRAY(${OPERATOR_SCHEMAS}) AS "operatorSchemas",
         ${jsonList(ATTACHMENTS)} AS attachments, ${jsonList(dependentsOf(DEPENDS_ON_RELATION))} AS dependents
       FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid), format('%s', c.oid::regclass) self`),
   )

@@ -14,14 +14,12 @@ export interface LiveView extends Name {
   readonly reads: readonly string[]
   /** Those among them whose rows a function that it calls takes or returns. It stands on that function's OID. */
   readonly boundTo?: readonly string[]
-  /** Whether it calls a function that may read other relations unseen. */
-  readonly callsFunctions?: boolean
   /** The keys of the relations whose row type one of its columns has. */
   readonly holdsRowsOf: readonly string[]
 }
 
 /** SQL for the relation whose row type, or array of it, a type is. */
-function rowTypeOwner(type: string): string {
+export function rowTypeOwner(type: string): string {
   return `(SELECT nullif(e.typrelid, 0) FROM pg_type t
     JOIN pg_type e ON e.oid = coalesce(nullif(t.typelem, 0), t.oid) WHERE t.oid = ${type})`
 }
@@ -33,14 +31,6 @@ export const DEPENDS_ON_RELATION = `d.refclassid IN ('pg_class'::regclass, 'pg_t
 
 /** OIDs below this are PostgreSQL's own. */
 export const FIRST_USER_OID = 16384
-
-/** SQL condition, given the view `c`. Functions in C are taken to read nothing. */
-export const CALLS_FUNCTIONS = `EXISTS (
-  SELECT FROM pg_depend d WHERE d.classid = 'pg_rewrite'::regclass
-    AND d.objid = (SELECT oid FROM pg_rewrite WHERE ev_class = c.oid AND rulename = '_RETURN')
-    AND d.refclassid IN ('pg_proc'::regclass, 'pg_operator'::regclass) AND (
-      SELECT lanname <> 'c' AND (lanname <> 'internal' OR prokind = 'a') FROM pg_proc p JOIN pg_language l ON l.oid = prolang
-      WHERE p.oid = CASE d.refclassid WHEN 'pg_proc'::regclass THEN d.refobjid ELSE (SELECT oprcode FROM pg_operator WHERE oid = d.refobjid) END))`
 
 /** Each view that calls a function on the rows of a view, with all the relations that such a function depends on. */
 const BINDINGS = `
@@ -80,7 +70,6 @@ export function readViewsFrom(read: Reader, roots: readonly Name[]): Promise<Liv
         ) used(source) WHERE source <> c.oid ORDER BY 1
       ) AS reads,
       ARRAY(SELECT DISTINCT ${keyOfOid('source')} FROM bindings WHERE caller = c.oid ORDER BY 1) AS "boundTo",
-      ${CALLS_FUNCTIONS} AS "callsFunctions",
       array_remove(ARRAY(
         SELECT ${keyOfOid(rowTypeOwner('a.atttypid'))}
         FROM pg_attribute a WHERE a.attrelid = c.oid AND a.atttypid >= ${FIRST_USER_OID}

@@ -12,6 +12,7 @@ export interface Change extends Decision {
   readonly previous?: Snapshot
   /** The columns that it is to have, where they may differ from before. */
   readonly columns?: readonly string[]
+  readonly printQuery?: Finding['printQuery']
   readonly options: Options
   readonly tablespace: string | null
   readonly indexes: IndexPlan
@@ -52,8 +53,10 @@ export function mergeParts(first: Parts, second: Parts): Parts {
 export function mergeSnapshots(live: Snapshot, earlier: Snapshot): Snapshot {
   if (earlier.standIn) {
     const { definition, equalities, columnTypes, options, tablespace, accessMethod } = earlier
+    const operatorSchemas = [...(live.operatorSchemas ?? []), ...(earlier.operatorSchemas ?? [])]
     return {
       ...live,
+      operatorSchemas,
       definition,
       equalities,
       columnTypes,
@@ -95,6 +98,7 @@ export function changeFor(
   const options = parseOptions(previous?.materialized && !materialized ? [] : previous?.options)
   return {
     previous,
+    printQuery: finding?.printQuery,
     columns: finding?.trial.columns.map(({ name }) => name),
     options: mergeOptions(options, query && declared!.options),
     tablespace:
@@ -108,5 +112,6 @@ export function changeFor(
         ? planIndexes(declared!.indexes, finding.indexForms, existing, owned)
         : { kept: existing, added: [], dropped: [], owned, declared: [] },
     ...decision,
+    subject: { ...decision.subject, operatorSchemas: previous?.operatorSchemas },
   }
 }

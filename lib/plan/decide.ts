@@ -43,6 +43,12 @@ interface Outcome extends Omit<Decision, 'aside'> {
   readonly hidden: readonly string[]
 }
 
+interface Evidence {
+  readonly findings: ReadonlyMap<string, Finding>
+  /** The keys of the live views that call a function which may read views. */
+  readonly callers: ReadonlySet<string>
+}
+
 function ownVerdict(subject: Subject, finding: Finding | undefined, intent: Intent): Verdict {
   const { key, live, down, query, declared, materialized } = subject
   if (intent.drop?.has(key)) return { action: 'drop', reason: 'it was asked for' }
@@ -116,7 +122,7 @@ function wantsRows(
 function propagate(
   subjects: readonly Subject[],
   verdicts: ReadonlyMap<string, Verdict>,
-  findings: ReadonlyMap<string, Finding>,
+  { findings, callers }: Evidence,
   intent: Intent,
 ): Outcome[] {
   const outcomes = new Map<string, Outcome>()
@@ -126,11 +132,11 @@ function propagate(
     const inSight =
       follows.length > 0 ? [...reachable(reads, (source) => outcomes.get(source)?.subject.reads ?? [])] : []
     const callsFunctions =
-      Boolean((findings.get(key)?.trial ?? live)?.callsFunctions) ||
+      (findings.get(key)?.callsFunctions ?? callers.has(key)) ||
       known(reads).some((source) => !source.subject.materialized && source.callsFunctions)
     const hidden = [
       ...follows.filter((source) => callsFunctions || !inSight.includes(source)),
-      ...(live?.boundTo ?? []),
+      ...(subject.boundTo ?? []),
     ]
     const beneath = known([...reads, ...hidden])
 
@@ -188,16 +194,12 @@ function propagate(
  * without locking that view's readers out, the plain view has to be made anew aside as well;
  * that in turn affects everything above it, so deciding repeats until nothing more follows.
  */
-export function decide(
-  subjects: readonly Subject[],
-  findings: ReadonlyMap<string, Finding>,
-  intent: Intent,
-): Decision[] {
+export function decide(subjects: readonly Subject[], evidence: Evidence, intent: Intent): Decision[] {
   const verdicts = new Map(
-    subjects.map((subject) => [subject.key, ownVerdict(subject, findings.get(subject.key), intent)]),
+    subjects.map((subject) => [subject.key, ownVerdict(subject, evidence.findings.get(subject.key), intent)]),
   )
   for (;;) {
-    const outcomes = byKey(propagate(subjects, verdicts, findings, intent))
+    const outcomes = byKey(propagate(subjects, verdicts, evidence, intent))
     const feeding = ({ subject, hidden, fill }: Outcome): Outcome[] =>
       fill || !subject.materialized
         ? [...subject.reads, ...hidden].flatMap((key) => outcomes.get(key) ?? [])

@@ -1,6 +1,7 @@
 import type { Column, Index, Shape } from '../catalog/shapes'
 import { didYouMean } from '../did-you-mean'
 import { PgViewsError } from '../errors'
+import type { Redirection } from '../sql/redirect'
 import { labelOf, type Subject, titleOf } from './subject'
 
 /** What PostgreSQL made of a subject's query in a trial. */
@@ -8,6 +9,10 @@ export interface Finding {
   readonly trial: Shape
   readonly live?: Shape
   readonly sameDefinition: boolean
+  /** The trial's definition, pointed at its real sources or where `to` moves them. */
+  readonly printQuery: (to: Redirection) => string
+  /** Whether the trial calls a function that may read views. Only known where some view has `dependencies`. */
+  readonly callsFunctions: boolean
   /** For each declared index, every form in which PostgreSQL may print it. The first is the one to create. */
   readonly indexForms: readonly (readonly Index[])[]
 }

@@ -34,8 +34,8 @@ function unchecked(sql: string): string {
   return `SET LOCAL check_function_bodies = off; ${sql}\n; SET LOCAL check_function_bodies = on`
 }
 
-function define(routine: StoredFunction, name: Name = routine): string {
-  return `CREATE OR REPLACE ${routine.kind} ${name.key}${routine.definition}`
+function define(routine: StoredFunction): string {
+  return `CREATE OR REPLACE ${routine.kind} ${routine.key}${routine.definition}`
 }
 
 function alterPolicy({ name, table, using, check }: Policy): string {
@@ -60,6 +60,18 @@ function carriedBy(views: ReadonlyMap<Subject, Snapshot>): Carried[] {
   return sourcesFirst(unique, ({ routine }) => routine.calls)
 }
 
+/** Takes out those that need none of the views that are still to come, nor a function that waits for one. */
+function takeReady<Entry extends Carried>(
+  waiting: Set<Entry>,
+  toCome: ReadonlySet<string>,
+  steps: (entry: Entry) => Step[],
+): Step[] {
+  const isReady = ({ routine }: Entry): boolean =>
+    ![...('rowTypes' in routine ? routine.rowTypes : []), ...routine.reads].some((key) => toCome.has(key)) &&
+    ![...waiting].some((other) => other.routine !== routine && routine.calls.includes(other.routine.oid))
+  return [...waiting].flatMap((entry) => (isReady(entry) && waiting.delete(entry) ? steps(entry) : []))
+}
+
 /** `views` are those that are made anew, each as it was. */
 export function routineSteps(views: ReadonlyMap<Subject, Snapshot>, environment: Environment): RoutineSteps {
   const keys = new Set([...views.keys()].map(({ key }) => key))
@@ -69,15 +81,13 @@ export function routineSteps(views: ReadonlyMap<Subject, Snapshot>, environment:
       entry.routine.kind !== 'POLICY' && entry.routine.rowTypes.some((key) => keys.has(key)),
   )
   const [waiting, standing] = [new Set(remade), new Set(remade)]
-  const create = (entry: Carried<StoredFunction>): Step[] => {
+  const finish = (entry: Carried): Step[] => {
     const { routine } = entry
+    if (routine.kind === 'POLICY') return [stepOf(entry, alterPolicy(routine))]
     const access = restoreAccess(`ROUTINE ${routine.signature}`, routine, environment).map(({ sql }) => sql)
-    waiting.delete(entry)
-    return [unchecked(define(routine)), ...access, ...routine.notes].map((sql) => stepOf(entry, sql))
+    const belongings = remade.some((other) => other === entry) ? [...access, ...routine.notes] : []
+    return [define(routine), ...belongings].map((sql) => stepOf(entry, sql))
   }
-  const isReady = ({ routine }: Carried<StoredFunction>, toCome: ReadonlySet<string>): boolean =>
-    ![...routine.rowTypes, ...routine.reads].some((key) => toCome.has(key)) &&
-    ![...waiting].some((other) => other.routine !== routine && routine.calls.includes(other.routine.oid))
   return {
     setAside: remade.map((entry) =>
       stepOf(
@@ -85,10 +95,9 @@ export function routineSteps(views: ReadonlyMap<Subject, Snapshot>, environment:
         `ALTER ROUTINE ${entry.routine.signature} RENAME TO ${identifier(oldName(entry.routine).name)}`,
       ),
     ),
-    create: (toCome) => [...waiting].flatMap((entry) => (isReady(entry, toCome) ? create(entry) : [])),
-    finish: carried.map((entry) =>
-      stepOf(entry, entry.routine.kind === 'POLICY' ? alterPolicy(entry.routine) : define(entry.routine)),
-    ),
+    create: (toCome) =>
+      takeReady(waiting, toCome, (entry) => [stepOf(entry, unchecked(define(entry.routine)))]),
+    finish: carried.flatMap(finish),
     drop: (key) =>
       [...standing].reverse().flatMap((entry) => {
         const { rowTypes, reads } = entry.routine
@@ -99,23 +108,25 @@ export function routineSteps(views: ReadonlyMap<Subject, Snapshot>, environment:
   }
 }
 
-/** Tries them on copies of the views, under other names. One that calls another is left to the swap. */
-export function rehearseRoutines(
+/**
+ * Tries them on copies of the views, to be rolled back. Each call gives the steps for those that need none of the
+ * views that are still to come. A function keeps its name, by which its body and its callers know it.
+ */
+export function routineRehearsal(
   views: ReadonlyMap<Subject, Snapshot>,
-  redirection: Redirection,
+  toCopies: Redirection,
   trialName: (schema: string) => Name,
-): Step[] {
-  const carried = carriedBy(views)
-  const oids = carried.map(({ routine }) => routine.oid)
-  return carried.flatMap((entry) => {
+): (toCome: ReadonlySet<string>) => Step[] {
+  const waiting = new Set(carriedBy(views))
+  const rehearse = (entry: Carried): Step[] => {
     const { routine, subject } = entry
-    if (routine.calls.some((oid) => oids.includes(oid))) return []
-    const name = trialName(subject.schema)
+    if (routine.kind !== 'POLICY') {
+      const setAside = `ALTER ROUTINE ${routine.signature} RENAME TO ${identifier(trialName(routine.schema).name)}`
+      return [setAside, unchecked(redirect(define(routine), toCopies).sql)].map((sql) => stepOf(entry, sql))
+    }
     // ALTER POLICY would lock the table.
-    const sql =
-      routine.kind === 'POLICY'
-        ? `CREATE VIEW ${name.key} AS SELECT FROM ${routine.table.key} WHERE (${routine.using ?? 'true'}) AND (${routine.check ?? 'true'})`
-        : define(routine, name)
-    return stepOf(entry, unchecked(redirect(sql, redirection).sql))
-  })
+    const query = `SELECT FROM ${routine.table.key} WHERE (${routine.using ?? 'true'}) AND (${routine.check ?? 'true'})`
+    return [stepOf(entry, `CREATE VIEW ${trialName(subject.schema).key} AS ${redirect(query, toCopies).sql}`)]
+  }
+  return (toCome) => takeReady(waiting, toCome, rehearse)
 }

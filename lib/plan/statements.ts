@@ -71,12 +71,15 @@ function inGrantingOrder(grants: readonly Grant[], owner: string): Grant[] {
   return [...new Set([...ordered, ...grants])]
 }
 
+/** A view or a function, as GRANT names it. */
+export type Securable = `${'TABLE' | 'ROUTINE'} ${string}`
+
 /**
- * Gives a new view or function, such as `TABLE "a"."b"`, the owner and exactly the grants of the old. Default
+ * Gives a new view or function the owner and exactly the grants of the old. Default
  * privileges would add their own, and `grantees` are others that it has got.
  */
 export function restoreAccess(
-  object: `${'TABLE' | 'ROUTINE'} ${string}`,
+  object: Securable,
   { owner, hasAcl, grants }: Access,
   { defaultGrantees, settings }: Environment,
   grantees: readonly (string | null)[] = [],

@@ -19,17 +19,17 @@ export interface Step {
   readonly excerpt?: (position: number) => string | undefined
 }
 
-/** Creates `name` from the subject's declared query, or else from `definition`. */
+/** Creates `name` from the subject's declared query, or from `printed` if that is given. */
 export function createStep(
   subject: Subject,
   name: Name,
   storage: Storage,
-  definition: string | undefined,
+  printed: string | undefined,
   redirection?: Redirection,
 ): Step {
-  const source = subject.query?.sql ?? definition!
+  const source = printed ?? subject.query!.sql
   const query = redirection
-    ? redirect(source, redirection, subject.query?.mentions)
+    ? redirect(source, redirection, printed === undefined ? subject.query!.mentions : undefined)
     : { sql: source, origin: (position: number) => position }
   const [before, after] = aroundQuery(name, storage)
   return {

@@ -6,7 +6,7 @@ import { byKey, sourcesFirst } from '../graph'
 import { derivedName, identifier, type Name, named } from '../sql/name'
 import { redirect, type Redirection } from '../sql/redirect'
 import { type Change, isMadeAnew, losesOid } from './change'
-import { rehearseRoutines, type RoutineSteps, routineSteps } from './routines'
+import { routineRehearsal, type RoutineSteps, routineSteps } from './routines'
 import { createIndex, createStatistics, kindOf, restoreAccess } from './statements'
 import { createStep, type Step } from './step'
 import type { Resolver, Subject } from './subject'
@@ -31,6 +31,8 @@ export interface Steps {
 /** Where a view is made for the time being, and where its SQL finds the others. */
 interface Site {
   readonly name: Name
+  /** The views that are elsewhere for the time being, by key. */
+  readonly moved?: ReadonlyMap<string, Name>
   readonly redirection?: Redirection
   readonly indexName: (name: string) => string
   readonly statisticsName: (name: Name) => Name
@@ -76,7 +78,10 @@ function define(change: Change, site: Site, replace = false): Step {
     tablespace,
     accessMethod: previous?.accessMethod,
   }
-  return createStep(subject, site.name, storage, previous?.definition, site.redirection)
+  // Only PostgreSQL's own print of a query can be pointed at other names with no doubt about its meaning.
+  const redirection = subject.reads.some((key) => site.moved?.has(key)) ? site.redirection : undefined
+  if (!subject.query) return createStep(subject, site.name, storage, previous!.definition, redirection)
+  return createStep(subject, site.name, storage, redirection && change.printQuery!(redirection))
 }
 
 /** The owner comes before any fill, or the rows would pass row-level security as someone else. */
@@ -182,6 +187,7 @@ export function stepsFor(changes: readonly Change[], context: Context): Steps {
   const redirection = redirectionTo(asideNames, context.resolve)
   const asideSite = ({ key, subject, action }: Change): Site => ({
     name: asideNames.get(key) ?? subject,
+    moved: asideNames,
     redirection,
     indexName: (name) =>
       action === 'recreate' || context.isTaken(named(subject.schema, name).key)
@@ -247,29 +253,30 @@ export function rehearsalFor(
   context: Context,
   trialName: (schema: string) => Name,
 ): Step[] {
-  // A view that calls a function on the rows of another could not call it on those of a copy.
-  const changed = changes.filter(
-    ({ action, subject }) => action !== 'keep' && action !== 'drop' && !subject.live?.boundTo?.length,
-  )
+  const changed = changes.filter(({ action }) => action !== 'keep' && action !== 'drop')
   if (!changed.some((change) => change.previous && isMadeAnew(change))) return []
 
   const names = new Map(changed.map(({ key, subject }) => [key, trialName(subject.schema)]))
   const redirection = redirectionTo(names, context.resolve)
   const site = ({ key, subject }: Change): Site => ({
     name: names.get(key)!,
+    moved: names,
     redirection,
     indexName: () => trialName(subject.schema).name,
     statisticsName: ({ schema }) => trialName(schema),
   })
+  const toCome = new Set(names.keys())
+  const routines = routineRehearsal(predecessors(changes), redirection!, trialName)
   return [
-    ...changed.flatMap((change) =>
-      isMadeAnew(change)
+    ...changed.flatMap((change) => {
+      toCome.delete(change.key)
+      const steps = isMadeAnew(change)
         ? [...create(change, site(change), context), ...populate({ ...change, fill: false }, site(change))]
-        : define(change, site(change)),
-    ),
+        : [define(change, site(change))]
+      return [...steps, ...routines(toCome)]
+    }),
     ...changed.flatMap((change) =>
       attach(change, site(change), isMadeAnew(change) ? ['trigger', 'rule', 'default'] : []),
     ),
-    ...rehearseRoutines(predecessors(changes), redirection!, trialName),
   ]
 }

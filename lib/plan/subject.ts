@@ -1,3 +1,4 @@
+import type { RowFunction } from '../catalog/calls'
 import type { Occupant } from '../catalog/names'
 import type { ViewRecord } from '../catalog/records'
 import type { Snapshot } from '../catalog/snapshots'
@@ -8,6 +9,7 @@ import { byKey, levels } from '../graph'
 import { display, type Name, named, qualified } from '../sql/name'
 import type { Query } from '../sql/query'
 import type { Redirection } from '../sql/redirect'
+import { usesIn } from '../sql/words'
 
 /** What there is before an operation. */
 export interface Survey {
@@ -51,16 +53,24 @@ export interface Subject extends Name {
   readonly reads: readonly string[]
   /** The keys of the views that it reads out of the SQL's sight. */
   readonly follows: readonly string[]
+  /** The keys of the relations beneath the functions on a view's rows that it calls. */
+  readonly boundTo?: readonly string[]
+  /** To add to the search path when printed SQL is read back for it. */
+  readonly operatorSchemas?: readonly string[]
 }
 
 /** Gives the key that a reference in SQL will mean once all views exist. */
 export type Resolver = (...reference: Parameters<Redirection>) => string | undefined
 
 /** A subject for a statement that is no part of a plan. */
-export function bareSubject(view: Name & { readonly materialized: boolean }, declared?: PlacedView): Subject {
+export function bareSubject(
+  view: Name & Pick<Subject, 'materialized' | 'operatorSchemas'>,
+  declared?: PlacedView,
+): Subject {
   return {
     ...named(view.schema, view.name),
     materialized: view.materialized,
+    operatorSchemas: view.operatorSchemas,
     declared,
     reads: [],
     follows: [],
@@ -105,8 +115,26 @@ export function readsOf(query: Query, resolve: Resolver): string[] {
   return [...new Set(mentioned.flatMap((mention) => resolve(mention) ?? []))]
 }
 
+/** Until a view exists, only its text tells which functions it calls. One that takes a view's rows gets them from that view. */
+function sourcesOfCalls(
+  sql: string | undefined,
+  reads: readonly string[],
+  functions: readonly RowFunction[],
+): string[] {
+  if (sql === undefined || functions.length === 0) return []
+  const called = [...usesIn(sql)].flatMap(([use, { name }]) => (use === 'called' ? name : []))
+  return functions.flatMap(({ name, takes, sources }) =>
+    called.includes(name) && takes.every((key) => reads.includes(key)) ? sources : [],
+  )
+}
+
 /** The subjects in levels, each reading only earlier ones. */
-export function arrangeSubjects(survey: Survey, intent: Intent, resolve: Resolver): Subject[][] {
+export function arrangeSubjects(
+  survey: Survey,
+  intent: Intent,
+  resolve: Resolver,
+  functions: readonly RowFunction[],
+): Subject[][] {
   const down = byKey(intent.down ?? [])
   const wanted = [...survey.declared.values()].filter(
     ({ key }) => intent.queries?.has(key) || survey.live.has(key),
@@ -120,6 +148,11 @@ export function arrangeSubjects(survey: Survey, intent: Intent, resolve: Resolve
           survey.live.get(key),
         ]
         const before = down.get(key)?.standIn ? down.get(key) : (live ?? down.get(key))
+        const reads = query ? readsOf(query, resolve) : before!.reads
+        const sql = query?.sql ?? down.get(key)?.definition
+        const boundTo = [...(live?.boundTo ?? []), ...sourcesOfCalls(sql, reads, functions)].filter(
+          (source) => source !== key,
+        )
         return {
           schema,
           name,
@@ -130,7 +163,8 @@ export function arrangeSubjects(survey: Survey, intent: Intent, resolve: Resolve
           live,
           down: down.get(key),
           materialized: (query ? declared! : before!).materialized,
-          reads: query ? [...new Set([...readsOf(query, resolve), ...(live?.boundTo ?? [])])] : before!.reads,
+          reads: [...new Set([...reads, ...boundTo])],
+          boundTo,
           follows: declared?.follows ?? [],
         }
       },

@@ -67,7 +67,7 @@ async function refreshBySwap(session: Session, job: Job, { maxAge }: RefreshOpti
     survey: { records },
   } = await reconcile(session, async () => {
     const survey = await surveyOf(session, job, true)
-    digests = await readViewDigests(session.readPlain, [...survey.records.values()])
+    digests = await readViewDigests(session.readQuickly, [...survey.records.values()])
     const rebuild = new Set(job.views.filter((view) => isDue(view, survey, maxAge)).map(({ key }) => key))
     const down = standInsAmong(rebuild, survey)
     const plan = await prepare(session, survey, { rebuild, down, rebuildsOnlyReaders: true })

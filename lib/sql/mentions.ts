@@ -8,7 +8,7 @@ import { referenceIn } from './words'
 export interface Mention extends Reference {
   /**
    * `source` is read or written by a query; `object` is what DDL acts on; `qualifier` is `schema.view.`;
-   * `literal` is a string that PostgreSQL reads as a regclass.
+   * `literal` is a string that PostgreSQL reads as a regclass or a regtype.
    */
   readonly role: 'source' | 'object' | 'type' | 'qualifier' | 'literal'
   readonly location: number
@@ -20,7 +20,7 @@ export interface Mention extends Reference {
 const WRITES = new Set(['InsertStmt', 'UpdateStmt', 'DeleteStmt'])
 /** PostgreSQL's own functions whose first parameter is a regclass that can be a view. */
 const TAKES_REGCLASS =
-  /^(pg_(relation|total_relation|table|indexes)_size|pg_relation_(filenode|filepath|is_updatable)|pg_column_is_updatable|table_to_xml\w*)$/
+  /^(regclass|pg_(relation|total_relation|table|indexes)_size|pg_relation_(filenode|filepath|is_updatable)|pg_column_is_updatable|table_to_xml\w*)$/
 
 interface Context {
   /** The names that mean a CTE here. */
@@ -41,7 +41,7 @@ function relationMention(relation: RangeVar, role: Mention['role']): Mention {
 function regclassArgument(key: string, node: object): Node | undefined {
   if (key === 'TypeCast') {
     const { typeName, arg } = node as TypeCast
-    return nameParts(typeName?.names).at(-1) === 'regclass' ? arg : undefined
+    return ['regclass', 'regtype'].includes(nameParts(typeName?.names).at(-1)!) ? arg : undefined
   }
   const { funcname, args } = node as FuncCall
   return key === 'FuncCall' && TAKES_REGCLASS.test(nameParts(funcname).at(-1)!) ? args?.[0] : undefined

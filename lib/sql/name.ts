@@ -40,9 +40,14 @@ export function derivedName(readable: string, unique: string): string {
   return `${characters.join('')}_${digest}`
 }
 
+export function fromKey(key: string): Name {
+  const [schema, name] = [...key.matchAll(/"((?:[^"]|"")*)"/g)].map(([, part]) => part!.replaceAll('""', '"'))
+  return named(schema!, name!)
+}
+
 /** `display`, from a key. */
 export function displayKey(key: string): string {
-  return [...key.matchAll(/"((?:[^"]|"")*)"/g)].map(([, part]) => part!.replaceAll('""', '"')).join('.')
+  return display(fromKey(key))
 }
 
 /** Whether a reference could mean this name, without asking the search path. */

@@ -2,15 +2,15 @@ import type { ColumnRef, RangeVar } from 'libpg-query'
 import { applyEdits, type Edit, type Edited } from './edit'
 import { text } from './literal'
 import { type Mention, mentions } from './mentions'
-import { identifier, qualified, type Reference } from './name'
-import { parse, type Token, tokens } from './parser'
+import { display, identifier, qualified, type Reference } from './name'
+import { parse, SqlTextError, type Token, tokens } from './parser'
 import { referencesIn } from './scopes'
 import { nodesOfType } from './tree'
 import { quoteLaterKeywords } from './words'
 
 /** Gives the name to use instead, or nothing to leave the reference alone. */
 export type Redirection = (
-  reference: Reference & { readonly role?: Mention['role'] },
+  reference: Reference & Partial<Pick<Mention, 'role' | 'aliased'>>,
 ) => Reference | undefined
 
 interface Move {
@@ -18,30 +18,38 @@ interface Move {
   readonly target: Reference
 }
 
-/** The targets that have to keep their old names as aliases, because a new name would change what a reference means. */
-function needingAliases(
-  tree: unknown,
-  moves: readonly Move[],
-  references: ReadonlyMap<RangeVar, ColumnRef[]>,
-): Set<string> {
-  const relations = [...references.keys()]
-  const taken = new Set([
-    ...nodesOfType<string>(tree, 'aliasname'),
-    ...relations.map(({ relname }) => relname),
-  ])
-  const isSimple = ['lockedRels', 'InsertStmt', 'UpdateStmt', 'DeleteStmt'].every(
+interface Parsed {
+  readonly tree: unknown
+  readonly moves: readonly Move[]
+  readonly references: ReadonlyMap<RangeVar, readonly ColumnRef[]>
+}
+
+/** PostgreSQL prints each column's name and gives each source a name of its own, so in its text a source can simply be renamed. */
+function keepsNameInPrinted({ tree, references }: Parsed, { target }: Move): boolean {
+  const names = [...references.keys()].map(({ alias, relname }) => alias?.aliasname ?? relname)
+  const isQuery = ['lockedRels', 'InsertStmt', 'UpdateStmt', 'DeleteStmt'].every(
     (type) => nodesOfType(tree, type).length === 0,
   )
-  const unsafe = moves.filter(({ mention, target }) => {
-    const relation = relations.find(({ location = 0 }) => location === mention.location)
-    if (mention.role !== 'source' || mention.aliased) return false
-    return (
-      !isSimple ||
-      taken.has(target.name) ||
-      references.get(relation!)?.some(({ fields }) => fields!.length === 1)
-    )
-  })
-  return new Set(unsafe.map(({ target }) => qualified(target)))
+  return !isQuery || [...names, ...nodesOfType(tree, 'aliasname')].includes(target.name)
+}
+
+/** In other text the name may name a column too, so it stays as an alias, unless a namesake would then capture `schema.view.column`. */
+function keepsNameInWritten({ tree, moves, references }: Parsed, { mention, target }: Move): boolean {
+  const own = moves.filter((move) => qualified(move.target) === qualified(target)).map((move) => move.mention)
+  const isOwn = ({ location = 0, alias }: RangeVar): boolean =>
+    !alias && own.some((one) => one.location === location)
+  const relations = [...references.keys()]
+  const hasNamesake =
+    relations.some((relation) => relation.relname === mention.name && !relation.alias && !isOwn(relation)) ||
+    nodesOfType(tree, 'aliasname').includes(mention.name)
+  if (!hasNamesake || own.every(({ role }) => role !== 'qualifier')) return true
+
+  const isWholeRow = ({ fields = [] }: ColumnRef): boolean => fields.length === 1 || 'A_Star' in fields[1]!
+  if (!relations.filter(isOwn).some((relation) => references.get(relation)!.some(isWholeRow))) return false
+  throw new SqlTextError(
+    `it uses the whole row of ${display(mention)} beside another source of that name; give one an alias`,
+    '',
+  )
 }
 
 function aliasEdit({ name }: Mention, all: readonly Token[], first: number, last: number): Edit[] {
@@ -52,37 +60,53 @@ function aliasEdit({ name }: Mention, all: readonly Token[], first: number, last
   return [{ start: end, end, text: ` AS ${identifier(name)}` }]
 }
 
-/** Points SQL at other relations. Column references follow, so that no alias stays in a view that is made from it. */
-export function redirect(given: string, to: Redirection, known?: readonly Mention[]): Edited {
-  // SQL that comes without its mentions is PostgreSQL's own print.
-  const sql = known ? given : quoteLaterKeywords(given)
-  const moves = (known ?? mentions(sql)).flatMap((mention) => {
+/**
+ * Points SQL at other relations. `written` are the mentions of SQL that a person wrote. Without them it is taken to be
+ * PostgreSQL's own print, and no alias stays in a view that is made from the result.
+ */
+export function redirect(given: string, to: Redirection, written?: readonly Mention[]): Edited {
+  const sql = written ? given : quoteLaterKeywords(given)
+  const moves = (written ?? mentions(sql)).flatMap((mention) => {
     const target = to(mention)
     return target ? [{ mention, target }] : []
   })
   if (moves.length === 0) return { sql, origin: (position) => position }
 
   const [tree, all] = [parse(sql), tokens(sql)]
+  const parsed = { tree, moves, references: referencesIn(tree) }
   const indexAt = new Map(all.map(({ start }, index) => [start, index]))
-  const references = referencesIn(tree)
-  const aliased = needingAliases(tree, moves, references)
-  const qualifiersAt = new Map([...references].map(([{ location = 0 }, columns]) => [location, columns]))
+  const relationAt = new Map(
+    [...parsed.references.keys()].map((relation) => [relation.location ?? 0, relation]),
+  )
+  const targets = new Map(moves.map((move) => [qualified(move.target), move]))
+  const keeping = [...targets].filter(([, move]) =>
+    (written ? keepsNameInWritten : keepsNameInPrinted)(parsed, move),
+  )
 
   const editsFor = ({ mention, target }: Move): Edit[] => {
     const first = indexAt.get(mention.location)!
     const last = first + 2 * (mention.parts - 1)
-    const replace = (by: string): Edit => ({ start: mention.location, end: all[last]!.end, text: by })
-    const keepsName = aliased.has(qualified(target))
+    const replace = (by: string, until = last): Edit => ({
+      start: mention.location,
+      end: all[until]!.end,
+      text: by,
+    })
+    const keepsName = keeping.some(([key]) => key === qualified(target))
     if (mention.role === 'literal') return [replace(text(qualified(target)))]
     if (mention.role === 'qualifier')
       return [replace(keepsName ? identifier(mention.name) : qualified(target))]
-    if (mention.role !== 'source' || mention.aliased) return [replace(qualified(target))]
+
+    const relation = relationAt.get(mention.location)
+    const repeatsName =
+      !written && !keepsName && relation?.alias?.aliasname === mention.name && !relation.alias.colnames
+    if (mention.role !== 'source' || (mention.aliased && !repeatsName)) return [replace(qualified(target))]
     if (keepsName) return [replace(qualified(target)), ...aliasEdit(mention, all, first, last)]
-    const qualifiers = (qualifiersAt.get(mention.location) ?? []).map(
-      ({ location = 0 }) => all[indexAt.get(location)!]!,
-    )
+    const qualifiers = (parsed.references.get(relation!) ?? [])
+      .filter(({ fields }) => fields!.length > 1)
+      .map(({ location = 0 }) => all[indexAt.get(location)!]!)
+    const aliasLength = !repeatsName ? 0 : all[last + 1]!.text.toUpperCase() === 'AS' ? 2 : 1
     return [
-      replace(qualified(target)),
+      replace(qualified(target), last + aliasLength),
       ...qualifiers.map(({ start, end }) => ({ start, end, text: identifier(target.name) })),
     ]
   }

@@ -1,6 +1,6 @@
-import type { Alias, ColumnRef, Node, RangeVar } from 'libpg-query'
+import type { Alias, ColumnRef, FuncCall, Node, RangeVar } from 'libpg-query'
 import { nameParts } from './parser'
-import { type Branch, branchesOf, walk } from './tree'
+import { type Branch, branchesOf, nodesOfType, walk } from './tree'
 
 /** Something in a FROM clause, by the name that column references use. */
 interface Item {
@@ -17,7 +17,13 @@ function itemsOf(node: Node | undefined): Item[] {
   if ('RangeVar' in node)
     return [{ name: alias?.aliasname ?? node.RangeVar.relname, relation: node.RangeVar }]
   if ('RangeTableSample' in node) return itemsOf(node.RangeTableSample.relation)
-  if ('JoinExpr' in node && !alias) return [...itemsOf(node.JoinExpr.larg), ...itemsOf(node.JoinExpr.rarg)]
+  if ('JoinExpr' in node && !alias) {
+    const { larg, rarg, join_using_alias: using } = node.JoinExpr
+    return [...itemsOf(larg), ...itemsOf(rarg), { name: using?.aliasname }]
+  }
+  if ('RangeFunction' in node && !alias) {
+    return [{ name: nameParts(nodesOfType<FuncCall>(node, 'FuncCall')[0]?.funcname).at(-1) }]
+  }
   return [{ name: alias?.aliasname }]
 }
 

@@ -69,12 +69,17 @@ describe('access to a view that is made anew', () => {
           CREATE FUNCTION id_of(r v) RETURNS int IMMUTABLE STRICT COST 7 RETURN (r).id;
           CREATE FUNCTION id_of(many v[], OUT id int, OUT one v) LANGUAGE plpgsql AS 'BEGIN one = many[1]; id = public.id_of(one); END';
           CREATE FUNCTION last_id() RETURNS int BEGIN ATOMIC SELECT max(id_of(r)) FROM all_rows() r; END;
-          CREATE PROCEDURE look() BEGIN ATOMIC SELECT count(id) FROM v; END;
+          CREATE PROCEDURE look(wanted int) BEGIN ATOMIC SELECT count(id) FROM v WHERE id = wanted; END;
           CREATE VIEW callers AS SELECT id, last_id() FROM all_rows(); GRANT SELECT ON callers TO ${caller};
           ALTER FUNCTION id_of(v) OWNER TO ${owner}; COMMENT ON FUNCTION all_rows IS 'All rows'; COMMENT ON PROCEDURE look IS 'A look';
           REVOKE ALL ON FUNCTION all_rows FROM PUBLIC; GRANT EXECUTE ON FUNCTION all_rows TO ${owner} WITH GRANT OPTION;
           SET ROLE ${owner}; GRANT EXECUTE ON FUNCTION all_rows TO ${caller}; RESET ROLE;
-          ALTER DEFAULT PRIVILEGES GRANT EXECUTE ON FUNCTIONS TO ${stranger}`)
+          ALTER DEFAULT PRIVILEGES GRANT EXECUTE ON FUNCTIONS TO ${stranger};
+          CREATE FUNCTION open_up() RETURNS event_trigger LANGUAGE plpgsql AS $$ DECLARE made text; BEGIN
+            FOR made IN SELECT object_identity FROM pg_event_trigger_ddl_commands() WHERE object_identity !~ 'pgviews' LOOP
+              EXECUTE format('GRANT EXECUTE ON ROUTINE %s TO ${caller}', made);
+            END LOOP; END $$;
+          CREATE EVENT TRIGGER open_up ON ddl_command_end WHEN TAG IN ('CREATE FUNCTION') EXECUTE FUNCTION open_up()`)
         await expectKept(async () => [
           await belongings(db, 'callers'),
           await db.rows(`SELECT oid::regprocedure::text, prosecdef, proconfig, procost, provolatile, proisstrict, proowner, obj_description(oid, 'pg_proc'),
@@ -100,6 +105,30 @@ describe('access to a view that is made anew', () => {
         )
         expect((await (await db.connect(reader)).query('TABLE doc')).rowCount).to.equal(4)
       })
+    })
+  }
+
+  for (const [how, change] of Object.entries({
+    'a sync': (declare) => deploy(db, declare('price::bigint'), { force: true }),
+    'a migration': (declare) => migrate(db, declare('price'), steps(RETYPE)),
+  })) {
+    it(`goes on for declared views that call functions on its rows, in ${how}`, async () => {
+      const declare = (price) => [
+        view('listed', 'SELECT * FROM all_rows()'),
+        matview('ids', 'SELECT id_of(v) FROM v'),
+        matview('v', `SELECT id, ${price} FROM item`),
+      ]
+      await deploy(db, declare('price').slice(2))
+      await db.rows(
+        "CREATE FUNCTION all_rows() RETURNS SETOF v LANGUAGE sql AS 'TABLE public.v'; CREATE FUNCTION id_of(r v) RETURNS int RETURN (r).id",
+      )
+      await deploy(db, declare('price + 0 AS price'))
+      await db.rows("INSERT INTO item VALUES (4, 'rivet', 40)")
+      await change(declare)
+      expect([await columnsOf(db, 'listed'), await db.column('TABLE ids')]).to.deep.equal([
+        ['id integer', 'price bigint'],
+        [1, 2, 3, 4],
+      ])
     })
   }
 

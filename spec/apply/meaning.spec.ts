@@ -42,25 +42,46 @@ describe('a rebuilt view means what the old one meant', () => {
       await db.rows(`CREATE SCHEMA extensions; CREATE EXTENSION citext SCHEMA extensions; SET search_path = public, extensions;
         ALTER TABLE item ADD email citext DEFAULT 'Ann@example.org'; CREATE TABLE known AS SELECT 'ann@example.org'::citext AS email`)
       await deploy(db, entities)
-      await db.rows('CREATE VIEW mailing AS SELECT id, price FROM a JOIN known USING (email)')
+      await db.rows(
+        "CREATE VIEW mailing AS SELECT id, price FROM a JOIN known USING (email) WHERE NOT email = ''",
+      )
     })
 
     for (const [how, rebuild] of Object.entries({
       'a swap': async (options) => (await handle(db, entities, options)).refresh('a', SWAP),
       'a migration': (options) => migrate(db, entities, steps(RETYPE), options),
     })) {
-      it(`refuses ${how}, which works with that schema on the path`, async () => {
-        await db.rows('CREATE TABLE migrations (id serial, timestamp bigint, name text)')
-        const error = await refusal(db, () => rebuild({}), 'WOULD_LOSE_OBJECT')
-        expect(error.message).to.match(/public.mailing.*operator extensions.=.*search_path/)
-        await rebuild(onPath)
-        expect(await db.column('SELECT id FROM mailing')).to.have.length(3)
+      it(`keeps that operator in ${how}, in a view, an index and a policy`, async () => {
+        const reader = await db.createRole()
+        await db.rows(`CREATE INDEX others ON a (id) WHERE email IS DISTINCT FROM 'ann@example.org';
+          CREATE TABLE doc AS SELECT 1 AS id; ALTER TABLE doc ENABLE ROW LEVEL SECURITY; GRANT SELECT ON doc, a, known TO ${reader};
+          CREATE POLICY unknown ON doc USING (id NOT IN (SELECT id FROM a JOIN known USING (email)))`)
+        const before = await belongings(db, 'a')
+        await rebuild({})
+        const visible = (await (await db.connect(reader)).query('TABLE doc')).rows
+        expect([
+          await db.column('SELECT id FROM mailing ORDER BY 1'),
+          visible,
+          await belongings(db, 'a'),
+        ]).to.deep.equal([[1, 2, 3], [], before])
+      })
+
+      it(`refuses ${how} under a path that would give a view that operator`, async () => {
+        await db.rows(`RESET search_path; CREATE VIEW exact AS SELECT id, price FROM a JOIN known USING (email);
+          CREATE TABLE migrations (id serial, timestamp bigint, name text)`)
+        const error = await refusal(db, () => rebuild(onPath), 'WOULD_LOSE_OBJECT')
+        expect(error.message).to.match(/public.exact.*operator extensions.=.*search_path/)
       })
     }
   })
 
   for (const query of [
     'SELECT low.id FROM low JOIN item ON item.id = low.id',
+    'SELECT id, id AS low FROM low ORDER BY low',
+    'SELECT id FROM low WHERE id IN (SELECT low.id FROM low())',
+    'SELECT to_json(whole)::text AS id FROM (SELECT low.*::text FROM low) whole',
+    'SELECT low.id, (SELECT max(low.id) FROM item JOIN item other USING (id) AS low) FROM low',
+    'SELECT id, to_json(low)::text FROM public.low WHERE NOT EXISTS (SELECT FROM archive.low WHERE archive.low.id = public.low.id)',
     'SELECT public.low.id FROM public.low WHERE NOT EXISTS (SELECT FROM archive.low WHERE archive.low.id = public.low.id)',
     'SELECT low.id FROM low WHERE EXISTS (SELECT FROM item low WHERE low.price > 20 AND low.id = 3)',
     'SELECT low.id FROM archive.low WHERE low.id IN (SELECT low.id FROM low)',
@@ -70,6 +91,7 @@ describe('a rebuilt view means what the old one meant', () => {
   ]) {
     it(`prints and answers the same after a swap beneath ${query}`, async () => {
       await db.rows(`CREATE SCHEMA archive; CREATE TABLE archive.low AS SELECT 1 AS id;
+        CREATE FUNCTION low() RETURNS TABLE (id int, other int) LANGUAGE sql AS 'SELECT 1, 2';
         CREATE MATERIALIZED VIEW low AS SELECT id FROM item; CREATE VIEW oracle AS ${query}`)
       const declare = (filter) => [matview('low', `SELECT id FROM item ${filter}`), matview('high', query)]
       const views = await synced(declare(''))
@@ -87,6 +109,22 @@ describe('a rebuilt view means what the old one meant', () => {
       })
     })
   }
+
+  it('tells a source that gains a column from its namesake, and leaves no alias', async () => {
+    await db.rows('CREATE SCHEMA archive; CREATE TABLE archive.low AS SELECT 1 AS id')
+    for (const query of [
+      'SELECT id FROM low WHERE id > 1',
+      'SELECT id FROM public.low WHERE NOT EXISTS (SELECT FROM archive.low WHERE archive.low.id = public.low.id)',
+    ]) {
+      await deploy(db, [matview('low', 'SELECT id FROM item'), matview('high', query)])
+      const before = await printed('high')
+      await deploy(db, [matview('low', 'SELECT id, price FROM item'), matview('high', query)])
+      expect([await printed('high'), await db.column('TABLE high ORDER BY 1')]).to.deep.equal([
+        before,
+        [2, 3],
+      ])
+    }
+  })
 
   it('keeps the name of a column that is the whole row of a rebuilt view', async () => {
     const declare = (filter) => [
@@ -192,6 +230,9 @@ describe('a rebuilt view means what the old one meant', () => {
         sales,
         matview('shares', 'SELECT id, 100 * price / grand_total() AS percent FROM sales', { dependencies }),
         matview('total', 'SELECT grand_total()', { dependencies }),
+        matview('behind', 'SELECT sum(price) = max(grand_total) AS agrees FROM sales, by_hand', {
+          dependencies,
+        }),
         matview('report', 'SELECT sum(price) = max(grand_total) AS agrees FROM sales, total'),
         matview('plainly', 'SELECT id FROM sales', { dependencies }),
       ]
@@ -201,6 +242,7 @@ describe('a rebuilt view means what the old one meant', () => {
       await db.rows(
         "CREATE FUNCTION grand_total() RETURNS numeric STABLE LANGUAGE plpgsql AS 'BEGIN RETURN (SELECT sum(price) FROM public.sales); END'",
       )
+      await db.rows('CREATE VIEW by_hand AS SELECT grand_total()')
       views = await synced(declare(1))
       await db.rows("INSERT INTO item VALUES (4, 'rivet', 40)")
     })
@@ -215,7 +257,7 @@ describe('a rebuilt view means what the old one meant', () => {
         await rebuild()
         expect([
           await db.value('SELECT sum(percent)::int FROM shares'),
-          await db.column('TABLE report'),
+          await db.column('TABLE report UNION TABLE behind'),
         ]).to.deep.equal([100, [true]])
       })
     }
@@ -223,7 +265,7 @@ describe('a rebuilt view means what the old one meant', () => {
     it('while one that calls no function is still built aside', async () => {
       const results = await (await handle(db, declare(5))).plan()
       const late = results.filter(({ reason }) => reason.includes('after the swap')).map(({ name }) => name)
-      expect(late).to.have.members(['shares', 'total', 'report'])
+      expect(late).to.have.members(['shares', 'total', 'behind', 'report'])
     })
   })
 

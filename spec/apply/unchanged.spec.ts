@@ -17,8 +17,8 @@ describe('an unchanged sync', () => {
   let db
   const declare = () => [
     view('top', 'SELECT id, twice(id) FROM stored'),
-    view('every', "SELECT * FROM item WHERE size <> 'small'", { securityBarrier: true }),
-    view('fields', 'SELECT (pair()).*'),
+    view('every', "SELECT * FROM item WHERE size <> 'small' AND now() > 'epoch'", { securityBarrier: true }),
+    view('fields', 'SELECT ((pair()).one).*'),
     matview('stored', 'SELECT id FROM item', {
       concurrentIndex: 'id',
       indexes: [{ name: 'recent', on: 'id DESC', where: 'id > 1' }],
@@ -41,7 +41,8 @@ describe('an unchanged sync', () => {
 
   beforeEach(async () => {
     db = await itemDatabase(`CREATE TYPE size AS ENUM ('small', 'large'); ALTER TABLE item ADD size size;
-      CREATE FUNCTION twice(bigint) RETURNS bigint RETURN $1 * 2; CREATE TYPE couple AS (one int, two int);
+      CREATE FUNCTION twice(bigint) RETURNS bigint RETURN $1 * 2; CREATE SCHEMA far;
+      CREATE TYPE far.spot AS (x int); CREATE DOMAIN far.place AS far.spot; CREATE TYPE couple AS (one far.place, two int);
       CREATE FUNCTION pair() RETURNS couple LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
       CREATE SCHEMA watch; CREATE SEQUENCE watch.ddl; SELECT nextval('watch.ddl');
       CREATE FUNCTION watch.count() RETURNS event_trigger LANGUAGE plpgsql AS $$ BEGIN PERFORM nextval('watch.ddl'); END $$;
@@ -58,7 +59,9 @@ describe('an unchanged sync', () => {
       await db.rows('VACUUM FULL ANALYZE')
     },
     'DDL on other things': () =>
-      db.rows('CREATE TABLE other (id int); CREATE VIEW by_hand AS TABLE top; CREATE INDEX ON stored (id)'),
+      db.rows(
+        'CREATE TABLE other (id int); CREATE TYPE mood AS ENUM (); CREATE VIEW by_hand AS TABLE top; CREATE INDEX ON stored (id)',
+      ),
     'refreshes in each mode': async () => {
       for (const mode of [{}, { concurrently: true }, { swap: true }])
         await (await handle(db, declare())).refresh('stored', mode)
@@ -90,7 +93,7 @@ describe('an unchanged sync', () => {
     ['a drop', 'top', 'DROP VIEW top'],
     ['a renamed column of a view', 'top', 'ALTER VIEW top RENAME twice TO double'],
     ['a new column under *', 'every', 'ALTER TABLE item ADD stock int'],
-    ['a new field under *', 'fields', 'ALTER TYPE couple ADD ATTRIBUTE three int'],
+    ['a new field under *', 'fields', 'ALTER TYPE far.spot ADD ATTRIBUTE y int'],
     ['a changed option', 'every', 'ALTER VIEW every RESET (security_barrier)'],
     ['a dropped index', 'stored', 'DROP INDEX recent'],
     ['an emptied view', 'stored', 'REFRESH MATERIALIZED VIEW stored WITH NO DATA'],
@@ -115,6 +118,19 @@ describe('an unchanged sync', () => {
       await expectOnlyReads()
     })
   }
+
+  it('is not what follows the first fill of a source', async () => {
+    const entities = [
+      matview('lazy', 'SELECT id FROM item', { withData: false }),
+      matview('eager', 'TABLE lazy'),
+    ]
+    await deploy(db, entities, { prune: true })
+    await (await handle(db, entities)).refresh('lazy', { swap: true })
+    expect([(await deploy(db, entities)).eager, await db.column('TABLE eager')]).to.deep.equal([
+      'UPDATED',
+      [1, 2, 3],
+    ])
+  })
 
   it('is not what follows a hand edit that a swap has carried over', async () => {
     await db.rows('CREATE OR REPLACE VIEW top AS SELECT id, 0::bigint AS twice FROM stored')

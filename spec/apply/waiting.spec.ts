@@ -5,7 +5,7 @@ import { startEmbeddedServer } from '../support/embedded-server'
 import { failure } from '../support/failure'
 import { openLink } from '../support/link'
 import { migrate, steps } from '../support/migrating'
-import { createGate, deploy, handle, itemDatabase, matview, until } from '../support/views'
+import { createGate, deploy, handle, itemDatabase, matview, until, view } from '../support/views'
 
 describe('nobody waits longer than they must', () => {
   for (const [what, slow] of Object.entries({
@@ -13,15 +13,18 @@ describe('nobody waits longer than they must', () => {
     sync: (views) => views.sync({ rebuild: true }),
   })) {
     it(`not tenants in other schemas, for one tenant's long ${what}`, async () => {
-      const db = await itemDatabase('CREATE SCHEMA two; CREATE TABLE two.part (size int)')
+      const db = await itemDatabase(
+        'CREATE SCHEMA two; CREATE TABLE two.part (size int); CREATE VIEW shared AS SELECT 1',
+      )
       const gate = await createGate(db)
-      const one = await handle(db, [matview('stored', 'SELECT gate()')], { schema: 'one' })
+      const shared = view('public.shared', undefined)
+      const one = await handle(db, [shared, matview('stored', 'SELECT gate()')], { schema: 'one' })
       await one.sync()
       await gate.close()
       const running = slow(one)
       await gate.reached()
 
-      const [entities, options] = [[matview('stored', 'SELECT size FROM part')], { schema: 'two' }]
+      const [entities, options] = [[shared, matview('stored', 'SELECT size FROM part')], { schema: 'two' }]
       expect(await deploy(db, entities, {}, options)).to.deep.equal({ stored: 'CREATED' })
       await (await handle(db, entities, options)).refresh()
       await migrate(db, entities, steps('ALTER TABLE two.part ALTER size TYPE bigint'), options)

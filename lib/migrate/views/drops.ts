@@ -11,7 +11,7 @@ import { throwTogether } from '../../errors'
 import { reachable, reversed } from '../../graph'
 import { mergeSnapshots, partsMissingFrom } from '../../plan/change'
 import { wouldLose } from '../../plan/losses'
-import { display, type Name } from '../../sql/name'
+import { display, fromKey, type Name } from '../../sql/name'
 import { wordOf, wordsIn } from '../../sql/words'
 import { copyView, isCopy } from '../rows/row-copies'
 import type { Run } from '../run'
@@ -48,7 +48,7 @@ export async function findEndangered(
 /** The keys of the views whose rows are worth a copy: for code, those on what it names, if it says that it drops. */
 function likelyToFall(statement: Foreseen, views: readonly Snapshot[]): Set<string> {
   const { words, namedDrops } = statement
-  const isNamed = (key: string): boolean => words.has(wordOf(key.slice(key.indexOf('"."'))))
+  const isNamed = (key: string): boolean => words.has(wordOf(fromKey(key).name))
   const drops = words.has('drop') && (words.has('cascade') || namedDrops.length > 0)
   const roots = views.filter(
     ({ key, reads }) => isPlainDrop(statement) || (drops && [key, ...reads].some(isNamed)),

@@ -27,7 +27,7 @@ export interface Lifted extends Name, Standing {
   /** The query to put back. Printing the view anew each time would bake in the casts of each type on the way. */
   readonly query: string
   readonly reads: readonly string[]
-  readonly meaning?: Pick<Snapshot, 'equalities' | 'columnTypes'>
+  readonly meaning?: Pick<Snapshot, 'equalities' | 'columnTypes' | 'operatorSchemas'>
   /** How PostgreSQL printed the view when it was put back. If it prints otherwise, the view has changed since. */
   readonly printed: string
   /** Its query before the last such change. */
@@ -69,6 +69,10 @@ export function droppedEntry(view: Snapshot, lifted?: Lifted): Dropped {
   return { ...named(view.schema, view.name), view, copy, wasAbsent, wasDown, droppedByName }
 }
 
+export function meaningOf({ equalities, columnTypes, operatorSchemas }: Snapshot): Lifted['meaning'] {
+  return { equalities, columnTypes, operatorSchemas }
+}
+
 /** The entry for a view as it is now. */
 export function entryFor(live: Snapshot, entry?: Lifted): Lifted {
   const { schema, name, oid, definition, reads } = live
@@ -82,7 +86,7 @@ export function entryFor(live: Snapshot, entry?: Lifted): Lifted {
     ...now,
     query: definition,
     reads,
-    meaning: { equalities: live.equalities, columnTypes: live.columnTypes },
+    meaning: meaningOf(live),
     formerQuery: entry?.query,
     missing: { ...partsMissingFrom(live, missing), options: [] },
   }
@@ -90,10 +94,12 @@ export function entryFor(live: Snapshot, entry?: Lifted): Lifted {
 
 /** The view as it would be if nothing stood in its way. */
 export function intended(live: Snapshot, entry?: Lifted): Snapshot {
-  const { query, reads, missing, owesRows = false } = entryFor(live, entry)
+  const { query, reads, meaning, missing, owesRows = false } = entryFor(live, entry)
   return {
     ...live,
     ...mergeParts(live, missing),
+    ...meaning,
+    operatorSchemas: [...new Set([meaning, live].flatMap((one) => one?.operatorSchemas ?? []))],
     definition: query,
     reads,
     options: [...missing.options, ...live.options],

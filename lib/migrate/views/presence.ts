@@ -11,7 +11,7 @@ import { topDown } from '../../plan/steps'
 import type { Name } from '../../sql/name'
 import { type Site, subjectOf } from '../state'
 import { withExistingRoles } from './drops'
-import { type Dropped, droppedEntry, newEntry } from './ledger'
+import { type Dropped, droppedEntry, meaningOf, newEntry } from './ledger'
 import { copyRowsAbove, putBack } from './lift'
 import { asText, placeholderQuery } from './placeholder'
 import { accessSteps, defineStep, Workbench } from './workbench'
@@ -35,6 +35,7 @@ export async function revive(site: Site, entries: readonly Dropped[]): Promise<v
       placeholder: true,
       query,
       reads,
+      meaning: meaningOf(view),
       missing: { indexes, attachments, options },
       owesRows: view.materialized && view.populated,
     })
@@ -100,9 +101,15 @@ export async function takeOverStandIns(site: Site): Promise<void> {
   const standIns = await takeRecords(site, true)
   await copyRowsAbove(site, standIns)
   const bench = await Workbench.open(site, standIns)
-  for (const { key, definition: query, reads, indexes, attachments } of standIns) {
+  for (const view of standIns) {
+    const { key, definition: query, reads, indexes, attachments } = view
     bench.entry(key)
-    site.ledger.update(key, { query, reads, missing: { indexes, attachments, options: [] } })
+    site.ledger.update(key, {
+      query,
+      reads,
+      meaning: meaningOf(view),
+      missing: { indexes, attachments, options: [] },
+    })
     await bench.hollow(key)
   }
   await bench.close()

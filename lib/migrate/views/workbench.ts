@@ -233,9 +233,7 @@ export class Workbench {
     for (const [key, printed] of await ledger.locate(session.read, entries)) ledger.update(key, { printed })
 
     const due = entries.filter(({ key }) => !keepBare.has(key))
-    const wanted = new Map(
-      due.map(({ key, missing }) => [subjectOf(this.site, this.views.get(key)!), missing]),
-    )
+    const wanted = new Map(due.map(({ key, missing }) => [subjectOf(this.site, this.intended(key)), missing]))
     const misfits = await furnish(session, wanted, () => successors.rewrite())
     await this.verify(entries.filter(({ key }) => this.changed.has(key)))
     const faults = new Map<string, PgViewsError>()
