@@ -197,8 +197,9 @@ describe("a migration's locks", () => {
 
   it('makes a sync that starts meanwhile wait, and does not deadlock with it', async () => {
     const entities = [view('everything', 'TABLE item')]
-    const dataSource = await db.open({ entities })
-    await pgViews(dataSource).sync()
+    await pgViews(await db.open({ entities })).sync()
+    // A sync with nothing to change would only read, and wait for nobody.
+    const dataSource = await db.open({ entities: [...entities, view('ids', 'SELECT id FROM item')] })
     let synced
     const syncStarts = () => {
       synced = pgViews(dataSource).sync()
