@@ -75,18 +75,18 @@ export async function readNamesDigest(
   names: readonly string[],
   views: readonly Name[],
 ): Promise<string> {
+  // The cast keeps the planner to the index on the name. By OID, it would compare each object with each name.
   const named = (table: string, prefix: string): string =>
-    `${table} c JOIN schemas s ON s.oid = ${prefix}namespace WHERE ${prefix}name = ANY (ARRAY(TABLE names)) AND c.oid >= ${FIRST_USER_OID}`
-  const relations = `${named('pg_class', 'rel')} AND (s.nspname, c.relname) NOT IN (SELECT * FROM ${given(views)})`
+    `${table} c JOIN schemas s ON s.oid = ${prefix}namespace WHERE ${prefix}name = ANY (ARRAY(TABLE names)) AND c.oid::bigint >= ${FIRST_USER_OID}`
   const isUsed = (type: string): string => `(${type} < ${FIRST_USER_OID} OR ${type} IN (TABLE types))`
   const facts = [
     ...SETTINGS.map((name) => `current_setting('${name}')`),
-    listOf(`c.oid, s.nspname, s.usable, c.relname, ${columnsOf('c.oid')}`, relations),
+    listOf(`c.oid, nspname, usable, relname, ${columnsOf('c.oid')}`, 'relations c'),
     listOf('c.oid, c.xmin, s.nspname, s.usable', named('pg_proc', 'pro')),
-    listOf('c.oid, s.nspname, s.usable, typname', `${named('pg_type', 'typ')} AND typrelid = 0`),
+    listOf('oid, nspname, usable, typname', 'named_types'),
     listOf(
       `c.oid, ${columnsOf('typrelid')}, ${listOf('oid, enumlabel', 'pg_enum WHERE enumtypid = c.oid')}`,
-      'types JOIN pg_type c USING (oid)',
+      'pg_type c WHERE oid = ANY (ARRAY(TABLE types))',
     ),
     ...Object.entries(NAMED).map(([table, prefix]) =>
       listOf(`c.oid, s.nspname, ${prefix}name`, named(table, prefix)),
@@ -104,12 +104,17 @@ export async function readNamesDigest(
     WITH RECURSIVE names AS (SELECT unnest(${literal(names)}::name[]) AS name), schemas AS (
       SELECT oid, nspname, nspname = ANY (current_schemas(true)) AS usable FROM pg_namespace
       WHERE nspname = ANY (current_schemas(true)) OR nspname = ANY (ARRAY(TABLE names))
+    ), relations AS (
+      SELECT c.oid, nspname, usable, relname, reltype FROM ${named('pg_class', 'rel')}
+        AND (nspname, relname) NOT IN (SELECT * FROM ${given(views)})
+    ), named_types AS (
+      SELECT c.oid, nspname, usable, typname FROM ${named('pg_type', 'typ')} AND typrelid = 0
     ), types(oid) AS (
       -- All that a value can have in the end. A * can stand for the fields of any, and a literal for a label.
       SELECT oid FROM (
-        SELECT reltype FROM ${relations}
+        SELECT reltype FROM relations
         UNION SELECT unnest(prorettype || coalesce(proallargtypes, proargtypes::oid[])) FROM ${named('pg_proc', 'pro')}
-        UNION SELECT c.oid FROM ${named('pg_type', 'typ')} AND typrelid = 0
+        UNION SELECT oid FROM named_types
         UNION SELECT oprresult FROM pg_operator JOIN schemas s ON s.oid = oprnamespace WHERE oprresult >= ${FIRST_USER_OID}
       ) named(oid) WHERE oid >= ${FIRST_USER_OID}
       UNION SELECT part FROM types, LATERAL (

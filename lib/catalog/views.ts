@@ -48,7 +48,8 @@ const BINDINGS = `
 export function readViewsFrom(read: Reader, roots: readonly Name[]): Promise<LiveView[]> {
   return read(`
     WITH RECURSIVE bindings AS MATERIALIZED (${BINDINGS}), above(oid) AS (
-      ${oidsOf(roots)}
+      -- The array hides how many there are. The planner would expect a thousand views above each, and make room for them.
+      SELECT unnest(ARRAY(${oidsOf(roots)}))
       UNION
       SELECT unnest(ARRAY(
         SELECT (SELECT ev_class FROM pg_rewrite WHERE oid = d.objid AND ev_type = '1')
