@@ -73,14 +73,12 @@ export async function takeReading(
   others: readonly Name[] = [],
 ): Promise<Reading> {
   const managed = managedViews(session)
-  const views = await readViewDigests(session.readQuickly, [...session.declared.values(), ...others])
+  const digesting = readViewDigests(session.readQuickly, [...session.declared.values(), ...others])
   const declarations = managed.flatMap((view) => declarationOf(view, sources) ?? [])
+  const identifiers = identifiersIn(declarations.map(({ sql }) => sql).join('\n'))
+  const views = await digesting
   if (declarations.length < managed.length) return { views }
-  const names = await readNamesDigest(
-    session.readQuickly,
-    identifiersIn(declarations.map(({ sql }) => sql).join('\n')),
-    managed,
-  )
+  const names = await readNamesDigest(session.readQuickly, identifiers, managed)
   const facts = JSON.stringify([RULES, names, declarations.map((declaration) => declaration.facts)])
   return { views, basis: createHash('sha256').update(facts).digest('hex').slice(0, 24) }
 }
@@ -104,17 +102,19 @@ export function unchangedViews(
     : undefined
 }
 
-/** A new column would stop a logical subscriber that lacks it, and only the table's owner may add one. */
-async function ensureColumn(session: Session): Promise<boolean> {
+/**
+ * What it takes for the table to have the column, or nothing if it cannot: a new column would stop a logical
+ * subscriber that lacks it, and only the table's owner may add one.
+ */
+async function columnStatements(session: Session): Promise<string[] | undefined> {
   const table = metadataTable(session.home)
   const [state] = await session.readPlain<{ has: boolean; mayAdd: boolean }>(`
     SELECT EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attname = 'fingerprint') AS has,
       pg_has_role(relowner, 'USAGE') AS "mayAdd"
     FROM pg_class c WHERE oid = to_regclass(${literal(table.key)}) AND has_table_privilege(oid, 'UPDATE')`)
-  if (!state || state.has) return state !== undefined
-  if (!state.mayAdd || (await readPublications(session.readPlain, table)).length > 0) return false
-  await session.execute(`ALTER TABLE ${table.key} ADD COLUMN IF NOT EXISTS fingerprint jsonb`)
-  return true
+  if (state?.has) return []
+  if (!state?.mayAdd || (await readPublications(session.readPlain, table)).length > 0) return undefined
+  return [`ALTER TABLE ${table.key} ADD COLUMN IF NOT EXISTS fingerprint jsonb`]
 }
 
 /** Writes those that differ. They only save time, so what stands in their way is no failure. */
@@ -127,15 +127,16 @@ export async function writeFingerprints(
     .filter(([{ key }, fingerprint]) => !isDeepStrictEqual(records.get(key)?.fingerprint, fingerprint))
     .map(([{ schema, name }, fingerprint]) => ({ schema, name, fingerprint }))
   if (rows.length === 0) return
+  const update = `
+    UPDATE ${metadataTable(session.home).key} record SET fingerprint = new.fingerprint
+    FROM json_to_recordset(${literal(JSON.stringify(rows))}) AS new(schema text, name text, fingerprint jsonb)
+    WHERE (record.schema, record.name) = (new.schema, new.name)`
+  const [briefly, asBefore] = [50, session.lockTimeout].map((limit) => setLocally(lockTimeoutSetting(limit)))
+  // Readers may be waiting for this transaction, so it takes few round trips.
   const write = async (): Promise<void> => {
-    await session.execute(setLocally(lockTimeoutSetting(50)))
-    if (await ensureColumn(session)) {
-      await session.execute(`
-        UPDATE ${metadataTable(session.home).key} record SET fingerprint = new.fingerprint
-        FROM json_to_recordset(${literal(JSON.stringify(rows))}) AS new(schema text, name text, fingerprint jsonb)
-        WHERE (record.schema, record.name) = (new.schema, new.name)`)
-    }
-    await session.execute(setLocally(lockTimeoutSetting(session.lockTimeout)))
+    const hasColumn = [...records.values()].some(({ fingerprint }) => fingerprint !== undefined)
+    const statements = hasColumn ? [] : await columnStatements(session)
+    if (statements) await session.execute([briefly, ...statements, update, asBefore].join(';'))
   }
   await session.attempt(write).catch((error: unknown) => {
     if (!isLockFailure(error) && !isStatementFault(error)) throw error

@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from 'node:util'
+import type { Reader } from '../catalog/reader'
 import { readSnapshots } from '../catalog/snapshots'
 import { PgViewsError } from '../errors'
 import { isMadeAnew } from '../plan/change'
@@ -40,8 +41,8 @@ function recordUpdates({ changes, intent }: Plan, startedAt: string): RecordUpda
   })
 }
 
-async function checkNotOvertaken(session: Session, { snapshots }: Plan): Promise<void> {
-  const now = await readSnapshots(session.read, [...snapshots.values()])
+async function checkNotOvertaken(read: Reader, { snapshots }: Plan): Promise<void> {
+  const now = await readSnapshots(read, [...snapshots.values()])
   const changed = [...snapshots.values()].find((before) => !isDeepStrictEqual(before, now.get(before.key)))
   if (changed) throw new Overtaken(display(changed))
 }
@@ -53,11 +54,14 @@ async function carryOut(session: Session, plan: Plan, also: readonly RecordUpdat
   await runSteps(session, remaining(plan.build))
   if (plan.build.length + plan.swap.length > 0) await dropUnusedFeeds(session)
   await writeRecords(session, plan.survey.records, [...recordUpdates(plan, startedAt), ...also])
-  await underLocks(session, { views: plan.locks, tables: plan.tables }, async () => {
-    await checkNotOvertaken(session, plan)
-    await runSteps(session, remaining(plan.swap))
-    const again = plan.changes.filter(({ previous, action }) => previous && action !== 'drop')
-    await verifyViews(session, new Map(again.map(({ subject, previous }) => [subject, previous!])))
+  await session.withPreparedReads(async (read) => {
+    if (plan.build.length > 0) await checkNotOvertaken(read, plan)
+    await underLocks(session, { views: plan.locks, tables: plan.tables }, async () => {
+      await checkNotOvertaken(read, plan)
+      await runSteps(session, remaining(plan.swap))
+      const again = plan.changes.filter(({ previous, action }) => previous && action !== 'drop')
+      await verifyViews(session, new Map(again.map(({ subject, previous }) => [subject, previous!])))
+    })
   })
   if (plan.changes.some(({ key }) => plan.survey.records.get(key)?.down?.standIn))
     await dropUnusedFeeds(session)

@@ -2,7 +2,7 @@ import type { Client, QueryConfig } from 'pg'
 import type { DataSource } from 'typeorm'
 import { readBlockers } from '../catalog/blockers'
 import { type Environment, readEnvironment } from '../catalog/environment'
-import { catalogReader, plainReader, quickReader, type Reader } from '../catalog/reader'
+import { catalogReader, plainReader, quickReader, type Reader, withPreparedReads } from '../catalog/reader'
 import { type PlacedView, placeViews } from '../declare/declared-view'
 import { declaredViews } from '../declare/registry'
 import { PgViewsError } from '../errors'
@@ -79,6 +79,11 @@ export class Session {
   async execute(sql: string): Promise<void> {
     if (monitorOf(this.dataSource).cancelled) throw cancelledError(this.activity.doing)
     await this.client.query({ text: sql })
+  }
+
+  /** For catalog reads that are to be repeated while others wait. */
+  withPreparedReads<T>(work: (read: Reader) => Promise<T>): Promise<T> {
+    return withPreparedReads(this.client, (read) => this.attempt(() => work(read)))
   }
 
   /** Undoes `work`, and lets go of its locks, if it fails. */

@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto'
 import type { Client, DatabaseError, QueryResult } from 'pg'
 import { PgViewsError } from '../errors'
 import { literal } from '../sql/literal'
@@ -45,9 +46,12 @@ export function quickReader(client: Client): Reader {
  * If a swap commits while it waits for one of those locks, the OID that it found is gone, and
  * PostgreSQL gives NULL or an internal error. Then it reads again.
  */
-export function catalogReader(client: Client): Reader {
+export function catalogReader(
+  client: Client,
+  statementFor: (query: string) => string | Promise<string> = asJson,
+): Reader {
   return async <Row>(query: string, isTorn?: (row: Row) => boolean) => {
-    const text = `SAVEPOINT pgviews_read; SELECT ${PRINTING}; ${asJson(query)}; ${UNDO}`
+    const text = `SAVEPOINT pgviews_read; SELECT ${PRINTING}; ${await statementFor(query)}; ${UNDO}`
     for (let reads = 1; reads <= MAX_READS; reads++) {
       try {
         const results = (await client.query({ text })) as unknown as QueryResult[]
@@ -62,6 +66,31 @@ export function catalogReader(client: Client): Reader {
       problem: 'A view was replaced each time that it was read.',
       nextStep: 'Try again, in a new transaction.',
     })
+  }
+}
+
+/**
+ * Gives `work` a catalog reader that plans each query only once. Planning is most of a catalog read, so a read that is
+ * made before taking a lock is quick to repeat under it.
+ */
+export async function withPreparedReads<T>(client: Client, work: (read: Reader) => Promise<T>): Promise<T> {
+  const names = new Map<string, string>()
+  const prepare = async (query: string): Promise<string> => {
+    if (!names.has(query)) {
+      const name = `pgviews_${randomBytes(8).toString('hex')}`
+      await client.query({
+        text: `SAVEPOINT pgviews_read; SELECT ${PRINTING}; PREPARE ${name} AS ${asJson(query)}; ${UNDO}`,
+      })
+      names.set(query, name)
+    }
+    return `EXECUTE ${names.get(query)}`
+  }
+  try {
+    return await work(catalogReader(client, prepare))
+  } finally {
+    // They would outlive the transaction. This fails only where that has failed already.
+    const text = [...names.values()].map((name) => `DEALLOCATE ${name}`).join('; ')
+    if (text) await client.query({ text }).catch(() => {})
   }
 }
 

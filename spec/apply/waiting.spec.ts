@@ -1,4 +1,5 @@
 import { expect } from 'chai'
+import { pgViews } from '../../lib'
 import { oid } from '../support/catalog'
 import { afterTest, useServer } from '../support/database'
 import { startEmbeddedServer } from '../support/embedded-server'
@@ -55,6 +56,17 @@ describe('nobody waits longer than they must', () => {
       await refreshed
     })
   }
+
+  it('not readers, while a swap plans its last check, which leaves no prepared statement behind', async () => {
+    const db = await itemDatabase()
+    const dataSource = await db.open({ entities: [matview('stored', 'SELECT id FROM item')], poolSize: 1 })
+    const views = pgViews(dataSource)
+    await views.sync()
+    await views.refresh('stored', { swap: true })
+    await (await db.connect()).query('BEGIN; TABLE stored')
+    await failure(views.refresh('stored', { swap: true, lockTimeout: 100 }), 'LOCK_TIMEOUT')
+    expect(await dataSource.query('SELECT name FROM pg_prepared_statements')).to.deep.equal([])
+  })
 
   it('not a swap, for autovacuum', async () => {
     const server = await startEmbeddedServer({ settings: { autovacuum_naptime: 1 } })
