@@ -70,13 +70,13 @@ describe('the manual', () => {
       'context.ts': CONTEXT,
       ...examples(),
     }
-    expect(files).to.include.keys('README-md-1.ts', 'lib-pg-views-ts-1.ts')
+    expect(files).to.include.keys('README-md-1.ts', 'lib-operations-pg-views-ts-1.ts')
     const project = await installProject(files, [tarball(), ...peers, ...typescript, ...nest])
     expect(await project.sh('tsc')).to.equal('')
   })
 
   it('describes every error code', () => {
-    const codes = [...read('lib/errors.ts').matchAll(/\| '(\w+)'/g)].map(([, code]) => code)
+    const codes = [...read('lib/errors/error.ts').matchAll(/\| '(\w+)'/g)].map(([, code]) => code)
     expect([...read('docs/errors.md').matchAll(/^\| `([A-Z_]+)`/gm)].map(([, code]) => code)).to.have.members(
       codes,
     )

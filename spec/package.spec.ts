@@ -10,22 +10,10 @@ const EXPORTS =
     /\s+/,
   )
 
-/** Each folder imports only from those before it. Files directly in lib/ are placed by name. */
-const LAYERS = [
-  'errors did-you-mean graph option-rules sync-options after-commit',
-  'bits',
-  'sql',
-  'declare reports',
-  'catalog',
-  'plan',
-  'apply',
-  'refresh events',
-  'pg-views',
-  'migrate',
-  'typeorm',
-  'index',
-  'cli',
-].map((layer) => layer.split(' '))
+/** Each folder imports only from those before it. */
+const LAYERS =
+  `errors bits sql declare projection catalog plan session compare apply refresh operations migrate typeorm
+  index cli`.split(/\s+/)
 
 describe('the built package', () => {
   const node = async (files, script) => {
@@ -68,8 +56,7 @@ describe('the built package', () => {
 
   it('imports one way between its folders', () => {
     const lib = path.join(ROOT, 'lib')
-    const layerOf = (file) =>
-      LAYERS.findIndex((names) => names.includes(path.relative(lib, file).split(/[/.]/)[0]))
+    const layerOf = (file) => LAYERS.indexOf(path.relative(lib, file).split(/[/.]/)[0])
     const files = fs
       .readdirSync(lib, { recursive: true })
       .filter((file) => file.endsWith('.ts'))

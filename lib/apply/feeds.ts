@@ -1,6 +1,6 @@
 import { startingWith } from '../catalog/relations'
+import type { Session } from '../session/session'
 import { text } from '../sql/literal'
-import type { Session } from './session'
 
 /**
  * Begins the name of a copy of a materialized view's rows, and that of its feed: the function through which it got

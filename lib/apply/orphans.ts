@@ -1,7 +1,7 @@
 import type { ViewRecord } from '../catalog/records'
-import type { Survey } from '../plan/subject'
+import type { Survey } from '../plan/view-node'
+import type { Session } from '../session/session'
 import { named } from '../sql/name'
-import type { Session } from './session'
 
 /** Sorts the records of views that this data source does not manage, or not any more. */
 export function unclaimedRecords(

@@ -7,11 +7,11 @@ import {
   readRecords,
   type ViewRecord,
 } from '../catalog/records'
+import { awaitTurns, metadataTurns } from '../session/advisory-locks'
+import { warn } from '../session/log'
+import type { Session } from '../session/session'
 import { literal, text } from '../sql/literal'
 import { display, type Name } from '../sql/name'
-import { warn } from './log'
-import type { Session } from './session'
-import { awaitTurns, metadataTurns } from './turns'
 
 type Facts = Pick<ViewRecord, 'managed' | 'indexes' | 'refreshedAt' | 'down'>
 

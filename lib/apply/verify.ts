@@ -2,12 +2,12 @@ import { isDeepStrictEqual } from 'node:util'
 import { type Access, type Essentials, readEssentials } from '../catalog/access'
 import { readFunctionAccess } from '../catalog/dependents'
 import type { Snapshot } from '../catalog/snapshots'
-import { type PgViewsError, throwTogether } from '../errors'
+import { type PgViewsError, throwTogether } from '../errors/error'
 import { wouldLose } from '../plan/losses'
 import { restoreAccess, type Securable } from '../plan/statements'
-import type { Subject } from '../plan/subject'
-import { runSteps } from './run-steps'
-import type { Session } from './session'
+import type { Subject } from '../plan/view-node'
+import { runSteps } from '../session/run-steps'
+import type { Session } from '../session/session'
 
 interface Expectation {
   readonly subject: Subject

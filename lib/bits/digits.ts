@@ -1,5 +1,5 @@
 import { inspect } from 'node:util'
-import { PgViewsError } from '../errors'
+import { PgViewsError } from '../errors/error'
 
 /** PostgreSQL's limit for the width of a bit column. */
 export const MAX_LENGTH = 83_886_080

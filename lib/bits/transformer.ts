@@ -1,5 +1,5 @@
 import { FindOperator, type ValueTransformer } from 'typeorm'
-import { PgViewsError } from '../errors'
+import { PgViewsError } from '../errors/error'
 import { Bits, type BitsInput } from './bits'
 import { invalidBits } from './digits'
 

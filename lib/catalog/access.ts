@@ -1,5 +1,4 @@
-import { byKey } from '../graph'
-import type { Name } from '../sql/name'
+import { byKey, type Name } from '../sql/name'
 import { keyOfOid, oidsOf, type Reader } from './reader'
 import { jsonList } from './shapes'
 import { FIRST_USER_OID } from './views'

@@ -1,9 +1,9 @@
 // What would stop a view from being dropped. Functions and policies among that can be pointed at its successor.
-import { keyOf, keyOfOid, type Reader } from './reader'
-import { jsonList } from './shapes'
 import { literal } from '../sql/literal'
 import type { Name } from '../sql/name'
 import type { Access } from './access'
+import { keyOf, keyOfOid, type Reader } from './reader'
+import { jsonList } from './shapes'
 
 /** Something that stops the view from being dropped. */
 export interface Dependent {

@@ -1,7 +1,6 @@
 // Digests of what a sync's verdict rests on. They read catalog rows alone, so they take no lock on any view or table.
-import { byKey } from '../graph'
 import { literal } from '../sql/literal'
-import type { Name } from '../sql/name'
+import { byKey, type Name } from '../sql/name'
 import { keyOf, type Reader } from './reader'
 import { FIRST_USER_OID } from './views'
 

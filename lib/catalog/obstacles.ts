@@ -1,8 +1,7 @@
 import type { DatabaseError } from 'pg'
-import { byKey } from '../graph'
-import { literal, text } from '../sql/literal'
-import { type Name, qualified, type Reference } from '../sql/name'
 import type { ColumnChange } from '../sql/effects'
+import { literal, text } from '../sql/literal'
+import { byKey, type Name, qualified, type Reference } from '../sql/name'
 import { NAME, type Reader } from './reader'
 import { FIRST_USER_OID } from './views'
 

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import type { Client, DatabaseError, QueryResult } from 'pg'
-import { PgViewsError } from '../errors'
+import { PgViewsError } from '../errors/error'
 import { literal } from '../sql/literal'
 
 /** Runs a query and gives its rows. `isTorn` spots a row whose relation was dropped as it was read. */

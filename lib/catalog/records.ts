@@ -1,7 +1,6 @@
-import { PgViewsError } from '../errors'
-import { byKey } from '../graph'
+import { PgViewsError } from '../errors/error'
 import { literal } from '../sql/literal'
-import { display, type Name, named, qualified } from '../sql/name'
+import { byKey, display, type Name, named, qualified } from '../sql/name'
 import { oidsOf, type Reader } from './reader'
 import type { Snapshot } from './snapshots'
 

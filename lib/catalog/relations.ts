@@ -1,6 +1,5 @@
-import { byKey } from '../graph'
 import { literal, text } from '../sql/literal'
-import { mayMean, type Name, named, qualified, type Reference } from '../sql/name'
+import { byKey, mayMean, type Name, named, qualified, type Reference } from '../sql/name'
 import { NAME, oidsOf, type Reader } from './reader'
 
 export interface Relation extends Name {

@@ -1,5 +1,4 @@
-import { byKey } from '../graph'
-import type { Name } from '../sql/name'
+import { byKey, type Name } from '../sql/name'
 import { keyOf, oidsOf, type Reader } from './reader'
 
 export interface Column {

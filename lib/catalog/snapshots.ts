@@ -1,6 +1,5 @@
-import { byKey } from '../graph'
-import type { Name } from '../sql/name'
-import { ESSENTIALS, type Essentials } from './access'
+import { byKey, type Name } from '../sql/name'
+import { type Essentials, ESSENTIALS } from './access'
 import { type Dependent, dependentsOf, readRoutines, type Routine } from './dependents'
 import { keyOf, oidsOf, type Reader } from './reader'
 import { jsonList, readShapes, type Shape } from './shapes'

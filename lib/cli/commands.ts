@@ -1,6 +1,7 @@
-import type { PgViews, RefreshResult, ViewResult } from '../index'
+import type { SyncOptions } from '../operations/options'
+import type { PgViews } from '../operations/pg-views'
+import type { RefreshResult, ViewResult } from '../plan/reports'
 import type { RefreshOptions } from '../refresh/options'
-import type { SyncOptions } from '../sync-options'
 import { formatGraph, formatRefreshes, formatResults, formatStatuses, toJson } from './format'
 
 export interface Flags extends SyncOptions, RefreshOptions {

@@ -1,4 +1,4 @@
-import type { RefreshResult, ViewResult, ViewStatus } from '../index'
+import type { RefreshResult, ViewResult, ViewStatus } from '../plan/reports'
 import { display } from '../sql/name'
 
 const NOTHING = 'No views.'

@@ -1,7 +1,7 @@
 import { existsSync, statSync } from 'node:fs'
 import path from 'node:path'
 import type { DataSource } from 'typeorm'
-import { messageOf, PgViewsError } from '../errors'
+import { messageOf, PgViewsError } from '../errors/error'
 import { loadDataSource } from '../typeorm/cli-support'
 import { registerTypeScriptLoader } from './typescript-loader'
 

@@ -1,7 +1,7 @@
 import { Command, CommanderError, InvalidArgumentError, Option } from 'commander'
 import { readFileSync } from 'node:fs'
 import path from 'node:path'
-import { messageOf, PgViewsError } from '../errors'
+import { messageOf, PgViewsError } from '../errors/error'
 import { type CommandName, type Flags, runCommand } from './commands'
 
 const UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 }

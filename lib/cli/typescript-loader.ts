@@ -2,7 +2,7 @@ import { createRequire, register } from 'node:module'
 import { existsSync, readFileSync } from 'node:fs'
 import path from 'node:path'
 import { pathToFileURL } from 'node:url'
-import { messageOf, PgViewsError } from '../errors'
+import { messageOf, PgViewsError } from '../errors/error'
 
 /** In order of preference. `tsx` is last: it emits no decorator metadata, so columns need explicit types. */
 const LOADERS = [

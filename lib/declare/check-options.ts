@@ -1,5 +1,5 @@
-import type { Fault } from '../errors'
-import { BOOLEAN, optionFaults, type Rule } from '../option-rules'
+import type { Fault } from '../errors/error'
+import { BOOLEAN, optionFaults, type Rule } from '../errors/option-rules'
 import type { IndexOptions, PgViewOptions } from './options'
 
 const isText = (value: unknown): boolean =>

@@ -1,5 +1,5 @@
-import { didYouMean } from '../did-you-mean'
-import { PgViewsError, throwTogether } from '../errors'
+import { didYouMean } from '../errors/did-you-mean'
+import { PgViewsError, throwTogether } from '../errors/error'
 import { display, type Name, named, type Reference } from '../sql/name'
 import type { Class, QuerySource } from './options'
 

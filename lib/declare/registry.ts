@@ -1,5 +1,5 @@
 import type { DataSource } from 'typeorm'
-import { PgViewsError } from '../errors'
+import { PgViewsError } from '../errors/error'
 import type { DeclaredView } from './declared-view'
 import type { Class, PgViewOptions } from './options'
 

@@ -1,6 +1,6 @@
 import { setImmediate } from 'node:timers/promises'
 import type { DataSource } from 'typeorm'
-import { messageOf, PgViewsError, throwTogether } from '../errors'
+import { messageOf, PgViewsError, throwTogether } from '../errors/error'
 import { excerpt } from '../sql/excerpt'
 import { loadParser, parse, SqlTextError } from '../sql/parser'
 import { prepareQuery, type Query } from '../sql/query'

@@ -1,9 +1,9 @@
 import type { DataSource } from 'typeorm'
-import { PgViewsError, throwTogether } from '../errors'
+import { PgViewsError, throwTogether } from '../errors/error'
 import { mayMean } from '../sql/name'
 import { identifiersIn } from '../sql/words'
-import { declaredViews } from './registry'
 import type { Class, QuerySource } from './options'
+import { declaredViews } from './registry'
 import { parseSources, resolveSources } from './resolve-query'
 
 /** TypeORM creates a `@ViewEntity` before any sync has run, so on a new database it cannot read a `@PgView`. */

@@ -1,9 +1,9 @@
-import { inform, warn } from '../apply/log'
-import type { Scope } from '../apply/scope'
-import { withSession } from '../apply/session'
-import { handleIn } from '../pg-views'
+import type { MigrationOptions } from '../operations/options'
+import { handleIn } from '../operations/pg-views'
+import { inform, warn } from '../session/log'
+import type { Scope } from '../session/scope'
+import { withSession } from '../session/session'
 import { display } from '../sql/name'
-import type { MigrationOptions } from '../sync-options'
 import { readHistory } from './history'
 
 /** The sync that follows migrations, unless this instance is older than the database. */

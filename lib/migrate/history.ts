@@ -1,6 +1,6 @@
 import type { DataSource } from 'typeorm'
-import { configuredSchema } from '../apply/scope'
-import type { Session } from '../apply/session'
+import { configuredSchema } from '../session/scope'
+import type { Session } from '../session/session'
 import { text } from '../sql/literal'
 import { identifier, qualified } from '../sql/name'
 

@@ -1,14 +1,13 @@
 import type { Client } from 'pg'
 import type { DataSource, QueryRunner } from 'typeorm'
-import { configuredSchema, type Scope } from '../apply/scope'
-import { type Session, setLocally, withSession } from '../apply/session'
 import { plainReader, type Reader } from '../catalog/reader'
 import { type PlacedView, placeViews } from '../declare/declared-view'
 import { declaredViews } from '../declare/registry'
-import { byKey } from '../graph'
+import type { MigrationOptions } from '../operations/options'
+import { configuredSchema, type Scope } from '../session/scope'
+import { type Session, setLocally, withSession } from '../session/session'
 import { text } from '../sql/literal'
-import { identifier } from '../sql/name'
-import type { MigrationOptions } from '../sync-options'
+import { byKey, identifier } from '../sql/name'
 
 /** One run of migrations, a revert or a schema synchronization, on its one connection. */
 export interface Run {

@@ -1,11 +1,11 @@
-import type { Session } from '../apply/session'
-import { bareSubject, type Subject } from '../plan/subject'
+import { bareSubject, type Subject } from '../plan/view-node'
+import type { Session } from '../session/session'
 import type { Name } from '../sql/name'
 import type { Run } from './run'
 import { Ledger } from './views/ledger'
-import { Successors } from './views/successors'
+import { Successors } from './views/replacements'
+import { type Foreseen, Foresight } from './watch/analyzer'
 import { ColumnGuard } from './watch/column-guard'
-import { type Foreseen, Foresight } from './watch/foresight'
 import { Watchlist } from './watch/watchlist'
 
 /** What is known about the views during a run. */

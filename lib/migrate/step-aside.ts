@@ -1,9 +1,9 @@
 import type { DatabaseError } from 'pg'
-import { sqlState } from '../apply/failures'
 import { STAND_IN_PREFIX } from '../apply/feeds'
-import { withSavepoint } from '../apply/savepoint'
 import { readObstacles, readViewsOnColumns } from '../catalog/obstacles'
 import { resolveRelations } from '../catalog/relations'
+import { sqlState } from '../session/failures'
+import { withSavepoint } from '../session/savepoint'
 import type { Name } from '../sql/name'
 import type { Transaction } from './locks/transaction'
 import { type Once, Provider } from './provider'
@@ -12,8 +12,8 @@ import type { RunState, Site } from './state'
 import { adoptRemade, findEndangered, findNamedDrops, noteDrops, prepareForDrop } from './views/drops'
 import type { Dropped } from './views/ledger'
 import { copyRowsAbove, lift, putBack, reconsider } from './views/lift'
+import type { Foreseen } from './watch/analyzer'
 import type { AtRisk } from './watch/column-guard'
-import type { Foreseen } from './watch/foresight'
 
 const STOPPED_BY_DEPENDENT = ['0A000', '2BP01']
 

@@ -1,9 +1,9 @@
 import type { Grant } from '../catalog/access'
 import type { Snapshot } from '../catalog/snapshots'
+import type { Finding } from './comparison'
 import type { Decision } from './decide'
-import type { Finding } from './finding'
 import { type IndexPlan, planIndexes } from './indexes'
-import type { Survey } from './subject'
+import type { Survey } from './view-node'
 import { mergeOptions, type Options, parseOptions } from './view-options'
 
 /** A decision with all that it takes to carry it out. */

@@ -1,8 +1,8 @@
-import { byKey, reachable } from '../graph'
-import { display } from '../sql/name'
-import { columnMisfit, type Finding } from './finding'
+import { byKey, display } from '../sql/name'
+import { columnMisfit, type Finding } from './comparison'
+import { reachable } from './graph'
 import { UP_TO_DATE } from './results'
-import type { Intent, Subject } from './subject'
+import type { Intent, Subject } from './view-node'
 import { optionsDiffer } from './view-options'
 
 /** `replace` keeps the OID; `recreate` makes a new view and drops the old. */

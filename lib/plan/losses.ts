@@ -1,11 +1,10 @@
 import type { Environment } from '../catalog/environment'
 import type { Occupant } from '../catalog/names'
 import type { Snapshot } from '../catalog/snapshots'
-import { PgViewsError } from '../errors'
-import { byKey } from '../graph'
-import { named } from '../sql/name'
+import { PgViewsError } from '../errors/error'
+import { byKey, named } from '../sql/name'
 import { type Change, isMadeAnew, losesOid } from './change'
-import { labelOf, nameTaken, type Subject, titleOf } from './subject'
+import { labelOf, nameTaken, type Subject, titleOf } from './view-node'
 
 export function wouldLose(
   subject: Subject,

@@ -1,8 +1,8 @@
 import type { Class } from '../declare/options'
-import { byKey, reachable } from '../graph'
-import type { ViewResult } from '../reports'
-import { display, type Name } from '../sql/name'
+import { byKey, display, type Name } from '../sql/name'
 import { type Change, touches } from './change'
+import { reachable } from './graph'
+import type { ViewResult } from './reports'
 import type { Step } from './step'
 
 export const UP_TO_DATE = 'it is up to date'

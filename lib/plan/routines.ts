@@ -3,12 +3,12 @@
 import type { Policy, Routine, StoredFunction } from '../catalog/dependents'
 import type { Environment } from '../catalog/environment'
 import type { Snapshot } from '../catalog/snapshots'
-import { sourcesFirst } from '../graph'
 import { derivedName, identifier, type Name, named } from '../sql/name'
 import { redirect, type Redirection } from '../sql/redirect'
+import { sourcesFirst } from './graph'
 import { restoreAccess } from './statements'
 import type { Step } from './step'
-import type { Subject } from './subject'
+import type { Subject } from './view-node'
 
 /** A function or a policy, and the first of the views that it depends on. */
 interface Carried<Kind = Routine> {

@@ -3,7 +3,7 @@ import { excerpt } from '../sql/excerpt'
 import type { Name } from '../sql/name'
 import { redirect, type Redirection } from '../sql/redirect'
 import { aroundQuery, type Storage } from './statements'
-import type { Subject } from './subject'
+import type { Subject } from './view-node'
 
 /** One statement, and what to say if it fails. */
 export interface Step {

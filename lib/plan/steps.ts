@@ -2,14 +2,14 @@ import type { Environment } from '../catalog/environment'
 import type { Index } from '../catalog/shapes'
 import type { Attachment, Snapshot } from '../catalog/snapshots'
 import type { LiveView } from '../catalog/views'
-import { byKey, sourcesFirst } from '../graph'
-import { derivedName, identifier, type Name, named } from '../sql/name'
+import { byKey, derivedName, identifier, type Name, named } from '../sql/name'
 import { redirect, type Redirection } from '../sql/redirect'
 import { type Change, isMadeAnew, losesOid } from './change'
-import { routineRehearsal, type RoutineSteps, routineSteps } from './routines'
+import { sourcesFirst } from './graph'
+import { routineRehearsal, routineSteps, type RoutineSteps } from './routines'
 import { createIndex, createStatistics, kindOf, restoreAccess } from './statements'
 import { createStep, type Step } from './step'
-import type { Resolver, Subject } from './subject'
+import type { Resolver, Subject } from './view-node'
 
 export interface Context {
   readonly environment: Environment

@@ -1,7 +1,7 @@
 import { findViews, type PlacedView, type ViewReference } from '../declare/declared-view'
-import { PgViewsError } from '../errors'
-import { reachable, reversed, sourcesFirst } from '../graph'
-import { bareSubject, type Survey, titleOf } from '../plan/subject'
+import { PgViewsError } from '../errors/error'
+import { reachable, reversed, sourcesFirst } from '../plan/graph'
+import { bareSubject, type Survey, titleOf } from '../plan/view-node'
 import type { RefreshOptions } from './options'
 
 /** One transaction's worth of refreshing. */

@@ -1,5 +1,5 @@
-import { PgViewsError } from '../errors'
-import { BOOLEAN, checkOptions, MILLISECONDS, type Rule } from '../option-rules'
+import { PgViewsError } from '../errors/error'
+import { BOOLEAN, checkOptions, MILLISECONDS, type Rule } from '../errors/option-rules'
 
 export interface RefreshOptions {
   /** `REFRESH … CONCURRENTLY`: readers go on. It needs a unique index, and is slow when many rows change. */

@@ -57,3 +57,7 @@ export function mayMean(reference: Reference, { schema, name }: Reference): bool
     (reference.schema === undefined || schema === undefined || reference.schema === schema)
   )
 }
+
+export function byKey<T extends { readonly key: string }>(items: Iterable<T>): Map<string, T> {
+  return new Map([...items].map((item) => [item.key, item]))
+}

@@ -1,5 +1,5 @@
 import type * as PgQuery from 'libpg-query'
-import { messageOf } from '../errors'
+import { messageOf } from '../errors/error'
 
 /** Locations in parse trees and tokens count bytes, not characters. */
 export type Token = PgQuery.ScanToken

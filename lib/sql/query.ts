@@ -1,5 +1,5 @@
 import type { Node, ParamRef, ResTarget } from 'libpg-query'
-import { messageOf } from '../errors'
+import { messageOf } from '../errors/error'
 import { applyEdits, characterCount } from './edit'
 import { literal } from './literal'
 import { type Mention, mentionsInTree } from './mentions'

@@ -1,10 +1,10 @@
 import type { EntityMetadata } from 'typeorm'
 import type { DeclaredView } from '../declare/declared-view'
-import { optionsOf } from '../declare/registry'
+import { listOf, type Report, type Source, type Sources } from '../declare/entities'
 import type { Class, PgViewOptions } from '../declare/options'
+import { optionsOf } from '../declare/registry'
 import { MAX_NAME_BYTES } from '../sql/name'
 import { describeIndexes } from './describe-indexes'
-import { listOf, type Report, type Source, type Sources } from './sources'
 
 function viewOptions({
   securityInvoker,

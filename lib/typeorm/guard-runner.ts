@@ -1,7 +1,7 @@
 import type { Client } from 'pg'
 import type { QueryRunner } from 'typeorm'
-import { lenders } from '../apply/scope'
 import type { Guard } from '../migrate/guard'
+import { lenders } from '../session/scope'
 
 /** The forms in which `pg` takes a query. */
 type Query =

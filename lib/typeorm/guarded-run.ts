@@ -1,10 +1,10 @@
 import { type DataSource, QueryFailedError, type QueryRunner } from 'typeorm'
-import { afterCommit } from '../after-commit'
-import type { Scope } from '../apply/scope'
-import { PgViewsError } from '../errors'
+import { PgViewsError } from '../errors/error'
 import { closingSync } from '../migrate/closing-sync'
 import { Guard } from '../migrate/guard'
 import { type Run, startRun } from '../migrate/run'
+import { afterCommit } from '../session/after-commit'
+import type { Scope } from '../session/scope'
 import { guardRunner, unguarded } from './guard-runner'
 import { migrationOptionsOf } from './subscriber'
 

@@ -15,8 +15,8 @@ import { EntityMetadataBuilder } from 'typeorm/metadata-builder/EntityMetadataBu
 import { SoftDeleteQueryBuilder } from 'typeorm/query-builder/SoftDeleteQueryBuilder'
 import { RdbmsSchemaBuilder } from 'typeorm/schema-builder/RdbmsSchemaBuilder'
 import { declaredViews, optionsOf } from '../declare/registry'
-import { PgViewsError } from '../errors'
-import { backgroundOf } from '../pg-views'
+import { PgViewsError } from '../errors/error'
+import { backgroundOf } from '../operations/pg-views'
 import type { Job } from './guarded-run'
 import { migrationOptionsOf, ownSubscribers } from './subscriber'
 

@@ -5,12 +5,12 @@ import {
   EventSubscriber,
   type QueryRunner,
 } from 'typeorm'
-import { afterCommit } from '../after-commit'
 import { declaredViews } from '../declare/registry'
-import { PgViewsError } from '../errors'
-import { checkOptions } from '../option-rules'
-import { backgroundOf } from '../pg-views'
-import { MIGRATION_RULES, type MigrationOptions } from '../sync-options'
+import { PgViewsError } from '../errors/error'
+import { checkOptions } from '../errors/option-rules'
+import { MIGRATION_RULES, type MigrationOptions } from '../operations/options'
+import { backgroundOf } from '../operations/pg-views'
+import { afterCommit } from '../session/after-commit'
 
 interface WriteEvent {
   readonly manager: EntityManager

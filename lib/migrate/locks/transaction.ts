@@ -1,13 +1,13 @@
-import { monitorOf } from '../../apply/activity'
-import { Standoff } from '../../apply/locks'
-import { awaitTurns, changeTurns, tryTurns } from '../../apply/turns'
-import { PgViewsError } from '../../errors'
+import { PgViewsError } from '../../errors/error'
+import { monitorOf } from '../../session/activity'
+import { awaitTurns, changeTurns, tryTurns } from '../../session/advisory-locks'
+import { Standoff } from '../../session/locks'
 import { type Name, qualified } from '../../sql/name'
 import type { Statement } from '../../sql/statement'
 import type { Run } from '../run'
 import type { RunState } from '../state'
-import { type Entry, Journal } from './journal'
 import { lockAhead, lockFirst } from './lock-ahead'
+import { type Entry, Journal } from './statement-log'
 
 const MAX_RESTARTS = 3
 

@@ -1,24 +1,24 @@
 // A view that a migration drops is absent for it, as it would be without this package. If it is declared, or was
 // built on one that is, it is noted here, to come back for a statement that needs it, and at the commit.
-import { warn } from '../../apply/log'
-import { runSteps } from '../../apply/run-steps'
-import { withSavepoint } from '../../apply/savepoint'
 import { readMissingRoles } from '../../catalog/names'
 import { readRelations, readViewsNamed, resolveRelations } from '../../catalog/relations'
 import { readSnapshots, type Snapshot } from '../../catalog/snapshots'
 import { readViewsFrom } from '../../catalog/views'
-import { throwTogether } from '../../errors'
-import { reachable, reversed } from '../../graph'
+import { throwTogether } from '../../errors/error'
 import { mergeSnapshots, partsMissingFrom } from '../../plan/change'
+import { reachable, reversed } from '../../plan/graph'
 import { wouldLose } from '../../plan/losses'
+import { warn } from '../../session/log'
+import { runSteps } from '../../session/run-steps'
+import { withSavepoint } from '../../session/savepoint'
 import { display, fromKey, type Name } from '../../sql/name'
 import { wordOf, wordsIn } from '../../sql/words'
 import { copyView, isCopy } from '../rows/row-copies'
 import type { Run } from '../run'
 import { type Site, subjectOf } from '../state'
-import type { Foreseen } from '../watch/foresight'
+import type { Foreseen } from '../watch/analyzer'
 import { type Dropped, droppedEntry, entryFor, intended } from './ledger'
-import { accessSteps } from './workbench'
+import { accessSteps } from './locked-views'
 
 function isPlainDrop({ kind, columns = [] }: Foreseen): boolean {
   return kind === 'schema' && columns.every(({ change }) => change === 'drop')

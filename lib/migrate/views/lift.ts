@@ -1,14 +1,14 @@
-import { inform } from '../../apply/log'
-import { definitionTrial, runTrials } from '../../apply/trials'
 import { readSnapshots } from '../../catalog/snapshots'
 import { type LiveView, readViewsFrom } from '../../catalog/views'
-import type { PgViewsError } from '../../errors'
+import { definitionTrial, runTrials } from '../../compare/trials'
+import type { PgViewsError } from '../../errors/error'
+import { inform } from '../../session/log'
 import { display, type Name } from '../../sql/name'
 import { copyView } from '../rows/row-copies'
 import { type Site, subjectOf } from '../state'
 import { entryFor, isIncomplete, type Lifted } from './ledger'
+import { Workbench } from './locked-views'
 import { isPlaceholder } from './placeholder'
-import { Workbench } from './workbench'
 
 /** Copies the rows of the declared materialized views among and above these. Nobody waits for that before they are locked. */
 export async function copyRowsAbove({ run, session, ledger }: Site, roots: readonly Name[]): Promise<void> {

@@ -1,6 +1,5 @@
 // Moves views between being absent and being in the database.
 import { updateRecords } from '../../apply/records'
-import { runSteps, tryGroups } from '../../apply/run-steps'
 import { readRecords } from '../../catalog/records'
 import { readViewsNamed } from '../../catalog/relations'
 import type { Column } from '../../catalog/shapes'
@@ -8,13 +7,14 @@ import type { Snapshot } from '../../catalog/snapshots'
 import type { PlacedView } from '../../declare/declared-view'
 import { aroundQuery } from '../../plan/statements'
 import { topDown } from '../../plan/steps'
+import { runSteps, tryGroups } from '../../session/run-steps'
 import type { Name } from '../../sql/name'
 import { type Site, subjectOf } from '../state'
 import { withExistingRoles } from './drops'
 import { type Dropped, droppedEntry, meaningOf, newEntry } from './ledger'
 import { copyRowsAbove, putBack } from './lift'
+import { accessSteps, defineStep, Workbench } from './locked-views'
 import { asText, placeholderQuery } from './placeholder'
-import { accessSteps, defineStep, Workbench } from './workbench'
 
 /** Brings dropped views back, each as a placeholder if it does not fit. One whose name or schema is gone stays dropped. */
 export async function revive(site: Site, entries: readonly Dropped[]): Promise<void> {

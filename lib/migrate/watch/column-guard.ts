@@ -1,5 +1,3 @@
-import { sqlState } from '../../apply/failures'
-import { withSavepoint } from '../../apply/savepoint'
 import { isBitStringColumn } from '../../bits/column'
 import {
   type ColumnId,
@@ -10,12 +8,14 @@ import {
   type UsedColumn,
 } from '../../catalog/columns'
 import type { LiveView } from '../../catalog/views'
-import { PgViewsError } from '../../errors'
+import { PgViewsError } from '../../errors/error'
+import { sqlState } from '../../session/failures'
+import { withSavepoint } from '../../session/savepoint'
 import { typeOfAddedColumn } from '../../sql/effects'
 import { display, identifier, type Name, named } from '../../sql/name'
 import { wordOf } from '../../sql/words'
 import type { Run } from '../run'
-import type { Foreseen } from './foresight'
+import type { Foreseen } from './analyzer'
 
 /** A column that holds values. */
 interface Holding extends TableColumn {

@@ -2,7 +2,7 @@ import { readWatchedNames, storesRows } from '../../catalog/obstacles'
 import { readLeftBehind } from '../../catalog/records'
 import { readViewsNamed } from '../../catalog/relations'
 import type { PlacedView } from '../../declare/declared-view'
-import { type Name, type Reference } from '../../sql/name'
+import type { Name, Reference } from '../../sql/name'
 import type { Statement } from '../../sql/statement'
 import type { Run } from '../run'
 

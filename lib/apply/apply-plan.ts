@@ -1,0 +1,92 @@
+import { isDeepStrictEqual } from 'node:util'
+import type { Reader } from '../catalog/reader'
+import { readSnapshots } from '../catalog/snapshots'
+import { PgViewsError } from '../errors/error'
+import { isMadeAnew } from '../plan/change'
+import type { Step } from '../plan/step'
+import { underLocks } from '../session/locks'
+import { warn } from '../session/log'
+import { runSteps } from '../session/run-steps'
+import type { Session } from '../session/session'
+import { display } from '../sql/name'
+import { dropUnusedFeeds } from './feeds'
+import type { Plan } from './prepare-plan'
+import { type RecordUpdate, serverTime, writeRecords } from './records'
+import { verifyViews } from './verify'
+
+const MAX_PLANS = 3
+
+/** Someone changed a view, by a grant for instance, while its successor was being built. */
+class Overtaken extends PgViewsError {
+  constructor(view: string) {
+    super('WOULD_LOSE_OBJECT', {
+      view,
+      problem: `${view} kept changing while its successor was built, and the swap would have lost that.`,
+      nextStep: 'Try again when nothing else alters it.',
+    })
+  }
+}
+
+function recordUpdates({ changes, intent }: Plan, startedAt: string): RecordUpdate[] {
+  return changes.flatMap((change): RecordUpdate[] => {
+    const { subject, action, fill, indexes } = change
+    if (action === 'drop') return [[subject, null]]
+    if (!subject.declared) return []
+    const facts = {
+      ...(subject.query && { managed: true, indexes: indexes.owned }),
+      ...(subject.down && { down: null }),
+      ...((fill ? !intent.unfilled : isMadeAnew(change)) && { refreshedAt: fill ? startedAt : null }),
+    }
+    return [[subject, facts]]
+  })
+}
+
+async function checkNotOvertaken(read: Reader, { snapshots }: Plan): Promise<void> {
+  const now = await readSnapshots(read, [...snapshots.values()])
+  const changed = [...snapshots.values()].find((before) => !isDeepStrictEqual(before, now.get(before.key)))
+  if (changed) throw new Overtaken(display(changed))
+}
+
+async function carryOut(session: Session, plan: Plan, also: readonly RecordUpdate[]): Promise<void> {
+  const startedAt = await serverTime(session)
+  const remaining = (steps: readonly Step[]): readonly Step[] =>
+    plan.created ? steps.map((step) => ({ done: !step.subject.live, ...step })) : steps
+  await runSteps(session, remaining(plan.build))
+  if (plan.build.length + plan.swap.length > 0) await dropUnusedFeeds(session)
+  await writeRecords(session, plan.survey.records, [...recordUpdates(plan, startedAt), ...also])
+  await session.withPreparedReads(async (read) => {
+    if (plan.build.length > 0) await checkNotOvertaken(read, plan)
+    await underLocks(session, { views: plan.locks, tables: plan.tables }, async () => {
+      await checkNotOvertaken(read, plan)
+      await runSteps(session, remaining(plan.swap))
+      const again = plan.changes.filter(({ previous, action }) => previous && action !== 'drop')
+      await verifyViews(session, new Map(again.map(({ subject, previous }) => [subject, previous!])))
+    })
+  })
+  if (plan.changes.some(({ key }) => plan.survey.records.get(key)?.down?.standIn))
+    await dropUnusedFeeds(session)
+  for (const { subject, previous, fill, reason } of plan.changes.filter(isMadeAnew)) {
+    if (subject.declared || !subject.materialized || !previous?.populated || fill) continue
+    warn(session.dataSource, `${display(subject)} is hand-made, and needs a REFRESH of yours: ${reason}.`)
+  }
+}
+
+/**
+ * The one way in which views change: plan, build aside, lock, swap. If a view changes under the
+ * build, it starts over, so that the swap never loses what the plan did not know.
+ */
+export async function reconcile(
+  session: Session,
+  makePlan: () => Promise<Plan>,
+  otherRecords: (plan: Plan) => readonly RecordUpdate[] = () => [],
+): Promise<Plan> {
+  for (let round = 1; ; round++) {
+    const plan = await makePlan()
+    try {
+      if (!plan.blocked) await session.attempt(() => carryOut(session, plan, otherRecords(plan)))
+      return plan
+    } catch (error) {
+      if (!(error instanceof Overtaken) || round === MAX_PLANS) throw error
+    }
+  }
+}

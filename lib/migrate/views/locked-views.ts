@@ -1,0 +1,320 @@
+import { verifyViews } from '../../apply/verify'
+import { readRevokedSince } from '../../catalog/access'
+import type { Dependent } from '../../catalog/dependents'
+import type { Relation } from '../../catalog/relations'
+import type { Column } from '../../catalog/shapes'
+import { readSnapshots, type Snapshot } from '../../catalog/snapshots'
+import { readViewsFrom } from '../../catalog/views'
+import { trialName } from '../../compare/trials'
+import { type PgViewsError, throwTogether } from '../../errors/error'
+import { sourcesFirst } from '../../plan/graph'
+import { canCarry, wouldLose } from '../../plan/losses'
+import { routineSteps } from '../../plan/routines'
+import { aroundQuery, kindOf, restoreAccess } from '../../plan/statements'
+import type { Step } from '../../plan/step'
+import { parseOptions } from '../../plan/view-options'
+import { sqlState } from '../../session/failures'
+import { runSteps, tryGroups } from '../../session/run-steps'
+import { identifier, type Name, named } from '../../sql/name'
+import { lockViews } from '../locks/lock-ahead'
+import { copyView, isCopy } from '../rows/row-copies'
+import { type Site, subjectOf } from '../state'
+import { entryFor, intended, type Lifted } from './ledger'
+import { furnish } from './parts'
+import { asText, isPlaceholder, placeholderQuery } from './placeholder'
+
+export const COLUMNS_DIFFER = '42P16'
+
+/** A placeholder cannot be written through, so it cannot have this option. */
+function isCheckOption(option: string): boolean {
+  return option.startsWith('check_option=')
+}
+
+/** Creates a view of this one's kind and options, by default under its name. */
+export function defineStep(
+  site: Site,
+  view: Snapshot,
+  query: string,
+  { name = view, replace, columns }: { name?: Name; replace?: boolean; columns?: readonly Column[] } = {},
+): Step {
+  const options = parseOptions(
+    view.options.filter((option) => !isPlaceholder(query) || !isCheckOption(option)),
+  )
+  const [before, after] = aroundQuery(name, {
+    ...view,
+    replace,
+    columns: columns?.map((column) => column.name),
+    options,
+  })
+  return { subject: subjectOf(site, view), sql: before + query + after, restores: 'the view' }
+}
+
+/** Gives a new view the owner and the grants of `view`. */
+export function accessSteps(site: Site, view: Snapshot): Step[] {
+  const subject = subjectOf(site, view)
+  return restoreAccess(`TABLE ${view.key}`, view, site.session.environment).map(({ what, sql }) => ({
+    subject,
+    sql,
+    restores: what,
+  }))
+}
+
+/**
+ * Some views and all above them, locked, to be given other queries. A plain view keeps its OID while its columns
+ * stay the same. Any other is made anew, and the views on it are placeholders for that moment. Each keeps its name,
+ * kind, owner and grants throughout, and the ledger holds the rest.
+ */
+export class Workbench {
+  private readonly touched = new Set<string>()
+  private readonly changed = new Set<string>()
+  /** Views that were made anew here, and so have nothing on them but grants. */
+  private readonly bare = new Set<string>()
+  /** Views that depend on nothing any more, being gone or a stand-in. */
+  private readonly detached = new Set<string>()
+
+  private constructor(
+    private readonly site: Site,
+    /** As they were found. */
+    readonly views: ReadonlyMap<string, Snapshot>,
+  ) {}
+
+  static async open(site: Site, roots: readonly Name[]): Promise<Workbench> {
+    const { session } = site
+    const find = async (): ReturnType<typeof readViewsFrom> =>
+      (await readViewsFrom(session.read, roots)).filter((view) => !isCopy(view))
+    const views = await find()
+    const waited = await lockViews(session, views)
+    const bench = new Workbench(site, await readSnapshots(session.read, waited ? await find() : views))
+    const revoked =
+      session.environment.keepsSnapshot && views.length > 0
+        ? await readRevokedSince(session.readPlain, views)
+        : []
+    const why = "it came after the snapshot of the migration's transaction"
+    throwTogether(
+      revoked.map((key) =>
+        wouldLose(
+          subjectOf(site, bench.views.get(key)!),
+          'a REVOKE',
+          why,
+          undefined,
+          'Run the migration again.',
+        ),
+      ),
+    )
+    for (const { key } of bench.views.values()) if (site.ledger.lifted.has(key)) bench.entry(key)
+    return bench
+  }
+
+  /** The view as it is to be. */
+  intended(key: string): Snapshot {
+    return intended(this.views.get(key)!, this.entry(key))
+  }
+
+  /**
+   * Turns a view into a placeholder. `thoroughly` is for one whose column types, rules or triggers are in the way
+   * too. Says whether there was anything left to do.
+   */
+  async hollow(key: string, thoroughly = false): Promise<boolean> {
+    const view = this.intended(key)
+    const wasPlaceholder = this.entry(key).placeholder
+    const columns = thoroughly ? asText(view.columns) : view.columns
+    const query = placeholderQuery(view, columns)
+    if (wasPlaceholder && !thoroughly) return false
+
+    if (view.materialized || thoroughly) {
+      const successor = trialName(view.schema)
+      await this.run([defineStep(this.site, view, query, { name: successor })])
+      await this.supplant(key, successor)
+    } else {
+      this.checkOwner(view)
+      await this.run([defineStep(this.site, view, query, { replace: true })])
+    }
+    const missing = { ...this.entry(key).missing, options: view.options.filter(isCheckOption) }
+    this.changed.add(key)
+    this.site.ledger.update(key, { placeholder: true, missing })
+    return true
+  }
+
+  /** Gives each placeholder the first of its `queries` that fits, and says why for those that none does. */
+  async putBack(
+    queries: (entry: Lifted) => AsyncIterable<string> | string[],
+  ): Promise<Map<string, PgViewsError>> {
+    const { ledger } = this.site
+    const faults = new Map<string, PgViewsError>()
+    for (const { key } of sourcesFirst(
+      [...this.views.values()],
+      (view) => (ledger.lifted.get(view.key) ?? view).reads,
+    )) {
+      const entry = ledger.lifted.get(key)
+      if (!entry?.placeholder) continue
+      for await (const query of queries(entry)) {
+        const fault = await this.redefine(key, query)
+        if (!fault) {
+          faults.delete(key)
+          break
+        }
+        if (!faults.has(key)) faults.set(key, fault)
+      }
+    }
+    return faults
+  }
+
+  /** Puts a copy of a view's rows in its place. */
+  async standIn(key: string, copy: Relation): Promise<void> {
+    await this.supplant(key, copy)
+    this.site.ledger.update(key, { placeholder: false })
+    this.detached.add(key)
+  }
+
+  /** Drops a view, and gives it as it is to be. */
+  async remove(key: string): Promise<Snapshot> {
+    const view = await this.vacate(key, { carries: false })
+    await this.run([this.alter(view, `DROP ${kindOf(view)} ${key}`)])
+    this.detached.add(key)
+    return view
+  }
+
+  /** Gives a view's name, owner, grants, functions and policies to `successor`, and drops it. */
+  private async supplant(key: string, successor: Name): Promise<void> {
+    const view = await this.vacate(key, { carries: true })
+    const [kind, old] = [kindOf(view), trialName(view.schema)]
+    const routines = routineSteps(
+      new Map([[subjectOf(this.site, view), view]]),
+      this.site.session.environment,
+    )
+    const moves = [
+      `ALTER ${kind} ${key} RENAME TO ${identifier(old.name)}`,
+      ...(successor.schema === view.schema
+        ? []
+        : [`ALTER ${kind} ${successor.key} SET SCHEMA ${identifier(view.schema)}`]),
+      `ALTER ${kind} ${named(view.schema, successor.name).key} RENAME TO ${identifier(view.name)}`,
+    ]
+    await this.run([
+      ...routines.setAside,
+      ...moves.map((sql) => this.alter(view, sql)),
+      ...accessSteps(this.site, view),
+      ...routines.create(new Set()),
+      ...routines.finish,
+      ...routines.drop(key),
+      this.alter(view, `DROP ${kind} ${old.key}`),
+    ])
+  }
+
+  /** Readies a view to be dropped: the views on it become placeholders, and the ledger takes what hangs on it. */
+  private async vacate(key: string, { carries }: { carries: boolean }): Promise<Snapshot> {
+    const { run, session, ledger } = this.site
+    const [live, view] = [this.views.get(key)!, this.intended(key)]
+    this.checkOwner(view)
+    if (!this.bare.has(key)) {
+      if (live.materialized && live.populated && run.managed.has(key) && !this.entry(key).copy)
+        ledger.update(key, { copy: await copyView(session, live) })
+      await this.detach(
+        live,
+        live.dependents.filter(({ routine }) => !carries || !canCarry(live, routine)),
+      )
+    }
+    this.bare.add(key)
+    this.changed.add(key)
+    ledger.update(key, {
+      missing: { ...this.entry(key).missing, indexes: view.indexes, attachments: view.attachments },
+      owesRows: view.materialized && view.populated,
+    })
+    return view
+  }
+
+  private alter(view: Snapshot, sql: string): Step {
+    return { subject: subjectOf(this.site, view), sql }
+  }
+
+  /** Puts back what hangs on the views, except on those in `keepBare`. Gives the first fault of each view. */
+  async close(keepBare: ReadonlySet<string> = new Set()): Promise<Map<string, PgViewsError>> {
+    const { session, ledger, successors } = this.site
+    const entries = ledger.where(({ key }) => this.touched.has(key))
+    for (const [key, printed] of await ledger.locate(session.read, entries)) ledger.update(key, { printed })
+
+    const due = entries.filter(({ key }) => !keepBare.has(key))
+    const wanted = new Map(due.map(({ key, missing }) => [subjectOf(this.site, this.intended(key)), missing]))
+    const misfits = await furnish(session, wanted, () => successors.rewrite())
+    await this.verify(entries.filter(({ key }) => this.changed.has(key)))
+    const faults = new Map<string, PgViewsError>()
+    for (const { key, missing } of due) {
+      const indexes = missing.indexes.filter((index) => misfits.has(index))
+      const attachments = missing.attachments.filter((attachment) => misfits.has(attachment))
+      ledger.update(key, { missing: { ...missing, indexes, attachments } })
+      const first = indexes[0] ?? attachments[0]
+      if (first) faults.set(key, misfits.get(first)!)
+    }
+    return faults
+  }
+
+  /** Enters a view in the ledger. */
+  entry(key: string): Lifted {
+    const { lifted } = this.site.ledger
+    if (!this.touched.has(key)) lifted.set(key, entryFor(this.views.get(key)!, lifted.get(key)))
+    this.touched.add(key)
+    return lifted.get(key)!
+  }
+
+  /** A placeholder means nothing, so a view is compared with what it was at its first lift. */
+  private verify(entries: readonly Lifted[]): Promise<void> {
+    const expected = entries.map(({ key, placeholder, meaning }) => {
+      const view = this.views.get(key)!
+      return [
+        subjectOf(this.site, view),
+        { ...view, columnTypes: undefined, ...(!placeholder && !this.detached.has(key) && meaning) },
+      ] as const
+    })
+    return verifyViews(this.site.session, new Map(expected))
+  }
+
+  /** If the query does not fit, nothing changes, and this says why. */
+  private async redefine(key: string, query: string): Promise<PgViewsError | undefined> {
+    const view = this.intended(key)
+    // The migration may have renamed the placeholder's columns.
+    const columns = query === this.entry(key).formerQuery ? undefined : view.columns
+    const define = async (name: Name): Promise<PgViewsError | undefined> =>
+      (
+        await tryGroups(
+          this.site.session,
+          new Map([[key, [defineStep(this.site, view, query, { name, replace: name === view, columns })]]]),
+        )
+      ).get(key)
+
+    const inPlace = view.materialized ? undefined : await define(view)
+    if (inPlace && sqlState(inPlace.cause) !== COLUMNS_DIFFER) return inPlace
+    if (inPlace || view.materialized) {
+      const successor = trialName(view.schema)
+      const fault = await define(successor)
+      if (fault) return fault
+      await this.supplant(key, successor)
+    }
+    const missing = { ...this.entry(key).missing, options: [] }
+    this.changed.add(key)
+    // A query that needed the successors of its names is the view's own from now on.
+    this.site.ledger.update(key, { placeholder: false, missing, query })
+    return undefined
+  }
+
+  private async detach(view: Snapshot, all: readonly Dependent[]): Promise<void> {
+    const why = "it depends on this view, which is in a migration's way"
+    const dependents = all.filter(({ host }) => !this.detached.has(host!))
+    throwTogether(
+      dependents
+        .filter(({ host }) => !this.views.has(host!))
+        .map(({ what }) => wouldLose(subjectOf(this.site, view), what, why)),
+    )
+    for (const { host, what } of dependents) {
+      const byQuery = what.includes('_RETURN') && !this.views.get(host!)!.holdsRowsOf.includes(view.key)
+      await this.hollow(host!, !byQuery && !this.bare.has(host!))
+    }
+  }
+
+  private checkOwner(view: Snapshot): void {
+    const why = `it is in a migration's way, and this role may not act for its owner ${view.owner}`
+    if (!view.mayAct) throw wouldLose(subjectOf(this.site, view), 'the view', why)
+  }
+
+  private run(steps: readonly Step[]): Promise<void> {
+    return runSteps(this.site.session, steps)
+  }
+}

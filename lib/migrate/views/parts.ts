@@ -1,0 +1,54 @@
+import type { Index } from '../../catalog/shapes'
+import type { Attachment } from '../../catalog/snapshots'
+import type { PgViewsError } from '../../errors/error'
+import type { Parts } from '../../plan/change'
+import { createIndex } from '../../plan/statements'
+import type { Step } from '../../plan/step'
+import type { Subject } from '../../plan/view-node'
+import { tryGroups } from '../../session/run-steps'
+import type { Session } from '../../session/session'
+
+/** Gives SQL with other names in it. `before` makes a part of a statement whole. */
+export type Rewrite = (sql: string, before?: string) => string
+
+function rewriteIndex(index: Index, rewrite: Rewrite): Index {
+  return {
+    ...index,
+    body: rewrite(index.body, 'CREATE INDEX ON view '),
+    where: index.where && rewrite(index.where, 'SELECT '),
+  }
+}
+
+export function rewriteParts({ indexes, attachments }: Parts, rewrite: Rewrite): Parts {
+  return {
+    indexes: indexes.map((index) => rewriteIndex(index, rewrite)),
+    attachments: attachments.map((attachment) => ({ ...attachment, sql: rewrite(attachment.sql) })),
+  }
+}
+
+function stepFor(subject: Subject, part: Index | Attachment, rewrite: Rewrite): Step {
+  return 'sql' in part
+    ? { subject, restores: part.what, sql: rewrite(part.sql) }
+    : { subject, restores: `the index ${part.name}`, sql: createIndex(subject, rewriteIndex(part, rewrite)) }
+}
+
+/** Puts indexes, triggers, comments and the like on views. Gives why each one that does not fit was left off. */
+export async function furnish(
+  session: Session,
+  wanted: ReadonlyMap<Subject, Parts>,
+  successors: () => Promise<Rewrite>,
+): Promise<Map<Index | Attachment, PgViewsError>> {
+  const parts = [...wanted].flatMap(([subject, { indexes, attachments }]) =>
+    [...indexes.filter(({ valid }) => valid), ...attachments].map((part) => ({ subject, part })),
+  )
+  const attempt = (some: typeof parts, rewrite: Rewrite): Promise<Map<Index | Attachment, PgViewsError>> =>
+    tryGroups(session, new Map(some.map(({ subject, part }) => [part, [stepFor(subject, part, rewrite)]])))
+
+  const faults = await attempt(parts, (sql) => sql)
+  return faults.size === 0
+    ? faults
+    : attempt(
+        parts.filter(({ part }) => faults.has(part)),
+        await successors(),
+      )
+}

@@ -1,0 +1,89 @@
+import { readEnumColumns } from '../../catalog/columns'
+import type { Reader } from '../../catalog/reader'
+import { resolveType } from '../../catalog/relations'
+import type { Effects } from '../../sql/effects'
+import { type Name, named, qualified } from '../../sql/name'
+import { SqlTextError } from '../../sql/parser'
+import { redirect } from '../../sql/redirect'
+import type { Ledger } from './ledger'
+import { type Rewrite, rewriteParts } from './parts'
+
+interface Succession {
+  readonly from: Name
+  readonly to: Name
+  /** It holds though `from` is still there. */
+  readonly atOnce?: boolean
+}
+
+/** For SQL that PostgreSQL printed, in which all names have their schema. */
+function rewriteFor(successions: readonly Succession[]): Rewrite {
+  return (sql, before = '') => {
+    if (successions.length === 0) return sql
+    try {
+      const { sql: rewritten } = redirect(
+        before + sql,
+        (name) => successions.find(({ from }) => from.key === qualified(name))?.to,
+      )
+      return rewritten.slice(before.length)
+    } catch (error) {
+      if (error instanceof SqlTextError) return sql
+      throw error
+    }
+  }
+}
+
+/**
+ * TypeORM replaces an enum by renaming it and creating another, and people do the same with tables. A view follows
+ * such a rename, and then stands on what is dropped. This knows what took the place of what, within one migration.
+ */
+export class Successors {
+  private known: Succession[] = []
+
+  constructor(
+    private readonly read: Reader,
+    private readonly ledger: Ledger,
+  ) {}
+
+  forget(): void {
+    this.known = []
+  }
+
+  /** Call before a statement, and its result after it. */
+  async watch({ columns = [], rename }: Effects): Promise<() => Promise<void>> {
+    const retyped = columns.filter(({ change }) => change === 'retype').map(({ column }) => column)
+    const enums = async (): ReturnType<typeof readEnumColumns> =>
+      retyped.length > 0 ? readEnumColumns(this.read, columns[0]!.table, retyped) : []
+    const before = await enums()
+    const old = rename && (await resolveType(this.read, rename.from))
+    return async () => {
+      if (old) this.renamed(old, named(old.schema, rename.to))
+      for (const to of before.length > 0 ? await enums() : []) {
+        const from = before.find(({ column, key }) => column === to.column && key !== to.key)
+        if (from) this.known.unshift({ from, to, atOnce: true })
+      }
+    }
+  }
+
+  /** For SQL that does not fit as it stands. */
+  async rewrite(): Promise<Rewrite> {
+    const holding: Succession[] = []
+    for (const succession of this.known) {
+      const { from, to, atOnce } = succession
+      if ((await resolveType(this.read, to)) && (atOnce || !(await resolveType(this.read, from))))
+        holding.push(succession)
+    }
+    return rewriteFor(holding)
+  }
+
+  /** PostgreSQL keeps a view in step with a rename, but what waits to be put back is only text. */
+  private renamed(old: Name, renamed: Name): void {
+    const rewrite = rewriteFor([{ from: old, to: renamed }])
+    for (const { key, placeholder, query, missing } of this.ledger.lifted.values()) {
+      this.ledger.update(key, {
+        query: placeholder ? rewrite(query) : query,
+        missing: { ...missing, ...rewriteParts(missing, rewrite) },
+      })
+    }
+    this.known.unshift({ from: renamed, to: old })
+  }
+}

@@ -1,0 +1,35 @@
+import { didYouMean } from '../errors/did-you-mean'
+import { PgViewsError } from '../errors/error'
+import type { RefreshFailure, RefreshResult, ViewResult } from '../plan/reports'
+
+export interface Events {
+  viewSynced: ViewResult & { readonly update: boolean; readonly force: boolean }
+  allViewsSynced: ViewResult[]
+  viewRefreshed: RefreshResult
+  refreshFailed: RefreshFailure
+}
+
+export type Listener<Event extends keyof Events> = (payload: Events[Event]) => unknown
+
+/** Unlike an EventEmitter, it awaits each listener before the next. */
+export class Listeners {
+  private readonly all: { [Event in keyof Events]: Set<Listener<Event>> } = {
+    viewSynced: new Set(),
+    allViewsSynced: new Set(),
+    viewRefreshed: new Set(),
+    refreshFailed: new Set(),
+  }
+
+  of<Event extends keyof Events>(event: Event): Set<Listener<Event>> {
+    if (Object.hasOwn(this.all, event)) return this.all[event]
+    const known = Object.keys(this.all)
+    throw new PgViewsError('INVALID_OPTION', {
+      problem: `There is no event "${event}".`,
+      nextStep: didYouMean(String(event), known, `The events are ${known.join(', ')}.`),
+    })
+  }
+
+  async emit<Event extends keyof Events>(event: Event, payload: Events[Event]): Promise<void> {
+    for (const listener of [...this.of(event)]) await listener(payload)
+  }
+}

@@ -1,0 +1,32 @@
+import { BOOLEAN, MILLISECONDS, type Rule } from '../errors/option-rules'
+
+export interface SyncOptions {
+  /** Drops and recreates a view whose kind changed, or a plain one whose columns no longer fit. */
+  readonly force?: boolean
+  /** `false` only creates what is absent. */
+  readonly update?: boolean
+  /** Rebuilds materialized views, changed or not. */
+  readonly rebuild?: boolean
+  /** Drops orphans. Never use it where data sources share a schema. */
+  readonly prune?: boolean
+  /** Milliseconds to wait for other transactions' locks; 60,000 by default. */
+  readonly lockTimeout?: number
+}
+
+export interface MigrationOptions extends SyncOptions {
+  /** Lets a migration drop a column under a view and add it again, which loses its values. */
+  readonly allowColumnRecreate?: boolean
+}
+
+export const SYNC_RULES: Record<keyof SyncOptions, Rule> = {
+  force: BOOLEAN,
+  update: BOOLEAN,
+  rebuild: BOOLEAN,
+  prune: BOOLEAN,
+  lockTimeout: MILLISECONDS,
+}
+
+export const MIGRATION_RULES: Record<keyof MigrationOptions, Rule> = {
+  ...SYNC_RULES,
+  allowColumnRecreate: BOOLEAN,
+}

@@ -1,0 +1,77 @@
+import { unclaimedRecords } from '../apply/orphans'
+import { readSurvey } from '../apply/prepare-plan'
+import { readOccupants, readSearchPath } from '../catalog/names'
+import { readShapes } from '../catalog/shapes'
+import { readSizes } from '../catalog/views'
+import type { PlacedView } from '../declare/declared-view'
+import type { Queries } from '../declare/resolve-query'
+import { PgViewsError } from '../errors/error'
+import type { ViewStatus } from '../plan/reports'
+import { createIndex } from '../plan/statements'
+import { readsOf, resolver } from '../plan/view-node'
+import { queriesIn, type Scope } from '../session/scope'
+import { type Session, type SessionOptions, withSession } from '../session/session'
+import { displayKey, type Name } from '../sql/name'
+
+/** What views that are not there yet will read, by their SQL. */
+async function declaredReads(
+  session: Session,
+  views: readonly PlacedView[],
+  queries: Queries,
+): Promise<Map<string, string[]>> {
+  const known = views.flatMap(({ key, target }) => {
+    const query = queries.get(target)
+    if (!query || query instanceof PgViewsError) return []
+    return { key, query: { ...query, mentions: query.mentions.filter(({ role }) => role === 'source') } }
+  })
+  const occupants = await readOccupants(
+    session.read,
+    known.flatMap(({ query }) => query.mentions.map(({ name }) => name)),
+  )
+  const resolve = resolver(await readSearchPath(session.readPlain), occupants, session.declared.keys())
+  return new Map(known.map(({ key, query }) => [key, readsOf(query, resolve)]))
+}
+
+export async function viewStatuses(scope: Scope, options: SessionOptions): Promise<ViewStatus[]> {
+  const queries = await queriesIn(scope)
+  return withSession(scope, options, async (session) => {
+    const survey = await readSurvey(session)
+    const { declared, live, records } = survey
+    const views: Name[] = [...declared.values(), ...unclaimedRecords(session, survey).orphans]
+    const materialized = views.filter(({ key }) => live.get(key)?.materialized)
+    const shapes = await readShapes(session.read, materialized)
+    const sizes = await readSizes(session.read, materialized)
+    const planned = await declaredReads(
+      session,
+      [...declared.values()].filter(({ key }) => !live.has(key)),
+      queries,
+    )
+
+    return views.map((view): ViewStatus => {
+      const { key, schema, name } = view
+      const [declaration, found, record] = [declared.get(key), live.get(key), records.get(key)]
+      const standIn = Boolean(found && record?.down?.standIn)
+      const reads = [
+        ...((standIn ? record!.down : found)?.reads ?? planned.get(key) ?? []),
+        ...(declaration?.follows ?? []),
+      ]
+      return {
+        view: declaration?.target,
+        schema,
+        name,
+        kind: (found ?? declaration ?? record!.down!).materialized ? 'materialized' : 'view',
+        exists: found !== undefined,
+        populated: found?.populated ?? false,
+        standIn,
+        size: sizes.get(key) ?? null,
+        indexes: (shapes.get(key)?.indexes ?? []).map((index) => ({
+          name: index.name,
+          definition: createIndex(view, index),
+          handMade: !record?.indexes.includes(index.name),
+        })),
+        lastRefresh: found?.populated && record?.refreshedAt ? new Date(record.refreshedAt) : null,
+        dependencies: [...new Set(reads)].map(displayKey),
+      }
+    })
+  })
+}

@@ -1,0 +1,143 @@
+import type { DatabaseError } from 'pg'
+import type { Blocker } from '../catalog/blockers'
+import { type ErrorCode, type Fault, messageOf, PgViewsError } from '../errors/error'
+import { wouldLose } from '../plan/losses'
+import type { Step } from '../plan/step'
+import { labelOf, titleOf } from '../plan/view-node'
+import { SqlTextError } from '../sql/parser'
+
+const DENIED: [ErrorCode, string] = [
+  'PERMISSION_DENIED',
+  'Grant that right, or connect as a role that has it.',
+]
+
+function isServerError(error: unknown): error is DatabaseError & { code: string } {
+  return error instanceof Error && 'severity' in error && 'code' in error
+}
+
+export function sqlState(error: unknown): string | undefined {
+  return isServerError(error) ? error.code : undefined
+}
+
+export function isLockFailure(error: unknown): boolean {
+  return ['55P03', '40P01'].includes(sqlState(error)!)
+}
+
+/** Whether the statement is to blame, and not the connection, a lock, a cancel or the server's resources. */
+export function isStatementFault(error: unknown): error is DatabaseError & { code: string } {
+  return (
+    isServerError(error) &&
+    !isLockFailure(error) &&
+    !['08', '25', '40', '53', '57', '58'].includes(error.code.slice(0, 2))
+  )
+}
+
+function said({ message, detail }: DatabaseError): string {
+  return detail ? `${message} (${detail.replaceAll('\n', '; ')})` : message
+}
+
+function advice({ doing, subject }: Step, error: DatabaseError): [ErrorCode, string] {
+  if (error.code === '42501') return DENIED
+  if (error.code === '2BP01') return ['WOULD_LOSE_OBJECT', 'Change or drop what depends on it first.']
+  if (error.code === '42P07') return ['NAME_TAKEN', 'Rename or drop what has that name.']
+  if (!doing && error.code === '42P01') {
+    return [
+      'INVALID_SQL',
+      'Correct the name, run the migration that creates it, or list its view in entities, and in dependencies if it stands in a string.',
+    ]
+  }
+  if (!doing)
+    return [
+      'INVALID_SQL',
+      error.hint ??
+        `Correct ${subject.declared ? 'its declaration' : 'it'}, or run the migrations that it needs.`,
+    ]
+  if (['42P01', '42883', '42704'].includes(error.code!) && error.where) {
+    return [
+      'BUILD_FAILED',
+      'From PostgreSQL 17 on, a materialized view is filled with a restricted search_path: ' +
+        'qualify the names in the functions that it calls, or give those a SET search_path clause.',
+    ]
+  }
+  return ['BUILD_FAILED', error.hint ?? 'Correct the query or the data, then try again.']
+}
+
+/** What to throw for a step that failed. Errors that are not the step's fault stay as they are. */
+export function stepFailure(step: Step, error: unknown): unknown {
+  if (!isStatementFault(error)) return error
+  const { subject, doing, restores } = step
+  if (restores) return wouldLose(subject, restores, `it cannot be made again: ${said(error)}`, error)
+  const [code, nextStep] = advice(step, error)
+  return new PgViewsError(code, {
+    view: labelOf(subject),
+    problem: `${titleOf(subject)}: ${doing ? `${doing} it failed` : 'PostgreSQL says'}: ${said(error)}.`,
+    nextStep,
+    excerpt: error.position ? step.excerpt?.(Number(error.position) - 1) : undefined,
+    cause: error,
+  })
+}
+
+function describeBlocker({ pid, user, application, state, seconds, relation }: Blocker): string {
+  const details = [
+    user && `user ${user}`,
+    application,
+    state,
+    seconds !== null && `transaction open for ${seconds} s`,
+  ]
+  return `${pid === null ? 'a prepared transaction' : `backend ${pid} (${details.filter(Boolean).join(', ')})`} holds ${relation}`
+}
+
+export function lockFault(doing: string, blockers: readonly Blocker[], cause?: unknown): Fault {
+  const holders = blockers.slice(0, 3).map(describeBlocker).join('; ')
+  return {
+    problem: `Gave up waiting for a lock while ${doing}: ${holders || 'its holder has since let go'}.`,
+    nextStep: 'End that transaction, or try again later or with a longer lockTimeout (--lock-timeout).',
+    cause,
+  }
+}
+
+export function cancelledError(doing: string, cause?: unknown): PgViewsError {
+  return new PgViewsError('CANCELLED', {
+    problem: `Cancelled while ${doing}${cause ? ` (${messageOf(cause)})` : ''}, and rolled back.`,
+    nextStep: 'Run it again; if a statement_timeout ended it, raise that first.',
+    cause,
+  })
+}
+
+function sessionAdvice(error: unknown): [ErrorCode, string] {
+  const state = sqlState(error)
+  if (!state || state === '25P03' || ['08', '28', '57'].includes(state.slice(0, 2))) {
+    return ['CONNECTION_FAILED', 'Check that the server is reachable, then run it again.']
+  }
+  if (state === '53200' && (error as DatabaseError).hint?.includes('max_locks_per_transaction')) {
+    return ['TOO_MANY_LOCKS', 'One transaction cannot lock this many views: raise max_locks_per_transaction.']
+  }
+  if (state === '42501') return DENIED
+  if (state === '25006')
+    return ['DATABASE_ERROR', 'Connect to the primary, with writes allowed: even a plan creates trial views.']
+  return ['DATABASE_ERROR', 'Remove the cause, then run it again.']
+}
+
+const fromConnection = new WeakSet<object>()
+
+/** Notes that a failure of this work is the server's or the connection's, and no fault of this process. */
+export function onConnection<T>(work: Promise<T>): Promise<T> {
+  return work.catch((error: unknown) => {
+    if (error instanceof Error) fromConnection.add(error)
+    throw error
+  })
+}
+
+/** What to throw for an error that no step has explained. A fault in this process stays what it is. */
+export function sessionFailure(doing: string, cause: unknown): unknown {
+  if (cause instanceof SqlTextError) {
+    const problem = `Failed while ${doing}: a view's query cannot be used, because ${cause.message}.`
+    return new PgViewsError('INVALID_SQL', { problem, nextStep: 'Change that query.', cause })
+  }
+  const isDriver =
+    cause instanceof Error && (isServerError(cause) || fromConnection.has(cause) || 'driverError' in cause)
+  if (!isDriver || cause instanceof PgViewsError || cause instanceof TypeError) return cause
+  if (sqlState(cause) === '57014') return cancelledError(doing, cause)
+  const [code, nextStep] = sessionAdvice(cause)
+  return new PgViewsError(code, { problem: `Failed while ${doing}: ${messageOf(cause)}.`, nextStep, cause })
+}
