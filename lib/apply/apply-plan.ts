@@ -17,7 +17,7 @@ import { verifyViews } from './verify'
 const MAX_PLANS = 3
 
 /** Someone changed a view, by a grant for instance, while its successor was being built. */
-class Overtaken extends PgViewsError {
+class ConcurrentChange extends PgViewsError {
   constructor(view: string) {
     super('WOULD_LOSE_OBJECT', {
       view,
@@ -27,47 +27,47 @@ class Overtaken extends PgViewsError {
   }
 }
 
-function recordUpdates({ changes, intent }: Plan, startedAt: string): RecordUpdate[] {
+function recordUpdates({ changes, request }: Plan, startedAt: string): RecordUpdate[] {
   return changes.flatMap((change): RecordUpdate[] => {
-    const { subject, action, fill, indexes } = change
-    if (action === 'drop') return [[subject, null]]
-    if (!subject.declared) return []
+    const { node, action, fill, indexes } = change
+    if (action === 'drop') return [[node, null]]
+    if (!node.declared) return []
     const facts = {
-      ...(subject.query && { managed: true, indexes: indexes.owned }),
-      ...(subject.down && { down: null }),
-      ...((fill ? !intent.unfilled : isMadeAnew(change)) && { refreshedAt: fill ? startedAt : null }),
+      ...(node.query && { managed: true, indexes: indexes.owned }),
+      ...(node.down && { down: null }),
+      ...((fill ? !request.unfilled : isMadeAnew(change)) && { refreshedAt: fill ? startedAt : null }),
     }
-    return [[subject, facts]]
+    return [[node, facts]]
   })
 }
 
-async function checkNotOvertaken(read: Reader, { snapshots }: Plan): Promise<void> {
+async function checkUnchanged(read: Reader, { snapshots }: Plan): Promise<void> {
   const now = await readSnapshots(read, [...snapshots.values()])
   const changed = [...snapshots.values()].find((before) => !isDeepStrictEqual(before, now.get(before.key)))
-  if (changed) throw new Overtaken(display(changed))
+  if (changed) throw new ConcurrentChange(display(changed))
 }
 
 async function carryOut(session: Session, plan: Plan, also: readonly RecordUpdate[]): Promise<void> {
   const startedAt = await serverTime(session)
   const remaining = (steps: readonly Step[]): readonly Step[] =>
-    plan.created ? steps.map((step) => ({ done: !step.subject.live, ...step })) : steps
+    plan.created ? steps.map((step) => ({ done: !step.node.live, ...step })) : steps
   await runSteps(session, remaining(plan.build))
   if (plan.build.length + plan.swap.length > 0) await dropUnusedFeeds(session)
-  await writeRecords(session, plan.survey.records, [...recordUpdates(plan, startedAt), ...also])
+  await writeRecords(session, plan.current.records, [...recordUpdates(plan, startedAt), ...also])
   await session.withPreparedReads(async (read) => {
-    if (plan.build.length > 0) await checkNotOvertaken(read, plan)
+    if (plan.build.length > 0) await checkUnchanged(read, plan)
     await underLocks(session, { views: plan.locks, tables: plan.tables }, async () => {
-      await checkNotOvertaken(read, plan)
+      await checkUnchanged(read, plan)
       await runSteps(session, remaining(plan.swap))
       const again = plan.changes.filter(({ previous, action }) => previous && action !== 'drop')
-      await verifyViews(session, new Map(again.map(({ subject, previous }) => [subject, previous!])))
+      await verifyViews(session, new Map(again.map(({ node, previous }) => [node, previous!])))
     })
   })
-  if (plan.changes.some(({ key }) => plan.survey.records.get(key)?.down?.standIn))
+  if (plan.changes.some(({ key }) => plan.current.records.get(key)?.down?.standIn))
     await dropUnusedFeeds(session)
-  for (const { subject, previous, fill, reason } of plan.changes.filter(isMadeAnew)) {
-    if (subject.declared || !subject.materialized || !previous?.populated || fill) continue
-    warn(session.dataSource, `${display(subject)} is hand-made, and needs a REFRESH of yours: ${reason}.`)
+  for (const { node, previous, fill, reason } of plan.changes.filter(isMadeAnew)) {
+    if (node.declared || !node.materialized || !previous?.populated || fill) continue
+    warn(session.dataSource, `${display(node)} is hand-made, and needs a REFRESH of yours: ${reason}.`)
   }
 }
 
@@ -75,7 +75,7 @@ async function carryOut(session: Session, plan: Plan, also: readonly RecordUpdat
  * The one way in which views change: plan, build aside, lock, swap. If a view changes under the
  * build, it starts over, so that the swap never loses what the plan did not know.
  */
-export async function reconcile(
+export async function applyPlan(
   session: Session,
   makePlan: () => Promise<Plan>,
   otherRecords: (plan: Plan) => readonly RecordUpdate[] = () => [],
@@ -83,10 +83,10 @@ export async function reconcile(
   for (let round = 1; ; round++) {
     const plan = await makePlan()
     try {
-      if (!plan.blocked) await session.attempt(() => carryOut(session, plan, otherRecords(plan)))
+      if (!plan.blocked) await session.savepoint(() => carryOut(session, plan, otherRecords(plan)))
       return plan
     } catch (error) {
-      if (!(error instanceof Overtaken) || round === MAX_PLANS) throw error
+      if (!(error instanceof ConcurrentChange) || round === MAX_PLANS) throw error
     }
   }
 }

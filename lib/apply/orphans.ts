@@ -1,12 +1,12 @@
 import type { ViewRecord } from '../catalog/records'
-import type { Survey } from '../plan/view-node'
+import type { CurrentState } from '../plan/view-node'
 import type { Session } from '../session/session'
 import { named } from '../sql/name'
 
 /** Sorts the records of views that this data source does not manage, or not any more. */
 export function unclaimedRecords(
   session: Session,
-  { records, declared, live }: Omit<Survey, 'live'> & { readonly live: ReadonlyMap<string, unknown> },
+  { records, declared, live }: Omit<CurrentState, 'live'> & { readonly live: ReadonlyMap<string, unknown> },
 ): { orphans: ViewRecord[]; released: ViewRecord[] } {
   const mapped = new Set(
     session.dataSource.entityMetadatas.map(

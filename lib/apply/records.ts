@@ -7,7 +7,7 @@ import {
   readRecords,
   type ViewRecord,
 } from '../catalog/records'
-import { awaitTurns, metadataTurns } from '../session/advisory-locks'
+import { metadataLocks, takeAdvisoryLocks } from '../session/advisory-locks'
 import { warn } from '../session/log'
 import type { Session } from '../session/session'
 import { literal, text } from '../sql/literal'
@@ -39,7 +39,7 @@ export async function serverTime(session: Session): Promise<string> {
 async function ensureTable(session: Session): Promise<void> {
   if ((await readMetadataAccess(session.readPlain, session.home)).exists) return
   // Two refreshes may get here at once.
-  await awaitTurns(session, metadataTurns(session.home))
+  await takeAdvisoryLocks(session, metadataLocks(session.home))
   if ((await readMetadataAccess(session.readPlain, session.home)).exists) return
   const table = metadataTable(session.home)
   const create = `CREATE TABLE ${table.key} (${COLUMNS.join(', ')}, PRIMARY KEY (schema, name))`

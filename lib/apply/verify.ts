@@ -1,16 +1,16 @@
 import { isDeepStrictEqual } from 'node:util'
-import { type Access, type Essentials, readEssentials } from '../catalog/access'
+import { type Access, readInvariants, type ViewInvariants } from '../catalog/access'
 import { readFunctionAccess } from '../catalog/dependents'
 import type { Snapshot } from '../catalog/snapshots'
 import { type PgViewsError, throwTogether } from '../errors/error'
 import { wouldLose } from '../plan/losses'
 import { restoreAccess, type Securable } from '../plan/statements'
-import type { Subject } from '../plan/view-node'
+import type { ViewNode } from '../plan/view-node'
 import { runSteps } from '../session/run-steps'
 import type { Session } from '../session/session'
 
 interface Expectation {
-  readonly subject: Subject
+  readonly node: ViewNode
   readonly object: Securable
   readonly what: string
   readonly access: Access
@@ -29,23 +29,23 @@ function sameAccess(one: Access, other: Access): boolean {
 }
 
 /** PostgreSQL prints JOIN USING, IS DISTINCT FROM and NULLIF without their operator, and looks for one along the search path. */
-function changedMeaning(subject: Subject, before: Essentials, after: Essentials): PgViewsError[] {
-  if (subject.query || !isDeepStrictEqual(before.columnTypes, after.columnTypes)) return []
+function changedMeaning(node: ViewNode, before: ViewInvariants, after: ViewInvariants): PgViewsError[] {
+  if (node.query || !isDeepStrictEqual(before.columnTypes, after.columnTypes)) return []
   const [had = [], has = []] = [before.equalities, after.equalities]
   const lost = had.find((operator) => !has.includes(operator))
   const gained = has.find((operator) => !had.includes(operator))
   if (!lost && !gained) return []
   const why = `under this search_path it would compare ${lost ? `without the operator ${lost}` : `with the operator ${gained}`}`
   const nextStep = 'Connect with the search_path that the view was made under, or make it again by hand.'
-  return [wouldLose(subject, 'the meaning of its query', why, undefined, nextStep)]
+  return [wouldLose(node, 'the meaning of its query', why, undefined, nextStep)]
 }
 
-function expectationsOf(subject: Subject, view: Snapshot): Expectation[] {
+function expectationsOf(node: ViewNode, view: Snapshot): Expectation[] {
   const functions = (view.routines ?? []).flatMap((routine) => (routine.kind === 'POLICY' ? [] : routine))
   return [
-    { subject, object: `TABLE ${subject.key}`, what: 'it', access: view },
+    { node, object: `TABLE ${node.key}`, what: 'it', access: view },
     ...functions.map((access): Expectation => ({
-      subject,
+      node,
       object: `ROUTINE ${access.signature}`,
       what: access.what,
       access,
@@ -57,16 +57,14 @@ function expectationsOf(subject: Subject, view: Snapshot): Expectation[] {
  * Checks that views that were made again, and their functions, have exactly the access that they had, and that their
  * queries mean the same. An event trigger may have granted more on them; that is revoked.
  */
-export async function verifyViews(session: Session, before: ReadonlyMap<Subject, Snapshot>): Promise<void> {
-  const expectations = [...before].flatMap(([subject, view]) => expectationsOf(subject, view))
+export async function verifyViews(session: Session, before: ReadonlyMap<ViewNode, Snapshot>): Promise<void> {
+  const expectations = [...before].flatMap(([node, view]) => expectationsOf(node, view))
   const signatures = expectations.flatMap(({ access }) =>
     'signature' in access ? String(access.signature) : [],
   )
   const findUnmet = async (): Promise<[Expectation, Access][]> => {
-    const views = await readEssentials(session.read, [...before.keys()])
-    throwTogether(
-      [...before].flatMap(([subject, view]) => changedMeaning(subject, view, views.get(subject.key)!)),
-    )
+    const views = await readInvariants(session.read, [...before.keys()])
+    throwTogether([...before].flatMap(([node, view]) => changedMeaning(node, view, views.get(node.key)!)))
     const found = new Map<string, Access>([
       ...[...views].map(([key, access]) => [`TABLE ${key}`, access] as const),
       ...(await readFunctionAccess(session.read, signatures)).map(
@@ -78,20 +76,20 @@ export async function verifyViews(session: Session, before: ReadonlyMap<Subject,
     )
   }
 
-  const repairs = (await findUnmet()).flatMap(([{ subject, object, access }, { grants }]) =>
+  const repairs = (await findUnmet()).flatMap(([{ node, object, access }, { grants }]) =>
     restoreAccess(
       object,
       access,
       session.environment,
       grants.map(({ grantee }) => grantee),
-    ).map(({ what, sql }) => ({ subject, sql, restores: what })),
+    ).map(({ what, sql }) => ({ node, sql, restores: what })),
   )
   if (repairs.length === 0) return
   await runSteps(session, repairs)
   const why = 'something, such as an event trigger, keeps changing them'
   throwTogether(
-    (await findUnmet()).map(([{ subject, what }]) =>
-      wouldLose(subject, `the exact owner and grants of ${what}`, why),
+    (await findUnmet()).map(([{ node, what }]) =>
+      wouldLose(node, `the exact owner and grants of ${what}`, why),
     ),
   )
 }

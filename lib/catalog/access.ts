@@ -20,7 +20,7 @@ export interface Access {
 }
 
 /** What a view has to have again after it was made anew. A stored snapshot may lack the last two. */
-export interface Essentials extends Access {
+export interface ViewInvariants extends Access {
   readonly key: string
   /** The `=` operators that it uses and that are not PostgreSQL's own. Printed SQL does not always name their schema. */
   readonly equalities?: readonly string[]
@@ -41,8 +41,8 @@ const GRANTS = `
 const USED = `pg_depend d WHERE d.classid = 'pg_rewrite'::regclass
   AND d.objid = (SELECT oid FROM pg_rewrite WHERE ev_class = c.oid AND rulename = '_RETURN')`
 
-/** SQL for the columns of `Essentials`, given the view `c`. */
-export const ESSENTIALS = `${keyOfOid('c.oid')} AS key, pg_get_userbyid(c.relowner) AS owner,
+/** SQL for the columns of `ViewInvariants`, given the view `c`. */
+export const INVARIANTS = `${keyOfOid('c.oid')} AS key, pg_get_userbyid(c.relowner) AS owner,
   c.relacl IS NOT NULL AS "hasAcl", ${jsonList(GRANTS)} AS grants,
   ARRAY(
     SELECT DISTINCT d.refobjid::regoperator::text FROM ${USED} AND d.refclassid = 'pg_operator'::regclass
@@ -54,10 +54,15 @@ export const ESSENTIALS = `${keyOfOid('c.oid')} AS key, pg_get_userbyid(c.relown
     FROM ${USED} AND d.refobjsubid > 0 ORDER BY 1
   ), NULL) AS "columnTypes"`
 
-export async function readEssentials(read: Reader, views: readonly Name[]): Promise<Map<string, Essentials>> {
+export async function readInvariants(
+  read: Reader,
+  views: readonly Name[],
+): Promise<Map<string, ViewInvariants>> {
   if (views.length === 0) return new Map()
   return byKey(
-    await read<Essentials>(`SELECT ${ESSENTIALS} FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid)`),
+    await read<ViewInvariants>(
+      `SELECT ${INVARIANTS} FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid)`,
+    ),
   )
 }
 

@@ -3,7 +3,7 @@ import type { Name } from '../sql/name'
 import { keyOf, keyOfOid, type Reader } from './reader'
 
 /** Whatever holds a name that a view could have: tables, views, indexes, sequences and types share them. */
-export interface Occupant extends Name {
+export interface NameHolder extends Name {
   readonly isView: boolean
   /** It is a type alone, which a FROM clause cannot mean. */
   readonly isType: boolean
@@ -14,7 +14,7 @@ export interface Occupant extends Name {
 }
 
 /** What has one of these names, in any schema. */
-export function readOccupants(read: Reader, names: Iterable<string>): Promise<Occupant[]> {
+export function readNameHolders(read: Reader, names: Iterable<string>): Promise<NameHolder[]> {
   const list = `SELECT unnest(${literal([...new Set(names)])}::name[])`
   return read(`
     SELECT n.nspname AS schema, o.name, ${keyOf('n.nspname', 'o.name')} AS key, o."isView",

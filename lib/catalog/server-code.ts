@@ -4,7 +4,7 @@ import { keyOf, type Reader } from './reader'
 import { FIRST_USER_OID } from './views'
 
 /** Code that the server runs when a relation or a function is used in this way. */
-export interface Consequence {
+export interface ServerCode {
   readonly use: Use
   readonly name: string
   /** A relation's. */
@@ -46,7 +46,7 @@ const PASSED_ON = `
     WHERE confdeltype IN ('c', 'n', 'd') OR confupdtype IN ('c', 'n', 'd')`
 
 /** What the catalogs know as a dependency is given as a line of SQL, since printing the real text would take locks. */
-export function readConsequences(read: Reader): Promise<Consequence[]> {
+export function readServerCode(read: Reader): Promise<ServerCode[]> {
   return read(`
     SELECT * FROM (
       SELECT use, coalesce(function, c.relname) AS name, ${keyOf('n.nspname', 'c.relname')} AS key,

@@ -1,5 +1,5 @@
 import { byKey, type Name } from '../sql/name'
-import { type Essentials, ESSENTIALS } from './access'
+import { INVARIANTS, type ViewInvariants } from './access'
 import { type Dependent, dependentsOf, readRoutines, type Routine } from './dependents'
 import { keyOf, oidsOf, type Reader } from './reader'
 import { jsonList, readShapes, type Shape } from './shapes'
@@ -24,7 +24,7 @@ export interface Statistics extends Name {
   readonly target: number | null
 }
 
-export interface Belongings extends Essentials {
+export interface SnapshotDetails extends ViewInvariants {
   readonly options: readonly string[]
   readonly accessMethod: string | null
   /** The schemas of the operators, other than PostgreSQL's own, that it or anything on it uses. */
@@ -34,7 +34,7 @@ export interface Belongings extends Essentials {
 }
 
 /** All that it takes to bring a view back as it was. `pgviews_metadata` stores this form. */
-export interface Snapshot extends LiveView, Shape, Belongings {
+export interface Snapshot extends LiveView, Shape, SnapshotDetails {
   /** The functions and policies among its dependents that can be pointed at a successor. */
   readonly routines?: readonly Routine[]
   /** A migration dropped this very view, not something beneath it. */
@@ -139,18 +139,19 @@ export async function readSnapshots(
 ): Promise<Map<string, Snapshot>> {
   if (views.length === 0) return new Map()
   const shapes = await readShapes(read, views)
-  const belongings = byKey(
-    await read<Belongings>(`
-      SELECT ${ESSENTIALS}, coalesce(c.reloptions, '{}') AS options,
+  const details = byKey(
+    await read<SnapshotDetails>(`
+      SELECT ${INVARIANTS}, coalesce(c.reloptions, '{}') AS options,
         (SELECT amname FROM pg_am WHERE oid = c.relam) AS "accessMethod", ARRAY(${OPERATOR_SCHEMAS}) AS "operatorSchemas",
         ${jsonList(ATTACHMENTS)} AS attachments, ${jsonList(dependentsOf(DEPENDS_ON_RELATION))} AS dependents
       FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid), format('%s', c.oid::regclass) self`),
   )
-  const oidsIn = ({ dependents }: Belongings): string[] => dependents.flatMap(({ routine }) => routine ?? [])
-  const routines = await readRoutines(read, [...belongings.values()].flatMap(oidsIn))
+  const oidsIn = ({ dependents }: SnapshotDetails): string[] =>
+    dependents.flatMap(({ routine }) => routine ?? [])
+  const routines = await readRoutines(read, [...details.values()].flatMap(oidsIn))
   return byKey(
     views.flatMap((view) => {
-      const [shape, own] = [shapes.get(view.key), belongings.get(view.key)]
+      const [shape, own] = [shapes.get(view.key), details.get(view.key)]
       return shape && own
         ? { ...view, ...shape, ...own, routines: routines.filter(({ oid }) => oidsIn(own).includes(oid)) }
         : []

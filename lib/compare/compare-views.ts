@@ -3,10 +3,10 @@ import { readFunctionCallers } from '../catalog/calls'
 import { readShapes, type Shape } from '../catalog/shapes'
 import { readSnapshots } from '../catalog/snapshots'
 import { PgViewsError } from '../errors/error'
-import { columnMisfit, columnMismatches, type Finding } from '../plan/comparison'
-import { routineRehearsal } from '../plan/routines'
+import { columnMisfit, columnMismatches, type ViewComparison } from '../plan/comparison'
+import { routineTrials } from '../plan/routines'
 import { createStep } from '../plan/step'
-import { type Intent, labelOf, type Resolver, type Subject, titleOf } from '../plan/view-node'
+import { labelOf, type PlanRequest, type Resolver, titleOf, type ViewNode } from '../plan/view-node'
 import { mergeOptions } from '../plan/view-options'
 import { tryGroups } from '../session/run-steps'
 import type { Session } from '../session/session'
@@ -16,8 +16,8 @@ import { type IndexedTrial, indexForms } from './index-forms'
 import { sameDefinitions } from './same-definitions'
 import { runTrials, type Trial, trialName } from './trials'
 
-export interface Examination {
-  readonly findings: ReadonlyMap<string, Finding>
+export interface Comparisons {
+  readonly comparisons: ReadonlyMap<string, ViewComparison>
   readonly faults: readonly PgViewsError[]
   /** The only changes are new plain views, and their trials are those very views. */
   readonly isReal: boolean
@@ -25,13 +25,13 @@ export interface Examination {
 
 function trialOf(
   session: Session,
-  subject: Subject,
+  node: ViewNode,
   live: Shape | undefined,
   standIn: Redirection | undefined,
-  hasTurn: boolean,
+  hasSyncLock: boolean,
 ): Trial {
-  const { query, declared, down } = subject
-  const name = hasTurn && query && !subject.live ? subject : trialName(query ? subject.schema : session.home)
+  const { query, declared, down } = node
+  const name = hasSyncLock && query && !node.live ? node : trialName(query ? node.schema : session.home)
   const storage = query
     ? {
         materialized: declared!.materialized,
@@ -42,23 +42,23 @@ function trialOf(
   const before = down?.standIn ? down : (live ?? down)
   return {
     name,
-    steps: [createStep(subject, name, storage, query ? undefined : before!.definition, standIn)],
+    steps: [createStep(node, name, storage, query ? undefined : before!.definition, standIn)],
   }
 }
 
 /** So that the views that call a function on a reshaped view's rows are tried on its new rows. What fails here fails again later. */
 async function tryFunctions(
   session: Session,
-  reshaped: readonly Subject[],
+  reshaped: readonly ViewNode[],
   toTrials: Redirection,
 ): Promise<void> {
   const snapshots = await readSnapshots(
     session.read,
     reshaped.map(({ live }) => live!),
   )
-  const views = new Map(reshaped.map((subject) => [subject, snapshots.get(subject.key)!]))
+  const views = new Map(reshaped.map((node) => [node, snapshots.get(node.key)!]))
   if (views.size > 0)
-    await tryGroups(session, new Map([[views, routineRehearsal(views, toTrials, trialName)(new Set())]]))
+    await tryGroups(session, new Map([[views, routineTrials(views, toTrials, trialName)(new Set())]]))
 }
 
 /** An aliased trial gets its real name first, so that an alias which only repeats that name is then left out. */
@@ -70,13 +70,13 @@ function repoint(definition: string, realName: Redirection, to: Redirection): st
   }).sql
 }
 
-function unsupported(session: Session, subject: Subject): PgViewsError[] {
-  if (!subject.query || !subject.declared!.options.security_invoker || session.environment.version >= 150000)
+function unsupported(session: Session, node: ViewNode): PgViewsError[] {
+  if (!node.query || !node.declared!.options.security_invoker || session.environment.version >= 150000)
     return []
-  const problem = `${titleOf(subject)} has securityInvoker, which needs PostgreSQL 15.`
+  const problem = `${titleOf(node)} has securityInvoker, which needs PostgreSQL 15.`
   return [
     new PgViewsError('INVALID_DECLARATION', {
-      view: labelOf(subject),
+      view: labelOf(node),
       problem,
       nextStep: 'Remove it, or upgrade the server.',
     }),
@@ -88,21 +88,21 @@ function unsupported(session: Session, subject: Subject): PgViewsError[] {
  * real sources, except where their columns are about to change: there it reads their trials.
  * The caller rolls all this back, unless it `isReal`.
  */
-export async function examine(
+export async function compareViews(
   session: Session,
-  levels: readonly (readonly Subject[])[],
+  levels: readonly (readonly ViewNode[])[],
   resolve: Resolver,
-  { hasTurn = false, drop, rebuild }: Intent,
-): Promise<Examination> {
-  const subjects = levels.flat()
-  const faults = subjects.flatMap((subject) => unsupported(session, subject))
-  if (faults.length > 0) return { findings: new Map(), faults, isReal: false }
+  { hasSyncLock = false, drop, rebuild }: PlanRequest,
+): Promise<Comparisons> {
+  const nodes = levels.flat()
+  const faults = nodes.flatMap((node) => unsupported(session, node))
+  if (faults.length > 0) return { comparisons: new Map(), faults, isReal: false }
 
   const liveShapes = await readShapes(
     session.read,
-    subjects.filter(({ query, live }) => query && live),
+    nodes.filter(({ query, live }) => query && live),
   )
-  const shapes = new Map<Subject, Pick<Finding, 'trial' | 'live'>>()
+  const shapes = new Map<ViewNode, Pick<ViewComparison, 'trial' | 'live'>>()
   const realNames = new Map<string, Name>()
   const indexed: IndexedTrial[] = []
   const standIns = new Map<string, Name>()
@@ -111,24 +111,24 @@ export async function examine(
   const standIn: Redirection = (reference) => standIns.get(resolve(reference)!)
 
   const real: boolean[] = []
-  const isPrinted = subjects.some(({ live, down }) => live ?? down)
-  const bound = new Set(subjects.flatMap(({ boundTo = [] }) => boundTo))
+  const isPrinted = nodes.some(({ live, down }) => live ?? down)
+  const bound = new Set(nodes.flatMap(({ boundTo = [] }) => boundTo))
 
-  const judge = (subject: Subject, trial: Shape, name: Name): void => {
-    const live = liveShapes.get(subject.key)
-    const mismatches = subject.query ? columnMismatches(subject, trial.columns) : []
+  const judge = (node: ViewNode, trial: Shape, name: Name): void => {
+    const live = liveShapes.get(node.key)
+    const mismatches = node.query ? columnMismatches(node, trial.columns) : []
     faults.push(...mismatches)
-    shapes.set(subject, { trial, live })
-    realNames.set(name.key, subject)
-    if (subject.query && subject.declared!.indexes.length > 0 && mismatches.length === 0) {
+    shapes.set(node, { trial, live })
+    realNames.set(name.key, node)
+    if (node.query && node.declared!.indexes.length > 0 && mismatches.length === 0) {
       indexed.push({
-        subject,
+        node,
         view: name,
-        existing: [...(live?.indexes ?? []), ...(subject.down?.indexes ?? [])],
+        existing: [...(live?.indexes ?? []), ...(node.down?.indexes ?? [])],
       })
     }
-    if (name !== subject && !isDeepStrictEqual(live?.columns, trial.columns)) standIns.set(subject.key, name)
-    if (live && columnMisfit(live.columns, trial.columns)) incompatible.add(subject.key)
+    if (name !== node && !isDeepStrictEqual(live?.columns, trial.columns)) standIns.set(node.key, name)
+    if (live && columnMisfit(live.columns, trial.columns)) incompatible.add(node.key)
   }
 
   for (const level of levels) {
@@ -140,21 +140,21 @@ export async function examine(
     const unread = due.filter(({ key, live }) => live && !liveShapes.has(key))
     for (const [key, shape] of await readShapes(session.read, unread)) liveShapes.set(key, shape)
 
-    const trials = new Map<Subject, Trial>()
-    for (const subject of due) {
-      const live = liveShapes.get(subject.key)
-      const redirected = subject.reads.some((source) => standIns.has(source))
-      trials.set(subject, trialOf(session, subject, live, redirected ? standIn : undefined, hasTurn))
+    const trials = new Map<ViewNode, Trial>()
+    for (const node of due) {
+      const live = liveShapes.get(node.key)
+      const redirected = node.reads.some((source) => standIns.has(source))
+      trials.set(node, trialOf(session, node, live, redirected ? standIn : undefined, hasSyncLock))
     }
-    for (const [subject, { name }] of trials) real.push(name === subject && !subject.materialized)
+    for (const [node, { name }] of trials) real.push(name === node && !node.materialized)
     const tried = await runTrials(session, trials, {
       definitions: isPrinted,
     })
-    for (const [subject, fault] of tried.faults) {
+    for (const [node, fault] of tried.faults) {
       faults.push(fault)
-      if (subject.query || !subject.live) failed.add(subject.key)
+      if (node.query || !node.live) failed.add(node.key)
     }
-    for (const [subject, trial] of tried.shapes) judge(subject, trial, trials.get(subject)!.name)
+    for (const [node, trial] of tried.shapes) judge(node, trial, trials.get(node)!.name)
     await tryFunctions(
       session,
       due.filter(({ key, live }) => live && standIns.has(key) && bound.has(key)),
@@ -163,26 +163,26 @@ export async function examine(
   }
 
   const realName: Redirection = (reference) => {
-    const subject = realNames.get(qualified(reference))
-    return subject?.key === qualified(reference) ? undefined : subject
+    const node = realNames.get(qualified(reference))
+    return node?.key === qualified(reference) ? undefined : node
   }
   const same = await sameDefinitions(session, shapes, realName)
   const tried = [...shapes.values()].map(({ trial }) => fromKey(trial.key))
-  const callers = subjects.some(({ follows }) => follows.length > 0)
+  const callers = nodes.some(({ follows }) => follows.length > 0)
     ? await readFunctionCallers(session.read, tried)
     : undefined
   const indexes = await indexForms(session, indexed)
-  const findings = [...shapes].map(([subject, shape]): [string, Finding] => [
-    subject.key,
+  const comparisons = [...shapes].map(([node, shape]): [string, ViewComparison] => [
+    node.key,
     {
       ...shape,
-      sameDefinition: same.has(subject),
-      indexForms: indexes.forms.get(subject) ?? [],
+      sameDefinition: same.has(node),
+      indexForms: indexes.forms.get(node) ?? [],
       printQuery: (to) => repoint(shape.trial.definition, realName, to),
       callsFunctions: callers?.has(shape.trial.key) ?? false,
     },
   ])
-  const onlyCreates = !drop?.size && !rebuild?.size && subjects.every(({ down }) => !down)
+  const onlyCreates = !drop?.size && !rebuild?.size && nodes.every(({ down }) => !down)
   const isReal = onlyCreates && real.length > 0 && real.every(Boolean)
-  return { findings: new Map(findings), faults: [...faults, ...indexes.faults], isReal }
+  return { comparisons: new Map(comparisons), faults: [...faults, ...indexes.faults], isReal }
 }

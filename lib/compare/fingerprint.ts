@@ -29,7 +29,7 @@ const DOUBTFUL = new RegExp(
 )
 
 /** The present digests. */
-export interface Reading {
+export interface Digests {
   /** Absent in case of doubt. */
   readonly basis?: string
   readonly views: ReadonlyMap<string, ViewDigest>
@@ -67,11 +67,11 @@ function declarationOf(view: PlacedView, sources: Sources): { facts: unknown[]; 
 }
 
 /** Call before comparing, so that a change during the comparison shows next time. */
-export async function takeReading(
+export async function readDigests(
   session: Session,
   sources: Sources,
   others: readonly Name[] = [],
-): Promise<Reading> {
+): Promise<Digests> {
   const managed = managedViews(session)
   const digesting = readViewDigests(session.readQuickly, [...session.declared.values(), ...others])
   const declarations = managed.flatMap((view) => declarationOf(view, sources) ?? [])
@@ -86,7 +86,7 @@ export async function takeReading(
 /** The managed views in the order of a sync's results, if nothing has changed since one compared them in full. */
 export function unchangedViews(
   session: Session,
-  { basis, views }: Reading,
+  { basis, views }: Digests,
   records: ReadonlyMap<string, ViewRecord>,
 ): PlacedView[] | undefined {
   const managed = managedViews(session)
@@ -138,7 +138,7 @@ export async function writeFingerprints(
     const statements = hasColumn ? [] : await columnStatements(session)
     if (statements) await session.execute([briefly, ...statements, update, asBefore].join(';'))
   }
-  await session.attempt(write).catch((error: unknown) => {
+  await session.savepoint(write).catch((error: unknown) => {
     if (!isLockFailure(error) && !isStatementFault(error)) throw error
   })
 }

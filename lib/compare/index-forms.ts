@@ -4,7 +4,7 @@ import type { PgViewsError } from '../errors/error'
 import { sameIndex } from '../plan/indexes'
 import { createIndex } from '../plan/statements'
 import type { Step } from '../plan/step'
-import type { Subject } from '../plan/view-node'
+import type { ViewNode } from '../plan/view-node'
 import type { Session } from '../session/session'
 import { characterCount } from '../sql/edit'
 import { excerpt } from '../sql/excerpt'
@@ -12,32 +12,32 @@ import type { Name } from '../sql/name'
 import { MAX_ROUND_TRIPS, runTrials, trialName } from './trials'
 
 export interface IndexedTrial {
-  readonly subject: Subject
+  readonly node: ViewNode
   readonly view: Name
   readonly existing: readonly Index[]
 }
 
-function trialStep({ subject, view }: IndexedTrial, index: DeclaredIndex | Index, name: string): Step {
+function trialStep({ node, view }: IndexedTrial, index: DeclaredIndex | Index, name: string): Step {
   const sql = createIndex(view, { ...index, name })
   const start = sql.indexOf(index.body)
   return {
-    subject,
+    node,
     sql,
     excerpt: (at) => excerpt(sql.slice(start), at - characterCount(sql.slice(0, start))),
   }
 }
 
 /**
- * Creates the declared indexes on trial views, and gives each one's printed forms by subject. One that
+ * Creates the declared indexes on trial views, and gives each one's printed forms by view. One that
  * matches no existing index is created again from its printed form, until that stops changing.
  */
 export async function indexForms(
   session: Session,
   trials: readonly IndexedTrial[],
-): Promise<{ forms: Map<Subject, Index[][]>; faults: PgViewsError[] }> {
+): Promise<{ forms: Map<ViewNode, Index[][]>; faults: PgViewsError[] }> {
   const all = trials.map((trial) => ({
     trial,
-    indexes: trial.subject.declared!.indexes.map((declared) => ({
+    indexes: trial.node.declared!.indexes.map((declared) => ({
       declared,
       forms: [] as Index[],
       name: '',
@@ -76,7 +76,7 @@ export async function indexForms(
     open = open.filter(({ indexes }) => indexes.length > 0)
   }
   return {
-    forms: new Map(all.map(({ trial, indexes }) => [trial.subject, indexes.map(({ forms }) => forms)])),
+    forms: new Map(all.map(({ trial, indexes }) => [trial.node, indexes.map(({ forms }) => forms)])),
     faults,
   }
 }

@@ -42,7 +42,7 @@ export async function runTrials<Key>(
 }
 
 /** A trial that makes a plain view from a definition that PostgreSQL printed. */
-export function definitionTrial(subject: Step['subject'], schema: string, definition: string): Trial {
+export function definitionTrial(node: Step['node'], schema: string, definition: string): Trial {
   const name = trialName(schema)
-  return { name, steps: [{ subject, sql: `CREATE VIEW ${name.key} AS ${definition}` }] }
+  return { name, steps: [{ node, sql: `CREATE VIEW ${name.key} AS ${definition}` }] }
 }

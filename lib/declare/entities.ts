@@ -8,16 +8,16 @@ import type { Class, LazyList } from './options'
 export type Report = (fault: Fault) => void
 
 /** An entity, a view or an entity schema, and where its decorators' arguments are. */
-export interface Source {
+export interface EntityInfo {
   readonly name: string
   readonly target: Class | string
   readonly storage: MetadataArgsStorage
 }
 
 /** The entities that one data source's views can refer to. */
-export class Sources {
-  private readonly byReference = new Map<unknown, Source>()
-  private readonly listed: Source[]
+export class EntityLookup {
+  private readonly byReference = new Map<unknown, EntityInfo>()
+  private readonly listed: EntityInfo[]
 
   constructor(
     dataSource: DataSource,
@@ -32,16 +32,16 @@ export class Sources {
   }
 
   /** Whether TypeORM builds this source together with the data source's decorated classes. */
-  isBuiltWithViews(source: Source): boolean {
+  isBuiltWithViews(source: EntityInfo): boolean {
     return source.storage === this.storage && this.listed.includes(source)
   }
 
-  isListed(source: Source): boolean {
+  isListed(source: EntityInfo): boolean {
     return this.listed.includes(source)
   }
 
   /** A name must be one of the data source's entities. A class or a schema may be any. */
-  find(reference: unknown, option: string, report: Report): Source | undefined {
+  find(reference: unknown, option: string, report: Report): EntityInfo | undefined {
     const known = this.byReference.get(reference)
     if (known) return known
     if (reference instanceof EntitySchema || this.storage.tables.some(({ target }) => target === reference)) {
@@ -73,7 +73,7 @@ export class Sources {
     return undefined
   }
 
-  private register(entity: Class | EntitySchema): Source {
+  private register(entity: Class | EntitySchema): EntityInfo {
     const source =
       entity instanceof EntitySchema
         ? {

@@ -18,8 +18,8 @@ export type Sources = ReadonlyMap<Class, Source | PgViewsError>
 /** A query that could not be had is kept as its error, for whoever needs that view. */
 export type Queries = ReadonlyMap<Class, Query | PgViewsError>
 
-/** Parsing is synchronous, so after this many queries the event loop gets a turn. */
-const QUERIES_PER_TURN = 20
+/** Parsing is synchronous, so after this many queries the event loop may run. */
+const QUERIES_PER_TICK = 20
 
 function textAndParameters(result: QueryResult): [string, (readonly unknown[])?] {
   if (typeof result === 'string') return [result]
@@ -89,7 +89,7 @@ export async function parseSources(sources: Sources): Promise<Queries> {
       // It has to be loaded again after it ran out of stack.
       await loadParser()
     }
-    if (queries.size % QUERIES_PER_TURN === 0) await setImmediate()
+    if (queries.size % QUERIES_PER_TICK === 0) await setImmediate()
   }
   return queries
 }

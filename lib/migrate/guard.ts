@@ -1,6 +1,6 @@
 import { messageOf } from '../errors/error'
 import { sqlState } from '../session/failures'
-import { Standoff } from '../session/locks'
+import { Deadlock } from '../session/locks'
 import { warn } from '../session/log'
 import type { Scope } from '../session/scope'
 import { hasControl, onlyStatementIn, type Statement, statementsIn, unknownStatement } from '../sql/statement'
@@ -12,7 +12,7 @@ import { Builds } from './rows/builds'
 import { inTransaction, type Run } from './run'
 import { RunState } from './state'
 import { StepAside } from './step-aside'
-import type { Foreseen } from './watch/analyzer'
+import type { AnalyzedStatement } from './watch/analyzer'
 
 const NOT_IN_A_TRANSACTION = '25001'
 
@@ -78,13 +78,13 @@ export class Guard {
       await this.buildBetweenTransactions()
       await this.transaction?.endOpening()
       for await (const statement of statementsIn(sql)) {
-        const foreseen = await this.state.foresight.of(statement)
-        if (this.transaction) await this.stepAside.provide(foreseen, this.transaction)
-        this.state.ran(foreseen)
+        const analyzed = await this.state.analyzer.of(statement)
+        if (this.transaction) await this.stepAside.provide(analyzed, this.transaction)
+        this.state.ran(analyzed)
       }
     }
     void this.enqueue(async () => {
-      this.transaction?.journal.close()
+      this.transaction?.log.close()
       await prepare()
         .catch((error: unknown) => this.abort(error))
         .catch((error: unknown) => warn(this.run.dataSource, messageOf(error)))
@@ -95,7 +95,7 @@ export class Guard {
   /** For a sync or a refresh that the migration calls. It follows the migration's search path, as the migration would expect. */
   lend<T>(work: (scope: Scope) => Promise<T>): Promise<T> {
     return this.enqueue(async () => {
-      this.transaction?.journal.close()
+      this.transaction?.log.close()
       await this.buildBetweenTransactions()
       await this.transaction?.endOpening()
       const scope = { ...this.run.scope, origin: undefined, nested: this.inTransaction }
@@ -113,7 +113,7 @@ export class Guard {
   private async abort(error: unknown): Promise<never> {
     if (this.transaction) {
       this.transaction.aborted = true
-      this.transaction.journal.close()
+      this.transaction.log.close()
       await this.run.client.query("SELECT 'a statement of the migration failed'::integer").catch(() => {})
     }
     throw error
@@ -136,7 +136,7 @@ export class Guard {
     const { transaction } = this
     const passes =
       transaction?.isOpening === false && !transaction.aborted && (await this.isQuietWrite(statement))
-    if (passes) transaction.journal.record(statement)
+    if (passes) transaction.log.record(statement)
     return passes
   }
 
@@ -145,7 +145,7 @@ export class Guard {
     const { state, stepAside } = this
     const isQuiet =
       kind === 'write' &&
-      (await state.foresight.isQuiet(sql, state.ledger, (write) => stepAside.concerns(write)))
+      (await state.analyzer.isQuiet(sql, state.ledger, (write) => stepAside.concerns(write)))
     if (isQuiet) state.writes++
     return isQuiet
   }
@@ -158,7 +158,7 @@ export class Guard {
           ? this.control(statement, call)
           : this.dispatch(statement, call))
       } catch (error) {
-        const restart = error instanceof Standoff && (await this.transaction?.restartFor(error))
+        const restart = error instanceof Deadlock && (await this.transaction?.restartFor(error))
         if (!restart) throw error
         await this.startOver(restart)
       }
@@ -190,8 +190,8 @@ export class Guard {
     const isSetting = kind === 'setting' && (!statement.firesTriggers || state.ledger.isEmpty)
     const isPlain = bookkeeping || isSetting || transaction?.leadsWith(statement)
     const result = await (isPlain ? call.send(sql) : this.guard(statement, call))
-    if (bookkeeping) transaction?.journal.recordBookkeeping(statement, call.parameters)
-    else transaction?.journal.record(statement, call.parameters)
+    if (bookkeeping) transaction?.log.recordBookkeeping(statement, call.parameters)
+    else transaction?.log.record(statement, call.parameters)
     if (kind === 'setting' && /^RESET/i.test(sql)) await state.ledger.save(true)
     if (bookkeeping === 'migration') await this.migrationEnded()
     return result
@@ -202,7 +202,7 @@ export class Guard {
     if (transaction?.isOpening) await transaction.endOpening()
     if (await this.isQuietWrite(given)) return call.send(given.sql)
 
-    const statement = await state.foresight.of(given, call.parameters)
+    const statement = await state.analyzer.of(given, call.parameters)
     const send = (): Promise<unknown> => call.send(statement.sql)
     const { kind, onlyAdds, locks = [] } = statement
     if (locks.length > 0 || kind === 'lock' || (kind === 'schema' && !onlyAdds))
@@ -219,7 +219,7 @@ export class Guard {
   }
 
   /** Some statements, such as `CREATE INDEX CONCURRENTLY`, refuse a transaction before they do anything. */
-  private async guardAlone(given: Statement, statement: Foreseen, call: Call): Promise<unknown> {
+  private async guardAlone(given: Statement, statement: AnalyzedStatement, call: Call): Promise<unknown> {
     try {
       return await this.inOwnTransaction(() => this.execute(given, call))
     } catch (error) {
@@ -251,7 +251,7 @@ export class Guard {
       if (control === 'begin') this.transaction ??= new Transaction(state, restart)
       if (control === 'rollbackTo') await this.stepAside.rolledBackToSavepoint()
       if (control === 'rollbackTo') transaction?.rolledBackToSavepoint()
-      this.transaction?.journal.record(statement)
+      this.transaction?.log.record(statement)
       return result
     } finally {
       if (transaction && (control === 'commit' || control === 'rollback')) {

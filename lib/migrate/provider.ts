@@ -13,8 +13,8 @@ import type { RunState } from './state'
 import type { Dropped } from './views/ledger'
 import { COLUMNS_DIFFER } from './views/locked-views'
 import { isPlaceholder } from './views/placeholder'
-import { createBlank, revive, takeOverDown, takeOverStandIns, withdraw } from './views/presence'
-import type { Foreseen } from './watch/analyzer'
+import { bringBack, createBlank, dropForNow, takeOverDown, takeOverStandIns } from './views/presence'
+import type { AnalyzedStatement } from './watch/analyzer'
 
 const [NO_RELATION, NO_TYPE, NO_SCHEMA, NO_COLUMN] = ['42P01', '42704', '3F000', '42703']
 const NAME_TAKEN = ['42P07', '42710']
@@ -45,9 +45,9 @@ export class Provider {
   }
 
   /** Whether the statement may meet a view that is not ready for it. */
-  async concerns(statement: Foreseen): Promise<boolean> {
+  async concerns(statement: AnalyzedStatement): Promise<boolean> {
     const { run, ledger, watchlist } = this.state
-    const { absent, down } = await watchlist.wanting()
+    const { absent, down } = await watchlist.missingViews()
     if (ledger.dropped.size + down.length > 0 && (statement.sweeps || this.looksUp(statement))) return true
     const unready = ledger.where(
       ({ key, placeholder, owesRows }) => placeholder || owesRows || (!this.upToDate && run.managed.has(key)),
@@ -57,18 +57,18 @@ export class Provider {
   }
 
   /** Provides what the statement would pass over or misread with no error. */
-  async before(statement: Foreseen): Promise<void> {
+  async before(statement: AnalyzedStatement): Promise<void> {
     const { run, ledger, watchlist } = this.state
     const { kind, dynamic, takesColumns } = statement
-    if ((await watchlist.wanting()).down.length > 0) await this.state.change(takeOverDown)
+    if ((await watchlist.missingViews()).down.length > 0) await this.state.change(takeOverDown)
     if (await this.meetsStandIn(statement)) await this.state.change(takeOverStandIns)
-    if (ledger.isEmpty && ledger.uninvited.size === 0) return
+    if (ledger.isEmpty && ledger.presumedAbsent.size === 0) return
 
     const made = await this.keyMadeBy(statement)
-    await this.revive(
+    await this.bringBack(
       [...ledger.dropped.values()].filter((view) => view.key !== made && this.isSought(view, statement)),
     )
-    await this.withdraw(this.uninvited().filter(({ key }) => key === made))
+    await this.dropForNow(this.presumedAbsent().filter(({ key }) => key === made))
     if ((kind === 'schema' && !takesColumns) || kind === 'lock') return
 
     const declared = ledger.where(({ key }) => run.managed.has(key) && key !== made)
@@ -76,7 +76,7 @@ export class Provider {
       await this.toDeclarations()
     // What is made from a view with no columns would have none either, so the statement has to miss it.
     if (takesColumns && !dynamic)
-      await this.withdraw(
+      await this.dropForNow(
         among(
           statement.names,
           ledger.where(({ query }) => isPlaceholder(query)),
@@ -86,7 +86,7 @@ export class Provider {
   }
 
   /** Removes the cause of a failure, if a view is the cause, and says whether it did. */
-  async remedy(statement: Foreseen, error: Error, once: Once): Promise<boolean> {
+  async remedy(statement: AnalyzedStatement, error: Error, once: Once): Promise<boolean> {
     const { ledger } = this.state
     const state = sqlState(error)!
     const empty = emptyViewsIn(ledger, error).filter(({ key }) => once(`fill ${key}`))
@@ -99,31 +99,31 @@ export class Provider {
       return this.supply(statement, error, once)
 
     const clashing = NAME_TAKEN.includes(state)
-      ? this.uninvited()
+      ? this.presumedAbsent()
       : state === COLUMNS_DIFFER
         ? await this.replacedBy(statement)
         : []
-    return this.withdraw(clashing.filter(({ key }) => once(`withdraw ${key}`)))
+    return this.dropForNow(clashing.filter(({ key }) => once(`drop ${key}`)))
   }
 
   /** Creates the declared view of this name, if there is one and no relation has the name. */
-  async invite(name: Reference | undefined): Promise<void> {
+  async createDeclared(name: Reference | undefined): Promise<void> {
     const { run, watchlist } = this.state
     if (!name || (await resolveType(run.read, name))) return
-    const wanted = (await watchlist.wanting()).absent.filter((view) => mayMean(name, view))
+    const wanted = (await watchlist.missingViews()).absent.filter((view) => mayMean(name, view))
     if (wanted.length > 0) await this.toDeclarations(wanted)
   }
 
   /** For a sync or a refresh that the migration calls, which may need any view. */
   async everything(): Promise<void> {
     const { ledger } = this.state
-    await this.revive([...ledger.dropped.values()].filter(({ wasDown }) => !wasDown))
+    await this.bringBack([...ledger.dropped.values()].filter(({ wasDown }) => !wasDown))
     await this.toDeclarations()
     await this.fillIfPossible(ledger.where(({ owesRows }) => owesRows))
   }
 
   /** TypeORM's search for its own table does not count. */
-  private looksUp({ kind, words }: Foreseen): boolean {
+  private looksUp({ kind, words }: AnalyzedStatement): boolean {
     if (kind === 'write' || kind === 'schema') return false
     return (
       [...words].some((word) => CATALOG.test(word)) &&
@@ -132,16 +132,16 @@ export class Provider {
   }
 
   /** A stand-in protects no column and follows no rename, so any change to the schema needs the view itself. */
-  private async meetsStandIn(statement: Foreseen): Promise<boolean> {
+  private async meetsStandIn(statement: AnalyzedStatement): Promise<boolean> {
     const { kind, opaque, onlyAdds } = statement
-    const { standIns } = await this.state.watchlist.wanting()
+    const { standIns } = await this.state.watchlist.missingViews()
     return (
       standIns.length > 0 &&
       (opaque || (kind === 'schema' && !onlyAdds) || among(statement.names, standIns).length > 0)
     )
   }
 
-  private isSought(view: Dropped, statement: Foreseen): boolean {
+  private isSought(view: Dropped, statement: AnalyzedStatement): boolean {
     const { sweeps, dynamic, words, namedDrops } = statement
     // A hand-made view that is dropped by name stays dropped, so it has to be there to be dropped.
     if (sweeps || (!this.state.run.managed.has(view.key) && namedDrops.some((name) => mayMean(name, view))))
@@ -151,23 +151,23 @@ export class Provider {
     )
   }
 
-  private async keyMadeBy({ creates }: Foreseen): Promise<string | undefined> {
+  private async keyMadeBy({ creates }: AnalyzedStatement): Promise<string | undefined> {
     if (!creates || creates.schema) return creates && qualified(creates)
     const [schema] = (await readSearchPath(this.state.run.read)).filter((name) => !name.startsWith('pg_'))
     return qualified({ ...creates, schema })
   }
 
   /** CREATE OR REPLACE cannot change a view's columns, which the view's stepping aside may have called for. */
-  private async replacedBy(statement: Foreseen): Promise<Name[]> {
+  private async replacedBy(statement: AnalyzedStatement): Promise<Name[]> {
     const made = await this.keyMadeBy(statement)
-    const views = [...this.uninvited(), ...this.state.ledger.lifted.values()]
+    const views = [...this.presumedAbsent(), ...this.state.ledger.lifted.values()]
     const replaced = made
       ? [made]
       : [...(await resolveRelations(this.state.run.read, statement.namedReplacements)).values()]
     return views.filter(({ key }) => replaced.includes(key))
   }
 
-  private async supply(statement: Foreseen, error: Error, once: Once): Promise<boolean> {
+  private async supply(statement: AnalyzedStatement, error: Error, once: Once): Promise<boolean> {
     const { ledger, watchlist } = this.state
     const { takesColumns } = statement
     const state = sqlState(error)
@@ -175,12 +175,12 @@ export class Provider {
       state !== NO_COLUMN && error.message.includes(state === NO_SCHEMA ? schema : name)
     const dropped = [...ledger.dropped.values()].filter(
       ({ key, view }) =>
-        state !== NO_COLUMN && !(takesColumns && isPlaceholder(view.definition)) && once(`revive ${key}`),
+        state !== NO_COLUMN && !(takesColumns && isPlaceholder(view.definition)) && once(`bring back ${key}`),
     )
-    await this.revive(dropped)
-    const { absent } = await watchlist.wanting()
+    await this.bringBack(dropped)
+    const { absent } = await watchlist.missingViews()
     const wanted = absent.filter(
-      (view) => !ledger.dropped.has(view.key) && isBlamed(view) && once(`invite ${view.key}`),
+      (view) => !ledger.dropped.has(view.key) && isBlamed(view) && once(`create ${view.key}`),
     )
     const isOutdated = !this.upToDate && ledger.lifted.size > 0 && once('declarations')
     if (dropped.length + wanted.length === 0 && !isOutdated) return false
@@ -191,44 +191,44 @@ export class Provider {
   }
 
   /** Those that are in the database. */
-  private uninvited(): Name[] {
+  private presumedAbsent(): Name[] {
     const { run, ledger } = this.state
-    return [...ledger.uninvited].flatMap((key) => {
+    return [...ledger.presumedAbsent].flatMap((key) => {
       const view = ledger.dropped.has(key) ? undefined : (ledger.lifted.get(key) ?? run.managed.get(key))
       return view ? named(view.schema, view.name) : []
     })
   }
 
-  private async revive(views: readonly Dropped[]): Promise<void> {
+  private async bringBack(views: readonly Dropped[]): Promise<void> {
     if (views.length === 0) return
-    await this.state.change((site) => revive(site, views))
+    await this.state.change((context) => bringBack(context, views))
     this.schemaChanged()
   }
 
-  private async withdraw(views: readonly Name[]): Promise<boolean> {
-    if (views.length > 0) await this.state.change((site) => withdraw(site, views))
+  private async dropForNow(views: readonly Name[]): Promise<boolean> {
+    if (views.length > 0) await this.state.change((context) => dropForNow(context, views))
     return views.length > 0
   }
 
   private async toDeclarations(wanted: readonly PlacedView[] = [], { blanks = true } = {}): Promise<void> {
     if (this.upToDate && wanted.length === 0) return
     const queries = await queriesIn(this.state.run.scope)
-    await this.state.change(async (site) => {
-      await restoreViews(site, queries, 'early', wanted)
-      const unfit = wanted.filter((view) => !site.ledger.entries.some(({ key }) => key === view.key))
-      for (const view of blanks ? unfit : []) await createBlank(site, view)
+    await this.state.change(async (context) => {
+      await restoreViews(context, queries, 'early', wanted)
+      const unfit = wanted.filter((view) => !context.ledger.entries.some(({ key }) => key === view.key))
+      for (const view of blanks ? unfit : []) await createBlank(context, view)
     })
     this.upToDate = true
   }
 
   /** Whatever else it reads fails, and is filled then, unless the code would swallow that failure. */
-  private async fillWhatItReads(statement: Foreseen): Promise<void> {
-    const { ledger, foresight } = this.state
+  private async fillWhatItReads(statement: AnalyzedStatement): Promise<void> {
+    const { ledger, analyzer } = this.state
     const { kind, names, catches, dynamic, refreshes } = statement
     const empty = ledger.where(({ owesRows }) => owesRows)
     const possible = catches && dynamic ? empty : among(names, empty)
     if (possible.length === 0 || kind === 'schema') return
-    const read = catches ? undefined : await foresight.relationsRead(statement)
+    const read = catches ? undefined : await analyzer.relationsRead(statement)
     await this.fillIfPossible(
       possible.filter(({ key }) => read?.has(key) ?? true),
       refreshes !== undefined,
@@ -244,6 +244,6 @@ export class Provider {
 
   private async fill(views: readonly Name[], sourcesOnly = false): Promise<void> {
     const empty = views.filter(({ key }) => this.state.ledger.lifted.get(key)?.owesRows)
-    if (empty.length > 0) await this.state.change((site) => fill(site, empty, { sourcesOnly }))
+    if (empty.length > 0) await this.state.change((context) => fill(context, empty, { sourcesOnly }))
   }
 }

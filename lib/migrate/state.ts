@@ -1,10 +1,10 @@
-import { bareSubject, type Subject } from '../plan/view-node'
+import { bareNode, type ViewNode } from '../plan/view-node'
 import type { Session } from '../session/session'
 import type { Name } from '../sql/name'
 import type { Run } from './run'
 import { Ledger } from './views/ledger'
-import { Successors } from './views/replacements'
-import { type Foreseen, Foresight } from './watch/analyzer'
+import { Replacements } from './views/replacements'
+import { type AnalyzedStatement, StatementAnalyzer } from './watch/analyzer'
 import { ColumnGuard } from './watch/column-guard'
 import { Watchlist } from './watch/watchlist'
 
@@ -12,8 +12,8 @@ import { Watchlist } from './watch/watchlist'
 export class RunState {
   readonly ledger: Ledger
   readonly watchlist: Watchlist
-  readonly foresight: Foresight
-  readonly successors: Successors
+  readonly analyzer: StatementAnalyzer
+  readonly replacements: Replacements
   readonly columns: ColumnGuard
   /** How many statements may have written rows. */
   writes = 0
@@ -21,17 +21,17 @@ export class RunState {
   constructor(readonly run: Run) {
     this.ledger = new Ledger(run.client)
     this.watchlist = new Watchlist(run)
-    this.foresight = new Foresight(run)
-    this.successors = new Successors(run.read, this.ledger)
+    this.analyzer = new StatementAnalyzer(run)
+    this.replacements = new Replacements(run.read, this.ledger)
     this.columns = new ColumnGuard(run)
   }
 
   /** Call after each statement that succeeded. */
-  ran(statement: Foreseen): void {
+  ran(statement: AnalyzedStatement): void {
     const { kind, writes, reshapes, cascades } = statement
     if (writes) this.writes++
     if (reshapes || cascades) this.invalidate()
-    else if (kind === 'schema' && this.foresight.isAffectedBy(statement)) this.foresight.invalidate()
+    else if (kind === 'schema' && this.analyzer.isAffectedBy(statement)) this.analyzer.invalidate()
   }
 
   transactionEnded(committed: boolean): void {
@@ -43,11 +43,11 @@ export class RunState {
   /** Views, functions or triggers may have come or gone. */
   invalidate(): void {
     this.watchlist.invalidate()
-    this.foresight.invalidate()
+    this.analyzer.invalidate()
   }
 
   /** Changes views and ledger together, or neither. */
-  change<T>(work: (site: Site) => Promise<T>): Promise<T> {
+  change<T>(work: (context: MigrationContext) => Promise<T>): Promise<T> {
     return this.ledger
       .attempt(() => this.run.session((session) => work({ ...this, session })))
       .finally(() => this.invalidate())
@@ -55,12 +55,12 @@ export class RunState {
 }
 
 /** What a change to the views works with. */
-export interface Site extends Readonly<
-  Pick<RunState, 'run' | 'ledger' | 'successors' | 'columns' | 'writes'>
+export interface MigrationContext extends Readonly<
+  Pick<RunState, 'run' | 'ledger' | 'replacements' | 'columns' | 'writes'>
 > {
   readonly session: Session
 }
 
-export function subjectOf({ session }: Site, view: Name): Subject {
-  return bareSubject({ materialized: false, ...view }, session.declared.get(view.key))
+export function nodeOf({ session }: MigrationContext, view: Name): ViewNode {
+  return bareNode({ materialized: false, ...view }, session.declared.get(view.key))
 }

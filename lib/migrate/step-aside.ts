@@ -8,31 +8,31 @@ import type { Name } from '../sql/name'
 import type { Transaction } from './locks/transaction'
 import { type Once, Provider } from './provider'
 import { dropUnusedCopies, hideCopy, moveCopy, replaceCopies } from './rows/row-copies'
-import type { RunState, Site } from './state'
-import { adoptRemade, findEndangered, findNamedDrops, noteDrops, prepareForDrop } from './views/drops'
+import type { MigrationContext, RunState } from './state'
+import { adoptRemade, findDroppable, findNamedDrops, noteDrops, prepareForDrop } from './views/drops'
 import type { Dropped } from './views/ledger'
 import { copyRowsAbove, lift, putBack, reconsider } from './views/lift'
-import type { Foreseen } from './watch/analyzer'
+import type { AnalyzedStatement } from './watch/analyzer'
 import type { AtRisk } from './watch/column-guard'
 
 const STOPPED_BY_DEPENDENT = ['0A000', '2BP01']
 
-function changesSchema({ kind, opaque, creates, drops }: Foreseen): boolean {
+function changesSchema({ kind, opaque, creates, drops }: AnalyzedStatement): boolean {
   return Boolean(kind === 'schema' || opaque || creates || drops)
 }
 
-function listsMaterializedViews({ kind, words }: Foreseen): boolean {
+function listsMaterializedViews({ kind, words }: AnalyzedStatement): boolean {
   return kind !== 'schema' && (words.has('pg_matviews') || (words.has('relkind') && words.has('m')))
 }
 
 /** Notes what a statement did to the views, and puts back those that fit. Gives those that fell to it. */
-async function settle(site: Site, statement: Foreseen): Promise<Dropped[]> {
-  const { session, ledger } = site
-  const fallen = await noteDrops(site)
+async function settle(context: MigrationContext, statement: AnalyzedStatement): Promise<Dropped[]> {
+  const { session, ledger } = context
+  const fallen = await noteDrops(context)
   if (changesSchema(statement)) {
-    await adoptRemade(site, statement)
-    if (statement.reshapes || statement.creates) await reconsider(site)
-    await putBack(site)
+    await adoptRemade(context, statement)
+    if (statement.reshapes || statement.creates) await reconsider(context)
+    await putBack(context)
   }
   for (const { key } of ledger.where(({ copy, owesRows }) => copy && !owesRows))
     ledger.update(key, { copy: undefined })
@@ -53,12 +53,12 @@ export class StepAside {
   }
 
   /** Whether the statement has to come through `execute`. Any other is sent as it is. */
-  async concerns(statement: Foreseen): Promise<boolean> {
+  async concerns(statement: AnalyzedStatement): Promise<boolean> {
     const { ledger, watchlist, columns } = this.state
     const { kind, opaque, firesTriggers } = statement
     return (
       opaque ||
-      (kind === 'schema' && ledger.uninvited.size > 0) ||
+      (kind === 'schema' && ledger.presumedAbsent.size > 0) ||
       (!ledger.isEmpty && Boolean(kind === 'schema' || firesTriggers || listsMaterializedViews(statement))) ||
       columns.concerns(statement) ||
       (await watchlist.isRisky(statement)) ||
@@ -68,12 +68,12 @@ export class StepAside {
 
   /** `undoable` says that the transaction is the migration's, and lasts beyond this statement. */
   async execute<T>(
-    statement: Foreseen,
+    statement: AnalyzedStatement,
     send: () => Promise<T>,
     transaction: Transaction,
     undoable: boolean,
   ): Promise<T> {
-    const { run, columns, successors } = this.state
+    const { run, columns, replacements } = this.state
     const [stripped, remedies] = [new Set<string>(), new Set<string>()]
     const once: Once = (remedy) => remedies.size < remedies.add(remedy).size
 
@@ -83,7 +83,7 @@ export class StepAside {
     const known = await readViewsOnColumns(run.read, statement.columns ?? [])
     if (known.length === 0) await transaction.lockAhead(statement)
     else await this.lift(known, stripped, () => transaction.lockAhead(statement, known))
-    const noteSuccessors = await successors.watch(statement)
+    const noteReplacements = await replacements.watch(statement)
 
     for (;;) {
       const attempt = await this.attempt(statement, send).catch(async (error: DatabaseError) => {
@@ -91,18 +91,18 @@ export class StepAside {
           throw columns.explain(statement, error)
       })
       if (!attempt) continue
-      await noteSuccessors()
+      await noteReplacements()
       await columns.check(attempt.atRisk, await this.after(statement), undoable)
       return attempt.result
     }
   }
 
   /** For a statement that cannot be tried in a savepoint. */
-  async provide(statement: Foreseen, transaction: Transaction): Promise<void> {
+  async provide(statement: AnalyzedStatement, transaction: Transaction): Promise<void> {
     if (!(await this.provider.concerns(statement))) return
     await transaction.excludeOperations()
     await this.provider.before(statement)
-    await this.provider.invite(statement.indexes)
+    await this.provider.createDeclared(statement.indexes)
     await this.state.ledger.save()
   }
 
@@ -127,25 +127,25 @@ export class StepAside {
 
   migrationEnded(): void {
     this.provider.justDropped.clear()
-    this.state.successors.forget()
+    this.state.replacements.forget()
   }
 
   private async attempt<T>(
-    statement: Foreseen,
+    statement: AnalyzedStatement,
     send: () => Promise<T>,
   ): Promise<{ result: T; atRisk: AtRisk }> {
     const { state } = this
     const { run, ledger, columns } = state
-    const views = await findEndangered(run, statement, send)
+    const views = await findDroppable(run, statement, send)
     if (views.length > 0) {
       const named = await findNamedDrops(run, statement)
-      await state.change((site) => prepareForDrop(site, statement, views, named))
+      await state.change((context) => prepareForDrop(context, statement, views, named))
     }
     if (ledger.entries.some(({ copy }) => copy) && listsMaterializedViews(statement))
       await state.change(({ session }) => replaceCopies(session, ledger, (copy) => hideCopy(session, copy)))
     // Views that the migration drops by name, or takes to be absent, would not have protected their columns.
-    const protecting = [...ledger.endangered.values()].filter(
-      ({ key }) => !statement.droppedViews && !ledger.uninvited.has(key),
+    const protecting = [...ledger.mayBeDropped.values()].filter(
+      ({ key }) => !statement.droppedViews && !ledger.presumedAbsent.has(key),
     )
     const atRisk = await columns.atRisk(
       statement,
@@ -156,7 +156,7 @@ export class StepAside {
 
   /** Removes the cause of a failure, if a view or a copy of one is the cause, and says whether it did. */
   private async remedy(
-    statement: Foreseen,
+    statement: AnalyzedStatement,
     error: DatabaseError,
     stripped: Set<string>,
     once: Once,
@@ -186,13 +186,13 @@ export class StepAside {
   ): Promise<boolean> {
     if (obstacles.length === 0) return false
     this.provider.schemaChanged()
-    await this.state.change((site) => copyRowsAbove(site, obstacles))
+    await this.state.change((context) => copyRowsAbove(context, obstacles))
     await lockAhead?.()
-    return this.state.change((site) => lift(site, obstacles, stripped))
+    return this.state.change((context) => lift(context, obstacles, stripped))
   }
 
   /** Gives the OIDs of the views that fell to the statement. */
-  private async after(statement: Foreseen): Promise<string[]> {
+  private async after(statement: AnalyzedStatement): Promise<string[]> {
     const { run, ledger, writes } = this.state
     const { opaque, refreshes } = statement
     if (changesSchema(statement)) this.provider.schemaChanged()
@@ -205,7 +205,7 @@ export class StepAside {
     }
     const fallen =
       changesSchema(statement) || statement.writes || refreshes
-        ? await this.state.change((site) => settle(site, statement))
+        ? await this.state.change((context) => settle(context, statement))
         : []
     for (const { key } of fallen) this.provider.justDropped.add(key)
     await ledger.save(opaque)

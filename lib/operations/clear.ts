@@ -1,12 +1,12 @@
-import { reconcile } from '../apply/apply-plan'
+import { applyPlan } from '../apply/apply-plan'
 import { unclaimedRecords } from '../apply/orphans'
-import { prepare, readSurvey } from '../apply/prepare-plan'
+import { preparePlan, readCurrentState } from '../apply/prepare-plan'
 import { findViews, type PlacedView, type ViewReference } from '../declare/declared-view'
 import { PgViewsError } from '../errors/error'
 import type { ViewResult } from '../plan/reports'
 import { resultOf, resultsOf } from '../plan/results'
-import type { Survey } from '../plan/view-node'
-import { awaitTurns, changeTurns } from '../session/advisory-locks'
+import type { CurrentState } from '../plan/view-node'
+import { changeLocks, takeAdvisoryLocks } from '../session/advisory-locks'
 import type { Scope } from '../session/scope'
 import { type Session, type SessionOptions, withSession } from '../session/session'
 import type { Name } from '../sql/name'
@@ -14,13 +14,13 @@ import { loadParser } from '../sql/parser'
 
 type Selection = ViewReference | readonly ViewReference[] | undefined
 
-function select(session: Session, survey: Survey, views: Selection): Name[] {
-  const declared = [...survey.declared.values()]
+function select(session: Session, current: CurrentState, views: Selection): Name[] {
+  const declared = [...current.declared.values()]
   if (views === undefined) return declared.filter(({ source }) => source !== undefined)
 
   const chosen = findViews<Name | PlacedView>(views, [
     ...declared,
-    ...unclaimedRecords(session, survey).orphans,
+    ...unclaimedRecords(session, current).orphans,
   ])
   const unmanaged = chosen.find((view): view is PlacedView => 'target' in view && view.source === undefined)
   if (!unmanaged) return chosen
@@ -38,20 +38,20 @@ export async function clearViews(
 ): Promise<ViewResult[]> {
   await loadParser()
   return withSession(scope, options, async (session) => {
-    await awaitTurns(session, changeTurns(session))
-    const survey = await readSurvey(session)
-    const chosen = select(session, survey, views)
-    const absent = chosen.filter(({ key }) => !survey.live.has(key))
+    await takeAdvisoryLocks(session, changeLocks(session))
+    const current = await readCurrentState(session)
+    const chosen = select(session, current, views)
+    const absent = chosen.filter(({ key }) => !current.live.has(key))
     const drop = new Set(chosen.map(({ key }) => key))
-    const { changes, swap } = await reconcile(
+    const { changes, swap } = await applyPlan(
       session,
-      async () => prepare(session, await readSurvey(session), { drop }),
+      async () => preparePlan(session, await readCurrentState(session), { drop }),
       () => absent.map((view) => [view, null]),
     )
     return [
       ...resultsOf(changes, swap, ({ action }) => action === 'drop').reverse(),
       ...absent
-        .filter(({ key }) => survey.records.get(key)?.down)
+        .filter(({ key }) => current.records.get(key)?.down)
         .map((view) =>
           resultOf(view, 'DROPPED', 'a migration had left it down, and what hung on it is now forgotten'),
         ),

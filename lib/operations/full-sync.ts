@@ -1,15 +1,15 @@
 // A sync that lets PostgreSQL judge every declaration.
-import { reconcile } from '../apply/apply-plan'
+import { applyPlan } from '../apply/apply-plan'
 import { unclaimedRecords } from '../apply/orphans'
-import { type Plan, prepare, readSurvey } from '../apply/prepare-plan'
+import { type Plan, preparePlan, readCurrentState } from '../apply/prepare-plan'
 import type { RecordUpdate } from '../apply/records'
 import { readViewDigests } from '../catalog/fingerprints'
-import { digestWith, managedViews, type Reading, writeFingerprints } from '../compare/fingerprint'
+import { type Digests, digestWith, managedViews, writeFingerprints } from '../compare/fingerprint'
 import { parseSources, type Queries, queriesOf, type Sources } from '../declare/resolve-query'
 import { touches } from '../plan/change'
 import type { ViewResult } from '../plan/reports'
 import { NOT_COMPARED, resultOf, resultsOf, UNDECLARED } from '../plan/results'
-import { awaitTurns, changeTurns, tryTurns } from '../session/advisory-locks'
+import { changeLocks, takeAdvisoryLocks, tryAdvisoryLocks } from '../session/advisory-locks'
 import { lockTimeoutSetting, type Session, setLocally } from '../session/session'
 import { qualified } from '../sql/name'
 import type { SyncOptions } from './options'
@@ -18,51 +18,46 @@ async function planSync(
   session: Session,
   queries: Queries,
   options: SyncOptions,
-  hasTurn: boolean,
+  hasSyncLock: boolean,
 ): Promise<Plan> {
   const { force, update = true, rebuild, prune } = options
-  const survey = await readSurvey(session)
-  const { live, records } = survey
+  const current = await readCurrentState(session)
+  const { live, records } = current
   const managed = managedViews(session)
   const due = managed.filter(({ key }) => update || !live.has(key))
-  return prepare(session, survey, {
+  return preparePlan(session, current, {
     force,
-    hasTurn,
+    hasSyncLock,
     queries: queriesOf(due, queries),
     down: managed.flatMap((view) => {
       const down = records.get(view.key)?.down
       return down && (down.standIn || due.includes(view)) ? down : []
     }),
     rebuild: new Set(rebuild ? due.map(({ key }) => key) : []),
-    drop: new Set(prune ? unclaimedRecords(session, survey).orphans.map(({ key }) => key) : []),
+    drop: new Set(prune ? unclaimedRecords(session, current).orphans.map(({ key }) => key) : []),
   })
 }
 
-function forgotten(session: Session, { survey, intent }: Plan): RecordUpdate[] {
-  const { orphans, released } = unclaimedRecords(session, survey)
-  const neverBack = orphans.filter(({ key }) => intent.drop!.has(key) && !survey.live.has(key))
+function forgotten(session: Session, { current, request }: Plan): RecordUpdate[] {
+  const { orphans, released } = unclaimedRecords(session, current)
+  const neverBack = orphans.filter(({ key }) => request.drop!.has(key) && !current.live.has(key))
   return [...released, ...neverBack].map((record) => [record, null])
 }
 
 function report(session: Session, plan: Plan, options: SyncOptions): ViewResult[] {
-  const { survey, changes, build, swap, intent } = plan
+  const { current, changes, build, swap, request } = plan
   const steps = [...build, ...swap]
   const dropped = resultsOf(changes, steps, ({ action }) => action === 'drop')
   const drops = new Map(dropped.map((result) => [qualified(result), result.sql]))
-  const results = resultsOf(
-    changes,
-    steps,
-    ({ subject }) => subject.declared?.source !== undefined,
-    options.force,
-  )
+  const results = resultsOf(changes, steps, ({ node }) => node.declared?.source !== undefined, options.force)
   return [
     ...results.map((result) =>
       options.update === false && result.status === 'EXISTS' ? { ...result, reason: NOT_COMPARED } : result,
     ),
-    ...unclaimedRecords(session, survey).orphans.map((orphan) =>
+    ...unclaimedRecords(session, current).orphans.map((orphan) =>
       resultOf(
         orphan,
-        intent.drop!.has(orphan.key) ? 'DROPPED' : 'ORPHANED',
+        request.drop!.has(orphan.key) ? 'DROPPED' : 'ORPHANED',
         UNDECLARED,
         drops.get(orphan.key),
       ),
@@ -73,33 +68,31 @@ function report(session: Session, plan: Plan, options: SyncOptions): ViewResult[
 /** A plan that finds nothing to do, if one can be made without waiting for a refresh. */
 async function idlePlan(session: Session, makePlan: () => Promise<Plan>): Promise<Plan | undefined> {
   const plan = await session
-    .rehearse(() => session.execute(setLocally(lockTimeoutSetting(200))).then(makePlan))
+    .withRollback(() => session.execute(setLocally(lockTimeoutSetting(200))).then(makePlan))
     .catch(() => undefined)
-  const known = plan?.changes.every(
-    ({ key, subject }) => !subject.query || plan.survey.records.get(key)?.managed,
-  )
+  const known = plan?.changes.every(({ key, node }) => !node.query || plan.current.records.get(key)?.managed)
   return plan && known && !plan.blocked && plan.build.length + plan.swap.length === 0 ? plan : undefined
 }
 
 /** A view that was left alone gets its digest from before the comparison, since anyone could change it meanwhile. */
 async function leaveFingerprints(
   session: Session,
-  { changes, survey }: Plan,
-  { basis, views }: Reading,
+  { changes, current }: Plan,
+  { basis, views }: Digests,
 ): Promise<void> {
   if (basis === undefined) return
-  const compared = changes.filter(({ subject }) => subject.query)
+  const compared = changes.filter(({ node }) => node.query)
   const changed = await readViewDigests(
     session.readQuickly,
-    compared.filter(touches).map(({ subject }) => subject),
+    compared.filter(touches).map(({ node }) => node),
   )
-  const fingerprints = compared.map(({ key, subject, indexes: { declared: indexes } }, position) => {
+  const fingerprints = compared.map(({ key, node, indexes: { declared: indexes } }, position) => {
     return [
-      subject,
+      node,
       { basis, position, indexes, view: digestWith(indexes, changed.get(key) ?? views.get(key)) },
     ] as const
   })
-  await writeFingerprints(session, new Map(fingerprints), survey.records)
+  await writeFingerprints(session, new Map(fingerprints), current.records)
 }
 
 export async function planInFull(
@@ -115,17 +108,20 @@ export async function syncInFull(
   session: Session,
   sources: Sources,
   options: SyncOptions,
-  reading: Reading,
+  digests: Digests,
 ): Promise<ViewResult[]> {
   const queries = await parseSources(sources)
   const makePlan = (): Promise<Plan> => planSync(session, queries, options, true)
   // An instance that starts with nothing to change should not wait for a long refresh.
-  const isFree = await session.rehearse(() => tryTurns(session.readPlain, changeTurns(session)), Boolean)
+  const isFree = await session.withRollback(
+    () => tryAdvisoryLocks(session.readPlain, changeLocks(session)),
+    Boolean,
+  )
   let plan = isFree ? undefined : await idlePlan(session, makePlan)
   if (!plan) {
-    if (!isFree) await awaitTurns(session, changeTurns(session))
-    plan = await reconcile(session, makePlan, (made) => forgotten(session, made))
+    if (!isFree) await takeAdvisoryLocks(session, changeLocks(session))
+    plan = await applyPlan(session, makePlan, (made) => forgotten(session, made))
   }
-  if (!plan.blocked && options.update !== false) await leaveFingerprints(session, plan, reading)
+  if (!plan.blocked && options.update !== false) await leaveFingerprints(session, plan, digests)
   return report(session, plan, options)
 }

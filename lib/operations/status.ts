@@ -1,6 +1,6 @@
 import { unclaimedRecords } from '../apply/orphans'
-import { readSurvey } from '../apply/prepare-plan'
-import { readOccupants, readSearchPath } from '../catalog/names'
+import { readCurrentState } from '../apply/prepare-plan'
+import { readNameHolders, readSearchPath } from '../catalog/names'
 import { readShapes } from '../catalog/shapes'
 import { readSizes } from '../catalog/views'
 import type { PlacedView } from '../declare/declared-view'
@@ -24,20 +24,20 @@ async function declaredReads(
     if (!query || query instanceof PgViewsError) return []
     return { key, query: { ...query, mentions: query.mentions.filter(({ role }) => role === 'source') } }
   })
-  const occupants = await readOccupants(
+  const nameHolders = await readNameHolders(
     session.read,
     known.flatMap(({ query }) => query.mentions.map(({ name }) => name)),
   )
-  const resolve = resolver(await readSearchPath(session.readPlain), occupants, session.declared.keys())
+  const resolve = resolver(await readSearchPath(session.readPlain), nameHolders, session.declared.keys())
   return new Map(known.map(({ key, query }) => [key, readsOf(query, resolve)]))
 }
 
 export async function viewStatuses(scope: Scope, options: SessionOptions): Promise<ViewStatus[]> {
   const queries = await queriesIn(scope)
   return withSession(scope, options, async (session) => {
-    const survey = await readSurvey(session)
-    const { declared, live, records } = survey
-    const views: Name[] = [...declared.values(), ...unclaimedRecords(session, survey).orphans]
+    const current = await readCurrentState(session)
+    const { declared, live, records } = current
+    const views: Name[] = [...declared.values(), ...unclaimedRecords(session, current).orphans]
     const materialized = views.filter(({ key }) => live.get(key)?.materialized)
     const shapes = await readShapes(session.read, materialized)
     const sizes = await readSizes(session.read, materialized)

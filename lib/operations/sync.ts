@@ -1,54 +1,54 @@
 import { unclaimedRecords } from '../apply/orphans'
 import { readRecords } from '../catalog/records'
-import { type Reading, takeReading, unchangedViews } from '../compare/fingerprint'
+import { type Digests, readDigests, unchangedViews } from '../compare/fingerprint'
 import type { Sources } from '../declare/resolve-query'
 import { checkStockViews } from '../declare/stock-views'
 import type { ViewResult } from '../plan/reports'
 import { NOT_COMPARED, resultOf, UNDECLARED, UP_TO_DATE } from '../plan/results'
-import { bareSubject, titleOf } from '../plan/view-node'
-import { awaitTurns, syncTurns, tryTurns } from '../session/advisory-locks'
+import { bareNode, titleOf } from '../plan/view-node'
+import { syncLocks, takeAdvisoryLocks, tryAdvisoryLocks } from '../session/advisory-locks'
 import { warn } from '../session/log'
 import { type Scope, sourcesIn } from '../session/scope'
 import { type Session, withSession } from '../session/session'
 import type { SyncOptions } from './options'
 
-interface Glance {
-  readonly reading: Reading
+interface FingerprintCheck {
+  readonly digests: Digests
   /** Present if there is surely nothing to do. */
   readonly results?: ViewResult[]
 }
 
 /** Only reads, and waits for nothing. */
-async function glance(
+async function checkFingerprints(
   session: Session,
   sources: Sources,
   { update, rebuild, prune }: SyncOptions,
-): Promise<Glance> {
+): Promise<FingerprintCheck> {
   const { declared } = session
   const records = await readRecords(session.readPlain, session.home)
-  const reading = await takeReading(
+  const digests = await readDigests(
     session,
     sources,
     [...records.values()].filter(({ key }) => !declared.has(key)),
   )
-  const views = unchangedViews(session, reading, records)
-  const { orphans, released } = unclaimedRecords(session, { declared, records, live: reading.views })
+  const views = unchangedViews(session, digests, records)
+  const { orphans, released } = unclaimedRecords(session, { declared, records, live: digests.views })
   const isAsked =
     (rebuild && views?.some(({ materialized }) => materialized)) || (prune && orphans.length > 0)
-  if (!views || isAsked || released.length > 0) return { reading }
+  if (!views || isAsked || released.length > 0) return { digests }
   const results = [
     ...views.map((view) => resultOf(view, 'EXISTS', update === false ? NOT_COMPARED : UP_TO_DATE)),
     ...orphans.map((orphan) => resultOf(orphan, 'ORPHANED', UNDECLARED)),
   ]
-  return { reading, results }
+  return { digests, results }
 }
 
-function warnOfAbsent({ declared, dataSource }: Session, { views }: Reading): void {
+function warnOfAbsent({ declared, dataSource }: Session, { views }: Digests): void {
   for (const view of declared.values()) {
     if (view.source === undefined && !views.has(view.key))
       warn(
         dataSource,
-        `${titleOf(bareSubject(view, view))} is not in the database, and sync does not create it.`,
+        `${titleOf(bareNode(view, view))} is not in the database, and sync does not create it.`,
       )
   }
 }
@@ -62,17 +62,17 @@ export async function syncViews(
   await checkStockViews(scope.dataSource)
   const sources = await sourcesIn(scope)
   return withSession(scope, options, async (session) => {
-    let { reading, results } = await glance(session, sources, options)
-    warnOfAbsent(session, reading)
-    if (mode === 'apply' && !results && !(await tryTurns(session.readPlain, syncTurns(session)))) {
+    let { digests, results } = await checkFingerprints(session, sources, options)
+    warnOfAbsent(session, digests)
+    if (mode === 'apply' && !results && !(await tryAdvisoryLocks(session.readPlain, syncLocks(session)))) {
       // The sync that this one waits for may do all its work.
-      await awaitTurns(session, syncTurns(session))
-      ;({ reading, results } = await glance(session, sources, options))
+      await takeAdvisoryLocks(session, syncLocks(session))
+      ;({ digests, results } = await checkFingerprints(session, sources, options))
     }
     if (mode === 'apply' && results) return results
     const { planInFull, syncInFull } = await import('./full-sync')
     return mode === 'plan'
       ? planInFull(session, sources, options)
-      : syncInFull(session, sources, options, reading)
+      : syncInFull(session, sources, options, digests)
   })
 }

@@ -1,32 +1,32 @@
 import type { Grant } from '../catalog/access'
 import type { Snapshot } from '../catalog/snapshots'
-import type { Finding } from './comparison'
-import type { Decision } from './decide'
+import type { ViewComparison } from './comparison'
+import type { ViewDecision } from './decide'
 import { type IndexPlan, planIndexes } from './indexes'
-import type { Survey } from './view-node'
+import type { CurrentState } from './view-node'
 import { mergeOptions, type Options, parseOptions } from './view-options'
 
-/** A decision with all that it takes to carry it out. */
-export interface Change extends Decision {
+/** Stage 4 of a plan: a decision with all that it takes to carry it out. */
+export interface ViewChange extends ViewDecision {
   /** What hung on the view before. Read only for views that are touched. */
   readonly previous?: Snapshot
   /** The columns that it is to have, where they may differ from before. */
   readonly columns?: readonly string[]
-  readonly printQuery?: Finding['printQuery']
+  readonly printQuery?: ViewComparison['printQuery']
   readonly options: Options
   readonly tablespace: string | null
   readonly indexes: IndexPlan
 }
 
-export function isMadeAnew({ action }: Decision): boolean {
+export function isMadeAnew({ action }: ViewDecision): boolean {
   return action === 'create' || action === 'recreate'
 }
 
-export function losesOid({ action }: Decision): boolean {
+export function losesOid({ action }: ViewDecision): boolean {
   return action === 'recreate' || action === 'drop'
 }
 
-export function touches({ action, fill, indexes }: Change): boolean {
+export function touches({ action, fill, indexes }: ViewChange): boolean {
   return action !== 'keep' || fill || indexes.added.length + indexes.dropped.length > 0
 }
 
@@ -85,33 +85,33 @@ export function mergeSnapshots(live: Snapshot, earlier: Snapshot): Snapshot {
 }
 
 export function changeFor(
-  decision: Decision,
-  finding: Finding | undefined,
+  decision: ViewDecision,
+  comparison: ViewComparison | undefined,
   snapshot: Snapshot | undefined,
-  survey: Survey,
-): Change {
-  const { key, query, declared, down, materialized } = decision.subject
+  current: CurrentState,
+): ViewChange {
+  const { key, query, declared, down, materialized } = decision.node
   const previous = snapshot && down ? mergeSnapshots(snapshot, down) : (snapshot ?? down)
-  const existing = (previous ?? finding?.live)?.indexes ?? []
-  const owned = survey.records.get(key)?.indexes ?? []
+  const existing = (previous ?? comparison?.live)?.indexes ?? []
+  const owned = current.records.get(key)?.indexes ?? []
   // Storage parameters mean nothing to a plain view. View options on a materialized one are refused later.
   const options = parseOptions(previous?.materialized && !materialized ? [] : previous?.options)
   return {
     previous,
-    printQuery: finding?.printQuery,
-    columns: finding?.trial.columns.map(({ name }) => name),
+    printQuery: comparison?.printQuery,
+    columns: comparison?.trial.columns.map(({ name }) => name),
     options: mergeOptions(options, query && declared!.options),
     tablespace:
       (query && declared!.tablespace
-        ? finding?.trial.tablespace
+        ? comparison?.trial.tablespace
         : materialized
           ? previous?.tablespace
           : null) ?? null,
     indexes:
-      query && finding
-        ? planIndexes(declared!.indexes, finding.indexForms, existing, owned)
+      query && comparison
+        ? planIndexes(declared!.indexes, comparison.indexForms, existing, owned)
         : { kept: existing, added: [], dropped: [], owned, declared: [] },
     ...decision,
-    subject: { ...decision.subject, operatorSchemas: previous?.operatorSchemas },
+    node: { ...decision.node, operatorSchemas: previous?.operatorSchemas },
   }
 }

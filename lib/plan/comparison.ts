@@ -2,10 +2,10 @@ import type { Column, Index, Shape } from '../catalog/shapes'
 import { didYouMean } from '../errors/did-you-mean'
 import { PgViewsError } from '../errors/error'
 import type { Redirection } from '../sql/redirect'
-import { labelOf, type Subject, titleOf } from './view-node'
+import { labelOf, titleOf, type ViewNode } from './view-node'
 
-/** What PostgreSQL made of a subject's query in a trial. */
-export interface Finding {
+/** Stage 2 of a plan: what PostgreSQL made of a view's query in a trial, beside the view as it is. */
+export interface ViewComparison {
   readonly trial: Shape
   readonly live?: Shape
   readonly sameDefinition: boolean
@@ -30,7 +30,7 @@ export function columnMisfit(before: readonly Column[], after: readonly Column[]
 }
 
 /** Columns that the class maps or indexes, and that the query does not return. */
-export function columnMismatches(subject: Subject, columns: readonly Column[]): PgViewsError[] {
+export function columnMismatches(node: ViewNode, columns: readonly Column[]): PgViewsError[] {
   const returned = columns.map(({ name }) => name)
   const missing = (names: readonly string[]): string[] =>
     [...new Set(names)].filter((name) => !returned.includes(name))
@@ -40,14 +40,14 @@ export function columnMismatches(subject: Subject, columns: readonly Column[]): 
     column: string,
   ): PgViewsError =>
     new PgViewsError(code, {
-      view: labelOf(subject),
+      view: labelOf(node),
       column,
-      problem: `${titleOf(subject)} ${verb} the column "${column}", which its query does not return.`,
+      problem: `${titleOf(node)} ${verb} the column "${column}", which its query does not return.`,
       nextStep: returned.includes(column.toLowerCase())
         ? `PostgreSQL folds bare names to lower case, so write AS "${column}" with the quotes.`
         : didYouMean(column, returned, `Select it under that name, or remove it from the class.`),
     })
-  const { mapped = [], declared } = subject
+  const { mapped = [], declared } = node
   const indexed = declared!.indexes.flatMap((index) => index.columns).filter((name) => !mapped.includes(name))
   return [
     ...missing(mapped).map((column) => fault('COLUMN_MISMATCH', 'maps', column)),

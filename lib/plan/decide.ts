@@ -1,8 +1,8 @@
 import { byKey, display } from '../sql/name'
-import { columnMisfit, type Finding } from './comparison'
+import { columnMisfit, type ViewComparison } from './comparison'
 import { reachable } from './graph'
 import { UP_TO_DATE } from './results'
-import type { Intent, Subject } from './view-node'
+import type { PlanRequest, ViewNode } from './view-node'
 import { optionsDiffer } from './view-options'
 
 /** `replace` keeps the OID; `recreate` makes a new view and drops the old. */
@@ -17,9 +17,9 @@ interface Verdict {
   readonly cause?: string
 }
 
-export interface Decision extends Verdict {
+export interface ViewDecision extends Verdict {
   readonly key: string
-  readonly subject: Subject
+  readonly node: ViewNode
   /** It is materialized, and gets its rows in this operation. */
   readonly fill: boolean
   /** It is made before the swap, so that no reader waits for a fill. */
@@ -27,7 +27,7 @@ export interface Decision extends Verdict {
 }
 
 /** A decision, and what the views above need to know of it. */
-interface Outcome extends Omit<Decision, 'aside'> {
+interface Outcome extends Omit<ViewDecision, 'aside'> {
   readonly readable: boolean
   /** It shows the rows of a materialized view that is rebuilt. */
   readonly newRows: boolean
@@ -44,21 +44,21 @@ interface Outcome extends Omit<Decision, 'aside'> {
 }
 
 interface Evidence {
-  readonly findings: ReadonlyMap<string, Finding>
+  readonly comparisons: ReadonlyMap<string, ViewComparison>
   /** The keys of the live views that call a function which may read views. */
   readonly callers: ReadonlySet<string>
 }
 
-function ownVerdict(subject: Subject, finding: Finding | undefined, intent: Intent): Verdict {
-  const { key, live, down, query, declared, materialized } = subject
-  if (intent.drop?.has(key)) return { action: 'drop', reason: 'it was asked for' }
+function ownVerdict(node: ViewNode, comparison: ViewComparison | undefined, request: PlanRequest): Verdict {
+  const { key, live, down, query, declared, materialized } = node
+  if (request.drop?.has(key)) return { action: 'drop', reason: 'it was asked for' }
   if (!live) return { action: 'create', reason: down ? 'a migration had taken it down' : 'it was absent' }
   if (down?.standIn && materialized) {
     return { action: 'recreate', reason: 'a stand-in has served its old rows since a migration' }
   }
 
-  if (query && finding) {
-    const misfit = columnMisfit(finding.live!.columns, finding.trial.columns)
+  if (query && comparison) {
+    const misfit = columnMisfit(comparison.live!.columns, comparison.trial.columns)
     if (live.materialized !== materialized) {
       return {
         action: 'recreate',
@@ -68,98 +68,96 @@ function ownVerdict(subject: Subject, finding: Finding | undefined, intent: Inte
     }
     if (misfit) return { action: 'recreate', needsForce: !materialized, reason: misfit }
     const action = materialized || down ? 'recreate' : 'replace'
-    const added = finding.trial.columns[finding.live!.columns.length]
+    const added = comparison.trial.columns[comparison.live!.columns.length]
     if (added) return { action, reason: `column "${added.name}" is new` }
-    if (!finding.sameDefinition) return { action, reason: 'its query changed' }
+    if (!comparison.sameDefinition) return { action, reason: 'its query changed' }
     if (optionsDiffer(live.options, declared!.options)) return { action, reason: 'its options changed' }
-    if (declared!.tablespace && finding.trial.tablespace !== finding.live!.tablespace) {
+    if (declared!.tablespace && comparison.trial.tablespace !== comparison.live!.tablespace) {
       return { action, reason: 'its tablespace changed' }
     }
   }
   if (down) return { action: 'recreate', reason: 'it gets back what it had before a migration dropped it' }
-  if (materialized && intent.rebuild?.has(key))
+  if (materialized && request.rebuild?.has(key))
     return { action: 'recreate', reason: 'a rebuild was asked for' }
   return { action: 'keep', reason: UP_TO_DATE }
 }
 
 /** What the changes beneath a view force on it. */
 function inheritedVerdict(
-  subject: Subject,
-  finding: Finding | undefined,
+  node: ViewNode,
+  comparison: ViewComparison | undefined,
   beneath: readonly Outcome[],
 ): Verdict | undefined {
-  const { live, materialized, reads } = subject
+  const { live, materialized, reads } = node
   const because = (source: Outcome, action: Action): Verdict => ({
     action,
     cause: source.key,
-    reason: `${display(source.subject)} beneath it ${source.action === 'recreate' ? 'is recreated' : 'changes'}`,
+    reason: `${display(source.node)} beneath it ${source.action === 'recreate' ? 'is recreated' : 'changes'}`,
   })
   const recreated = beneath.filter(({ key, action }) => action === 'recreate' && reads.includes(key))
   if (materialized) {
-    const awaitsFill = !live!.populated && subject.query && subject.declared!.withData
+    const awaitsFill = !live!.populated && node.query && node.declared!.withData
     const source =
       recreated[0] ?? beneath.find(({ newRows, outdated }) => newRows || (outdated && awaitsFill))
     return source && because(source, 'recreate')
   }
-  const misfit = finding?.live && columnMisfit(finding.live.columns, finding.trial.columns)
+  const misfit = comparison?.live && columnMisfit(comparison.live.columns, comparison.trial.columns)
   const holdsOldType = recreated.some(({ key }) => live!.holdsRowsOf.includes(key))
   return recreated[0] && because(recreated[0], misfit || holdsOldType ? 'recreate' : 'replace')
 }
 
 /** `withData: false` empties a view only when its own definition changes. */
 function wantsRows(
-  { key, query, declared, live, down }: Subject,
-  finding: Finding | undefined,
-  intent: Intent,
+  { key, query, declared, live, down }: ViewNode,
+  comparison: ViewComparison | undefined,
+  request: PlanRequest,
 ): boolean {
   const before = live ?? down
   if (down?.standIn) return true
-  if (!query) return intent.rebuild?.has(key) || before!.populated
-  return declared!.withData || Boolean(before?.materialized && before.populated && finding?.sameDefinition)
+  if (!query) return request.rebuild?.has(key) || before!.populated
+  return declared!.withData || Boolean(before?.materialized && before.populated && comparison?.sameDefinition)
 }
 
 /** From the bottom up: each view's own verdict, or the stronger one that its sources force. */
 function propagate(
-  subjects: readonly Subject[],
+  nodes: readonly ViewNode[],
   verdicts: ReadonlyMap<string, Verdict>,
-  { findings, callers }: Evidence,
-  intent: Intent,
+  { comparisons, callers }: Evidence,
+  request: PlanRequest,
 ): Outcome[] {
   const outcomes = new Map<string, Outcome>()
   const known = (keys: readonly string[]): Outcome[] => keys.flatMap((key) => outcomes.get(key) ?? [])
-  for (const subject of subjects) {
-    const { key, live, materialized, reads, follows } = subject
+  for (const node of nodes) {
+    const { key, live, materialized, reads, follows } = node
     const inSight =
-      follows.length > 0 ? [...reachable(reads, (source) => outcomes.get(source)?.subject.reads ?? [])] : []
+      follows.length > 0 ? [...reachable(reads, (source) => outcomes.get(source)?.node.reads ?? [])] : []
     const callsFunctions =
-      (findings.get(key)?.callsFunctions ?? callers.has(key)) ||
-      known(reads).some((source) => !source.subject.materialized && source.callsFunctions)
+      (comparisons.get(key)?.callsFunctions ?? callers.has(key)) ||
+      known(reads).some((source) => !source.node.materialized && source.callsFunctions)
     const hidden = [
       ...follows.filter((source) => callsFunctions || !inSight.includes(source)),
-      ...(subject.boundTo ?? []),
+      ...(node.boundTo ?? []),
     ]
     const beneath = known([...reads, ...hidden])
 
     const own = verdicts.get(key)!
     const inherited =
       ['keep', 'replace'].includes(own.action) &&
-      inheritedVerdict(subject, findings.get(key), intent.rebuildsOnlyReaders ? known(reads) : beneath)
+      inheritedVerdict(node, comparisons.get(key), request.rebuildsOnlyReaders ? known(reads) : beneath)
     const verdict = inherited && inherited.action !== own.action ? inherited : own
     const isNew = verdict.action === 'create' || verdict.action === 'recreate'
     const empty = beneath.find(({ readable }) => !readable)
-    const lacksRows = materialized && (isNew || (!live!.populated && subject.query !== undefined))
-    const fill = lacksRows && wantsRows(subject, findings.get(key), intent) && !empty
+    const lacksRows = materialized && (isNew || (!live!.populated && node.query !== undefined))
+    const fill = lacksRows && wantsRows(node, comparisons.get(key), request) && !empty
     const late = known(hidden).some(({ outdated }) => outdated) || beneath.some((source) => source.late)
 
     const followsMigration =
-      subject.down?.standIn === true || known(reads).some((source) => source.followsMigration)
+      node.down?.standIn === true || known(reads).some((source) => source.followsMigration)
 
     const reasons = [verdict.action === 'keep' && fill ? 'it was empty' : verdict.reason]
     if (lacksRows && !fill) {
       reasons.push(
-        empty
-          ? `it is empty because ${display(empty.subject)} has no rows yet`
-          : 'it is empty until a refresh',
+        empty ? `it is empty because ${display(empty.node)} has no rows yet` : 'it is empty until a refresh',
       )
     }
     if (fill && late)
@@ -170,7 +168,7 @@ function propagate(
       followsMigration,
       cause: verdict.cause,
       key,
-      subject,
+      node,
       reason: reasons.join('; '),
       fill,
       hidden,
@@ -188,24 +186,22 @@ function propagate(
 }
 
 /**
- * Decides what happens to each subject. They must come sources first.
+ * Decides what happens to each view. They must come sources first.
  *
  * A materialized view is tied to the OIDs of its sources. To fill it from a changed plain view
  * without locking that view's readers out, the plain view has to be made anew aside as well;
  * that in turn affects everything above it, so deciding repeats until nothing more follows.
  */
-export function decide(subjects: readonly Subject[], evidence: Evidence, intent: Intent): Decision[] {
+export function decide(nodes: readonly ViewNode[], evidence: Evidence, request: PlanRequest): ViewDecision[] {
   const verdicts = new Map(
-    subjects.map((subject) => [subject.key, ownVerdict(subject, evidence.findings.get(subject.key), intent)]),
+    nodes.map((node) => [node.key, ownVerdict(node, evidence.comparisons.get(node.key), request)]),
   )
   for (;;) {
-    const outcomes = byKey(propagate(subjects, verdicts, evidence, intent))
-    const feeding = ({ subject, hidden, fill }: Outcome): Outcome[] =>
-      fill || !subject.materialized
-        ? [...subject.reads, ...hidden].flatMap((key) => outcomes.get(key) ?? [])
-        : []
+    const outcomes = byKey(propagate(nodes, verdicts, evidence, request))
+    const feeding = ({ node, hidden, fill }: Outcome): Outcome[] =>
+      fill || !node.materialized ? [...node.reads, ...hidden].flatMap((key) => outcomes.get(key) ?? []) : []
     const aside = reachable(
-      [...outcomes.values()].filter(({ fill, late }) => fill && !late && !intent.unfilled),
+      [...outcomes.values()].filter(({ fill, late }) => fill && !late && !request.unfilled),
       feeding,
     )
     const inPlace = [...aside].filter(
@@ -214,10 +210,10 @@ export function decide(subjects: readonly Subject[], evidence: Evidence, intent:
     if (inPlace.length === 0)
       return [...outcomes.values()].map((outcome) => ({ aside: aside.has(outcome), ...outcome }))
 
-    for (const { key, action, reason, cause, subject } of inPlace) {
+    for (const { key, action, reason, cause, node } of inPlace) {
       verdicts.set(key, {
         action: 'recreate',
-        cause: cause ?? subject.reads.find((source) => outcomes.get(source)?.outdated),
+        cause: cause ?? node.reads.find((source) => outcomes.get(source)?.outdated),
         reason: `${action === 'keep' ? 'a view beneath it changes' : reason}, and a materialized view is built on it`,
       })
     }

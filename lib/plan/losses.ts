@@ -1,22 +1,22 @@
 import type { Environment } from '../catalog/environment'
-import type { Occupant } from '../catalog/names'
+import type { NameHolder } from '../catalog/names'
 import type { Snapshot } from '../catalog/snapshots'
 import { PgViewsError } from '../errors/error'
 import { byKey, named } from '../sql/name'
-import { type Change, isMadeAnew, losesOid } from './change'
-import { labelOf, nameTaken, type Subject, titleOf } from './view-node'
+import { isMadeAnew, losesOid, type ViewChange } from './change'
+import { labelOf, nameTaken, titleOf, type ViewNode } from './view-node'
 
 export function wouldLose(
-  subject: Subject,
+  node: ViewNode,
   what: string,
   why: string,
   cause?: unknown,
   nextStep?: string,
 ): PgViewsError {
-  const stored = subject.down && subject.declared && !subject.live
+  const stored = node.down && node.declared && !node.live
   return new PgViewsError('WOULD_LOSE_OBJECT', {
-    view: labelOf(subject),
-    problem: `${titleOf(subject)}: ${what} would be lost, because ${why}.`,
+    view: labelOf(node),
+    problem: `${titleOf(node)}: ${what} would be lost, because ${why}.`,
     nextStep:
       nextStep ??
       `Change or drop it yourself first${stored ? '; if an earlier migration left the view down, clear the view' : ''}.`,
@@ -24,15 +24,15 @@ export function wouldLose(
   })
 }
 
-function ownership({ subject, action }: Change): PgViewsError[] {
-  const { live, query } = subject
+function ownership({ node, action }: ViewChange): PgViewsError[] {
+  const { live, query } = node
   if (!live || live.mayAct || action === 'keep') return []
   const why = `it belongs to the role ${live.owner}, which this role may not act for`
-  if (action === 'recreate' || (action === 'replace' && !query)) return [wouldLose(subject, 'the view', why)]
-  const problem = `${titleOf(subject)} cannot be changed: ${why}.`
+  if (action === 'recreate' || (action === 'replace' && !query)) return [wouldLose(node, 'the view', why)]
+  const problem = `${titleOf(node)} cannot be changed: ${why}.`
   return [
     new PgViewsError('PERMISSION_DENIED', {
-      view: labelOf(subject),
+      view: labelOf(node),
       problem,
       nextStep: 'Connect as a member of it.',
     }),
@@ -45,25 +45,25 @@ export function canCarry({ routines = [] }: Snapshot, oid: string | null | undef
 }
 
 /** What PostgreSQL would only drop by CASCADE, and this package does not bring back. */
-function dependents(change: Change, changes: ReadonlyMap<string, Change>): PgViewsError[] {
+function dependents(change: ViewChange, changes: ReadonlyMap<string, ViewChange>): PgViewsError[] {
   if (!losesOid(change)) return []
   return (change.previous?.dependents ?? []).flatMap(({ what, host, routine }) => {
     if (change.action === 'recreate' && canCarry(change.previous!, routine)) return []
     const other = host === null ? undefined : changes.get(host)
     const stillReads =
-      change.action === 'drop' && other?.action !== 'drop' && other?.subject.reads.includes(change.key)
+      change.action === 'drop' && other?.action !== 'drop' && other?.node.reads.includes(change.key)
     if (other && other.action !== 'keep' && !stillReads) return []
     const verb = change.action === 'drop' ? 'dropped' : 'recreated'
     return wouldLose(
-      change.subject,
-      other ? `the view ${titleOf(other.subject)}` : what,
+      change.node,
+      other ? `the view ${titleOf(other.node)}` : what,
       `it depends on this view, which is to be ${verb}`,
     )
   })
 }
 
-function misfits(change: Change): PgViewsError[] {
-  const { subject, previous, columns, options } = change
+function misfits(change: ViewChange): PgViewsError[] {
+  const { node, previous, columns, options } = change
   if (!previous || !isMadeAnew(change)) return []
   const onColumns = [
     ...previous.grants.map(({ column, privilege, grantee }) => ({
@@ -72,14 +72,14 @@ function misfits(change: Change): PgViewsError[] {
     })),
     ...previous.attachments,
   ]
-  const viewOptions = subject.materialized && !previous.materialized ? Object.keys(options) : []
+  const viewOptions = node.materialized && !previous.materialized ? Object.keys(options) : []
   return [
     ...onColumns
       .filter(({ column }) => column !== null && columns && !columns.includes(column))
-      .map(({ column, what }) => wouldLose(subject, what, `its column "${column}" is gone`)),
+      .map(({ column, what }) => wouldLose(node, what, `its column "${column}" is gone`)),
     ...viewOptions.map((option) =>
       wouldLose(
-        subject,
+        node,
         `the option ${option}`,
         'a materialized view cannot have it (declare it false to give it up)',
       ),
@@ -88,39 +88,39 @@ function misfits(change: Change): PgViewsError[] {
 }
 
 function indexNames(
-  { subject, indexes }: Change,
-  changes: ReadonlyMap<string, Change>,
-  occupants: ReadonlyMap<string, Occupant>,
+  { node, indexes }: ViewChange,
+  changes: ReadonlyMap<string, ViewChange>,
+  nameHolders: ReadonlyMap<string, NameHolder>,
 ): PgViewsError[] {
   return indexes.added.flatMap(({ name }) => {
     if (indexes.kept.some((index) => index.name === name))
-      return nameTaken(subject, name, 'a hand-made index on it')
-    const occupant = occupants.get(named(subject.schema, name).key)
-    const holder = occupant?.indexOf ? changes.get(occupant.indexOf) : undefined
+      return nameTaken(node, name, 'a hand-made index on it')
+    const nameHolder = nameHolders.get(named(node.schema, name).key)
+    const holder = nameHolder?.indexOf ? changes.get(nameHolder.indexOf) : undefined
     const freed = holder?.action === 'drop' || holder?.indexes.dropped.some((index) => index.name === name)
-    return occupant && !freed ? nameTaken(subject, name, occupant.description) : []
+    return nameHolder && !freed ? nameTaken(node, name, nameHolder.description) : []
   })
 }
 
 /** The reasons not to go ahead that the catalogs alone can tell. */
 export function lossesIn(
-  changes: readonly Change[],
-  occupants: ReadonlyMap<string, Occupant>,
+  changes: readonly ViewChange[],
+  nameHolders: ReadonlyMap<string, NameHolder>,
 ): PgViewsError[] {
   const index = byKey(changes)
   return changes.flatMap((change) => [
     ...ownership(change),
     ...dependents(change, index),
     ...misfits(change),
-    ...indexNames(change, index, occupants),
+    ...indexNames(change, index, nameHolders),
   ])
 }
 
 /** A transaction that keeps its snapshot would bring back a view's grants and indexes as they were then. */
-export function unseenIn(changes: readonly Change[], { keepsSnapshot }: Environment): PgViewsError[] {
+export function unseenIn(changes: readonly ViewChange[], { keepsSnapshot }: Environment): PgViewsError[] {
   const first = keepsSnapshot && changes.find(({ action }) => action === 'recreate')
   if (!first) return []
   const why = 'a REPEATABLE READ or SERIALIZABLE transaction cannot see it'
   const nextStep = 'Call pgViews(dataSource), or use a READ COMMITTED transaction.'
-  return [wouldLose(first.subject, 'any change to it since the transaction began', why, undefined, nextStep)]
+  return [wouldLose(first.node, 'any change to it since the transaction began', why, undefined, nextStep)]
 }

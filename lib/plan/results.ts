@@ -1,6 +1,6 @@
 import type { Class } from '../declare/options'
 import { byKey, display, type Name } from '../sql/name'
-import { type Change, touches } from './change'
+import { touches, type ViewChange } from './change'
 import { reachable } from './graph'
 import type { ViewResult } from './reports'
 import type { Step } from './step'
@@ -19,42 +19,42 @@ export function resultOf(
   return { view: view.target, schema: view.schema, name: view.name, status, hasChanged, reason, sql }
 }
 
-function statusOf(change: Change, force: boolean): ViewResult['status'] {
+function statusOf(change: ViewChange, force: boolean): ViewResult['status'] {
   if (change.needsForce) return force ? 'FORCED' : 'FORCE_REQUIRED'
   if (change.action === 'create') return 'CREATED'
   if (change.action === 'drop') return 'DROPPED'
   return touches(change) ? 'UPDATED' : 'EXISTS'
 }
 
-function reasonOf(change: Change, changes: ReadonlyMap<string, Change>): string {
-  const { action, reason, fill, indexes, subject } = change
+function reasonOf(change: ViewChange, changes: ReadonlyMap<string, ViewChange>): string {
+  const { action, reason, fill, indexes, node } = change
   if (action !== 'keep' || fill) return reason
   const indexChanges = [
     ...indexes.dropped.map(({ name }) => `index ${name} dropped`),
     ...indexes.added.map(({ name }) => `index ${name} added`),
   ]
   if (indexChanges.length > 0) return indexChanges.join(', ')
-  const replaced = subject.reads.map((key) => changes.get(key)).find((source) => source?.action === 'replace')
-  return replaced && subject.materialized && subject.live!.populated
-    ? `${reason}; its rows follow the change to ${display(replaced.subject)} at the next refresh`
+  const replaced = node.reads.map((key) => changes.get(key)).find((source) => source?.action === 'replace')
+  return replaced && node.materialized && node.live!.populated
+    ? `${reason}; its rows follow the change to ${display(replaced.node)} at the next refresh`
     : reason
 }
 
 /** A result for each change that `isReported`. The steps of the others go to the view that they change for. */
 export function resultsOf(
-  changes: readonly Change[],
+  changes: readonly ViewChange[],
   steps: readonly Step[],
-  isReported: (change: Change) => boolean,
+  isReported: (change: ViewChange) => boolean,
   force = false,
 ): ViewResult[] {
   const index = byKey(changes)
   const reported = changes.filter(isReported)
   const sql = new Map(reported.map(({ key }) => [key, [] as string[]]))
   const causes = (key: string): string[] => (sql.has(key) ? [] : [index.get(key)?.cause ?? []].flat())
-  for (const step of steps) sql.get([...reachable([step.subject.key], causes)].at(-1)!)?.push(step.sql)
+  for (const step of steps) sql.get([...reachable([step.node.key], causes)].at(-1)!)?.push(step.sql)
   return reported.map((change) =>
     resultOf(
-      change.subject.declared ?? change.subject,
+      change.node.declared ?? change.node,
       statusOf(change, force),
       reasonOf(change, index),
       sql.get(change.key),

@@ -8,12 +8,12 @@ import { redirect, type Redirection } from '../sql/redirect'
 import { sourcesFirst } from './graph'
 import { restoreAccess } from './statements'
 import type { Step } from './step'
-import type { Subject } from './view-node'
+import type { ViewNode } from './view-node'
 
 /** A function or a policy, and the first of the views that it depends on. */
 interface Carried<Kind = Routine> {
   readonly routine: Kind
-  readonly subject: Subject
+  readonly node: ViewNode
 }
 
 export interface RoutineSteps {
@@ -47,14 +47,14 @@ function oldName({ schema, signature }: StoredFunction): Name {
   return named(schema, derivedName('pgviews_old_function', signature))
 }
 
-function stepOf({ routine, subject }: Carried, sql: string): Step {
-  return { subject, sql, restores: routine.what }
+function stepOf({ routine, node }: Carried, sql: string): Step {
+  return { node, sql, restores: routine.what }
 }
 
 /** Those that others call come first. */
-function carriedBy(views: ReadonlyMap<Subject, Snapshot>): Carried[] {
-  const all = [...views].flatMap(([subject, { routines = [] }]) =>
-    routines.map((routine) => ({ key: routine.oid, routine, subject })),
+function carriedBy(views: ReadonlyMap<ViewNode, Snapshot>): Carried[] {
+  const all = [...views].flatMap(([node, { routines = [] }]) =>
+    routines.map((routine) => ({ key: routine.oid, routine, node })),
   )
   const unique = all.filter(({ key }, position) => all.findIndex((other) => other.key === key) === position)
   return sourcesFirst(unique, ({ routine }) => routine.calls)
@@ -73,7 +73,7 @@ function takeReady<Entry extends Carried>(
 }
 
 /** `views` are those that are made anew, each as it was. */
-export function routineSteps(views: ReadonlyMap<Subject, Snapshot>, environment: Environment): RoutineSteps {
+export function routineSteps(views: ReadonlyMap<ViewNode, Snapshot>, environment: Environment): RoutineSteps {
   const keys = new Set([...views.keys()].map(({ key }) => key))
   const carried = carriedBy(views)
   const remade = carried.filter(
@@ -85,8 +85,8 @@ export function routineSteps(views: ReadonlyMap<Subject, Snapshot>, environment:
     const { routine } = entry
     if (routine.kind === 'POLICY') return [stepOf(entry, alterPolicy(routine))]
     const access = restoreAccess(`ROUTINE ${routine.signature}`, routine, environment).map(({ sql }) => sql)
-    const belongings = remade.some((other) => other === entry) ? [...access, ...routine.notes] : []
-    return [define(routine), ...belongings].map((sql) => stepOf(entry, sql))
+    const restored = remade.some((other) => other === entry) ? [...access, ...routine.notes] : []
+    return [define(routine), ...restored].map((sql) => stepOf(entry, sql))
   }
   return {
     setAside: remade.map((entry) =>
@@ -112,21 +112,21 @@ export function routineSteps(views: ReadonlyMap<Subject, Snapshot>, environment:
  * Tries them on copies of the views, to be rolled back. Each call gives the steps for those that need none of the
  * views that are still to come. A function keeps its name, by which its body and its callers know it.
  */
-export function routineRehearsal(
-  views: ReadonlyMap<Subject, Snapshot>,
+export function routineTrials(
+  views: ReadonlyMap<ViewNode, Snapshot>,
   toCopies: Redirection,
   trialName: (schema: string) => Name,
 ): (toCome: ReadonlySet<string>) => Step[] {
   const waiting = new Set(carriedBy(views))
-  const rehearse = (entry: Carried): Step[] => {
-    const { routine, subject } = entry
+  const trialSteps = (entry: Carried): Step[] => {
+    const { routine, node } = entry
     if (routine.kind !== 'POLICY') {
       const setAside = `ALTER ROUTINE ${routine.signature} RENAME TO ${identifier(trialName(routine.schema).name)}`
       return [setAside, unchecked(redirect(define(routine), toCopies).sql)].map((sql) => stepOf(entry, sql))
     }
     // ALTER POLICY would lock the table.
     const query = `SELECT FROM ${routine.table.key} WHERE (${routine.using ?? 'true'}) AND (${routine.check ?? 'true'})`
-    return [stepOf(entry, `CREATE VIEW ${trialName(subject.schema).key} AS ${redirect(query, toCopies).sql}`)]
+    return [stepOf(entry, `CREATE VIEW ${trialName(node.schema).key} AS ${redirect(query, toCopies).sql}`)]
   }
-  return (toCome) => takeReady(waiting, toCome, rehearse)
+  return (toCome) => takeReady(waiting, toCome, trialSteps)
 }

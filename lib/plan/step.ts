@@ -3,11 +3,11 @@ import { excerpt } from '../sql/excerpt'
 import type { Name } from '../sql/name'
 import { redirect, type Redirection } from '../sql/redirect'
 import { aroundQuery, type Storage } from './statements'
-import type { Subject } from './view-node'
+import type { ViewNode } from './view-node'
 
 /** One statement, and what to say if it fails. */
 export interface Step {
-  readonly subject: Subject
+  readonly node: ViewNode
   readonly sql: string
   /** For a statement that may run long: what it does, such as "filling". */
   readonly doing?: string
@@ -19,23 +19,23 @@ export interface Step {
   readonly excerpt?: (position: number) => string | undefined
 }
 
-/** Creates `name` from the subject's declared query, or from `printed` if that is given. */
+/** Creates `name` from the view's declared query, or from `printed` if that is given. */
 export function createStep(
-  subject: Subject,
+  node: ViewNode,
   name: Name,
   storage: Storage,
   printed: string | undefined,
   redirection?: Redirection,
 ): Step {
-  const source = printed ?? subject.query!.sql
+  const source = printed ?? node.query!.sql
   const query = redirection
-    ? redirect(source, redirection, printed === undefined ? subject.query!.mentions : undefined)
+    ? redirect(source, redirection, printed === undefined ? node.query!.mentions : undefined)
     : { sql: source, origin: (position: number) => position }
   const [before, after] = aroundQuery(name, storage)
   return {
-    subject,
+    node,
     sql: before + query.sql + after,
-    restores: subject.query ? undefined : 'the view',
+    restores: node.query ? undefined : 'the view',
     excerpt(position) {
       const inQuery = position - characterCount(before)
       return inQuery < 0 ? undefined : excerpt(source, query.origin(inQuery))

@@ -4,12 +4,12 @@ import type { Attachment, Snapshot } from '../catalog/snapshots'
 import type { LiveView } from '../catalog/views'
 import { byKey, derivedName, identifier, type Name, named } from '../sql/name'
 import { redirect, type Redirection } from '../sql/redirect'
-import { type Change, isMadeAnew, losesOid } from './change'
+import { isMadeAnew, losesOid, type ViewChange } from './change'
 import { sourcesFirst } from './graph'
-import { routineRehearsal, routineSteps, type RoutineSteps } from './routines'
+import { routineSteps, type RoutineSteps, routineTrials } from './routines'
 import { createIndex, createStatistics, kindOf, restoreAccess } from './statements'
 import { createStep, type Step } from './step'
-import type { Resolver, Subject } from './view-node'
+import type { Resolver, ViewNode } from './view-node'
 
 export interface Context {
   readonly environment: Environment
@@ -29,7 +29,7 @@ export interface Steps {
 }
 
 /** Where a view is made for the time being, and where its SQL finds the others. */
-interface Site {
+interface Placement {
   readonly name: Name
   /** The views that are elsewhere for the time being, by key. */
   readonly moved?: ReadonlyMap<string, Name>
@@ -38,8 +38,8 @@ interface Site {
   readonly statisticsName: (name: Name) => Name
 }
 
-function home({ subject }: Change): Site {
-  return { name: subject, indexName: (name) => name, statisticsName: (name) => name }
+function home({ node }: ViewChange): Placement {
+  return { name: node, indexName: (name) => name, statisticsName: (name) => name }
 }
 
 function temporaryName(purpose: 'new' | 'old', name: string): string {
@@ -51,76 +51,76 @@ function redirectionTo(names: ReadonlyMap<string, Name>, resolve: Resolver): Red
 }
 
 function attach(
-  { subject, previous, indexes }: Change,
-  site: Site,
+  { node, previous, indexes }: ViewChange,
+  placement: Placement,
   kinds: readonly Attachment['kind'][],
 ): Step[] {
   return (previous?.attachments ?? [])
-    .filter(({ kind }) => kinds.includes(kind) && (subject.materialized || kind !== 'setting'))
+    .filter(({ kind }) => kinds.includes(kind) && (node.materialized || kind !== 'setting'))
     .filter(({ index }) => index === null || indexes.kept.some(({ name }) => name === index))
     .map(({ what, sql, statistics }) => ({
-      subject,
+      node,
       restores: what,
       sql: statistics
-        ? createStatistics(site.name, statistics, site.statisticsName(statistics))
-        : site.redirection
-          ? redirect(sql, site.redirection).sql
+        ? createStatistics(placement.name, statistics, placement.statisticsName(statistics))
+        : placement.redirection
+          ? redirect(sql, placement.redirection).sql
           : sql,
     }))
 }
 
-function define(change: Change, site: Site, replace = false): Step {
-  const { subject, previous, options, tablespace } = change
+function define(change: ViewChange, placement: Placement, replace = false): Step {
+  const { node, previous, options, tablespace } = change
   const storage = {
-    materialized: subject.materialized,
+    materialized: node.materialized,
     replace,
     options,
     tablespace,
     accessMethod: previous?.accessMethod,
   }
   // Only PostgreSQL's own print of a query can be pointed at other names with no doubt about its meaning.
-  const redirection = subject.reads.some((key) => site.moved?.has(key)) ? site.redirection : undefined
-  if (!subject.query) return createStep(subject, site.name, storage, previous!.definition, redirection)
-  return createStep(subject, site.name, storage, redirection && change.printQuery!(redirection))
+  const redirection = node.reads.some((key) => placement.moved?.has(key)) ? placement.redirection : undefined
+  if (!node.query) return createStep(node, placement.name, storage, previous!.definition, redirection)
+  return createStep(node, placement.name, storage, redirection && change.printQuery!(redirection))
 }
 
 /** The owner comes before any fill, or the rows would pass row-level security as someone else. */
-function create(change: Change, site: Site, { environment }: Context): Step[] {
-  const { subject, previous } = change
-  const access = previous ? restoreAccess(`TABLE ${site.name.key}`, previous, environment) : []
+function create(change: ViewChange, placement: Placement, { environment }: Context): Step[] {
+  const { node, previous } = change
+  const access = previous ? restoreAccess(`TABLE ${placement.name.key}`, previous, environment) : []
   return [
-    define(change, site),
-    ...access.map(({ what, sql }) => ({ subject, sql, restores: what })),
-    ...attach(change, site, ['setting']),
+    define(change, placement),
+    ...access.map(({ what, sql }) => ({ node, sql, restores: what })),
+    ...attach(change, placement, ['setting']),
   ]
 }
 
-function newIndexes(change: Change): readonly Index[] {
+function newIndexes(change: ViewChange): readonly Index[] {
   const { kept, added } = change.indexes
   return isMadeAnew(change) ? [...kept.filter(({ valid }) => valid), ...added] : added
 }
 
-function index(change: Change, site: Site): Step[] {
+function index(change: ViewChange, placement: Placement): Step[] {
   return newIndexes(change).map((definition) => ({
-    subject: change.subject,
-    sql: createIndex(site.name, { ...definition, name: site.indexName(definition.name) }),
+    node: change.node,
+    sql: createIndex(placement.name, { ...definition, name: placement.indexName(definition.name) }),
     doing: 'indexing',
     restores: change.indexes.owned.includes(definition.name) ? undefined : `the index ${definition.name}`,
   }))
 }
 
 /** Statistics objects come before the ANALYZE that fills them. */
-function populate(change: Change, site: Site): Step[] {
-  const { subject, fill } = change
+function populate(change: ViewChange, placement: Placement): Step[] {
+  const { node, fill } = change
   const structure = [
-    ...index(change, site),
-    ...attach(change, site, isMadeAnew(change) ? ['statistics'] : []),
+    ...index(change, placement),
+    ...attach(change, placement, isMadeAnew(change) ? ['statistics'] : []),
   ]
   if (!fill) return structure
   return [
-    { subject, sql: `REFRESH MATERIALIZED VIEW ${site.name.key}`, doing: 'filling' },
+    { node, sql: `REFRESH MATERIALIZED VIEW ${placement.name.key}`, doing: 'filling' },
     ...structure,
-    { subject, sql: `ANALYZE ${site.name.key}`, doing: 'analysing' },
+    { node, sql: `ANALYZE ${placement.name.key}`, doing: 'analysing' },
   ]
 }
 
@@ -130,67 +130,67 @@ export function topDown<View extends LiveView>(views: readonly View[]): View[] {
 }
 
 function rename(
-  change: Change,
+  change: ViewChange,
   kind: string,
   from: string,
   to: string,
-  schema = change.subject.schema,
+  schema = change.node.schema,
 ): Step[] {
-  const { subject } = change
+  const { node } = change
   const sql = `ALTER ${kind} ${named(schema, from).key} RENAME TO ${identifier(to)}`
-  return from === to ? [] : [{ subject, sql }]
+  return from === to ? [] : [{ node, sql }]
 }
 
 /** What was made under another name, because the old view's had the real one. */
-function renameParts(change: Change, site: Site): Step[] {
+function renameParts(change: ViewChange, placement: Placement): Step[] {
   const statistics = (isMadeAnew(change) ? (change.previous?.attachments ?? []) : []).flatMap(
     (attachment) => attachment.statistics ?? [],
   )
   return [
-    ...newIndexes(change).flatMap(({ name }) => rename(change, 'INDEX', site.indexName(name), name)),
+    ...newIndexes(change).flatMap(({ name }) => rename(change, 'INDEX', placement.indexName(name), name)),
     ...statistics.flatMap((object) =>
-      rename(change, 'STATISTICS', site.statisticsName(object).name, object.name, object.schema),
+      rename(change, 'STATISTICS', placement.statisticsName(object).name, object.name, object.schema),
     ),
   ]
 }
 
 /** The views that are made anew, each as it was. */
-function predecessors(changes: readonly Change[]): Map<Subject, Snapshot> {
+function predecessors(changes: readonly ViewChange[]): Map<ViewNode, Snapshot> {
   return new Map(
-    changes.flatMap(({ action, subject, previous }) => (action === 'recreate' ? [[subject, previous!]] : [])),
+    changes.flatMap(({ action, node, previous }) => (action === 'recreate' ? [[node, previous!]] : [])),
   )
 }
 
-function dropOld(changes: readonly Change[], routines: RoutineSteps): Step[] {
+function dropOld(changes: readonly ViewChange[], routines: RoutineSteps): Step[] {
   const going = byKey(changes.filter(losesOid))
-  const views = topDown([...going.values()].map(({ subject }) => subject.live!)).flatMap((live) => {
-    const { subject, action } = going.get(live.key)!
+  const views = topDown([...going.values()].map(({ node }) => node.live!)).flatMap((live) => {
+    const { node, action } = going.get(live.key)!
     const name = action === 'drop' ? live : named(live.schema, temporaryName('old', live.name))
-    return [...routines.drop(live.key), { subject, sql: `DROP ${kindOf(live)} ${name.key}` }]
+    return [...routines.drop(live.key), { node, sql: `DROP ${kindOf(live)} ${name.key}` }]
   })
   const indexes = changes
     .filter(({ action }) => action === 'keep')
-    .flatMap(({ subject, indexes }) =>
-      indexes.dropped.map(({ name }) => ({ subject, sql: `DROP INDEX ${named(subject.schema, name).key}` })),
+    .flatMap(({ node, indexes }) =>
+      indexes.dropped.map(({ name }) => ({ node, sql: `DROP INDEX ${named(node.schema, name).key}` })),
     )
   return [...views, ...indexes]
 }
 
 /** The statements for these changes, which must come sources first. */
-export function stepsFor(changes: readonly Change[], context: Context): Steps {
+export function stepsFor(changes: readonly ViewChange[], context: Context): Steps {
   const recreated = changes.filter(({ action }) => action === 'recreate')
   const asideNames = new Map(
     recreated
       .filter(({ aside }) => aside)
-      .map(({ key, subject }) => [key, named(subject.schema, temporaryName('new', subject.name))]),
+      .map(({ key, node }) => [key, named(node.schema, temporaryName('new', node.name))]),
   )
   const redirection = redirectionTo(asideNames, context.resolve)
-  const asideSite = ({ key, subject, action }: Change): Site => ({
-    name: asideNames.get(key) ?? subject,
+  const asidePlacement = ({ key, node, action }: ViewChange): Placement => ({
+    name: asideNames.get(key) ?? node,
     moved: asideNames,
     redirection,
     indexName: (name) =>
-      action === 'recreate' || context.isTaken(named(subject.schema, name).key)
+      action === 'recreate' || context.isTaken(named(node.schema, name).key)
         ? temporaryName('new', name)
         : name,
     statisticsName: ({ schema, name }) => named(schema, temporaryName('new', name)),
@@ -202,24 +202,24 @@ export function stepsFor(changes: readonly Change[], context: Context): Steps {
   const isEarly = new Set(early)
   const late = changes.filter((change) => !isEarly.has(change) && change.action !== 'drop')
   const exclusive = changes.filter(
-    ({ action, subject, indexes }) => subject.live && (action !== 'keep' || indexes.dropped.length > 0),
+    ({ action, node, indexes }) => node.live && (action !== 'keep' || indexes.dropped.length > 0),
   )
   const routines = routineSteps(predecessors(changes), context.environment)
   const toCome = new Set(late.filter(isMadeAnew).map(({ key }) => key))
   return {
     tables: routines.tables,
     build: early.flatMap((change) => [
-      ...(isMadeAnew(change) ? create(change, asideSite(change), context) : []),
-      ...populate(change, asideSite(change)),
+      ...(isMadeAnew(change) ? create(change, asidePlacement(change), context) : []),
+      ...populate(change, asidePlacement(change)),
     ]),
-    locks: exclusive.map(({ subject }) => subject.live!),
+    locks: exclusive.map(({ node }) => node.live!),
     swap: [
       ...routines.setAside,
       ...recreated.flatMap((change) => {
-        const { name, live } = change.subject
+        const { name, live } = change.node
         return [
           ...rename(change, kindOf(live!), name, temporaryName('old', name)),
-          ...rename(change, kindOf(change.subject), asideNames.get(change.key)?.name ?? name, name),
+          ...rename(change, kindOf(change.node), asideNames.get(change.key)?.name ?? name, name),
         ]
       }),
       ...routines.create(toCome),
@@ -235,7 +235,7 @@ export function stepsFor(changes: readonly Change[], context: Context): Steps {
         change.action === 'replace' && recreated.length > 0 ? attach(change, home(change), ['rule']) : [],
       ),
       ...dropOld(changes, routines),
-      ...early.flatMap((change) => renameParts(change, asideSite(change))),
+      ...early.flatMap((change) => renameParts(change, asidePlacement(change))),
       ...late.flatMap((change) => populate(change, home(change))),
       ...changes
         .filter(isMadeAnew)
@@ -248,35 +248,38 @@ export function stepsFor(changes: readonly Change[], context: Context): Steps {
  * Makes an empty copy of each changed view with all that is to hang on it, to be rolled back.
  * That finds what cannot come back before any time goes into a build.
  */
-export function rehearsalFor(
-  changes: readonly Change[],
+export function trialStepsFor(
+  changes: readonly ViewChange[],
   context: Context,
   trialName: (schema: string) => Name,
 ): Step[] {
   const changed = changes.filter(({ action }) => action !== 'keep' && action !== 'drop')
   if (!changed.some((change) => change.previous && isMadeAnew(change))) return []
 
-  const names = new Map(changed.map(({ key, subject }) => [key, trialName(subject.schema)]))
+  const names = new Map(changed.map(({ key, node }) => [key, trialName(node.schema)]))
   const redirection = redirectionTo(names, context.resolve)
-  const site = ({ key, subject }: Change): Site => ({
+  const placement = ({ key, node }: ViewChange): Placement => ({
     name: names.get(key)!,
     moved: names,
     redirection,
-    indexName: () => trialName(subject.schema).name,
+    indexName: () => trialName(node.schema).name,
     statisticsName: ({ schema }) => trialName(schema),
   })
   const toCome = new Set(names.keys())
-  const routines = routineRehearsal(predecessors(changes), redirection!, trialName)
+  const routines = routineTrials(predecessors(changes), redirection!, trialName)
   return [
     ...changed.flatMap((change) => {
       toCome.delete(change.key)
       const steps = isMadeAnew(change)
-        ? [...create(change, site(change), context), ...populate({ ...change, fill: false }, site(change))]
-        : [define(change, site(change))]
+        ? [
+            ...create(change, placement(change), context),
+            ...populate({ ...change, fill: false }, placement(change)),
+          ]
+        : [define(change, placement(change))]
       return [...steps, ...routines(toCome)]
     }),
     ...changed.flatMap((change) =>
-      attach(change, site(change), isMadeAnew(change) ? ['trigger', 'rule', 'default'] : []),
+      attach(change, placement(change), isMadeAnew(change) ? ['trigger', 'rule', 'default'] : []),
     ),
   ]
 }

@@ -1,5 +1,5 @@
 import type { RowFunction } from '../catalog/calls'
-import type { Occupant } from '../catalog/names'
+import type { NameHolder } from '../catalog/names'
 import type { ViewRecord } from '../catalog/records'
 import type { Snapshot } from '../catalog/snapshots'
 import type { LiveView } from '../catalog/views'
@@ -12,7 +12,7 @@ import { usesIn } from '../sql/words'
 import { levels } from './graph'
 
 /** What there is before an operation. */
-export interface Survey {
+export interface CurrentState {
   readonly declared: ReadonlyMap<string, PlacedView>
   /** The declared and recorded views that exist, and all views above them. */
   readonly live: ReadonlyMap<string, LiveView>
@@ -20,7 +20,7 @@ export interface Survey {
 }
 
 /** What an operation asks for, by key. Sync, swap, clear and stepping aside differ only in this. */
-export interface Intent {
+export interface PlanRequest {
   /** Declared views to bring to their declaration. Any other view keeps its definition. */
   readonly queries?: ReadonlyMap<string, Query>
   /** Views that were taken down and are to come back. */
@@ -34,13 +34,13 @@ export interface Intent {
   /** Views whose classes need not match their queries. */
   readonly unmapped?: ReadonlySet<string>
   /** No other sync can run now, so an absent view is tried under its real name and nothing need point at a stand-in. */
-  readonly hasTurn?: boolean
+  readonly hasSyncLock?: boolean
   /** A view that reads a rebuilt one only through a function is not rebuilt for that. */
   readonly rebuildsOnlyReaders?: boolean
 }
 
-/** One view that an operation has to consider. */
-export interface Subject extends Name {
+/** Stage 1 of a plan: one view in the dependency graph, as it is declared and as it is in the database. */
+export interface ViewNode extends Name {
   readonly declared?: PlacedView
   readonly query?: Query
   /** The columns that the query has to return. */
@@ -62,11 +62,11 @@ export interface Subject extends Name {
 /** Gives the key that a reference in SQL will mean once all views exist. */
 export type Resolver = (...reference: Parameters<Redirection>) => string | undefined
 
-/** A subject for a statement that is no part of a plan. */
-export function bareSubject(
-  view: Name & Pick<Subject, 'materialized' | 'operatorSchemas'>,
+/** A node for a statement that is no part of a plan. */
+export function bareNode(
+  view: Name & Pick<ViewNode, 'materialized' | 'operatorSchemas'>,
   declared?: PlacedView,
-): Subject {
+): ViewNode {
   return {
     ...named(view.schema, view.name),
     materialized: view.materialized,
@@ -78,7 +78,7 @@ export function bareSubject(
 }
 
 /** What is to be built in place of those of these views that are stand-ins. */
-export function standInsAmong(keys: Iterable<string>, { records, live }: Survey): Snapshot[] {
+export function standInsAmong(keys: Iterable<string>, { records, live }: CurrentState): Snapshot[] {
   return [...keys].flatMap((key) => {
     const down = records.get(key)?.down
     return down?.standIn && live.has(key) ? down : []
@@ -86,22 +86,22 @@ export function standInsAmong(keys: Iterable<string>, { records, live }: Survey)
 }
 
 /** What `PgViewsError.view` holds: the class's name, else the database's. */
-export function labelOf(subject: Name & { readonly declared?: PlacedView }): string {
-  return subject.declared?.target.name ?? display(subject)
+export function labelOf(node: Name & { readonly declared?: PlacedView }): string {
+  return node.declared?.target.name ?? display(node)
 }
 
-export function titleOf(subject: Name & { readonly declared?: PlacedView }): string {
-  return subject.declared ? `${labelOf(subject)} (${display(subject)})` : display(subject)
+export function titleOf(node: Name & { readonly declared?: PlacedView }): string {
+  return node.declared ? `${labelOf(node)} (${display(node)})` : display(node)
 }
 
 /** `toCome` are the keys of views that may not exist yet. */
 export function resolver(
   searchPath: readonly string[],
-  occupants: readonly Occupant[],
+  nameHolders: readonly NameHolder[],
   toCome: Iterable<string>,
 ): Resolver {
-  const relations = new Set([...toCome, ...occupants.flatMap(({ key, isType }) => (isType ? [] : key))])
-  const types = new Set([...relations, ...occupants.map(({ key }) => key)])
+  const relations = new Set([...toCome, ...nameHolders.flatMap(({ key, isType }) => (isType ? [] : key))])
+  const types = new Set([...relations, ...nameHolders.map(({ key }) => key)])
   return ({ schema, name, role }) =>
     schema !== undefined
       ? qualified({ schema, name })
@@ -128,24 +128,24 @@ function sourcesOfCalls(
   )
 }
 
-/** The subjects in levels, each reading only earlier ones. */
-export function arrangeSubjects(
-  survey: Survey,
-  intent: Intent,
+/** The views in levels, each reading only earlier ones. */
+export function buildViewGraph(
+  current: CurrentState,
+  request: PlanRequest,
   resolve: Resolver,
   functions: readonly RowFunction[],
-): Subject[][] {
-  const down = byKey(intent.down ?? [])
-  const wanted = [...survey.declared.values()].filter(
-    ({ key }) => intent.queries?.has(key) || survey.live.has(key),
+): ViewNode[][] {
+  const down = byKey(request.down ?? [])
+  const wanted = [...current.declared.values()].filter(
+    ({ key }) => request.queries?.has(key) || current.live.has(key),
   )
-  const subjects = byKey(
-    [...byKey<Name>([...wanted, ...survey.live.values(), ...down.values()]).values()].map(
-      ({ schema, name, key }): Subject => {
+  const nodes = byKey(
+    [...byKey<Name>([...wanted, ...current.live.values(), ...down.values()]).values()].map(
+      ({ schema, name, key }): ViewNode => {
         const [declared, query, live] = [
-          survey.declared.get(key),
-          intent.queries?.get(key),
-          survey.live.get(key),
+          current.declared.get(key),
+          request.queries?.get(key),
+          current.live.get(key),
         ]
         const before = down.get(key)?.standIn ? down.get(key) : (live ?? down.get(key))
         const reads = query ? readsOf(query, resolve) : before!.reads
@@ -159,7 +159,7 @@ export function arrangeSubjects(
           key,
           declared,
           query,
-          mapped: intent.unmapped?.has(key) ? [] : declared?.columns,
+          mapped: request.unmapped?.has(key) ? [] : declared?.columns,
           live,
           down: down.get(key),
           materialized: (query ? declared! : before!).materialized,
@@ -171,8 +171,8 @@ export function arrangeSubjects(
     ),
   )
 
-  const sorted = levels([...subjects.values()], ({ reads, follows }) =>
-    [...reads, ...follows].flatMap((key) => subjects.get(key) ?? []),
+  const sorted = levels([...nodes.values()], ({ reads, follows }) =>
+    [...reads, ...follows].flatMap((key) => nodes.get(key) ?? []),
   )
   if (!sorted.cycle) return sorted.levels
   throw new PgViewsError('DEPENDENCY_CYCLE', {
@@ -183,22 +183,22 @@ export function arrangeSubjects(
   })
 }
 
-export function nameTaken(subject: Subject, name: string, holder: string): PgViewsError {
+export function nameTaken(node: ViewNode, name: string, holder: string): PgViewsError {
   return new PgViewsError('NAME_TAKEN', {
-    view: labelOf(subject),
-    problem: `${titleOf(subject)} needs the name "${name}", which belongs to ${holder}.`,
+    view: labelOf(node),
+    problem: `${titleOf(node)} needs the name "${name}", which belongs to ${holder}.`,
     nextStep: 'Declare another name, or rename or drop that object yourself.',
   })
 }
 
 export function checkNamesAreFree(
-  subjects: readonly Subject[],
-  occupants: ReadonlyMap<string, Occupant>,
+  nodes: readonly ViewNode[],
+  nameHolders: ReadonlyMap<string, NameHolder>,
 ): void {
   throwTogether(
-    subjects.flatMap((subject) => {
-      const occupant = occupants.get(subject.key)
-      return occupant && !occupant.isView ? nameTaken(subject, subject.name, occupant.description) : []
+    nodes.flatMap((node) => {
+      const nameHolder = nameHolders.get(node.key)
+      return nameHolder && !nameHolder.isView ? nameTaken(node, node.name, nameHolder.description) : []
     }),
   )
 }

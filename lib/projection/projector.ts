@@ -1,6 +1,6 @@
 import type { NamingStrategyInterface } from 'typeorm'
 import { MetadataUtils } from 'typeorm/metadata-builder/MetadataUtils'
-import { listOf, type Report, type Source, type Sources } from '../declare/entities'
+import { type EntityInfo, type EntityLookup, listOf, type Report } from '../declare/entities'
 import type { Class } from '../declare/options'
 import { optionsOf } from '../declare/registry'
 import { didYouMean } from '../errors/did-you-mean'
@@ -18,14 +18,14 @@ export class Projector {
   private readonly underway = new Set<unknown>()
 
   constructor(
-    private readonly sources: Sources,
+    private readonly lookup: EntityLookup,
     private readonly naming: NamingStrategyInterface,
     private readonly reporterFor: (view: Class) => Report,
   ) {}
 
   project(view: Class): ViewFields {
     if (this.done.has(view)) return this.done.get(view)!
-    const own = declaredFields(this.sources.storage, view)
+    const own = declaredFields(this.lookup.storage, view)
     if (this.underway.has(view)) {
       this.reporterFor(view)({
         problem: 'Its projection leads back to itself.',
@@ -48,13 +48,13 @@ export class Projector {
     ]
     const taken = new Set(own.flatMap(names))
     const roots = new Set(own.map(({ path }) => path.split('.')[0]))
-    const offeredBy = new Map<string, Source>()
+    const offeredBy = new Map<string, EntityInfo>()
     const copied = new Map<string, Field>()
     const projected = new Set<string>()
-    let first: Source | undefined
+    let first: EntityInfo | undefined
 
     for (const { source: reference, path } of this.entriesOf(view, report)) {
-      const source = this.sources.find(reference, 'projection', report)
+      const source = this.lookup.find(reference, 'projection', report)
       if (!source) continue
       first ??= source
       for (const field of this.select(source, path, report)) {
@@ -91,13 +91,13 @@ export class Projector {
     return [...inheritedProjection(view), ...listed.map(parseProjected)]
   }
 
-  private fieldsOf({ target, storage }: Source): Field[] {
+  private fieldsOf({ target, storage }: EntityInfo): Field[] {
     if (!optionsOf(target)) return declaredFields(storage, target).filter(isStored)
     const { own, copied } = this.project(target as Class)
     return [...own, ...copied].filter(isStored)
   }
 
-  private select(source: Source, wanted: string | undefined, report: Report): Field[] {
+  private select(source: EntityInfo, wanted: string | undefined, report: Report): Field[] {
     const fields = this.fieldsOf(source)
     const chosen = fields.filter(
       ({ path, relation }) =>
@@ -123,13 +123,13 @@ export class Projector {
   /** A relation cannot reach an entity that TypeORM builds apart, so then its bare foreign key is copied. */
   private copyOf(field: Field, siblings: readonly Field[]): Field[] {
     const related = field.relation && this.relatedTo(field.relation)
-    if (!field.relation || (related && this.sources.isBuiltWithViews(related))) return [field]
+    if (!field.relation || (related && this.lookup.isBuiltWithViews(related))) return [field]
     const mapped = siblings.map((sibling) => databaseName(sibling, this.naming))
     return this.foreignKey(field).filter((column) => !mapped.includes(databaseName(column, this.naming)))
   }
 
-  private relatedTo({ type }: NonNullable<Field['relation']>): Source | undefined {
-    return this.sources.find(
+  private relatedTo({ type }: NonNullable<Field['relation']>): EntityInfo | undefined {
+    return this.lookup.find(
       typeof type === 'function' ? (type as () => unknown)() : type,
       'a relation',
       () => {},

@@ -1,7 +1,7 @@
 import { findViews, type PlacedView, type ViewReference } from '../declare/declared-view'
 import { PgViewsError } from '../errors/error'
 import { reachable, reversed, sourcesFirst } from '../plan/graph'
-import { bareSubject, type Survey, titleOf } from '../plan/view-node'
+import { bareNode, type CurrentState, titleOf } from '../plan/view-node'
 import type { RefreshOptions } from './options'
 
 /** One transaction's worth of refreshing. */
@@ -14,7 +14,7 @@ export interface Job {
   readonly sources: ReadonlySet<string>
 }
 
-type Graph = Pick<Survey, 'declared' | 'live'>
+type Graph = Pick<CurrentState, 'declared' | 'live'>
 
 export function refreshFault(
   code: 'UNKNOWN_VIEW' | 'NOT_MATERIALIZED' | 'NO_UNIQUE_INDEX' | 'PERMISSION_DENIED',
@@ -40,7 +40,7 @@ export function refreshFault(
   }[code]
   return new PgViewsError(code, {
     view: view.target.name,
-    problem: `${titleOf(bareSubject(view, view))} ${problem}.`,
+    problem: `${titleOf(bareNode(view, view))} ${problem}.`,
     nextStep: nextStep!,
   })
 }

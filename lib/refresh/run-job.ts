@@ -1,5 +1,5 @@
-import { reconcile } from '../apply/apply-plan'
-import { prepare } from '../apply/prepare-plan'
+import { applyPlan } from '../apply/apply-plan'
+import { preparePlan } from '../apply/prepare-plan'
 import { serverTime, writeRecords } from '../apply/records'
 import { readViewDigests, type ViewDigest } from '../catalog/fingerprints'
 import { readMetadataAccess, readRecords } from '../catalog/records'
@@ -9,9 +9,9 @@ import type { PlacedView } from '../declare/declared-view'
 import { PgViewsError } from '../errors/error'
 import { touches } from '../plan/change'
 import type { RefreshResult } from '../plan/reports'
-import { bareSubject, labelOf, standInsAmong, type Survey, titleOf } from '../plan/view-node'
+import { bareNode, type CurrentState, labelOf, standInsAmong, titleOf } from '../plan/view-node'
 import { monitorOf } from '../session/activity'
-import { awaitTurns, refreshTurns } from '../session/advisory-locks'
+import { refreshLocks, takeAdvisoryLocks } from '../session/advisory-locks'
 import { STALL_LIMIT } from '../session/locks'
 import { runSteps } from '../session/run-steps'
 import type { Scope } from '../session/scope'
@@ -23,13 +23,13 @@ import type { RefreshOptions } from './options'
 
 type Modes = Map<PlacedView, RefreshResult['mode']>
 
-async function surveyOf(session: Session, { views }: Job, withRecords: boolean): Promise<Survey> {
+async function currentStateOf(session: Session, { views }: Job, withRecords: boolean): Promise<CurrentState> {
   const live = await readViewsFrom(session.read, views)
   const records = withRecords ? await readRecords(session.read, session.home, live) : new Map()
   return { declared: session.declared, live: byKey(live), records }
 }
 
-function isDue(view: PlacedView, { live, records }: Survey, maxAge = 0): boolean {
+function isDue(view: PlacedView, { live, records }: CurrentState, maxAge = 0): boolean {
   const found = live.get(view.key)
   if (!found?.materialized) throw refreshFault(found ? 'NOT_MATERIALIZED' : 'UNKNOWN_VIEW', view)
   return maxAge === 0 || !found.populated || (records.get(view.key)?.age ?? Infinity) >= maxAge
@@ -43,18 +43,18 @@ async function refreshInPlace(
   const view = job.views[0]!
   // A role may be allowed to refresh and nothing else. Then only maxAge cannot work.
   const recording = maxAge !== undefined || (await readMetadataAccess(session.read, session.home)).writable
-  const survey = await surveyOf(session, job, recording)
-  if (!isDue(view, survey, maxAge)) return new Map([[view, 'skipped']])
+  const current = await currentStateOf(session, job, recording)
+  if (!isDue(view, current, maxAge)) return new Map([[view, 'skipped']])
   // A stand-in has no query to refresh it from.
-  if (survey.records.get(view.key)?.down?.standIn) return refreshBySwap(session, job, {})
+  if (current.records.get(view.key)?.down?.standIn) return refreshBySwap(session, job, {})
 
-  const mode = concurrently && survey.live.get(view.key)!.populated ? 'concurrently' : 'plain'
+  const mode = concurrently && current.live.get(view.key)!.populated ? 'concurrently' : 'plain'
   const refreshedAt = await serverTime(session)
   const sql = `REFRESH MATERIALIZED VIEW ${mode === 'concurrently' ? 'CONCURRENTLY ' : ''}${view.key}`
   session.announce(`refreshing ${display(view)}`, mode === 'plain' ? [view] : [])
   if (mode === 'plain') await session.execute(setLocally(STALL_LIMIT))
-  await runSteps(session, [{ subject: bareSubject(view, view), sql, doing: 'refreshing' }])
-  if (recording) await writeRecords(session, survey.records, [[view, { refreshedAt }]])
+  await runSteps(session, [{ node: bareNode(view, view), sql, doing: 'refreshing' }])
+  if (recording) await writeRecords(session, current.records, [[view, { refreshedAt }]])
   return new Map([[view, mode]])
 }
 
@@ -63,33 +63,30 @@ async function refreshBySwap(session: Session, job: Job, { maxAge }: RefreshOpti
   let digests = new Map<string, ViewDigest>()
   const {
     changes,
-    survey: { records },
-  } = await reconcile(session, async () => {
-    const survey = await surveyOf(session, job, true)
-    digests = await readViewDigests(session.readQuickly, [...survey.records.values()])
-    const rebuild = new Set(job.views.filter((view) => isDue(view, survey, maxAge)).map(({ key }) => key))
-    const down = standInsAmong(rebuild, survey)
-    const plan = await prepare(session, survey, { rebuild, down, rebuildsOnlyReaders: true })
+    current: { records },
+  } = await applyPlan(session, async () => {
+    const current = await currentStateOf(session, job, true)
+    digests = await readViewDigests(session.readQuickly, [...current.records.values()])
+    const rebuild = new Set(job.views.filter((view) => isDue(view, current, maxAge)).map(({ key }) => key))
+    const down = standInsAmong(rebuild, current)
+    const plan = await preparePlan(session, current, { rebuild, down, rebuildsOnlyReaders: true })
     const emptied = plan.changes.find(
-      ({ key, action, fill, subject }) =>
-        action === 'recreate' &&
-        subject.materialized &&
-        !fill &&
-        (rebuild.has(key) || subject.live!.populated),
+      ({ key, action, fill, node }) =>
+        action === 'recreate' && node.materialized && !fill && (rebuild.has(key) || node.live!.populated),
     )
     if (!emptied) return plan
     throw new PgViewsError('BUILD_FAILED', {
-      view: labelOf(emptied.subject),
-      problem: `${titleOf(emptied.subject)} cannot be filled: ${emptied.reason}.`,
+      view: labelOf(emptied.node),
+      problem: `${titleOf(emptied.node)} cannot be filled: ${emptied.reason}.`,
       nextStep: 'Refresh with withSources.',
     })
   })
   const swapped = changes
-    .filter((change) => touches(change) && !change.subject.down)
+    .filter((change) => touches(change) && !change.node.down)
     .flatMap(({ key }) => records.get(key) ?? [])
   await carryFingerprints(session, digests, byKey(swapped))
   return new Map(
-    changes.flatMap(({ key, fill, subject: { declared } }) => {
+    changes.flatMap(({ key, fill, node: { declared } }) => {
       const asked = job.views.some((view) => view.key === key)
       return declared && (fill || asked) ? [[declared, fill ? 'swap' : 'skipped'] as const] : []
     }),
@@ -101,7 +98,7 @@ export async function runJob(scope: Scope, job: Job, options: RefreshOptions): P
   const modes = await withSession(scope, options, async (session) => {
     // That migration may be awaiting this very refresh. It keeps syncs out meanwhile.
     if (!monitorOf(scope.dataSource).isMigrating)
-      await awaitTurns(session, refreshTurns(job.views, job.touches))
+      await takeAdvisoryLocks(session, refreshLocks(job.views, job.touches))
     return (options.swap ? refreshBySwap : refreshInPlace)(session, job, options)
   })
   const durationMs = Math.round(performance.now() - started)

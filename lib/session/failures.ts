@@ -36,7 +36,7 @@ function said({ message, detail }: DatabaseError): string {
   return detail ? `${message} (${detail.replaceAll('\n', '; ')})` : message
 }
 
-function advice({ doing, subject }: Step, error: DatabaseError): [ErrorCode, string] {
+function advice({ doing, node }: Step, error: DatabaseError): [ErrorCode, string] {
   if (error.code === '42501') return DENIED
   if (error.code === '2BP01') return ['WOULD_LOSE_OBJECT', 'Change or drop what depends on it first.']
   if (error.code === '42P07') return ['NAME_TAKEN', 'Rename or drop what has that name.']
@@ -50,7 +50,7 @@ function advice({ doing, subject }: Step, error: DatabaseError): [ErrorCode, str
     return [
       'INVALID_SQL',
       error.hint ??
-        `Correct ${subject.declared ? 'its declaration' : 'it'}, or run the migrations that it needs.`,
+        `Correct ${node.declared ? 'its declaration' : 'it'}, or run the migrations that it needs.`,
     ]
   if (['42P01', '42883', '42704'].includes(error.code!) && error.where) {
     return [
@@ -65,12 +65,12 @@ function advice({ doing, subject }: Step, error: DatabaseError): [ErrorCode, str
 /** What to throw for a step that failed. Errors that are not the step's fault stay as they are. */
 export function stepFailure(step: Step, error: unknown): unknown {
   if (!isStatementFault(error)) return error
-  const { subject, doing, restores } = step
-  if (restores) return wouldLose(subject, restores, `it cannot be made again: ${said(error)}`, error)
+  const { node, doing, restores } = step
+  if (restores) return wouldLose(node, restores, `it cannot be made again: ${said(error)}`, error)
   const [code, nextStep] = advice(step, error)
   return new PgViewsError(code, {
-    view: labelOf(subject),
-    problem: `${titleOf(subject)}: ${doing ? `${doing} it failed` : 'PostgreSQL says'}: ${said(error)}.`,
+    view: labelOf(node),
+    problem: `${titleOf(node)}: ${doing ? `${doing} it failed` : 'PostgreSQL says'}: ${said(error)}.`,
     nextStep,
     excerpt: error.position ? step.excerpt?.(Number(error.position) - 1) : undefined,
     cause: error,

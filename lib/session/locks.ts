@@ -11,13 +11,13 @@ import { lockTimeoutSetting, type Session, setLocally } from './session'
 
 const FIRST_ATTEMPT_MS = 50
 /** How long a holder may wait for this backend before it is clear that it will never let go. */
-const STANDOFF_MS = 800
+const DEADLOCK_MS = 800
 
 /** While it holds exclusive locks, a client that falls silent for this long loses its connection, and so the locks. */
 export const STALL_LIMIT = { idle_in_transaction_session_timeout: '5000' }
 
-/** A holder of the wanted locks waits for this transaction, so waiting longer cannot help. */
-export class Standoff extends PgViewsError {
+/** A holder of the wanted locks waits for this transaction. PostgreSQL does not see that, since each attempt is short. */
+export class Deadlock extends PgViewsError {
   constructor(
     fault: Fault,
     /** The OIDs of the views that were wanted, and of all that the transaction holds exclusively. */
@@ -68,7 +68,7 @@ async function displaceAutovacuum(
   if (statements.length === 0) return
   const { lockTimeout, environment } = session
   const wait = setLocally(lockTimeoutSetting(Math.min(limit, 3 * environment.deadlockTimeout)))
-  await session.attempt(() =>
+  await session.savepoint(() =>
     session.execute([wait, ...statements, setLocally(lockTimeoutSetting(lockTimeout))].join(';\n')),
   )
 }
@@ -100,7 +100,7 @@ export async function underLocks<T>(session: Session, locks: Locks, work: () => 
       try {
         if (failure && (await isVacuumed(session.readPlain, relations)))
           await displaceAutovacuum(session, locks, deadline - Date.now())
-        return await session.attempt(async () => {
+        return await session.savepoint(async () => {
           await session.execute(lockStatements(locks, budget))
           const result = await work()
           await session.execute(setLocally(lockTimeoutSetting(session.lockTimeout)))
@@ -114,15 +114,15 @@ export async function underLocks<T>(session: Session, locks: Locks, work: () => 
     }
 
     const left = deadline - Date.now()
-    const standoff = Date.now() - lastAttempt > STANDOFF_MS + 3 * budget
-    if (left <= 0 || standoff) {
+    const deadlock = Date.now() - lastAttempt > DEADLOCK_MS + 3 * budget
+    if (left <= 0 || deadlock) {
       const view = labelOf({ ...first, declared: session.declared.get(first.key) })
       const fault = { ...lockFault(doing, await readBlockers(session.readPlain, relations), failure), view }
-      if (!standoff) throw new PgViewsError('LOCK_TIMEOUT', fault)
+      if (!deadlock) throw new PgViewsError('LOCK_TIMEOUT', fault)
       const nextStep =
         'That holder waits for this transaction in turn. Try again. In a migration, change the column first, ' +
         'before any statement that reads or writes rows, or in a transaction of its own.'
-      throw new Standoff({ ...fault, nextStep }, [
+      throw new Deadlock({ ...fault, nextStep }, [
         ...views.map(({ oid }) => oid),
         ...(await readExclusiveLocks(session.readPlain)),
       ])

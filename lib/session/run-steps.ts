@@ -7,8 +7,8 @@ import { type Session, setLocally } from './session'
 type Statement = Pick<Step, 'sql' | 'restores'> & Partial<Step>
 
 /** PostgreSQL prints some operators without their schema, so printed SQL is read back with that on the search path. */
-function sqlOf({ searchPath }: Session, { sql, restores, subject }: Statement): string {
-  const schemas = (restores && subject?.operatorSchemas) || []
+function sqlOf({ searchPath }: Session, { sql, restores, node }: Statement): string {
+  const schemas = (restores && node?.operatorSchemas) || []
   if (schemas.length === 0) return sql
   const wider = [searchPath, ...schemas.map(identifier)].filter(Boolean).join(', ')
   return `${setLocally({ search_path: wider })};\n${sql}\n;${setLocally({ search_path: searchPath })}`
@@ -29,7 +29,7 @@ async function runTogether(session: Session, steps: readonly Statement[]): Promi
   try {
     // A query may end in a line comment.
     if (steps.length > 0)
-      await session.attempt(() => session.execute(steps.map((step) => sqlOf(session, step)).join('\n;\n')))
+      await session.savepoint(() => session.execute(steps.map((step) => sqlOf(session, step)).join('\n;\n')))
     return true
   } catch (error) {
     if (isStatementFault(error)) return false
@@ -60,7 +60,7 @@ export async function runSteps(session: Session, steps: readonly Step[]): Promis
     }
     session.dataSource.logger.logQuery(step.sql)
     if (step.doing) {
-      session.announce(`${step.doing} ${display(step.subject)}`)
+      session.announce(`${step.doing} ${display(step.node)}`)
       await runSingly(session, [step])
     } else if (!step.done) {
       quick.push(step)
@@ -78,7 +78,7 @@ export async function tryGroups<Key>(
   if (await runTogether(session, [...groups.values()].flat())) return faults
   for (const [key, steps] of groups) {
     try {
-      await session.attempt(() => runSingly(session, steps))
+      await session.savepoint(() => runSingly(session, steps))
     } catch (error) {
       if (!(error instanceof PgViewsError) || error.code === 'CANCELLED') throw error
       faults.set(key, error)

@@ -82,16 +82,16 @@ export class Session {
 
   /** For catalog reads that are to be repeated while others wait. */
   withPreparedReads<T>(work: (read: Reader) => Promise<T>): Promise<T> {
-    return withPreparedReads(this.client, (read) => this.attempt(() => work(read)))
+    return withPreparedReads(this.client, (read) => this.savepoint(() => work(read)))
   }
 
   /** Undoes `work`, and lets go of its locks, if it fails. */
-  attempt<T>(work: () => Promise<T>): Promise<T> {
+  savepoint<T>(work: () => Promise<T>): Promise<T> {
     return withSavepoint(this.client, work)
   }
 
   /** Undoes `work` however it ends, unless `keep` finds that it was the real thing. */
-  rehearse<T>(work: () => Promise<T>, keep: (result: T) => boolean = () => false): Promise<T> {
+  withRollback<T>(work: () => Promise<T>, keep: (result: T) => boolean = () => false): Promise<T> {
     return withSavepoint(this.client, work, keep)
   }
 }

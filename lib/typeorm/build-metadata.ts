@@ -2,7 +2,7 @@ import type { DataSource, EntityMetadata } from 'typeorm'
 import type { MetadataArgsStorage } from 'typeorm/metadata-args/MetadataArgsStorage'
 import { viewOptionFaults } from '../declare/check-options'
 import { nameClashes } from '../declare/declared-view'
-import { type Report, Sources } from '../declare/entities'
+import { EntityLookup, type Report } from '../declare/entities'
 import type { Class } from '../declare/options'
 import { optionsOf, requirePostgres, setDeclaredViews } from '../declare/registry'
 import { didYouMean } from '../errors/did-you-mean'
@@ -67,8 +67,8 @@ export function buildWithViews(
         new PgViewsError('INVALID_DECLARATION', { ...fault, view, problem: `${view}: ${fault.problem}` }),
       )
 
-  const sources = new Sources(dataSource, shared, classes)
-  const projector = new Projector(sources, dataSource.namingStrategy, reporterFor)
+  const lookup = new EntityLookup(dataSource, shared, classes)
+  const projector = new Projector(lookup, dataSource.namingStrategy, reporterFor)
   const fields = new Map<Class, ViewFields>()
   const wellFormed = new Set<unknown>()
   const skippedIndexes = new Set<unknown>()
@@ -91,7 +91,7 @@ export function buildWithViews(
   }
   const views = metadatas
     .filter(({ target }) => wellFormed.has(target))
-    .map((metadata) => describeView(metadata, sources, reporterFor(metadata.target as Class)))
+    .map((metadata) => describeView(metadata, lookup, reporterFor(metadata.target as Class)))
   throwTogether([...faults, ...nameClashes(views)])
   const unserved = views.find(({ refreshOn }) => refreshOn.length > 0 && !migrationOptionsOf(dataSource))
   if (unserved)

@@ -1,6 +1,6 @@
 import type { EntityMetadata } from 'typeorm'
 import type { DeclaredView } from '../declare/declared-view'
-import { listOf, type Report, type Source, type Sources } from '../declare/entities'
+import { type EntityInfo, type EntityLookup, listOf, type Report } from '../declare/entities'
 import type { Class, PgViewOptions } from '../declare/options'
 import { optionsOf } from '../declare/registry'
 import { MAX_NAME_BYTES } from '../sql/name'
@@ -41,12 +41,12 @@ function checkView(view: DeclaredView, report: Report): void {
 }
 
 /** Reads a view's declaration off its options and the metadata that TypeORM built for it. */
-export function describeView(metadata: EntityMetadata, sources: Sources, report: Report): DeclaredView {
+export function describeView(metadata: EntityMetadata, lookup: EntityLookup, report: Report): DeclaredView {
   const options = optionsOf(metadata.target)!
-  const entities = (option: 'dependencies' | 'dependsOn' | 'refreshOn'): Source[] =>
+  const entities = (option: 'dependencies' | 'dependsOn' | 'refreshOn'): EntityInfo[] =>
     listOf(options[option], option, report).flatMap((reference) => {
-      const source = sources.find(reference, option, report)
-      if (!source || sources.isListed(source)) return source ?? []
+      const source = lookup.find(reference, option, report)
+      if (!source || lookup.isListed(source)) return source ?? []
       // A table is harmless as a dependency, listed or not.
       if (option === 'refreshOn' || optionsOf(source.target)) {
         report({

@@ -1,16 +1,16 @@
-import { reconcile } from '../../apply/apply-plan'
-import { type Plan, prepare, readSurvey } from '../../apply/prepare-plan'
+import { applyPlan } from '../../apply/apply-plan'
+import { type Plan, preparePlan, readCurrentState } from '../../apply/prepare-plan'
 import { type Queries, queriesOf } from '../../declare/resolve-query'
 import { PgViewsError } from '../../errors/error'
 import { isMadeAnew } from '../../plan/change'
 import { reachable } from '../../plan/graph'
-import type { Survey } from '../../plan/view-node'
+import type { CurrentState } from '../../plan/view-node'
 import { byKey, mayMean } from '../../sql/name'
 import { copyView } from '../rows/row-copies'
-import type { Site } from '../state'
+import type { MigrationContext } from '../state'
 import { entryFor, newEntry } from '../views/ledger'
 
-export interface Order {
+export interface DeclarationRequest {
   /** The keys of the views to bring to their declarations. */
   readonly views: readonly string[]
   /** Those among them whose classes may map columns that their queries lack. */
@@ -25,15 +25,20 @@ export interface Order {
 }
 
 /** A view that owes its rows counts as having them. */
-export async function surveyOf({ session, ledger }: Site): Promise<Survey> {
-  const survey = await readSurvey(session, ledger.entries)
-  const live = [...survey.live.values()].map((view) =>
+export async function currentStateOf({ session, ledger }: MigrationContext): Promise<CurrentState> {
+  const current = await readCurrentState(session, ledger.entries)
+  const live = [...current.live.values()].map((view) =>
     ledger.lifted.get(view.key)?.owesRows ? { ...view, populated: true } : view,
   )
-  return { ...survey, live: byKey(live) }
+  return { ...current, live: byKey(live) }
 }
 
-function withSources({ run }: Site, survey: Survey, queries: Queries, order: Order): Set<string> {
+function withSources(
+  { run }: MigrationContext,
+  current: CurrentState,
+  queries: Queries,
+  request: DeclarationRequest,
+): Set<string> {
   const { managed } = run
   const sourcesOf = (key: string): string[] => {
     const { target, follows } = managed.get(key)!
@@ -41,21 +46,24 @@ function withSources({ run }: Site, survey: Survey, queries: Queries, order: Ord
     const mentions = query instanceof PgViewsError ? [] : query!.mentions
     return [...managed.values()]
       .filter((view) => follows.includes(view.key) || mentions.some((mention) => mayMean(mention, view)))
-      .flatMap(({ key: source }) => (order.excluded.includes(source) ? [] : source))
+      .flatMap(({ key: source }) => (request.excluded.includes(source) ? [] : source))
   }
-  if (order.beneath === 'all') return reachable(order.views, sourcesOf)
+  if (request.beneath === 'all') return reachable(request.views, sourcesOf)
 
   const isStored = (key: string): boolean => managed.get(key)!.materialized
-  const feeding = reachable(order.beneath === 'feeding' ? order.views.filter(isStored) : [], (key) =>
-    sourcesOf(key).filter((source) => !isStored(source) && survey.live.has(source)),
+  const feeding = reachable(request.beneath === 'feeding' ? request.views.filter(isStored) : [], (key) =>
+    sourcesOf(key).filter((source) => !isStored(source) && current.live.has(source)),
   )
-  return new Set([...order.views, ...feeding])
+  return new Set([...request.views, ...feeding])
 }
 
 /** Enters in the ledger what a plan is about to do, and keeps the rows that it would drop. */
-async function enter({ run, session, ledger }: Site, { changes, snapshots, survey }: Plan): Promise<void> {
+async function enter(
+  { run, session, ledger }: MigrationContext,
+  { changes, snapshots, current }: Plan,
+): Promise<void> {
   for (const change of changes) {
-    const { key, subject, fill } = change
+    const { key, node, fill } = change
     const live = snapshots.get(key)
     if (live) {
       const entry = entryFor(live, ledger.lifted.get(key))
@@ -66,8 +74,8 @@ async function enter({ run, session, ledger }: Site, { changes, snapshots, surve
       )
     } else if (isMadeAnew(change) || (fill && !ledger.lifted.has(key))) {
       const { copy, wasAbsent = !ledger.dropped.has(key), wasDown } = ledger.dropped.get(key) ?? {}
-      ledger.lifted.set(key, { ...newEntry(subject), copy, wasAbsent, wasDown })
-      if (!ledger.dropped.delete(key) && !survey.live.has(key)) ledger.uninvited.add(key)
+      ledger.lifted.set(key, { ...newEntry(node), copy, wasAbsent, wasDown })
+      if (!ledger.dropped.delete(key) && !current.live.has(key)) ledger.presumedAbsent.add(key)
     }
     if (isMadeAnew(change) || fill) ledger.update(key, { owesRows: fill, filledAfter: undefined })
   }
@@ -75,16 +83,16 @@ async function enter({ run, session, ledger }: Site, { changes, snapshots, surve
 
 /** Brings views to their declarations as a forced sync would, but fills none. Gives the keys of all that it brought. */
 export async function bringToDeclarations(
-  site: Site,
-  survey: Survey,
+  context: MigrationContext,
+  current: CurrentState,
   queries: Queries,
-  order: Order,
+  request: DeclarationRequest,
 ): Promise<Set<string>> {
-  const { run, session, ledger } = site
-  const keys = withSources(site, survey, queries, order)
+  const { run, session, ledger } = context
+  const keys = withSources(context, current, queries, request)
   if (keys.size === 0) return keys
-  await reconcile(session, async () => {
-    const plan = await prepare(session, survey, {
+  await applyPlan(session, async () => {
+    const plan = await preparePlan(session, current, {
       queries: queriesOf(
         [...keys].map((key) => run.managed.get(key)!),
         queries,
@@ -92,9 +100,9 @@ export async function bringToDeclarations(
       down: [...keys].flatMap((key) => ledger.dropped.get(key)?.view ?? []),
       force: true,
       unfilled: true,
-      unmapped: new Set(order.unmapped),
+      unmapped: new Set(request.unmapped),
     })
-    await enter(site, plan)
+    await enter(context, plan)
     return plan
   })
   await ledger.locate(session.read, [...ledger.lifted.values()])

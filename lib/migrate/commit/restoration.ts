@@ -3,23 +3,23 @@ import type { Queries } from '../../declare/resolve-query'
 import { inContext, PgViewsError } from '../../errors/error'
 import { reachable, reversed } from '../../plan/graph'
 import { wouldLose } from '../../plan/losses'
-import { labelOf, type Survey } from '../../plan/view-node'
+import { type CurrentState, labelOf } from '../../plan/view-node'
 import { sqlState } from '../../session/failures'
 import { warn } from '../../session/log'
 import { display, type Name } from '../../sql/name'
 import { fill } from '../rows/fill'
 import { findUnserved, installStandIns } from '../rows/stand-ins'
-import { type Site, subjectOf } from '../state'
+import { type MigrationContext, nodeOf } from '../state'
 import type { Dropped } from '../views/ledger'
 import { putBack } from '../views/lift'
-import { revive, withdraw } from '../views/presence'
-import { bringToDeclarations, type Order, surveyOf } from './declarations'
+import { bringBack, dropForNow } from '../views/presence'
+import { bringToDeclarations, currentStateOf, type DeclarationRequest } from './declarations'
 
 /**
  * What a view comes back from. `query` is its declaration, less the columns of the class that the query
  * does not return. `down` is to stay away until the next sync, and `gone` for good.
  */
-type Source = 'declaration' | 'previous' | 'query' | 'down' | 'gone'
+type Origin = 'declaration' | 'previous' | 'query' | 'down' | 'gone'
 
 /** `early` is in the middle of a transaction, `midway` a commit with more to come, and `final` the last. */
 type Moment = 'early' | 'midway' | 'final'
@@ -44,26 +44,26 @@ class Postponed extends Error {
 /** Brings the views of the ledger, and those above them, to their declarations, giving up on as little as it can. */
 class Restoration {
   private readonly names = new Map<string, Name>()
-  private sources = new Map<string, Source>()
+  private sources = new Map<string, Origin>()
   private readonly reasons = new Map<string, PgViewsError>()
-  private beneath: Order['beneath']
+  private beneath: DeclarationRequest['beneath']
   private triedAllBeneath = false
   /** Whether the declarations have to fit. */
   private strict: boolean
   private mayPostpone: boolean
   /** The sources as they were, while some views are postponed on trial. */
-  private beforePostponing?: Map<string, Source>
+  private beforePostponing?: Map<string, Origin>
   private readonly above: (key: string) => Iterable<string>
 
   constructor(
-    private readonly site: Site,
-    private readonly survey: Survey,
+    private readonly context: MigrationContext,
+    private readonly current: CurrentState,
     private readonly queries: Queries,
     private readonly moment: Moment,
     wanted: readonly Name[],
   ) {
-    const { run, ledger } = site
-    const { live } = survey
+    const { run, ledger } = context
+    const { live } = current
     const syncChanges = run.options.force !== false && run.options.update !== false
     this.beneath = syncChanges ? 'feeding' : 'none'
     this.mayPostpone = syncChanges && run.kind !== 'revert'
@@ -78,10 +78,10 @@ class Restoration {
 
   /** Gives the keys of the views that are as their declarations say. */
   async carryOut(): Promise<Set<string>> {
-    const { session, ledger } = this.site
+    const { session, ledger } = this.context
     for (;;) {
       try {
-        return await ledger.attempt(() => session.attempt(() => this.attempt()))
+        return await ledger.attempt(() => session.savepoint(() => this.attempt()))
       } catch (error) {
         if (error instanceof Postponed) this.postpone(error.keys)
         else if (!(error instanceof PgViewsError && MISFITS.includes(error.code))) throw error
@@ -90,49 +90,49 @@ class Restoration {
     }
   }
 
-  private from(...sources: Source[]): string[] {
+  private from(...sources: Origin[]): string[] {
     return [...this.sources].filter(([, source]) => sources.includes(source)).map(([key]) => key)
   }
 
   private mustFit(key: string): boolean {
-    const { lifted, dropped } = this.site.ledger
+    const { lifted, dropped } = this.context.ledger
     return this.strict && !(lifted.get(key) ?? dropped.get(key))?.wasDown
   }
 
   /** Midway, a migration that drops a view by name has its way: a later one may create it again. */
-  private firstSource(key: string): Source {
-    const { run, ledger } = this.site
+  private firstSource(key: string): Origin {
+    const { run, ledger } = this.context
     if (!run.managed.has(key)) return 'previous'
     if (ledger.dropped.get(key)?.wasDown && this.moment !== 'early') return 'down'
     const { entries } = ledger
     if (this.mustFit(key) || !entries.find((entry) => entry.key === key)?.droppedByName) return 'declaration'
-    if (!ledger.uninvited.has(key)) return 'previous'
+    if (!ledger.presumedAbsent.has(key)) return 'previous'
     const isNeeded = entries.some(
       (other) => !other.droppedByName && ('view' in other ? other.view : other).reads.includes(key),
     )
     return isNeeded ||
       this.moment === 'early' ||
-      [...this.above(key)].some((other) => !ledger.uninvited.has(other))
+      [...this.above(key)].some((other) => !ledger.presumedAbsent.has(other))
       ? 'declaration'
       : 'down'
   }
 
   private async attempt(): Promise<Set<string>> {
-    const { site, moment } = this
-    const { ledger } = site
+    const { context, moment } = this
+    const { ledger } = context
     const leaving = this.from('down', 'gone')
     const returning = (): Dropped[] =>
       this.from('declaration', 'previous', 'query').flatMap((key) => ledger.dropped.get(key) ?? [])
     const [goes, comes] = [leaving.filter((key) => !ledger.dropped.has(key)), returning()]
-    await withdraw(
-      site,
+    await dropForNow(
+      context,
       goes.map((key) => this.names.get(key)!),
     )
-    await revive(site, comes)
+    await bringBack(context, comes)
 
-    const survey = goes.length + comes.length > 0 ? await surveyOf(site) : this.survey
-    this.forgetDeclaredIndexes(survey)
-    const declared = await bringToDeclarations(site, survey, this.queries, {
+    const current = goes.length + comes.length > 0 ? await currentStateOf(context) : this.current
+    this.forgetDeclaredIndexes(current)
+    const declared = await bringToDeclarations(context, current, this.queries, {
       views: this.from('declaration', 'query'),
       unmapped: this.from('query'),
       excluded: [
@@ -141,7 +141,7 @@ class Restoration {
       ],
       beneath: this.beneath,
     })
-    const faults = await putBack(site)
+    const faults = await putBack(context)
     if (moment === 'early') return declared
 
     this.checkAllAreBack(faults, returning())
@@ -151,8 +151,8 @@ class Restoration {
   }
 
   /** An index of this package's that does not fit is not lost: a sync makes it as it is declared now. */
-  private forgetDeclaredIndexes({ records }: Survey): void {
-    const { run, ledger } = this.site
+  private forgetDeclaredIndexes({ records }: CurrentState): void {
+    const { run, ledger } = this.context
     for (const { key, missing } of ledger.where((entry) => run.managed.has(entry.key))) {
       const indexes = missing.indexes.filter(({ name }) => !records.get(key)?.indexes.includes(name))
       ledger.update(key, { missing: { ...missing, indexes } })
@@ -161,35 +161,35 @@ class Restoration {
 
   private checkAllAreBack(faults: ReadonlyMap<string, PgViewsError>, absent: readonly Name[]): void {
     const [fault] = faults.values()
-    const [view] = [...absent, ...this.site.ledger.where(({ placeholder }) => placeholder)]
+    const [view] = [...absent, ...this.context.ledger.where(({ placeholder }) => placeholder)]
     if (fault) throw fault
-    if (view) throw wouldLose(subjectOf(this.site, view), 'the view', 'it cannot be made again')
+    if (view) throw wouldLose(nodeOf(this.context, view), 'the view', 'it cannot be made again')
   }
 
   private async provideRows(declared: ReadonlySet<string>): Promise<void> {
-    const { site, survey } = this
-    const { run, ledger, writes } = site
-    const unserved = await findUnserved(site)
+    const { context, current } = this
+    const { run, ledger, writes } = context
+    const unserved = await findUnserved(context)
     const waiting = unserved
       .flatMap(({ empty, readers }) => (run.managed.has(empty.key) ? readers : []))
       .filter(
-        (key) => this.sources.get(key) === 'declaration' && survey.live.get(key)?.materialized === false,
+        (key) => this.sources.get(key) === 'declaration' && current.live.get(key)?.materialized === false,
       )
     if (this.mayPostpone && waiting.length > 0) throw new Postponed(waiting)
 
     const inside = ledger.where(({ key, owesRows, filledAfter = writes }) =>
-      owesRows ? !run.managed.has(key) : filledAfter < writes && survey.live.get(key)?.populated,
+      owesRows ? !run.managed.has(key) : filledAfter < writes && current.live.get(key)?.populated,
     )
-    await fill(site, [...inside, ...unserved.map(({ empty }) => empty)])
-    await installStandIns(site, declared)
+    await fill(context, [...inside, ...unserved.map(({ empty }) => empty)])
+    await installStandIns(context, declared)
   }
 
   private async recordAbsent(): Promise<void> {
-    const { session, ledger } = this.site
+    const { session, ledger } = this.context
     const down = this.from('down').flatMap((key) => ledger.dropped.get(key) ?? [])
     await updateRecords(session, [
       ...down.map(({ view, droppedByName }): RecordUpdate => {
-        const droppedByCascade = !droppedByName && ledger.uninvited.has(view.key)
+        const droppedByCascade = !droppedByName && ledger.presumedAbsent.has(view.key)
         return [
           view,
           { managed: true, down: { ...view, droppedByName, droppedByCascade }, refreshedAt: null },
@@ -225,7 +225,7 @@ class Restoration {
       return true
     }
     if (sqlState(error.cause) === UNCOMMITTED_ENUM_VALUE) this.strict = false
-    const { declared } = this.site.session
+    const { declared } = this.context.session
     const key = this.from('declaration', 'previous', 'query').find(
       (candidate) =>
         labelOf({ ...this.names.get(candidate)!, declared: declared.get(candidate) }) === error.view,
@@ -248,10 +248,10 @@ class Restoration {
     throw inContext(context, reason, beneath && `It misses a view that does not fit either: ${beneath}`)
   }
 
-  private nextSource(key: string, reason: PgViewsError): Source | undefined {
-    const { run } = this.site
+  private nextSource(key: string, reason: PgViewsError): Origin | undefined {
+    const { run } = this.context
     const [source, isEarly] = [this.sources.get(key), this.moment === 'early']
-    const isOrphan = this.survey.records.get(key)?.managed && !this.survey.declared.has(key)
+    const isOrphan = this.current.records.get(key)?.managed && !this.current.declared.has(key)
     if (!run.managed.has(key)) return isOrphan && run.options.prune && !isEarly ? 'gone' : undefined
     if (this.mustFit(key)) return undefined
     if (source === 'declaration') return 'previous'
@@ -263,10 +263,10 @@ class Restoration {
 
 /** Only at the `final` moment must a declaration fit. `wanted` are absent views to create as well. Gives the keys of the views that are as theirs say. */
 export async function restoreViews(
-  site: Site,
+  context: MigrationContext,
   queries: Queries,
   moment: Moment,
   wanted: readonly Name[] = [],
 ): Promise<Set<string>> {
-  return new Restoration(site, await surveyOf(site), queries, moment, wanted).carryOut()
+  return new Restoration(context, await currentStateOf(context), queries, moment, wanted).carryOut()
 }

@@ -23,7 +23,7 @@ export interface Entry {
  * The statements of the open transaction, for as long as they have changed nothing but the schema. Only then can it be
  * rolled back and sent again: a write or a function may have effects that outlive a rollback, as a sequence does.
  */
-export class Journal {
+export class StatementLog {
   private entries?: Entry[] = []
   /** These are not sent again, since the migration has their results. */
   private queries = new Set<string>()

@@ -1,13 +1,13 @@
 import { PgViewsError } from '../../errors/error'
 import { monitorOf } from '../../session/activity'
-import { awaitTurns, changeTurns, tryTurns } from '../../session/advisory-locks'
-import { Standoff } from '../../session/locks'
+import { changeLocks, takeAdvisoryLocks, tryAdvisoryLocks } from '../../session/advisory-locks'
+import { Deadlock } from '../../session/locks'
 import { type Name, qualified } from '../../sql/name'
 import type { Statement } from '../../sql/statement'
 import type { Run } from '../run'
 import type { RunState } from '../state'
 import { lockAhead, lockFirst } from './lock-ahead'
-import { type Entry, Journal } from './statement-log'
+import { type Entry, StatementLog } from './statement-log'
 
 const MAX_RESTARTS = 3
 
@@ -26,7 +26,7 @@ export interface Restart {
 export async function awaitOperations(run: Run, optional = false): Promise<boolean> {
   try {
     await run.session((session) =>
-      awaitTurns(session, changeTurns(run), optional ? session.environment.lockTimeout : 0),
+      takeAdvisoryLocks(session, changeLocks(run), optional ? session.environment.lockTimeout : 0),
     )
     return true
   } catch (error) {
@@ -37,14 +37,14 @@ export async function awaitOperations(run: Run, optional = false): Promise<boole
 
 /** The open transaction: which locks it takes when, and whether it can start over to take them in another order. */
 export class Transaction {
-  readonly journal: Journal
+  readonly log: StatementLog
   /** A statement has failed, so the server takes nothing but a rollback. */
   aborted = false
   /** Whether it has had only `SET` and `LOCK`, which take no snapshot. Until then, nothing may be read for it. */
   isOpening = true
   private readonly leadingLocks: Statement[] = []
   private readonly lockedTables = new Set<string>()
-  private hasTurns = false
+  private hasAdvisoryLocks = false
   /** It has locked tables while a sync or a refresh was running. */
   private wentAhead = false
 
@@ -52,13 +52,13 @@ export class Transaction {
     private readonly state: RunState,
     private readonly restart?: Restart,
   ) {
-    this.journal = new Journal(state.run)
+    this.log = new StatementLog(state.run)
   }
 
   /** One whose beginning is not known. */
   static underway(state: RunState): Transaction {
     const transaction = new Transaction(state)
-    transaction.journal.close()
+    transaction.log.close()
     return transaction
   }
 
@@ -86,15 +86,15 @@ export class Transaction {
    */
   async excludeOperations({ optional = false } = {}): Promise<void> {
     const { run } = this.state
-    if (!this.hasTurns) this.setTurns(await tryTurns(run.read, changeTurns(run)))
-    if (this.hasTurns || (optional && this.wentAhead)) return
+    if (!this.hasAdvisoryLocks) this.setAdvisoryLocks(await tryAdvisoryLocks(run.read, changeLocks(run)))
+    if (this.hasAdvisoryLocks || (optional && this.wentAhead)) return
     const problem = 'The migration would hold a table or a snapshot while it waits for a sync or a refresh.'
-    const standoff = new Standoff({ problem, nextStep: 'Try again when none is running.' }, [])
+    const deadlock = new Deadlock({ problem, nextStep: 'Try again when none is running.' }, [])
     const holdsTables = this.leadingLocks.length > 0 || this.wentAhead
-    if ((holdsTables || (await this.keepsSnapshot())) && (await this.restartFor(standoff))) throw standoff
-    if (holdsTables && !optional) throw standoff
-    this.setTurns(!holdsTables && (await awaitOperations(run, optional)))
-    this.wentAhead = !this.hasTurns
+    if ((holdsTables || (await this.keepsSnapshot())) && (await this.restartFor(deadlock))) throw deadlock
+    if (holdsTables && !optional) throw deadlock
+    this.setAdvisoryLocks(!holdsTables && (await awaitOperations(run, optional)))
+    this.wentAhead = !this.hasAdvisoryLocks
     this.state.invalidate()
   }
 
@@ -111,16 +111,16 @@ export class Transaction {
     const timeout = await lockAhead(run, { relations, droppedConstraints, obstacles })
     if (
       timeout &&
-      (obstacles.length > 0 || (timeout instanceof Standoff && (await this.restartFor(timeout))))
+      (obstacles.length > 0 || (timeout instanceof Deadlock && (await this.restartFor(timeout))))
     )
       throw timeout
     for (const relation of relations) this.lockedTables.add(qualified(relation))
   }
 
   /** Nothing if starting over would not be safe, or would not help. */
-  async restartFor({ relations }: Standoff): Promise<Restart | undefined> {
+  async restartFor({ relations }: Deadlock): Promise<Restart | undefined> {
     const { count = 0, contested = [] } = this.restart ?? {}
-    const entries = count < MAX_RESTARTS ? await this.journal.resendable() : undefined
+    const entries = count < MAX_RESTARTS ? await this.log.resendable() : undefined
     if (!entries) return undefined
     // Any statement before the migration's own LOCK would fix the snapshot before that has waited.
     const mayLockFirst = this.leadingLocks.length === 0 || !(await this.keepsSnapshot())
@@ -129,16 +129,16 @@ export class Transaction {
   }
 
   rolledBackToSavepoint(): void {
-    this.aborted = this.hasTurns = false
+    this.aborted = this.hasAdvisoryLocks = false
     this.lockedTables.clear()
   }
 
   ended(): void {
-    this.setTurns(false)
+    this.setAdvisoryLocks(false)
   }
 
-  private setTurns(held: boolean): void {
-    this.hasTurns = monitorOf(this.state.run.dataSource).isMigrating = held
+  private setAdvisoryLocks(held: boolean): void {
+    this.hasAdvisoryLocks = monitorOf(this.state.run.dataSource).isMigrating = held
   }
 
   private async keepsSnapshot(): Promise<boolean> {

@@ -1,11 +1,11 @@
-import { reconcile } from '../../apply/apply-plan'
-import { type Plan, prepare, readSurvey } from '../../apply/prepare-plan'
+import { applyPlan } from '../../apply/apply-plan'
+import { type Plan, preparePlan, readCurrentState } from '../../apply/prepare-plan'
 import { readLeftBehind } from '../../catalog/records'
 import { type Queries, queriesOf } from '../../declare/resolve-query'
 import { inContext, messageOf, PgViewsError } from '../../errors/error'
 import { reachable, reversed } from '../../plan/graph'
 import { standInsAmong } from '../../plan/view-node'
-import { awaitTurns, changeTurns } from '../../session/advisory-locks'
+import { changeLocks, takeAdvisoryLocks } from '../../session/advisory-locks'
 import { inform, warn } from '../../session/log'
 import type { Scope } from '../../session/scope'
 import { type Session, withSession } from '../../session/session'
@@ -13,7 +13,7 @@ import { displayKey } from '../../sql/name'
 import { inTransaction, type Run } from '../run'
 
 /** What a transaction leaves to be built after its commit. */
-export interface Due {
+export interface PendingBuild {
   /** The keys of the materialized views that have a stand-in, or are empty. */
   readonly views: readonly string[]
   /** The keys of the views whose declarations were found to fit. */
@@ -22,10 +22,10 @@ export interface Due {
 }
 
 /** It leaves out what another instance's sync has built since the commit. */
-async function planBuild(session: Session, { views, declared, queries }: Due): Promise<Plan> {
-  const survey = await readSurvey(session)
-  const { live } = survey
-  const down = standInsAmong(views, survey)
+async function planBuild(session: Session, { views, declared, queries }: PendingBuild): Promise<Plan> {
+  const current = await readCurrentState(session)
+  const { live } = current
+  const down = standInsAmong(views, current)
   const rebuild = [
     ...down.map(({ key }) => key),
     ...views.filter((key) => live.get(key)?.populated === false),
@@ -34,8 +34,8 @@ async function planBuild(session: Session, { views, declared, queries }: Due): P
     rebuild,
     reversed(live.keys(), (key) => live.get(key)!.reads),
   )
-  const fitting = [...survey.declared.values()].filter(({ key }) => above.has(key) && declared.has(key))
-  return prepare(session, survey, {
+  const fitting = [...current.declared.values()].filter(({ key }) => above.has(key) && declared.has(key))
+  return preparePlan(session, current, {
     queries: queriesOf(fitting, queries),
     // Their classes were checked before the commit, as far as they had to fit.
     unmapped: declared,
@@ -47,7 +47,7 @@ async function planBuild(session: Session, { views, declared, queries }: Due): P
 
 /** Builds aside and swaps in the materialized views that commits have left to stand-ins. */
 export class Builds {
-  private due?: Due
+  private due?: PendingBuild
 
   constructor(private readonly run: Run) {}
 
@@ -55,7 +55,7 @@ export class Builds {
     return this.due !== undefined
   }
 
-  add(due: Due): void {
+  add(due: PendingBuild): void {
     this.due = { ...due, views: [...new Set([...(this.due?.views ?? []), ...due.views])] }
   }
 
@@ -86,8 +86,8 @@ export class Builds {
     inform(run.dataSource, `Building ${due.views.map(displayKey).join(', ')}, while readers go on.`)
     try {
       await withSession(scope, { lockTimeout: run.options.lockTimeout }, async (session) => {
-        await awaitTurns(session, changeTurns(session))
-        await reconcile(session, () => planBuild(session, due))
+        await takeAdvisoryLocks(session, changeLocks(session))
+        await applyPlan(session, () => planBuild(session, due))
       })
     } catch (error) {
       if (!(error instanceof PgViewsError)) throw error

@@ -6,25 +6,29 @@ import { sqlState } from '../../session/failures'
 import { warn } from '../../session/log'
 import { runSteps } from '../../session/run-steps'
 import { byKey, display, type Name } from '../../sql/name'
-import { type Site, subjectOf } from '../state'
+import { type MigrationContext, nodeOf } from '../state'
 import type { Ledger } from '../views/ledger'
 
 const NOT_POPULATED = '55000'
 
-async function refresh(site: Site, view: LiveView): Promise<void> {
-  const { session, ledger, writes } = site
-  const [subject, refreshedAt] = [subjectOf(site, view), await serverTime(session)]
+async function refresh(context: MigrationContext, view: LiveView): Promise<void> {
+  const { session, ledger, writes } = context
+  const [node, refreshedAt] = [nodeOf(context, view), await serverTime(session)]
   await runSteps(session, [
-    { subject, sql: `REFRESH MATERIALIZED VIEW ${view.key}`, doing: 'filling' },
-    { subject, sql: `ANALYZE ${view.key}`, doing: 'analysing' },
+    { node, sql: `REFRESH MATERIALIZED VIEW ${view.key}`, doing: 'filling' },
+    { node, sql: `ANALYZE ${view.key}`, doing: 'analysing' },
   ])
   ledger.update(view.key, { owesRows: false, filledAfter: writes })
-  if (subject.declared) await updateRecords(session, [[view, { refreshedAt }]])
+  if (node.declared) await updateRecords(session, [[view, { refreshedAt }]])
 }
 
 /** Fills materialized views of the ledger inside the transaction, after the empty ones that they read. */
-export async function fill(site: Site, views: readonly Name[], { sourcesOnly = false } = {}): Promise<void> {
-  const { session, ledger } = site
+export async function fill(
+  context: MigrationContext,
+  views: readonly Name[],
+  { sourcesOnly = false } = {},
+): Promise<void> {
+  const { session, ledger } = context
   if (views.length === 0) return
   const owes = (key: string): boolean => ledger.lifted.get(key)?.owesRows === true
   const named = views.map(({ key }) => key)
@@ -46,7 +50,7 @@ export async function fill(site: Site, views: readonly Name[], { sourcesOnly = f
   for (const view of due) {
     if (!named.includes(view.key) && !owes(view.key)) continue
     try {
-      await session.attempt(() => refresh(site, view))
+      await session.savepoint(() => refresh(context, view))
     } catch (error) {
       // A function hides what it reads, until it meets an empty view.
       const [hidden] =
@@ -55,8 +59,8 @@ export async function fill(site: Site, views: readonly Name[], { sourcesOnly = f
           : []
       if (!hidden) throw error
       ledger.update(view.key, { owesRows: false })
-      await fill(site, [hidden])
-      await fill(site, [view])
+      await fill(context, [hidden])
+      await fill(context, [view])
     }
   }
 }

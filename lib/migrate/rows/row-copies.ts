@@ -7,7 +7,7 @@ import { type Column, readShapes, type Shape } from '../../catalog/shapes'
 import type { Snapshot } from '../../catalog/snapshots'
 import { trialName } from '../../compare/trials'
 import { aroundQuery, createIndex } from '../../plan/statements'
-import { bareSubject } from '../../plan/view-node'
+import { bareNode } from '../../plan/view-node'
 import { parseOptions } from '../../plan/view-options'
 import { succeeds, tryGroups } from '../../session/run-steps'
 import type { Session } from '../../session/session'
@@ -87,13 +87,13 @@ export async function copyRows(
   ])
   if (!made) return undefined
 
-  const subject = bareSubject({ ...copy, materialized: true })
+  const node = bareNode({ ...copy, materialized: true })
   const creations = indexes
     .filter(({ valid }) => valid)
     .map((index) => createIndex(copy, { ...index, name: trialName(schema).name }))
   await tryGroups(
     session,
-    new Map([...creations, `ANALYZE ${copy.key}`].map((sql) => [sql, [{ subject, sql }]])),
+    new Map([...creations, `ANALYZE ${copy.key}`].map((sql) => [sql, [{ node, sql }]])),
   )
   return oidOf(session, copy)
 }

@@ -13,9 +13,9 @@ import { topDown } from '../../plan/steps'
 import { runSteps, succeeds } from '../../session/run-steps'
 import type { Session } from '../../session/session'
 import { identifier, named } from '../../sql/name'
-import { type Site, subjectOf } from '../state'
+import { type MigrationContext, nodeOf } from '../state'
 import type { Lifted } from '../views/ledger'
-import { Workbench } from '../views/locked-views'
+import { LockedViews } from '../views/locked-views'
 import { fill } from './fill'
 import { type Copy, copyRows, defineFeed, readCopies } from './row-copies'
 
@@ -27,15 +27,15 @@ class Misfits extends Error {
 }
 
 /** The copies of the views that owe rows, by the key of their view. A CASCADE may have taken one. */
-async function copiesOfEmptyViews({ session, ledger }: Site): Promise<Map<string, Copy>> {
+async function copiesOfEmptyViews({ session, ledger }: MigrationContext): Promise<Map<string, Copy>> {
   const empty = ledger.where(({ owesRows, copy }) => owesRows && copy)
   const copies = empty.length > 0 ? await readCopies(session) : new Map<string, Copy>()
   return new Map(empty.flatMap(({ key, copy }) => (copies.has(copy!) ? [[key, copies.get(copy!)!]] : [])))
 }
 
 /** The copy was indexed before anything was locked, so its indexes need only their names. */
-async function nameIndexes(site: Site, view: Snapshot, copy: Copy): Promise<void> {
-  const { missing } = site.ledger.lifted.get(view.key)!
+async function nameIndexes(context: MigrationContext, view: Snapshot, copy: Copy): Promise<void> {
+  const { missing } = context.ledger.lifted.get(view.key)!
   const wanted = new Set(missing.indexes)
   const sqlFor = (spare: Index): string => {
     const { key } = named(view.schema, spare.name)
@@ -47,10 +47,10 @@ async function nameIndexes(site: Site, view: Snapshot, copy: Copy): Promise<void
       : `DROP INDEX ${key}`
   }
   await runSteps(
-    site.session,
-    copy.indexes.map((spare) => ({ subject: subjectOf(site, view), sql: sqlFor(spare) })),
+    context.session,
+    copy.indexes.map((spare) => ({ node: nodeOf(context, view), sql: sqlFor(spare) })),
   )
-  site.ledger.update(view.key, { missing: { ...missing, indexes: [...wanted] } })
+  context.ledger.update(view.key, { missing: { ...missing, indexes: [...wanted] } })
 }
 
 /** What the next sync has to know: the view, less what it will find on the stand-in. */
@@ -74,18 +74,18 @@ function recordOf(view: Snapshot, standIn: Snapshot): RecordUpdate {
 
 /** `declared` are the views that will be built from their declarations, whatever they are until then. */
 async function install(
-  site: Site,
-  bench: Workbench,
+  context: MigrationContext,
+  locked: LockedViews,
   copies: ReadonlyMap<string, Copy>,
   declared: ReadonlySet<string>,
 ): Promise<void> {
-  const { session, ledger } = site
-  const views = topDown([...bench.views.values()]).flatMap(({ key }) =>
-    copies.has(key) ? bench.intended(key) : [],
+  const { session, ledger } = context
+  const views = topDown([...locked.views.values()]).flatMap(({ key }) =>
+    copies.has(key) ? locked.intended(key) : [],
   )
   // The build will make functions and policies from what PostgreSQL prints of them then, so they need the new types.
-  const carrying = [...bench.views.values()].filter(({ routines }) => routines?.length).map(({ key }) => key)
-  const outdated = standInsUnder(bench, carrying, copies).filter(
+  const carrying = [...locked.views.values()].filter(({ routines }) => routines?.length).map(({ key }) => key)
+  const outdated = standInsUnder(locked, carrying, copies).filter(
     (view) => !isDeepStrictEqual(view.columns, copies.get(view.key)!.columns),
   )
   if (outdated.length > 0) throw new Misfits(outdated.map(({ key }) => key))
@@ -96,22 +96,22 @@ async function install(
       view.grants.some(({ column }) => column !== null && !copy.columns.some(({ name }) => name === column))
     )
       throw new Misfits([view.key])
-    await bench.standIn(view.key, copy)
-    await nameIndexes(site, view, copy)
+    await locked.standIn(view.key, copy)
+    await nameIndexes(context, view, copy)
     // Where the columns allow it, a REFRESH of the stand-in then works, as the restore of a dump needs.
     await succeeds(session, [defineFeed(copy, copy.columns, `(${view.definition}) fresh`, view.columns)])
   }
 
   const above = ledger.where(({ placeholder }) => placeholder)
-  await bench.putBack(({ key, query, formerQuery }) =>
+  await locked.putBack(({ key, query, formerQuery }) =>
     formerQuery && declared.has(key) ? [query, formerQuery] : [query],
   )
-  const unfurnished = await bench.close()
+  const incomplete = await locked.close()
   // The build will make any other view from what PostgreSQL prints of it then, so that must still mean the same.
   const isIntact = ({ key, query, printed: before }: Lifted): boolean => {
     const { placeholder, printed } = ledger.lifted.get(key)!
     return (
-      !placeholder && !unfurnished.has(key) && (declared.has(key) || printed === query || printed === before)
+      !placeholder && !incomplete.has(key) && (declared.has(key) || printed === query || printed === before)
     )
   }
   const misfits = above.filter((entry) => !isIntact(entry)).map(({ key }) => key)
@@ -136,24 +136,26 @@ async function recast(session: Session, view: Snapshot, copy: Copy): Promise<str
   const oid = changed.length > 0 ? await copyRows(session, copy, columns) : undefined
   const altered = (): Promise<unknown[]> =>
     session.readPlain(`SELECT FROM ${copy.key} WHERE ${changed.join(' OR ')} LIMIT 1`)
-  return oid && (await session.attempt(altered).catch(() => [true])).length === 0 ? oid : undefined
+  return oid && (await session.savepoint(altered).catch(() => [true])).length === 0 ? oid : undefined
 }
 
 /** The views beneath these, or among them, that would get a stand-in. */
 function standInsUnder(
-  bench: Workbench,
+  locked: LockedViews,
   keys: readonly string[],
   copies: ReadonlyMap<string, Copy>,
 ): Snapshot[] {
-  const beneath = reachable(keys, (key) => (copies.has(key) ? [] : (bench.views.get(key)?.reads ?? [])))
-  return [...beneath].flatMap((key) => (copies.has(key) ? bench.views.get(key)! : []))
+  const beneath = reachable(keys, (key) => (copies.has(key) ? [] : (locked.views.get(key)?.reads ?? [])))
+  return [...beneath].flatMap((key) => (copies.has(key) ? locked.views.get(key)! : []))
 }
 
 /** The views that could be read before the transaction, and would now show an empty view that has no copy. */
-export async function findUnserved(site: Site): Promise<{ empty: Lifted; readers: string[] }[]> {
-  const { session, ledger } = site
+export async function findUnserved(
+  context: MigrationContext,
+): Promise<{ empty: Lifted; readers: string[] }[]> {
+  const { session, ledger } = context
   const owing = ledger.where(({ owesRows }) => owesRows)
-  const copies = await copiesOfEmptyViews(site)
+  const copies = await copiesOfEmptyViews(context)
   const lacking = owing.filter(({ key }) => !copies.has(key))
   const above = lacking.length > 0 ? await readViewsFrom(session.read, lacking) : []
   const plainOn = (key: string): string[] =>
@@ -167,36 +169,39 @@ export async function findUnserved(site: Site): Promise<{ empty: Lifted; readers
 }
 
 /** Gives each empty declared view its stand-in, or where that cannot serve, fills it after all. */
-export async function installStandIns(site: Site, declared: ReadonlySet<string>): Promise<void> {
-  const { session, ledger } = site
+export async function installStandIns(
+  context: MigrationContext,
+  declared: ReadonlySet<string>,
+): Promise<void> {
+  const { session, ledger } = context
   for (let mayRecast = true; ;) {
-    const copies = await copiesOfEmptyViews(site)
+    const copies = await copiesOfEmptyViews(context)
     const hidden = [...copies].filter(([, copy]) => !copy.isView)
     for (const [key, copy] of hidden) {
       const view = ledger.lifted.get(key)!
       ledger.update(key, { copy: await copyRows(session, copy, copy.columns, view.schema) })
-      if (!ledger.lifted.get(key)!.copy) await fill(site, [view])
+      if (!ledger.lifted.get(key)!.copy) await fill(context, [view])
     }
     if (hidden.length > 0) continue
     if (copies.size === 0) return
-    const bench = await Workbench.open(
-      site,
+    const locked = await LockedViews.open(
+      context,
       ledger.where(({ key }) => copies.has(key)),
     )
     // The build would not be able to make these anew.
-    const pinned = [...bench.views.values()].filter(
+    const pinned = [...locked.views.values()].filter(
       (view) =>
         !view.mayAct ||
-        view.dependents.some(({ host, routine }) => !bench.views.has(host!) && !canCarry(view, routine)),
+        view.dependents.some(({ host, routine }) => !locked.views.has(host!) && !canCarry(view, routine)),
     )
     try {
       if (pinned.length > 0) throw new Misfits(pinned.map(({ key }) => key))
-      return await ledger.attempt(() => session.attempt(() => install(site, bench, copies, declared)))
+      return await ledger.attempt(() => session.savepoint(() => install(context, locked, copies, declared)))
     } catch (error) {
       if (!(error instanceof Misfits)) throw error
-      const views = standInsUnder(bench, error.keys, copies)
+      const views = standInsUnder(locked, error.keys, copies)
       if (!mayRecast || pinned.length > 0) {
-        await fill(site, views.length > 0 ? views : ledger.where(({ key }) => copies.has(key)))
+        await fill(context, views.length > 0 ? views : ledger.where(({ key }) => copies.has(key)))
         continue
       }
       mayRecast = false

@@ -15,12 +15,12 @@ import { display, fromKey, type Name } from '../../sql/name'
 import { wordOf, wordsIn } from '../../sql/words'
 import { copyView, isCopy } from '../rows/row-copies'
 import type { Run } from '../run'
-import { type Site, subjectOf } from '../state'
-import type { Foreseen } from '../watch/analyzer'
+import { type MigrationContext, nodeOf } from '../state'
+import type { AnalyzedStatement } from '../watch/analyzer'
 import { type Dropped, droppedEntry, entryFor, intended } from './ledger'
 import { accessSteps } from './locked-views'
 
-function isPlainDrop({ kind, columns = [] }: Foreseen): boolean {
+function isPlainDrop({ kind, columns = [] }: AnalyzedStatement): boolean {
   return kind === 'schema' && columns.every(({ change }) => change === 'drop')
 }
 
@@ -28,9 +28,9 @@ function isPlainDrop({ kind, columns = [] }: Foreseen): boolean {
  * The declared views that a statement may drop without an error. A plain drop is tried out. Anything else may have
  * effects that outlive a rollback, so it runs only once, and may drop any.
  */
-export async function findEndangered(
+export async function findDroppable(
   run: Run,
-  statement: Foreseen,
+  statement: AnalyzedStatement,
   send: () => Promise<unknown>,
 ): Promise<Name[]> {
   if (!statement.cascades) return []
@@ -46,7 +46,7 @@ export async function findEndangered(
 }
 
 /** The keys of the views whose rows are worth a copy: for code, those on what it names, if it says that it drops. */
-function likelyToFall(statement: Foreseen, views: readonly Snapshot[]): Set<string> {
+function likelyToFall(statement: AnalyzedStatement, views: readonly Snapshot[]): Set<string> {
   const { words, namedDrops } = statement
   const isNamed = (key: string): boolean => words.has(wordOf(fromKey(key).name))
   const drops = words.has('drop') && (words.has('cascade') || namedDrops.length > 0)
@@ -62,12 +62,12 @@ function likelyToFall(statement: Foreseen, views: readonly Snapshot[]): Set<stri
 
 /** Notes what it would take to bring back these views and all above them. */
 export async function prepareForDrop(
-  site: Site,
-  statement: Foreseen,
+  context: MigrationContext,
+  statement: AnalyzedStatement,
   views: readonly Name[],
   named: ReadonlySet<string>,
 ): Promise<void> {
-  const { run, session, ledger } = site
+  const { run, session, ledger } = context
   const above = (await readViewsFrom(session.read, views)).filter((view) => !isCopy(view))
   const snapshots = [...(await readSnapshots(session.read, above)).values()]
   const likely = likelyToFall(statement, snapshots)
@@ -76,8 +76,9 @@ export async function prepareForDrop(
     const lifted = ledger.lifted.get(key)
     const needsCopy = materialized && populated && run.managed.has(key) && likely.has(key)
     const copy =
-      (lifted ?? ledger.endangered.get(key))?.copy ?? (needsCopy ? await copyView(session, live) : undefined)
-    ledger.endangered.set(key, {
+      (lifted ?? ledger.mayBeDropped.get(key))?.copy ??
+      (needsCopy ? await copyView(session, live) : undefined)
+    ledger.mayBeDropped.set(key, {
       ...droppedEntry(intended(live, lifted), lifted),
       copy,
       droppedByName: named.has(key),
@@ -86,20 +87,20 @@ export async function prepareForDrop(
 }
 
 /** The keys of the views that a statement drops by name. It needs the migration's search path. */
-export async function findNamedDrops(run: Run, { namedDrops }: Foreseen): Promise<Set<string>> {
+export async function findNamedDrops(run: Run, { namedDrops }: AnalyzedStatement): Promise<Set<string>> {
   return new Set((await resolveRelations(run.read, namedDrops)).values())
 }
 
-/** After the statement: notes which of the endangered views fell and are to come back, and gives them. */
-export async function noteDrops(site: Site): Promise<Dropped[]> {
-  const { run, session, ledger } = site
-  const endangered = [...ledger.endangered.values()]
-  ledger.endangered.clear()
+/** After the statement: notes which views it has dropped that are to come back, and gives them. */
+export async function noteDrops(context: MigrationContext): Promise<Dropped[]> {
+  const { run, session, ledger } = context
+  const mayBeDropped = [...ledger.mayBeDropped.values()]
+  ledger.mayBeDropped.clear()
   const left = await readRelations(
     session.readPlain,
-    endangered.map(({ view }) => view.oid),
+    mayBeDropped.map(({ view }) => view.oid),
   )
-  const fallen = endangered.filter(
+  const fallen = mayBeDropped.filter(
     ({ key, view, droppedByName }) => !left.has(view.oid) && (run.managed.has(key) || !droppedByName),
   )
   const reads = new Map(fallen.map(({ key, view }) => [key, view.reads]))
@@ -111,18 +112,18 @@ export async function noteDrops(site: Site): Promise<Dropped[]> {
   throwTogether(
     entries.flatMap(({ view }) => {
       const why = `the migration drops it, and this role may not act for its owner ${view.owner} to bring it back`
-      return view.mayAct ? [] : wouldLose(subjectOf(site, view), 'the view', why)
+      return view.mayAct ? [] : wouldLose(nodeOf(context, view), 'the view', why)
     }),
   )
   for (const entry of entries) {
     ledger.dropped.set(entry.key, entry)
-    ledger.uninvited.add(entry.key)
+    ledger.presumedAbsent.add(entry.key)
   }
   return entries
 }
 
 /** A name that is put together could be any. */
-function mayRevokeOn({ revokes }: Foreseen, { name }: Name): boolean {
+function mayRevokeOn({ revokes }: AnalyzedStatement, { name }: Name): boolean {
   return revokes.some((sql) => wordsIn([sql]).has(wordOf(name)) || /\bALL\s+TABLES\b|%|\|\|/i.test(sql))
 }
 
@@ -130,19 +131,19 @@ function mayRevokeOn({ revokes }: Foreseen, { name }: Name): boolean {
  * After the statement: finds the dropped views that it has made again. A declared one gets its owner and grants
  * back now, so that a later REVOKE holds. One that the migration did not know to be absent gets everything back.
  */
-export async function adoptRemade(site: Site, statement: Foreseen): Promise<void> {
-  const { run, session, ledger } = site
+export async function adoptRemade(context: MigrationContext, statement: AnalyzedStatement): Promise<void> {
+  const { run, session, ledger } = context
   const remade = await readViewsNamed(session.readPlain, [...ledger.dropped.values()])
   if (remade.size === 0) return
   const views = (await readViewsFrom(session.read, [...remade.values()])).filter(({ key }) => remade.has(key))
   for (const [key, live] of await readSnapshots(session.read, views)) {
     const { view, wasAbsent, wasDown } = ledger.dropped.get(key)!
-    const onPurpose = ledger.uninvited.delete(key)
+    const onPurpose = ledger.presumedAbsent.delete(key)
     ledger.dropped.delete(key)
     if (onPurpose && !run.managed.has(key)) continue
 
     const merged = mergeSnapshots(live, {
-      ...(await withExistingRoles(site, view)),
+      ...(await withExistingRoles(context, view)),
       droppedByName: onPurpose,
     })
     const missing = { ...partsMissingFrom(live, merged), options: [] }
@@ -153,7 +154,7 @@ export async function adoptRemade(site: Site, statement: Foreseen): Promise<void
       wasDown,
       droppedByName: onPurpose,
     })
-    if (!mayRevokeOn(statement, live)) await runSteps(session, accessSteps(site, merged))
+    if (!mayRevokeOn(statement, live)) await runSteps(session, accessSteps(context, merged))
     else
       warn(
         run.dataSource,
@@ -163,7 +164,7 @@ export async function adoptRemade(site: Site, statement: Foreseen): Promise<void
 }
 
 /** While a view is absent, nothing stops the migration from dropping a role that had a grant on it. */
-export async function withExistingRoles({ session }: Site, view: Snapshot): Promise<Snapshot> {
+export async function withExistingRoles({ session }: MigrationContext, view: Snapshot): Promise<Snapshot> {
   const gone = await readMissingRoles(
     session.readPlain,
     view.grants.flatMap(({ grantee, grantor }) => [grantee ?? grantor, grantor]),

@@ -9,7 +9,7 @@ import { isPlaceholder } from './placeholder'
 const SETTING = 'pgviews_typeorm.ledger'
 
 /** What a view takes along through a drop and a return. */
-interface Standing {
+interface CommonEntry {
   /** The OID of a copy of its old rows. */
   readonly copy?: string
   /** It was absent when the transaction began, so no reader misses it. */
@@ -21,7 +21,7 @@ interface Standing {
 }
 
 /** What the catalogs cannot tell about a view that has stepped aside in this transaction. */
-export interface Lifted extends Name, Standing {
+export interface Lifted extends Name, CommonEntry {
   readonly oid: string
   readonly placeholder: boolean
   /** The query to put back. Printing the view anew each time would bake in the casts of each type on the way. */
@@ -41,7 +41,7 @@ export interface Lifted extends Name, Standing {
 }
 
 /** A view that is absent, and is to come back. */
-export interface Dropped extends Name, Standing {
+export interface Dropped extends Name, CommonEntry {
   readonly view: Snapshot
 }
 
@@ -115,9 +115,9 @@ export class Ledger {
   lifted = new Map<string, Lifted>()
   dropped = new Map<string, Dropped>()
   /** While a statement runs, the views that it may drop. */
-  endangered = new Map<string, Dropped>()
+  mayBeDropped = new Map<string, Dropped>()
   /** The keys of views that the migrations take to be absent, because they dropped them or never made them. */
-  uninvited = new Set<string>()
+  presumedAbsent = new Set<string>()
   private opening = this.toJson()
   private stored?: string
 
@@ -133,7 +133,7 @@ export class Ledger {
   }
 
   get entries(): (Lifted | Dropped)[] {
-    return [...this.lifted.values(), ...this.dropped.values(), ...this.endangered.values()]
+    return [...this.lifted.values(), ...this.dropped.values(), ...this.mayBeDropped.values()]
   }
 
   where(condition: (entry: Lifted) => unknown): Lifted[] {
@@ -145,7 +145,7 @@ export class Ledger {
   }
 
   replaceCopy(old: string, copy: string | undefined): void {
-    for (const entries of [this.lifted, this.dropped, this.endangered] as Map<string, Standing>[]) {
+    for (const entries of [this.lifted, this.dropped, this.mayBeDropped] as Map<string, CommonEntry>[]) {
       for (const [key, entry] of entries) if (entry.copy === old) entries.set(key, { ...entry, copy })
     }
   }
@@ -211,20 +211,25 @@ export class Ledger {
     if (!committed) this.fromJson(this.opening)
     this.lifted.clear()
     this.dropped.clear()
-    this.endangered.clear()
+    this.mayBeDropped.clear()
     this.opening = this.toJson()
     this.stored = undefined
   }
 
   private toJson(): string {
-    return JSON.stringify([[...this.lifted], [...this.dropped], [...this.endangered], [...this.uninvited]])
+    return JSON.stringify([
+      [...this.lifted],
+      [...this.dropped],
+      [...this.mayBeDropped],
+      [...this.presumedAbsent],
+    ])
   }
 
   private fromJson(json: string): void {
-    const [lifted, dropped, endangered, uninvited] = JSON.parse(json)
+    const [lifted, dropped, mayBeDropped, presumedAbsent] = JSON.parse(json)
     this.lifted = new Map(lifted)
     this.dropped = new Map(dropped)
-    this.endangered = new Map(endangered)
-    this.uninvited = new Set(uninvited)
+    this.mayBeDropped = new Map(mayBeDropped)
+    this.presumedAbsent = new Set(presumedAbsent)
   }
 }

@@ -5,13 +5,16 @@ import type { PgViewsError } from '../../errors/error'
 import { inform } from '../../session/log'
 import { display, type Name } from '../../sql/name'
 import { copyView } from '../rows/row-copies'
-import { type Site, subjectOf } from '../state'
+import { type MigrationContext, nodeOf } from '../state'
 import { entryFor, isIncomplete, type Lifted } from './ledger'
-import { Workbench } from './locked-views'
+import { LockedViews } from './locked-views'
 import { isPlaceholder } from './placeholder'
 
 /** Copies the rows of the declared materialized views among and above these. Nobody waits for that before they are locked. */
-export async function copyRowsAbove({ run, session, ledger }: Site, roots: readonly Name[]): Promise<void> {
+export async function copyRowsAbove(
+  { run, session, ledger }: MigrationContext,
+  roots: readonly Name[],
+): Promise<void> {
   const needsCopy = ({ key, materialized, populated, mayAct }: LiveView): boolean =>
     materialized && populated && mayAct && run.managed.has(key) && !ledger.lifted.get(key)?.copy
   const stored = (await readViewsFrom(session.read, roots)).filter(needsCopy)
@@ -23,54 +26,58 @@ export async function copyRowsAbove({ run, session, ledger }: Site, roots: reado
  * Turns the views that stop a statement into placeholders. `stripped` holds those that have given up all that they
  * can for this statement. Says whether there was anything left to do.
  */
-export async function lift(site: Site, obstacles: readonly Name[], stripped: Set<string>): Promise<boolean> {
-  const { session, ledger, columns } = site
-  const bench = await Workbench.open(site, obstacles)
-  await columns.watch([...bench.views.values()].filter(({ key }) => !ledger.uninvited.has(key)))
-  const found = obstacles.filter(({ key }) => bench.views.has(key) && !stripped.has(key))
+export async function lift(
+  context: MigrationContext,
+  obstacles: readonly Name[],
+  stripped: Set<string>,
+): Promise<boolean> {
+  const { session, ledger, columns } = context
+  const locked = await LockedViews.open(context, obstacles)
+  await columns.watch([...locked.views.values()].filter(({ key }) => !ledger.presumedAbsent.has(key)))
+  const found = obstacles.filter(({ key }) => locked.views.has(key) && !stripped.has(key))
   const real = found.filter(({ key }) => !ledger.lifted.get(key)?.placeholder)
   if (real.length > 0) inform(session.dataSource, `Stepping aside: ${real.map(display).join(', ')}.`)
   else for (const { key } of found) stripped.add(key)
 
-  for (const { key } of real.length > 0 ? real : found) await bench.hollow(key, stripped.has(key))
-  await bench.close(stripped)
+  for (const { key } of real.length > 0 ? real : found) await locked.makePlaceholder(key, stripped.has(key))
+  await locked.close(stripped)
   return found.length > 0
 }
 
-/** A placeholder's query as it stands, and then with the successors of its tables and types. */
-async function* queriesOf({ successors }: Site, { query }: Lifted): AsyncGenerator<string> {
+/** A placeholder's query as it stands, and then with the replacements of its tables and types. */
+async function* queriesOf({ replacements }: MigrationContext, { query }: Lifted): AsyncGenerator<string> {
   if (isPlaceholder(query)) return
   yield query
-  const rewritten = (await successors.rewrite())(query)
+  const rewritten = (await replacements.rewrite())(query)
   if (rewritten !== query) yield rewritten
 }
 
 /** Puts back each placeholder that fits, with all that hangs on it. Gives why the others do not. */
-export async function putBack(site: Site): Promise<Map<string, PgViewsError>> {
-  const waiting = site.ledger.where(isIncomplete)
+export async function putBack(context: MigrationContext): Promise<Map<string, PgViewsError>> {
+  const waiting = context.ledger.where(isIncomplete)
   if (waiting.length === 0) return new Map()
-  const bench = await Workbench.open(site, waiting)
-  const misfits = await bench.putBack((entry) => queriesOf(site, entry))
-  return new Map([...misfits, ...[...(await bench.close())].filter(([key]) => !misfits.has(key))])
+  const locked = await LockedViews.open(context, waiting)
+  const misfits = await locked.putBack((entry) => queriesOf(context, entry))
+  return new Map([...misfits, ...[...(await locked.close())].filter(([key]) => !misfits.has(key))])
 }
 
 /**
  * A view that came back while its function was gone may have made do with another of that name. So where a
  * hand-made view's query would now mean something else, the view becomes a placeholder again.
  */
-export async function reconsider(site: Site): Promise<void> {
-  const { run, session, ledger } = site
+export async function reconsider(context: MigrationContext): Promise<void> {
+  const { run, session, ledger } = context
   const inexact = ledger.where(
     ({ key, placeholder, query, printed }) => !run.managed.has(key) && !placeholder && query !== printed,
   )
   if (inexact.length === 0) return
   const trials = inexact.map(
-    (view) => [view, definitionTrial(subjectOf(site, view), view.schema, view.query)] as const,
+    (view) => [view, definitionTrial(nodeOf(context, view), view.schema, view.query)] as const,
   )
-  const { shapes } = await session.rehearse(() => runTrials(session, new Map(trials)))
+  const { shapes } = await session.withRollback(() => runTrials(session, new Map(trials)))
   const outdated = inexact.filter((view) => shapes.has(view) && shapes.get(view)!.definition !== view.printed)
   if (outdated.length === 0) return
-  const bench = await Workbench.open(site, outdated)
-  for (const { key } of outdated) await bench.hollow(key)
-  await bench.close()
+  const locked = await LockedViews.open(context, outdated)
+  for (const { key } of outdated) await locked.makePlaceholder(key)
+  await locked.close()
 }

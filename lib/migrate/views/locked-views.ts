@@ -18,9 +18,9 @@ import { runSteps, tryGroups } from '../../session/run-steps'
 import { identifier, type Name, named } from '../../sql/name'
 import { lockViews } from '../locks/lock-ahead'
 import { copyView, isCopy } from '../rows/row-copies'
-import { type Site, subjectOf } from '../state'
+import { type MigrationContext, nodeOf } from '../state'
 import { entryFor, intended, type Lifted } from './ledger'
-import { furnish } from './parts'
+import { attachParts } from './parts'
 import { asText, isPlaceholder, placeholderQuery } from './placeholder'
 
 export const COLUMNS_DIFFER = '42P16'
@@ -32,7 +32,7 @@ function isCheckOption(option: string): boolean {
 
 /** Creates a view of this one's kind and options, by default under its name. */
 export function defineStep(
-  site: Site,
+  context: MigrationContext,
   view: Snapshot,
   query: string,
   { name = view, replace, columns }: { name?: Name; replace?: boolean; columns?: readonly Column[] } = {},
@@ -46,14 +46,14 @@ export function defineStep(
     columns: columns?.map((column) => column.name),
     options,
   })
-  return { subject: subjectOf(site, view), sql: before + query + after, restores: 'the view' }
+  return { node: nodeOf(context, view), sql: before + query + after, restores: 'the view' }
 }
 
 /** Gives a new view the owner and the grants of `view`. */
-export function accessSteps(site: Site, view: Snapshot): Step[] {
-  const subject = subjectOf(site, view)
-  return restoreAccess(`TABLE ${view.key}`, view, site.session.environment).map(({ what, sql }) => ({
-    subject,
+export function accessSteps(context: MigrationContext, view: Snapshot): Step[] {
+  const node = nodeOf(context, view)
+  return restoreAccess(`TABLE ${view.key}`, view, context.session.environment).map(({ what, sql }) => ({
+    node,
     sql,
     restores: what,
   }))
@@ -64,7 +64,7 @@ export function accessSteps(site: Site, view: Snapshot): Step[] {
  * stay the same. Any other is made anew, and the views on it are placeholders for that moment. Each keeps its name,
  * kind, owner and grants throughout, and the ledger holds the rest.
  */
-export class Workbench {
+export class LockedViews {
   private readonly touched = new Set<string>()
   private readonly changed = new Set<string>()
   /** Views that were made anew here, and so have nothing on them but grants. */
@@ -73,18 +73,18 @@ export class Workbench {
   private readonly detached = new Set<string>()
 
   private constructor(
-    private readonly site: Site,
+    private readonly context: MigrationContext,
     /** As they were found. */
     readonly views: ReadonlyMap<string, Snapshot>,
   ) {}
 
-  static async open(site: Site, roots: readonly Name[]): Promise<Workbench> {
-    const { session } = site
+  static async open(context: MigrationContext, roots: readonly Name[]): Promise<LockedViews> {
+    const { session } = context
     const find = async (): ReturnType<typeof readViewsFrom> =>
       (await readViewsFrom(session.read, roots)).filter((view) => !isCopy(view))
     const views = await find()
     const waited = await lockViews(session, views)
-    const bench = new Workbench(site, await readSnapshots(session.read, waited ? await find() : views))
+    const locked = new LockedViews(context, await readSnapshots(session.read, waited ? await find() : views))
     const revoked =
       session.environment.keepsSnapshot && views.length > 0
         ? await readRevokedSince(session.readPlain, views)
@@ -93,7 +93,7 @@ export class Workbench {
     throwTogether(
       revoked.map((key) =>
         wouldLose(
-          subjectOf(site, bench.views.get(key)!),
+          nodeOf(context, locked.views.get(key)!),
           'a REVOKE',
           why,
           undefined,
@@ -101,8 +101,8 @@ export class Workbench {
         ),
       ),
     )
-    for (const { key } of bench.views.values()) if (site.ledger.lifted.has(key)) bench.entry(key)
-    return bench
+    for (const { key } of locked.views.values()) if (context.ledger.lifted.has(key)) locked.entry(key)
+    return locked
   }
 
   /** The view as it is to be. */
@@ -114,7 +114,7 @@ export class Workbench {
    * Turns a view into a placeholder. `thoroughly` is for one whose column types, rules or triggers are in the way
    * too. Says whether there was anything left to do.
    */
-  async hollow(key: string, thoroughly = false): Promise<boolean> {
+  async makePlaceholder(key: string, thoroughly = false): Promise<boolean> {
     const view = this.intended(key)
     const wasPlaceholder = this.entry(key).placeholder
     const columns = thoroughly ? asText(view.columns) : view.columns
@@ -123,15 +123,15 @@ export class Workbench {
 
     if (view.materialized || thoroughly) {
       const successor = trialName(view.schema)
-      await this.run([defineStep(this.site, view, query, { name: successor })])
-      await this.supplant(key, successor)
+      await this.run([defineStep(this.context, view, query, { name: successor })])
+      await this.replaceWith(key, successor)
     } else {
       this.checkOwner(view)
-      await this.run([defineStep(this.site, view, query, { replace: true })])
+      await this.run([defineStep(this.context, view, query, { replace: true })])
     }
     const missing = { ...this.entry(key).missing, options: view.options.filter(isCheckOption) }
     this.changed.add(key)
-    this.site.ledger.update(key, { placeholder: true, missing })
+    this.context.ledger.update(key, { placeholder: true, missing })
     return true
   }
 
@@ -139,7 +139,7 @@ export class Workbench {
   async putBack(
     queries: (entry: Lifted) => AsyncIterable<string> | string[],
   ): Promise<Map<string, PgViewsError>> {
-    const { ledger } = this.site
+    const { ledger } = this.context
     const faults = new Map<string, PgViewsError>()
     for (const { key } of sourcesFirst(
       [...this.views.values()],
@@ -161,26 +161,26 @@ export class Workbench {
 
   /** Puts a copy of a view's rows in its place. */
   async standIn(key: string, copy: Relation): Promise<void> {
-    await this.supplant(key, copy)
-    this.site.ledger.update(key, { placeholder: false })
+    await this.replaceWith(key, copy)
+    this.context.ledger.update(key, { placeholder: false })
     this.detached.add(key)
   }
 
   /** Drops a view, and gives it as it is to be. */
   async remove(key: string): Promise<Snapshot> {
-    const view = await this.vacate(key, { carries: false })
+    const view = await this.prepareToDrop(key, { carries: false })
     await this.run([this.alter(view, `DROP ${kindOf(view)} ${key}`)])
     this.detached.add(key)
     return view
   }
 
   /** Gives a view's name, owner, grants, functions and policies to `successor`, and drops it. */
-  private async supplant(key: string, successor: Name): Promise<void> {
-    const view = await this.vacate(key, { carries: true })
+  private async replaceWith(key: string, successor: Name): Promise<void> {
+    const view = await this.prepareToDrop(key, { carries: true })
     const [kind, old] = [kindOf(view), trialName(view.schema)]
     const routines = routineSteps(
-      new Map([[subjectOf(this.site, view), view]]),
-      this.site.session.environment,
+      new Map([[nodeOf(this.context, view), view]]),
+      this.context.session.environment,
     )
     const moves = [
       `ALTER ${kind} ${key} RENAME TO ${identifier(old.name)}`,
@@ -192,7 +192,7 @@ export class Workbench {
     await this.run([
       ...routines.setAside,
       ...moves.map((sql) => this.alter(view, sql)),
-      ...accessSteps(this.site, view),
+      ...accessSteps(this.context, view),
       ...routines.create(new Set()),
       ...routines.finish,
       ...routines.drop(key),
@@ -201,8 +201,8 @@ export class Workbench {
   }
 
   /** Readies a view to be dropped: the views on it become placeholders, and the ledger takes what hangs on it. */
-  private async vacate(key: string, { carries }: { carries: boolean }): Promise<Snapshot> {
-    const { run, session, ledger } = this.site
+  private async prepareToDrop(key: string, { carries }: { carries: boolean }): Promise<Snapshot> {
+    const { run, session, ledger } = this.context
     const [live, view] = [this.views.get(key)!, this.intended(key)]
     this.checkOwner(view)
     if (!this.bare.has(key)) {
@@ -223,18 +223,18 @@ export class Workbench {
   }
 
   private alter(view: Snapshot, sql: string): Step {
-    return { subject: subjectOf(this.site, view), sql }
+    return { node: nodeOf(this.context, view), sql }
   }
 
   /** Puts back what hangs on the views, except on those in `keepBare`. Gives the first fault of each view. */
   async close(keepBare: ReadonlySet<string> = new Set()): Promise<Map<string, PgViewsError>> {
-    const { session, ledger, successors } = this.site
+    const { session, ledger, replacements } = this.context
     const entries = ledger.where(({ key }) => this.touched.has(key))
     for (const [key, printed] of await ledger.locate(session.read, entries)) ledger.update(key, { printed })
 
     const due = entries.filter(({ key }) => !keepBare.has(key))
-    const wanted = new Map(due.map(({ key, missing }) => [subjectOf(this.site, this.intended(key)), missing]))
-    const misfits = await furnish(session, wanted, () => successors.rewrite())
+    const wanted = new Map(due.map(({ key, missing }) => [nodeOf(this.context, this.intended(key)), missing]))
+    const misfits = await attachParts(session, wanted, () => replacements.rewrite())
     await this.verify(entries.filter(({ key }) => this.changed.has(key)))
     const faults = new Map<string, PgViewsError>()
     for (const { key, missing } of due) {
@@ -249,7 +249,7 @@ export class Workbench {
 
   /** Enters a view in the ledger. */
   entry(key: string): Lifted {
-    const { lifted } = this.site.ledger
+    const { lifted } = this.context.ledger
     if (!this.touched.has(key)) lifted.set(key, entryFor(this.views.get(key)!, lifted.get(key)))
     this.touched.add(key)
     return lifted.get(key)!
@@ -260,11 +260,11 @@ export class Workbench {
     const expected = entries.map(({ key, placeholder, meaning }) => {
       const view = this.views.get(key)!
       return [
-        subjectOf(this.site, view),
+        nodeOf(this.context, view),
         { ...view, columnTypes: undefined, ...(!placeholder && !this.detached.has(key) && meaning) },
       ] as const
     })
-    return verifyViews(this.site.session, new Map(expected))
+    return verifyViews(this.context.session, new Map(expected))
   }
 
   /** If the query does not fit, nothing changes, and this says why. */
@@ -275,8 +275,10 @@ export class Workbench {
     const define = async (name: Name): Promise<PgViewsError | undefined> =>
       (
         await tryGroups(
-          this.site.session,
-          new Map([[key, [defineStep(this.site, view, query, { name, replace: name === view, columns })]]]),
+          this.context.session,
+          new Map([
+            [key, [defineStep(this.context, view, query, { name, replace: name === view, columns })]],
+          ]),
         )
       ).get(key)
 
@@ -286,12 +288,12 @@ export class Workbench {
       const successor = trialName(view.schema)
       const fault = await define(successor)
       if (fault) return fault
-      await this.supplant(key, successor)
+      await this.replaceWith(key, successor)
     }
     const missing = { ...this.entry(key).missing, options: [] }
     this.changed.add(key)
-    // A query that needed the successors of its names is the view's own from now on.
-    this.site.ledger.update(key, { placeholder: false, missing, query })
+    // A query that needed the replacements of its names is the view's own from now on.
+    this.context.ledger.update(key, { placeholder: false, missing, query })
     return undefined
   }
 
@@ -301,20 +303,20 @@ export class Workbench {
     throwTogether(
       dependents
         .filter(({ host }) => !this.views.has(host!))
-        .map(({ what }) => wouldLose(subjectOf(this.site, view), what, why)),
+        .map(({ what }) => wouldLose(nodeOf(this.context, view), what, why)),
     )
     for (const { host, what } of dependents) {
       const byQuery = what.includes('_RETURN') && !this.views.get(host!)!.holdsRowsOf.includes(view.key)
-      await this.hollow(host!, !byQuery && !this.bare.has(host!))
+      await this.makePlaceholder(host!, !byQuery && !this.bare.has(host!))
     }
   }
 
   private checkOwner(view: Snapshot): void {
     const why = `it is in a migration's way, and this role may not act for its owner ${view.owner}`
-    if (!view.mayAct) throw wouldLose(subjectOf(this.site, view), 'the view', why)
+    if (!view.mayAct) throw wouldLose(nodeOf(this.context, view), 'the view', why)
   }
 
   private run(steps: readonly Step[]): Promise<void> {
-    return runSteps(this.site.session, steps)
+    return runSteps(this.context.session, steps)
   }
 }

@@ -4,7 +4,7 @@ import type { PgViewsError } from '../../errors/error'
 import type { Parts } from '../../plan/change'
 import { createIndex } from '../../plan/statements'
 import type { Step } from '../../plan/step'
-import type { Subject } from '../../plan/view-node'
+import type { ViewNode } from '../../plan/view-node'
 import { tryGroups } from '../../session/run-steps'
 import type { Session } from '../../session/session'
 
@@ -26,29 +26,29 @@ export function rewriteParts({ indexes, attachments }: Parts, rewrite: Rewrite):
   }
 }
 
-function stepFor(subject: Subject, part: Index | Attachment, rewrite: Rewrite): Step {
+function stepFor(node: ViewNode, part: Index | Attachment, rewrite: Rewrite): Step {
   return 'sql' in part
-    ? { subject, restores: part.what, sql: rewrite(part.sql) }
-    : { subject, restores: `the index ${part.name}`, sql: createIndex(subject, rewriteIndex(part, rewrite)) }
+    ? { node, restores: part.what, sql: rewrite(part.sql) }
+    : { node, restores: `the index ${part.name}`, sql: createIndex(node, rewriteIndex(part, rewrite)) }
 }
 
 /** Puts indexes, triggers, comments and the like on views. Gives why each one that does not fit was left off. */
-export async function furnish(
+export async function attachParts(
   session: Session,
-  wanted: ReadonlyMap<Subject, Parts>,
-  successors: () => Promise<Rewrite>,
+  wanted: ReadonlyMap<ViewNode, Parts>,
+  replacements: () => Promise<Rewrite>,
 ): Promise<Map<Index | Attachment, PgViewsError>> {
-  const parts = [...wanted].flatMap(([subject, { indexes, attachments }]) =>
-    [...indexes.filter(({ valid }) => valid), ...attachments].map((part) => ({ subject, part })),
+  const parts = [...wanted].flatMap(([node, { indexes, attachments }]) =>
+    [...indexes.filter(({ valid }) => valid), ...attachments].map((part) => ({ node, part })),
   )
   const attempt = (some: typeof parts, rewrite: Rewrite): Promise<Map<Index | Attachment, PgViewsError>> =>
-    tryGroups(session, new Map(some.map(({ subject, part }) => [part, [stepFor(subject, part, rewrite)]])))
+    tryGroups(session, new Map(some.map(({ node, part }) => [part, [stepFor(node, part, rewrite)]])))
 
   const faults = await attempt(parts, (sql) => sql)
   return faults.size === 0
     ? faults
     : attempt(
         parts.filter(({ part }) => faults.has(part)),
-        await successors(),
+        await replacements(),
       )
 }

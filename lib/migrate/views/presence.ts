@@ -9,22 +9,25 @@ import { aroundQuery } from '../../plan/statements'
 import { topDown } from '../../plan/steps'
 import { runSteps, tryGroups } from '../../session/run-steps'
 import type { Name } from '../../sql/name'
-import { type Site, subjectOf } from '../state'
+import { type MigrationContext, nodeOf } from '../state'
 import { withExistingRoles } from './drops'
 import { type Dropped, droppedEntry, meaningOf, newEntry } from './ledger'
 import { copyRowsAbove, putBack } from './lift'
-import { accessSteps, defineStep, Workbench } from './locked-views'
+import { accessSteps, defineStep, LockedViews } from './locked-views'
 import { asText, placeholderQuery } from './placeholder'
 
 /** Brings dropped views back, each as a placeholder if it does not fit. One whose name or schema is gone stays dropped. */
-export async function revive(site: Site, entries: readonly Dropped[]): Promise<void> {
-  const { session, ledger } = site
+export async function bringBack(context: MigrationContext, entries: readonly Dropped[]): Promise<void> {
+  const { session, ledger } = context
   if (entries.length === 0) return
   for (const { view: dropped, ...standing } of entries) {
-    const view = await withExistingRoles(site, dropped)
+    const view = await withExistingRoles(context, dropped)
     const { key, definition: query, reads, indexes, attachments, options } = view
     const create = async (columns: readonly Column[]): Promise<boolean> => {
-      const steps = [defineStep(site, view, placeholderQuery(view, columns)), ...accessSteps(site, view)]
+      const steps = [
+        defineStep(context, view, placeholderQuery(view, columns)),
+        ...accessSteps(context, view),
+      ]
       return (await tryGroups(session, new Map([[key, steps]]))).size === 0
     }
     if (!(await create(view.columns)) && !(await create(asText(view.columns)))) continue
@@ -40,36 +43,36 @@ export async function revive(site: Site, entries: readonly Dropped[]): Promise<v
       owesRows: view.materialized && view.populated,
     })
   }
-  await putBack(site)
+  await putBack(context)
 }
 
 /** Drops views, to bring them back later. The views on them become placeholders. */
-export async function withdraw(site: Site, views: readonly Name[]): Promise<void> {
-  const { ledger } = site
+export async function dropForNow(context: MigrationContext, views: readonly Name[]): Promise<void> {
+  const { ledger } = context
   if (views.length === 0) return
-  const bench = await Workbench.open(site, views)
-  for (const { key } of topDown([...bench.views.values()])) {
+  const locked = await LockedViews.open(context, views)
+  for (const { key } of topDown([...locked.views.values()])) {
     if (!views.some((view) => view.key === key)) continue
-    const view = await bench.remove(key)
+    const view = await locked.remove(key)
     ledger.dropped.set(key, droppedEntry(view, ledger.lifted.get(key)))
     ledger.lifted.delete(key)
   }
-  await bench.close()
+  await locked.close()
 }
 
 /** For a view that was never made, and whose declaration does not fit yet. It can take grants, which the real one then gets. */
-export async function createBlank(site: Site, view: PlacedView): Promise<void> {
-  const { session, ledger } = site
+export async function createBlank(context: MigrationContext, view: PlacedView): Promise<void> {
+  const { session, ledger } = context
   const query = placeholderQuery(view, [])
   const sql = aroundQuery(view, { materialized: view.materialized }).join(query)
-  await runSteps(session, [{ subject: subjectOf(site, view), sql }])
+  await runSteps(session, [{ node: nodeOf(context, view), sql }])
   ledger.lifted.set(view.key, { ...newEntry(view), query, wasAbsent: true })
-  ledger.uninvited.add(view.key)
+  ledger.presumedAbsent.add(view.key)
   await ledger.locate(session.read, [view])
 }
 
 /** Gives what earlier transactions recorded of declared views that are present, or absent, and forgets it. */
-async function takeRecords({ run, session }: Site, present: boolean): Promise<Snapshot[]> {
+async function takeRecords({ run, session }: MigrationContext, present: boolean): Promise<Snapshot[]> {
   const records = [...(await readRecords(session.read, session.home)).values()]
   const all = records.flatMap(({ key, down }) => (down && run.managed.has(key) ? down : []))
   const found = await readViewsNamed(session.readPlain, all)
@@ -82,9 +85,9 @@ async function takeRecords({ run, session }: Site, present: boolean): Promise<Sn
 }
 
 /** Takes into the ledger the views that earlier transactions left down. */
-export async function takeOverDown(site: Site): Promise<void> {
-  const { ledger } = site
-  for (const view of await takeRecords(site, false)) {
+export async function takeOverDown(context: MigrationContext): Promise<void> {
+  const { ledger } = context
+  for (const view of await takeRecords(context, false)) {
     const { droppedByName, droppedByCascade, key } = view
     ledger.dropped.set(key, {
       ...droppedEntry({ ...view, standIn: undefined }),
@@ -92,26 +95,26 @@ export async function takeOverDown(site: Site): Promise<void> {
       wasDown: true,
       droppedByName,
     })
-    if (droppedByName || droppedByCascade) ledger.uninvited.add(key)
+    if (droppedByName || droppedByCascade) ledger.presumedAbsent.add(key)
   }
 }
 
 /** Makes stand-ins that were never replaced lifted views again, each with its own query and a copy of its rows. */
-export async function takeOverStandIns(site: Site): Promise<void> {
-  const standIns = await takeRecords(site, true)
-  await copyRowsAbove(site, standIns)
-  const bench = await Workbench.open(site, standIns)
+export async function takeOverStandIns(context: MigrationContext): Promise<void> {
+  const standIns = await takeRecords(context, true)
+  await copyRowsAbove(context, standIns)
+  const locked = await LockedViews.open(context, standIns)
   for (const view of standIns) {
     const { key, definition: query, reads, indexes, attachments } = view
-    bench.entry(key)
-    site.ledger.update(key, {
+    locked.entry(key)
+    context.ledger.update(key, {
       query,
       reads,
       meaning: meaningOf(view),
       missing: { indexes, attachments, options: [] },
     })
-    await bench.hollow(key)
+    await locked.makePlaceholder(key)
   }
-  await bench.close()
-  await putBack(site)
+  await locked.close()
+  await putBack(context)
 }

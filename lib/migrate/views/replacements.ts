@@ -8,7 +8,7 @@ import { redirect } from '../../sql/redirect'
 import type { Ledger } from './ledger'
 import { type Rewrite, rewriteParts } from './parts'
 
-interface Succession {
+interface Replacement {
   readonly from: Name
   readonly to: Name
   /** It holds though `from` is still there. */
@@ -16,13 +16,13 @@ interface Succession {
 }
 
 /** For SQL that PostgreSQL printed, in which all names have their schema. */
-function rewriteFor(successions: readonly Succession[]): Rewrite {
+function rewriteFor(replacements: readonly Replacement[]): Rewrite {
   return (sql, before = '') => {
-    if (successions.length === 0) return sql
+    if (replacements.length === 0) return sql
     try {
       const { sql: rewritten } = redirect(
         before + sql,
-        (name) => successions.find(({ from }) => from.key === qualified(name))?.to,
+        (name) => replacements.find(({ from }) => from.key === qualified(name))?.to,
       )
       return rewritten.slice(before.length)
     } catch (error) {
@@ -36,8 +36,8 @@ function rewriteFor(successions: readonly Succession[]): Rewrite {
  * TypeORM replaces an enum by renaming it and creating another, and people do the same with tables. A view follows
  * such a rename, and then stands on what is dropped. This knows what took the place of what, within one migration.
  */
-export class Successors {
-  private known: Succession[] = []
+export class Replacements {
+  private known: Replacement[] = []
 
   constructor(
     private readonly read: Reader,
@@ -66,11 +66,11 @@ export class Successors {
 
   /** For SQL that does not fit as it stands. */
   async rewrite(): Promise<Rewrite> {
-    const holding: Succession[] = []
-    for (const succession of this.known) {
-      const { from, to, atOnce } = succession
+    const holding: Replacement[] = []
+    for (const replacement of this.known) {
+      const { from, to, atOnce } = replacement
       if ((await resolveType(this.read, to)) && (atOnce || !(await resolveType(this.read, from))))
-        holding.push(succession)
+        holding.push(replacement)
     }
     return rewriteFor(holding)
   }

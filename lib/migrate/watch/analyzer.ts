@@ -1,5 +1,5 @@
 import { resolveRelations } from '../../catalog/relations'
-import { type Consequence, readConsequences } from '../../catalog/server-code'
+import { readServerCode, type ServerCode } from '../../catalog/server-code'
 import { reachable } from '../../plan/graph'
 import { identifier, qualified, type Reference } from '../../sql/name'
 import { codeIn, withoutComments } from '../../sql/script'
@@ -20,7 +20,7 @@ const BUILDS_SQL = /\bEXECUTE\b(?!\s+(FUNCTION|PROCEDURE|ON)\b)/i
 const LINKS_TABLES = ['cascade', 'partition', 'inherit', 'inherits']
 
 /** A statement, with what it may do through functions, triggers and views. */
-export interface Foreseen extends Statement {
+export interface AnalyzedStatement extends Statement {
   /** It runs code that may change the schema. */
   readonly opaque: boolean
   readonly buildsSql: boolean
@@ -51,8 +51,8 @@ function ownCode({ kind, sql }: Statement): Iterable<string> {
  * Tells what a statement may lead to, with no round trip and no parse, so that one which concerns no view can be
  * sent as it is. It errs towards too much. What it misses meets a placeholder or an empty view, and so an error.
  */
-export class Foresight {
-  private consequences?: Map<string, Consequence[]>
+export class StatementAnalyzer {
+  private serverCode?: Map<string, ServerCode[]>
   /** Finds the names of all that can make a write concern a view. */
   private notable?: RegExp
   /** Whether writes with just these names in them are quiet. */
@@ -62,24 +62,24 @@ export class Foresight {
 
   /** Functions, triggers or views may have come or gone. */
   invalidate(): void {
-    this.consequences = this.notable = undefined
+    this.serverCode = this.notable = undefined
     this.verdicts.clear()
   }
 
   /** Whether DDL may tie a table to known code, as a default or a foreign key does. */
-  isAffectedBy({ words }: Foreseen): boolean {
-    return [...words].some((word) => this.consequences?.has(`called ${word}`) || LINKS_TABLES.includes(word))
+  isAffectedBy({ words }: AnalyzedStatement): boolean {
+    return [...words].some((word) => this.serverCode?.has(`called ${word}`) || LINKS_TABLES.includes(word))
   }
 
   /** Whether a write is no concern however it uses the names in it. That is judged once for each set of names. */
   async isQuiet(
     sql: string,
     ledger: Ledger,
-    concerns: (write: Foreseen) => Promise<boolean>,
+    concerns: (write: AnalyzedStatement) => Promise<boolean>,
   ): Promise<boolean> {
-    this.consequences ??= await this.readConsequences()
+    this.serverCode ??= await this.readServerCode()
     const notable = (this.notable ??= patternFor(
-      [...[...this.consequences.values()].flat(), ...this.run.managed.values(), ...ledger.entries].map(
+      [...[...this.serverCode.values()].flat(), ...this.run.managed.values(), ...ledger.entries].map(
         ({ name }) => name,
       ),
     ))
@@ -93,10 +93,10 @@ export class Foresight {
     return this.verdicts.get(worstCase)!
   }
 
-  async of(statement: Statement, parameters: readonly unknown[] = []): Promise<Foreseen> {
+  async of(statement: Statement, parameters: readonly unknown[] = []): Promise<AnalyzedStatement> {
     const { kind, sql, droppedViews } = statement
     const runsCode = !['schema', 'lock', 'setting'].includes(kind)
-    if (runsCode) this.consequences ??= await this.readConsequences()
+    if (runsCode) this.serverCode ??= await this.readServerCode()
 
     const strings = (): string[] => [sql, ...parameters.flat().filter((value) => typeof value === 'string')]
     const { writes, bodies } = this.follow(runsCode ? ownCode(statement) : [])
@@ -120,7 +120,7 @@ export class Foresight {
       )
     let names: ReadonlySet<string> | undefined
     let words: ReadonlySet<string> | undefined
-    const foreseen: Foreseen = {
+    const analyzed: AnalyzedStatement = {
       ...statement,
       ...(opaque && {
         drops,
@@ -142,16 +142,16 @@ export class Foresight {
         return (names ??= namesIn(ownCode(statement)))
       },
       get words() {
-        return (words ??= kind === 'write' ? foreseen.names : namesIn(strings()))
+        return (words ??= kind === 'write' ? analyzed.names : namesIn(strings()))
       },
     }
-    return foreseen
+    return analyzed
   }
 
   /** The keys of the relations that a statement surely names as a source, itself or in the code that it sets off. */
   async relationsRead(statement: Statement): Promise<Set<string>> {
-    this.consequences ??= await this.readConsequences()
-    const [read, followed] = [new Set<string>(), new Set<Consequence>()]
+    this.serverCode ??= await this.readServerCode()
+    const [read, followed] = [new Set<string>(), new Set<ServerCode>()]
     for (let code = [...ownCode(statement)]; code.length > 0;) {
       const uses = new Map(
         code.flatMap((piece) => [...usesIn(piece)]).map((use) => [`${use[0]} ${qualified(use[1])}`, use]),
@@ -166,15 +166,15 @@ export class Foresight {
         const next = this.after(use, wordOf(reference.name)).filter(
           (one) => one.key === key && !followed.has(one),
         )
-        for (const consequence of next) followed.add(consequence)
-        return next.map((consequence) => consequence.code)
+        for (const called of next) followed.add(called)
+        return next.map((called) => called.code)
       })
     }
     return read
   }
 
-  private after(use: Use, word: string): Consequence[] {
-    return this.consequences?.get(`${use} ${word}`) ?? []
+  private after(use: Use, word: string): ServerCode[] {
+    return this.serverCode?.get(`${use} ${word}`) ?? []
   }
 
   /** Gives all the code that this code may set off. */
@@ -184,7 +184,7 @@ export class Foresight {
     const visit = (piece: string): void => {
       for (const [use, { name }] of usesIn(piece)) {
         writes ||= use === 'written'
-        for (const consequence of this.after(use, wordOf(name))) bodies.add(consequence.code)
+        for (const called of this.after(use, wordOf(name))) bodies.add(called.code)
       }
     }
     for (const piece of code) visit(piece)
@@ -192,9 +192,9 @@ export class Foresight {
     return { writes, bodies: [...bodies] }
   }
 
-  private async readConsequences(): Promise<Map<string, Consequence[]>> {
-    const all = new Map<string, Consequence[]>()
-    for (const found of await readConsequences(this.run.read)) {
+  private async readServerCode(): Promise<Map<string, ServerCode[]>> {
+    const all = new Map<string, ServerCode[]>()
+    for (const found of await readServerCode(this.run.read)) {
       const key = `${found.use} ${wordOf(found.name)}`
       if (!all.has(key)) all.set(key, [])
       all.get(key)!.push({ ...found, code: withoutComments(found.code) })

@@ -15,7 +15,7 @@ import { typeOfAddedColumn } from '../../sql/effects'
 import { display, identifier, type Name, named } from '../../sql/name'
 import { wordOf } from '../../sql/words'
 import type { Run } from '../run'
-import type { Foreseen } from './analyzer'
+import type { AnalyzedStatement } from './analyzer'
 
 /** A column that holds values. */
 interface Holding extends TableColumn {
@@ -93,7 +93,7 @@ export class ColumnGuard {
   }
 
   /** Whether the statement needs watching though no view is in its way. */
-  concerns({ columns = [] }: Foreseen): boolean {
+  concerns({ columns = [] }: AnalyzedStatement): boolean {
     return columns.some(
       ({ change, table }) =>
         change !== 'retype' &&
@@ -102,7 +102,7 @@ export class ColumnGuard {
   }
 
   /** The guarded columns with values that the statement may drop, by themselves or together with these views. */
-  async atRisk(statement: Foreseen, views: readonly LiveView[]): Promise<AtRisk> {
+  async atRisk(statement: AnalyzedStatement, views: readonly LiveView[]): Promise<AtRisk> {
     const { columns = [], opaque, drops, dynamic } = statement
     const named = columns.filter(({ change }) => change === 'drop').map(({ column }) => column)
     const exposed = await this.usedBy(views)
@@ -157,7 +157,7 @@ export class ColumnGuard {
   }
 
   /** Adding the column again may fail by itself, on NOT NULL. The loss is the better thing to report. */
-  explain({ sql, columns = [] }: Foreseen, error: unknown): unknown {
+  explain({ sql, columns = [] }: AnalyzedStatement, error: unknown): unknown {
     const gone = this.dropped.find(({ name, column }) =>
       columns.some((added) => added.change === 'add' && added.table.name === name && added.column === column),
     )

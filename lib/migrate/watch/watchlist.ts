@@ -12,7 +12,7 @@ interface Tables {
   readonly rowsAreStored: boolean
 }
 
-interface Wanting {
+interface MissingViews {
   /** The declared views that are not in the database. */
   readonly absent: readonly PlacedView[]
   /** Those among them that an earlier transaction left down. */
@@ -23,7 +23,7 @@ interface Wanting {
 /** Knows which tables have views above them and which views are missing, so that a statement on any other costs no round trip. */
 export class Watchlist {
   private tables?: Tables
-  private views?: Wanting
+  private views?: MissingViews
 
   constructor(private readonly run: Run) {}
 
@@ -32,7 +32,7 @@ export class Watchlist {
     this.tables = this.views = undefined
   }
 
-  async wanting(): Promise<Wanting> {
+  async missingViews(): Promise<MissingViews> {
     if (this.views) return this.views
     const { read, managed, home } = this.run
     const present = await readViewsNamed(read, [...managed.values()])
