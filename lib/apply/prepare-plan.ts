@@ -1,9 +1,9 @@
-import { readFunctionCallers, readRowFunctions } from '../catalog/calls'
-import { readMissingSchemas, readNameHolders, readSearchPath } from '../catalog/names'
+import { readRowFunctions } from '../catalog/calls'
+import { type NameHolder, readMissingSchemas, readNameHolders, readSearchPath } from '../catalog/names'
 import { readRecords } from '../catalog/records'
 import { readSnapshots, type Snapshot } from '../catalog/snapshots'
 import { readViewsFrom } from '../catalog/views'
-import { compareViews } from '../compare/compare-views'
+import { compareViews, functionCallers } from '../compare/compare-views'
 import { trialName } from '../compare/trials'
 import { throwTogether } from '../errors/error'
 import { changeFor, type ViewChange } from '../plan/change'
@@ -18,6 +18,7 @@ import {
   type CurrentState,
   type PlanRequest,
   resolver,
+  type Resolver,
   type ViewNode,
 } from '../plan/view-node'
 import { runQuickSteps } from '../session/run-steps'
@@ -35,6 +36,14 @@ export interface Plan extends Steps {
   readonly blocked: boolean
   /** Its new views and schemas exist already: their trials were kept, to spare creating them twice. */
   readonly created: boolean
+}
+
+interface ViewGraph {
+  /** Each reads only earlier ones. */
+  readonly levels: ViewNode[][]
+  readonly resolve: Resolver
+  /** What has the names that the views use, by key. */
+  readonly nameHolders: ReadonlyMap<string, NameHolder>
 }
 
 export async function readCurrentState(session: Session, also: readonly Name[] = []): Promise<CurrentState> {
@@ -71,59 +80,70 @@ function namesInPlay({ declared }: CurrentState, { queries, down = [] }: PlanReq
   ].map(({ name }) => name)
 }
 
-/** Which views call functions matters only to one that has `dependencies`. */
-async function callersAmong({ read }: Session, nodes: readonly ViewNode[]): Promise<ReadonlySet<string>> {
-  const live = nodes.some(({ follows }) => follows.length > 0) ? nodes.filter((node) => node.live) : []
-  return live.length > 0 ? readFunctionCallers(read, live) : new Set()
+/** Stage 1: the views to consider, sources first, and what their SQL will mean. */
+async function collectViews(
+  session: Session,
+  current: CurrentState,
+  request: PlanRequest,
+): Promise<ViewGraph> {
+  const { read, readPlain } = session
+  const nameHolders = byKey(await readNameHolders(read, namesInPlay(current, request)))
+  const toCome = [...(request.queries?.keys() ?? []), ...(request.down ?? []).map(({ key }) => key)]
+  const resolve = resolver(await readSearchPath(readPlain), [...nameHolders.values()], toCome)
+  const levels = buildViewGraph(current, request, resolve, await readRowFunctions(read))
+  checkNamesAreFree(levels.flat(), nameHolders)
+  return { levels, resolve, nameHolders }
+}
+
+async function makePlan(session: Session, current: CurrentState, request: PlanRequest): Promise<Plan> {
+  const { read, environment } = session
+  session.announce('comparing the views with their declarations')
+  const schemas = await schemaSteps(session, current, request)
+  await runQuickSteps(session, schemas)
+  const { levels, resolve, nameHolders } = await collectViews(session, current, request)
+  const nodes = levels.flat()
+
+  const { comparisons, faults, isReal } = await session.withRollback(
+    () => compareViews(session, levels, resolve, request),
+    (compared) => compared.isReal,
+  )
+  // The user's own mistakes come first, then the need for force, and only then what force would cost.
+  throwTogether(faults.filter(({ code }) => code !== 'WOULD_LOSE_OBJECT'))
+
+  const callers = await functionCallers(
+    session,
+    nodes,
+    nodes.filter(({ live }) => live),
+  )
+  const decisions = decide(nodes, { comparisons, callers }, request)
+  const blocked = !request.force && decisions.some(({ needsForce }) => needsForce)
+
+  const touched = decisions.flatMap(({ action, node }) => (action !== 'keep' && node.live) || [])
+  const snapshots = await readSnapshots(read, touched)
+  const changes = decisions.map((decision) =>
+    changeFor(decision, comparisons.get(decision.key), snapshots.get(decision.key), current),
+  )
+  const plan = { current, request, changes, snapshots, blocked, created: isReal }
+  if (blocked) return { ...plan, build: [], locks: [], swap: [] }
+
+  throwTogether([
+    ...faults,
+    ...lossesIn(changes, nameHolders),
+    ...(request.unfilled ? [] : unseenIn(changes, environment)),
+  ])
+  const context = { environment, resolve, isTaken: (key: string) => nameHolders.has(key) }
+  await runQuickSteps(session, trialStepsFor(changes, context, trialName))
+  const steps = stepsFor(
+    request.unfilled ? changes.map((change) => ({ ...change, fill: false })) : changes,
+    context,
+  )
+  return { ...plan, ...steps, build: [...schemas, ...steps.build] }
 }
 
 /** Works out what a request takes, and whether it can be done. It leaves nothing behind, unless the plan says `created`. */
 export function preparePlan(session: Session, current: CurrentState, request: PlanRequest): Promise<Plan> {
   return session.withRollback(
-    async () => {
-      const { read, environment } = session
-      session.announce('comparing the views with their declarations')
-      const schemas = await schemaSteps(session, current, request)
-      await runQuickSteps(session, schemas)
-      const nameHolders = byKey(await readNameHolders(read, namesInPlay(current, request)))
-      const toCome = [...(request.queries?.keys() ?? []), ...(request.down ?? []).map(({ key }) => key)]
-      const resolve = resolver(await readSearchPath(session.readPlain), [...nameHolders.values()], toCome)
-      const levels = buildViewGraph(current, request, resolve, await readRowFunctions(read))
-      checkNamesAreFree(levels.flat(), nameHolders)
-
-      const { comparisons, faults, isReal } = await session.withRollback(
-        () => compareViews(session, levels, resolve, request),
-        (compared) => compared.isReal,
-      )
-      // The user's own mistakes come first, then the need for force, and only then what force would cost.
-      throwTogether(faults.filter(({ code }) => code !== 'WOULD_LOSE_OBJECT'))
-      const decisions = decide(
-        levels.flat(),
-        { comparisons, callers: await callersAmong(session, levels.flat()) },
-        request,
-      )
-      const blocked = !request.force && decisions.some(({ needsForce }) => needsForce)
-      const touched = decisions.flatMap(({ action, node }) => (action !== 'keep' && node.live) || [])
-      const snapshots = await readSnapshots(read, touched)
-      const changes = decisions.map((decision) =>
-        changeFor(decision, comparisons.get(decision.key), snapshots.get(decision.key), current),
-      )
-      const plan = { current, request, changes, snapshots, blocked, created: isReal }
-      if (blocked) return { ...plan, build: [], locks: [], swap: [] }
-
-      throwTogether([
-        ...faults,
-        ...lossesIn(changes, nameHolders),
-        ...(request.unfilled ? [] : unseenIn(changes, environment)),
-      ])
-      const context = { environment, resolve, isTaken: (key: string) => nameHolders.has(key) }
-      await runQuickSteps(session, trialStepsFor(changes, context, trialName))
-      const steps = stepsFor(
-        request.unfilled ? changes.map((change) => ({ ...change, fill: false })) : changes,
-        context,
-      )
-      return { ...plan, ...steps, build: [...schemas, ...steps.build] }
-    },
+    () => makePlan(session, current, request),
     ({ created }) => created,
   )
 }

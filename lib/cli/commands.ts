@@ -1,7 +1,8 @@
 import type { SyncOptions } from '../operations/options'
 import type { PgViews } from '../operations/pg-views'
-import type { RefreshResult, ViewResult } from '../plan/reports'
+import type { ViewResult } from '../plan/results'
 import type { RefreshOptions } from '../refresh/options'
+import type { RefreshResult } from '../refresh/results'
 import { formatGraph, formatRefreshes, formatResults, formatStatuses, toJson } from './format'
 
 export interface Flags extends SyncOptions, RefreshOptions {

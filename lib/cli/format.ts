@@ -1,4 +1,6 @@
-import type { RefreshResult, ViewResult, ViewStatus } from '../plan/reports'
+import type { ViewStatus } from '../operations/status'
+import type { ViewResult } from '../plan/results'
+import type { RefreshResult } from '../refresh/results'
 import { display } from '../sql/name'
 
 const NOTHING = 'No views.'

@@ -6,7 +6,7 @@ import { readNamesDigest, readViewDigests, type ViewDigest } from '../catalog/fi
 import { type Fingerprint, metadataTable, readPublications, type ViewRecord } from '../catalog/records'
 import type { PlacedView } from '../declare/declared-view'
 import type { Sources } from '../declare/resolve-query'
-import { isLockFailure, isStatementFault } from '../session/failures'
+import { isLockFailure, isStatementFault } from '../session/server-errors'
 import { lockTimeoutSetting, type Session, setLocally } from '../session/session'
 import { literal } from '../sql/literal'
 import type { Name } from '../sql/name'

@@ -8,11 +8,11 @@ import { definitionTrial, MAX_ROUND_TRIPS, runTrials } from './trials'
 /** Which views' live definitions are their declared ones, however often either was printed and read back. */
 export async function sameDefinitions(
   session: Session,
-  comparisons: ReadonlyMap<ViewNode, Pick<ViewComparison, 'trial' | 'live'>>,
+  trials: readonly (Pick<ViewComparison, 'trial' | 'live'> & { readonly node: ViewNode })[],
   realName: Redirection,
 ): Promise<Set<ViewNode>> {
   const same = new Set<ViewNode>()
-  let open = [...comparisons].flatMap(([node, { trial, live = node.down }]) => {
+  let open = trials.flatMap(({ node, trial, live = node.down }) => {
     if (!node.query || !live) return []
     if (trial.definition === live.definition) same.add(node)
     if (same.has(node) || trial.columns.length !== live.columns.length) return []
@@ -32,10 +32,10 @@ export async function sameDefinitions(
     })
     if (open.length === 0 || round === MAX_ROUND_TRIPS) return same
 
-    const trials = open.flatMap(({ node, sides }) =>
+    const again = open.flatMap(({ node, sides }) =>
       sides.map((side) => [side, definitionTrial(node, node.schema, side.definition)] as const),
     )
-    for (const [side, { definition }] of (await runTrials(session, new Map(trials))).shapes)
+    for (const [side, { definition }] of (await runTrials(session, new Map(again))).shapes)
       side.definition = definition
   }
 }

@@ -1,6 +1,7 @@
 import { didYouMean } from '../errors/did-you-mean'
 import { PgViewsError } from '../errors/error'
-import type { RefreshFailure, RefreshResult, ViewResult } from '../plan/reports'
+import type { ViewResult } from '../plan/results'
+import type { RefreshFailure, RefreshResult } from '../refresh/results'
 
 export interface Events {
   viewSynced: ViewResult & { readonly update: boolean; readonly force: boolean }

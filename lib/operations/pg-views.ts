@@ -4,13 +4,15 @@ import type { Class } from '../declare/options'
 import { requirePostgres } from '../declare/registry'
 import { PgViewsError, throwTogether } from '../errors/error'
 import { checkOptions, MILLISECONDS } from '../errors/option-rules'
-import type { RefreshResult, ViewResult, ViewStatus } from '../plan/reports'
+import type { ViewResult } from '../plan/results'
 import { BackgroundRefresher } from '../refresh/background'
 import type { RefreshOptions } from '../refresh/options'
+import type { RefreshResult } from '../refresh/results'
 import { afterCommit } from '../session/after-commit'
 import type { Scope } from '../session/scope'
 import { type Events, type Listener, Listeners } from './events'
 import { SYNC_RULES, type SyncOptions } from './options'
+import type { ViewStatus } from './status'
 
 type Views = ViewReference | readonly ViewReference[]
 type LockOptions = Pick<SyncOptions, 'lockTimeout'>

@@ -1,10 +1,10 @@
 import { unclaimedRecords } from '../apply/orphans'
 import { readRecords } from '../catalog/records'
+import { readViewsNamed } from '../catalog/relations'
 import { type Digests, readDigests, unchangedViews } from '../compare/fingerprint'
 import type { Sources } from '../declare/resolve-query'
 import { checkStockViews } from '../declare/stock-views'
-import type { ViewResult } from '../plan/reports'
-import { NOT_COMPARED, resultOf, UNDECLARED, UP_TO_DATE } from '../plan/results'
+import { NOT_COMPARED, resultOf, UNDECLARED, UP_TO_DATE, type ViewResult } from '../plan/results'
 import { bareNode, titleOf } from '../plan/view-node'
 import { syncLocks, takeAdvisoryLocks, tryAdvisoryLocks } from '../session/advisory-locks'
 import { warn } from '../session/log'
@@ -43,14 +43,31 @@ async function checkFingerprints(
   return { digests, results }
 }
 
-function warnOfAbsent({ declared, dataSource }: Session, { views }: Digests): void {
+function warnOfAbsent({ declared, dataSource }: Session, present: ReadonlyMap<string, unknown>): void {
   for (const view of declared.values()) {
-    if (view.source === undefined && !views.has(view.key))
+    if (view.source === undefined && !present.has(view.key))
       warn(
         dataSource,
         `${titleOf(bareNode(view, view))} is not in the database, and sync does not create it.`,
       )
   }
+}
+
+async function sync(session: Session, sources: Sources, options: SyncOptions): Promise<ViewResult[]> {
+  let { digests, results } = await checkFingerprints(session, sources, options)
+  warnOfAbsent(session, digests.views)
+  if (!results && !(await tryAdvisoryLocks(session.readPlain, syncLocks(session)))) {
+    // The sync that this one waits for may do all its work.
+    await takeAdvisoryLocks(session, syncLocks(session))
+    ;({ digests, results } = await checkFingerprints(session, sources, options))
+  }
+  return results ?? (await import('./full-sync')).syncInFull(session, sources, options, digests)
+}
+
+async function plan(session: Session, sources: Sources, options: SyncOptions): Promise<ViewResult[]> {
+  const mapped = [...session.declared.values()].filter(({ source }) => source === undefined)
+  warnOfAbsent(session, await readViewsNamed(session.readPlain, mapped))
+  return (await import('./full-sync')).planInFull(session, sources, options)
 }
 
 /** With `FORCE_REQUIRED` among the results, nothing was changed. */
@@ -61,18 +78,5 @@ export async function syncViews(
 ): Promise<ViewResult[]> {
   await checkStockViews(scope.dataSource)
   const sources = await sourcesIn(scope)
-  return withSession(scope, options, async (session) => {
-    let { digests, results } = await checkFingerprints(session, sources, options)
-    warnOfAbsent(session, digests)
-    if (mode === 'apply' && !results && !(await tryAdvisoryLocks(session.readPlain, syncLocks(session)))) {
-      // The sync that this one waits for may do all its work.
-      await takeAdvisoryLocks(session, syncLocks(session))
-      ;({ digests, results } = await checkFingerprints(session, sources, options))
-    }
-    if (mode === 'apply' && results) return results
-    const { planInFull, syncInFull } = await import('./full-sync')
-    return mode === 'plan'
-      ? planInFull(session, sources, options)
-      : syncInFull(session, sources, options, digests)
-  })
+  return withSession(scope, options, (session) => (mode === 'plan' ? plan : sync)(session, sources, options))
 }

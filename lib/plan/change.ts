@@ -1,7 +1,7 @@
 import type { Grant } from '../catalog/access'
 import type { Snapshot } from '../catalog/snapshots'
 import type { ViewComparison } from './comparison'
-import type { ViewDecision } from './decide'
+import type { ViewDecision } from './decision'
 import { type IndexPlan, planIndexes } from './indexes'
 import type { CurrentState } from './view-node'
 import { mergeOptions, type Options, parseOptions } from './view-options'
@@ -16,14 +16,6 @@ export interface ViewChange extends ViewDecision {
   readonly options: Options
   readonly tablespace: string | null
   readonly indexes: IndexPlan
-}
-
-export function isMadeAnew({ action }: ViewDecision): boolean {
-  return action === 'create' || action === 'recreate'
-}
-
-export function losesOid({ action }: ViewDecision): boolean {
-  return action === 'recreate' || action === 'drop'
 }
 
 export function touches({ action, fill, indexes }: ViewChange): boolean {

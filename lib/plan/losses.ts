@@ -3,7 +3,8 @@ import type { NameHolder } from '../catalog/names'
 import type { Snapshot } from '../catalog/snapshots'
 import { PgViewsError } from '../errors/error'
 import { byKey, named } from '../sql/name'
-import { isMadeAnew, losesOid, type ViewChange } from './change'
+import type { ViewChange } from './change'
+import { isMadeAnew, losesOid } from './decision'
 import { labelOf, nameTaken, titleOf, type ViewNode } from './view-node'
 
 export function wouldLose(

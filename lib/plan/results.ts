@@ -2,8 +2,22 @@ import type { Class } from '../declare/options'
 import { byKey, display, type Name } from '../sql/name'
 import { touches, type ViewChange } from './change'
 import { reachable } from './graph'
-import type { ViewResult } from './reports'
 import type { Step } from './step'
+
+/** What a sync or a clear did, or would do, to one view. */
+export interface ViewResult {
+  /** The class. An orphan has none. */
+  readonly view: Class | undefined
+  readonly schema: string
+  readonly name: string
+  readonly status: 'CREATED' | 'EXISTS' | 'UPDATED' | 'FORCE_REQUIRED' | 'FORCED' | 'ORPHANED' | 'DROPPED'
+  /** Whether the database is, or would be, changed for it. */
+  readonly hasChanged: boolean
+  /** Why, for people. */
+  readonly reason: string
+  /** Its statements, with those for hand-made views that change because of it. */
+  readonly sql: string[]
+}
 
 export const UP_TO_DATE = 'it is up to date'
 export const NOT_COMPARED = 'it is there, and was not compared'

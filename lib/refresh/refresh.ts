@@ -2,12 +2,12 @@ import { readConcurrency } from '../catalog/shapes'
 import { readViewsFrom } from '../catalog/views'
 import type { PlacedView, ViewReference } from '../declare/declared-view'
 import { PgViewsError, throwTogether } from '../errors/error'
-import type { RefreshFailure, RefreshResult } from '../plan/reports'
 import type { Scope } from '../session/scope'
 import { withSession } from '../session/session'
 import { byKey } from '../sql/name'
 import { type Job, jobsFor, refreshFault, selectViews } from './jobs'
 import { checkRefreshOptions, type RefreshOptions } from './options'
+import type { RefreshFailure, RefreshResult } from './results'
 import { runJob } from './run-job'
 
 export interface Observer {

@@ -8,7 +8,6 @@ import { carryFingerprints } from '../compare/fingerprint'
 import type { PlacedView } from '../declare/declared-view'
 import { PgViewsError } from '../errors/error'
 import { touches } from '../plan/change'
-import type { RefreshResult } from '../plan/reports'
 import { bareNode, type CurrentState, labelOf, standInsAmong, titleOf } from '../plan/view-node'
 import { monitorOf } from '../session/activity'
 import { refreshLocks, takeAdvisoryLocks } from '../session/advisory-locks'
@@ -20,6 +19,7 @@ import { byKey, display } from '../sql/name'
 import { loadParser } from '../sql/parser'
 import { type Job, refreshFault } from './jobs'
 import type { RefreshOptions } from './options'
+import type { RefreshResult } from './results'
 
 type Modes = Map<PlacedView, RefreshResult['mode']>
 

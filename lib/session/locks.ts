@@ -6,7 +6,7 @@ import { kindOf } from '../plan/statements'
 import { topDown } from '../plan/steps'
 import { labelOf } from '../plan/view-node'
 import { display, type Name } from '../sql/name'
-import { isLockFailure, lockFault } from './failures'
+import { isLockFailure, lockFault } from './server-errors'
 import { lockTimeoutSetting, type Session, setLocally } from './session'
 
 const FIRST_ATTEMPT_MS = 50

@@ -1,8 +1,9 @@
 import { PgViewsError } from '../errors/error'
 import type { Step } from '../plan/step'
 import { display, identifier } from '../sql/name'
-import { isStatementFault, stepFailure } from './failures'
+import { isStatementFault } from './server-errors'
 import { type Session, setLocally } from './session'
+import { stepFailure } from './step-failure'
 
 type Statement = Pick<Step, 'sql' | 'restores'> & Partial<Step>
 

@@ -9,9 +9,9 @@ import { PgViewsError } from '../errors/error'
 import { text } from '../sql/literal'
 import { byKey, identifier, type Name } from '../sql/name'
 import { type Activity, monitorOf } from './activity'
-import { cancelledError, isLockFailure, lockFault, onConnection, sessionFailure } from './failures'
 import { withSavepoint } from './savepoint'
 import { configuredSchema, lenders, type Scope } from './scope'
+import { cancelledError, isLockFailure, lockFault, onConnection, sessionFailure } from './server-errors'
 
 const DEFAULT_LOCK_TIMEOUT = 60_000
 const MAX_SETTING = 2 ** 31 - 1

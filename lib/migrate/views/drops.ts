@@ -18,7 +18,7 @@ import type { Run } from '../run'
 import { type MigrationContext, nodeOf } from '../state'
 import type { AnalyzedStatement } from '../watch/analyzer'
 import { type Dropped, droppedEntry, entryFor, intended } from './ledger'
-import { accessSteps } from './locked-views'
+import { accessSteps } from './view-steps'
 
 function isPlainDrop({ kind, columns = [] }: AnalyzedStatement): boolean {
   return kind === 'schema' && columns.every(({ change }) => change === 'drop')

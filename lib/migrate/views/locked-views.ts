@@ -2,7 +2,6 @@ import { verifyViews } from '../../apply/verify'
 import { readRevokedSince } from '../../catalog/access'
 import type { Dependent } from '../../catalog/dependents'
 import type { Relation } from '../../catalog/relations'
-import type { Column } from '../../catalog/shapes'
 import { readSnapshots, type Snapshot } from '../../catalog/snapshots'
 import { readViewsFrom } from '../../catalog/views'
 import { trialName } from '../../compare/trials'
@@ -10,54 +9,20 @@ import { type PgViewsError, throwTogether } from '../../errors/error'
 import { sourcesFirst } from '../../plan/graph'
 import { canCarry, wouldLose } from '../../plan/losses'
 import { routineSteps } from '../../plan/routines'
-import { aroundQuery, kindOf, restoreAccess } from '../../plan/statements'
+import { kindOf } from '../../plan/statements'
 import type { Step } from '../../plan/step'
-import { parseOptions } from '../../plan/view-options'
-import { sqlState } from '../../session/failures'
 import { runSteps, tryGroups } from '../../session/run-steps'
+import { sqlState } from '../../session/server-errors'
 import { identifier, type Name, named } from '../../sql/name'
 import { lockViews } from '../locks/lock-ahead'
 import { copyView, isCopy } from '../rows/row-copies'
 import { type MigrationContext, nodeOf } from '../state'
 import { entryFor, intended, type Lifted } from './ledger'
 import { attachParts } from './parts'
-import { asText, isPlaceholder, placeholderQuery } from './placeholder'
+import { asText, placeholderQuery } from './placeholder'
+import { accessSteps, defineStep, isCheckOption } from './view-steps'
 
 export const COLUMNS_DIFFER = '42P16'
-
-/** A placeholder cannot be written through, so it cannot have this option. */
-function isCheckOption(option: string): boolean {
-  return option.startsWith('check_option=')
-}
-
-/** Creates a view of this one's kind and options, by default under its name. */
-export function defineStep(
-  context: MigrationContext,
-  view: Snapshot,
-  query: string,
-  { name = view, replace, columns }: { name?: Name; replace?: boolean; columns?: readonly Column[] } = {},
-): Step {
-  const options = parseOptions(
-    view.options.filter((option) => !isPlaceholder(query) || !isCheckOption(option)),
-  )
-  const [before, after] = aroundQuery(name, {
-    ...view,
-    replace,
-    columns: columns?.map((column) => column.name),
-    options,
-  })
-  return { node: nodeOf(context, view), sql: before + query + after, restores: 'the view' }
-}
-
-/** Gives a new view the owner and the grants of `view`. */
-export function accessSteps(context: MigrationContext, view: Snapshot): Step[] {
-  const node = nodeOf(context, view)
-  return restoreAccess(`TABLE ${view.key}`, view, context.session.environment).map(({ what, sql }) => ({
-    node,
-    sql,
-    restores: what,
-  }))
-}
 
 /**
  * Some views and all above them, locked, to be given other queries. A plain view keeps its OID while its columns

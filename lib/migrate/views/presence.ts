@@ -13,8 +13,9 @@ import { type MigrationContext, nodeOf } from '../state'
 import { withExistingRoles } from './drops'
 import { type Dropped, droppedEntry, meaningOf, newEntry } from './ledger'
 import { copyRowsAbove, putBack } from './lift'
-import { accessSteps, defineStep, LockedViews } from './locked-views'
+import { LockedViews } from './locked-views'
 import { asText, placeholderQuery } from './placeholder'
+import { accessSteps, defineStep } from './view-steps'
 
 /** Brings dropped views back, each as a placeholder if it does not fit. One whose name or schema is gone stays dropped. */
 export async function bringBack(context: MigrationContext, entries: readonly Dropped[]): Promise<void> {
