@@ -10,6 +10,8 @@ export const VERSIONS = {
   typescript: ['typescript@5.9.3', '@types/node@20'],
   tsNode: ['ts-node@10.9.2', 'tsconfig-paths@4.2.0'],
   swc: ['@swc-node/register@1.12.1', '@swc/core@1.16.31'],
+  jest: ['jest@30.5.2', 'ts-jest@29.4.15', '@types/jest@30.0.0'],
+  vitest: ['vitest@4.1.12'],
   nest: ['@nestjs/common@11.2.14', '@nestjs/core@11.2.14', '@nestjs/typeorm@11.0.3', 'rxjs@7'],
 }
 

@@ -54,8 +54,9 @@ function examples() {
       found[`${file.replace(/\W/g, '-')}-${position + 1}.ts`] = asModule(clean(example))
     }
   }
-  for (const file of ['README.md', ...filesIn('docs', '.md')])
-    collect(file, /^```ts\n(.*?)^```/gms, (example) => example)
+  // tutorial.spec.ts runs the tutorial and the test file.
+  for (const file of ['README.md', ...filesIn('docs', '.md')].filter((page) => page !== 'docs/tutorial.md'))
+    collect(file, /^```ts\n(?!\/\/ views.test.ts)(.*?)^```/gms, (example) => example)
   for (const file of filesIn('lib', '.ts'))
     collect(file, /@example\n(.*?)\*\//gs, (example) => example.replace(/^ *\* ?/gm, ''))
   return found
@@ -73,6 +74,23 @@ describe('the manual', () => {
     expect(files).to.include.keys('README-md-1.ts', 'lib-operations-pg-views-ts-1.ts')
     const project = await installProject(files, [tarball(), ...peers, ...typescript, ...nest])
     expect(await project.sh('tsc')).to.equal('')
+  })
+
+  it('links only to pages and headings that exist', () => {
+    const anchorsOf = (page) =>
+      [...read(page).matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+        title
+          .toLowerCase()
+          .replace(/[^\w -]/g, '')
+          .replaceAll(' ', '-'),
+      )
+    const broken = ['README.md', ...filesIn('docs', '.md')].flatMap((page) =>
+      [...read(page).matchAll(/\]\(([\w./-]*)(?:#([\w-]+))?\)/g)].flatMap(([link, file, anchor]) => {
+        const anchors = anchorsOf(file ? path.join(page, '..', file) : page)
+        return anchor && !anchors.includes(anchor) ? `${page} ${link}` : []
+      }),
+    )
+    expect(broken).to.deep.equal([])
   })
 
   it('describes every error code', () => {
