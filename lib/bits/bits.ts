@@ -4,6 +4,15 @@ import { binaryDigits, checkCount, checkShift, invalidBits, show, toDigits } fro
 /** Binary (`'0010'`, `'0b0010'`), hexadecimal (`'0x2f'`), bytes, or `Bits`. */
 export type BitsInput = Bits | string | Uint8Array
 
+/** class-transformer copies a value by calling its constructor with nothing, and then assigning its properties. */
+const BLANK: PropertyDescriptor = {
+  configurable: true,
+  get: () => '',
+  set(this: Bits, digits: unknown) {
+    Object.freeze(Object.defineProperty(this, 'digits', { value: binaryDigits(digits), enumerable: true }))
+  },
+}
+
 /**
  * An immutable bit string with a width. Bit 0 is the leftmost, and every operation gives what
  * PostgreSQL gives.
@@ -14,7 +23,11 @@ export type BitsInput = Bits | string | Uint8Array
 export class Bits {
   // It keeps the digits as PostgreSQL sends them, so loading a row converts nothing; arithmetic goes
   // through bigint. They are an ordinary property, so that deep equality sees them.
-  private constructor(private readonly digits: string) {
+  private readonly digits!: string
+
+  private constructor(digits?: string) {
+    if (digits === undefined) return Object.defineProperty(this, 'digits', BLANK)
+    this.digits = digits
     Object.freeze(this)
   }
 

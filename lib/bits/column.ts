@@ -1,6 +1,7 @@
 import { Column, type ColumnOptions, type EntitySchemaColumnOptions } from 'typeorm'
 import type { BitsInput } from './bits'
 import { invalidBits, MAX_LENGTH, show } from './digits'
+import { serializeAsDigits } from './serializing'
 import { digitsFor, transformerFor } from './transformer'
 
 export interface BitStringColumnOptions extends Omit<ColumnOptions, 'type' | 'length' | 'default' | 'array'> {
@@ -54,7 +55,11 @@ function columnOptions(options: BitStringColumnOptions, name: string | undefined
  * class Filter { @BitStringColumn({ length: 8 }) bitmap!: Bits }
  */
 export function BitStringColumn(options: BitStringColumnOptions = {}): PropertyDecorator {
-  return (prototype, property) => Column(columnOptions(options, String(property)))(prototype, property)
+  return (prototype, property) => {
+    Column(columnOptions(options, String(property)))(prototype, property)
+    // With a transformer of the user's, the property may hold anything.
+    if (!options.transformer) serializeAsDigits(prototype, String(property))
+  }
 }
 
 /** What `@BitStringColumn` declares, as a column of an `EntitySchema`. */

@@ -2,6 +2,7 @@ import { FindOperator, type ValueTransformer } from 'typeorm'
 import { PgViewsError } from '../errors/error'
 import { Bits, type BitsInput } from './bits'
 import { invalidBits } from './digits'
+import { registerBits } from './serializing'
 
 export interface BitColumn {
   readonly name?: string
@@ -43,8 +44,10 @@ export function transformerFor(column: BitColumn): ValueTransformer {
       value.transformValue(transformer)
       return value
     },
-    from: (value: BitsInput | null | undefined) =>
-      value === null || value === undefined ? value : Bits.from(value),
+    from(value: BitsInput | null | undefined): unknown {
+      registerBits()
+      return value === null || value === undefined ? value : Bits.from(value)
+    },
   }
   return transformer
 }

@@ -6,6 +6,7 @@ import type { MetadataArgsStorage } from 'typeorm/metadata-args/MetadataArgsStor
 import type { RelationMetadataArgs } from 'typeorm/metadata-args/RelationMetadataArgs'
 import { MetadataUtils } from 'typeorm/metadata-builder/MetadataUtils'
 import type { Class } from '../declare/options'
+import { optionsOf } from '../declare/registry'
 
 /** A column or a relation as its decorator gave it, with the embedded objects that lead to it. */
 export interface Field {
@@ -14,6 +15,10 @@ export interface Field {
   readonly column?: ColumnMetadataArgs
   readonly relation?: RelationMetadataArgs
   readonly joinColumns?: readonly JoinColumnMetadataArgs[]
+  /** It is a key whose value the database gives. */
+  readonly isGeneratedKey?: boolean
+  /** It is the bare foreign key of the relation at this path, which could not be copied. */
+  readonly standsFor?: string
 }
 
 const DEFAULT_TYPES: Record<string, ColumnType> = {
@@ -27,6 +32,25 @@ export function pathOf(embeds: Field['embeds'], propertyName: string): string {
   return [...embeds.map((embed) => embed.propertyName), propertyName].join('.')
 }
 
+/** The property that a path begins with. */
+export function rootOf(path: string): string {
+  return path.split('.')[0]!
+}
+
+/** Of two decorators on one property TypeORM heeds the first. On a view, `@PrimaryColumn` and `@ViewColumn` add up. */
+function columnsOf(storage: MetadataArgsStorage, tree: ColumnMetadataArgs['target'][]): ColumnMetadataArgs[] {
+  const columns = storage.filterColumns(tree)
+  if (!optionsOf(tree[0])) return columns
+  const all = storage.columns.filter(({ target }) => tree.includes(target))
+  return columns.map((first) => {
+    const both = all.filter(
+      ({ target, propertyName }) => target === first.target && propertyName === first.propertyName,
+    )
+    if (both.length < 2 || !both.some(({ options }) => options.primary)) return first
+    return { ...first, options: Object.assign({}, ...both.reverse().map(({ options }) => options)) }
+  })
+}
+
 /** What a class and its ancestors declare. */
 export function declaredFields(
   storage: MetadataArgsStorage,
@@ -34,13 +58,14 @@ export function declaredFields(
   embeds: Field['embeds'] = [],
 ): Field[] {
   const tree = typeof target === 'string' ? [target] : MetadataUtils.getInheritanceTree(target)
-  const columns = storage.filterColumns(tree).map((args) => {
-    const uuid = storage.findGenerated(args.target, args.propertyName)?.strategy === 'uuid'
-    const type = uuid ? 'uuid' : (args.options.type ?? DEFAULT_TYPES[args.mode])
+  const columns = columnsOf(storage, tree).map((args) => {
+    const generated = storage.findGenerated(args.target, args.propertyName)
+    const type = generated?.strategy === 'uuid' ? 'uuid' : (args.options.type ?? DEFAULT_TYPES[args.mode])
     return {
       path: pathOf(embeds, args.propertyName),
       embeds,
       column: { ...args, options: { ...args.options, type } },
+      isGeneratedKey: args.options.primary && (generated ?? args.options.default) !== undefined,
     }
   })
   const relations = storage.filterRelations(tree).map((relation) => ({
@@ -53,6 +78,18 @@ export function declaredFields(
     .filterEmbeddeds(tree)
     .flatMap((embed) => declaredFields(storage, embed.type() as Class | string, [...embeds, embed]))
   return [...columns, ...relations, ...embedded]
+}
+
+/** The properties that an entity's own row holds. Unlike `declaredFields`, it needs no embedded class to be loaded. */
+export function storedProperties(storage: MetadataArgsStorage, target: Class): string[] {
+  const flat: MetadataArgsStorage = Object.create(storage, { embeddeds: { value: [] } })
+  const embedded = storage.filterEmbeddeds(MetadataUtils.getInheritanceTree(target))
+  return [
+    ...declaredFields(flat, target)
+      .filter(isStored)
+      .map(({ path }) => path),
+    ...embedded.map(({ propertyName }) => propertyName),
+  ]
 }
 
 /** Whether the entity's own row holds the field. */

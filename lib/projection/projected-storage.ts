@@ -1,6 +1,7 @@
 import type { ColumnOptions } from 'typeorm'
 import type { MetadataArgsStorage } from 'typeorm/metadata-args/MetadataArgsStorage'
 import type { Class } from '../declare/options'
+import { optionsOf } from '../declare/registry'
 import { type Field, isKey, pathOf } from './fields'
 import type { ViewFields } from './projector'
 
@@ -27,6 +28,7 @@ function standInFor(embedded: Target): Target {
 }
 
 function addFields(storage: MetadataArgsStorage, view: Class, fields: readonly Field[]): void {
+  const { readOnly, materialized } = optionsOf(view)!
   const holders = new Map<string, Target>()
   const holderOf = (embeds: Field['embeds']): Target => {
     const embed = embeds.at(-1)
@@ -40,10 +42,12 @@ function addFields(storage: MetadataArgsStorage, view: Class, fields: readonly F
     return holders.get(path)!
   }
 
-  for (const { embeds, column, relation, joinColumns = [] } of fields) {
+  for (const { embeds, column, relation, joinColumns = [], isGeneratedKey } of fields) {
     const target = holderOf(embeds)
     if (column) {
       const kept = Object.entries(column.options).filter(([option]) => !NOT_COPIED.includes(option))
+      // TypeORM reads back a column that has a default. Were it marked as generated, a key that is given would be ignored.
+      if (isGeneratedKey && !readOnly && !materialized) kept.push(['default', () => 'DEFAULT'])
       const mode = column.mode === 'deleteDate' ? column.mode : 'regular'
       storage.columns.push({ ...column, target, mode, options: Object.fromEntries(kept) as ColumnOptions })
     } else {

@@ -5,6 +5,13 @@ import type { Class } from '../declare/options'
 export interface Projected {
   readonly source: unknown
   readonly path?: string
+  /** What `Projection()` got in place of a list of properties. It is checked when a data source initializes. */
+  readonly options?: ProjectionOptions
+}
+
+export interface ProjectionOptions<Key extends string = string> {
+  /** The properties to leave out. All other columns are copied. */
+  readonly omit: readonly Key[]
 }
 
 type Data<Entity> = {
@@ -31,10 +38,19 @@ export function Projection<Entity, Key extends keyof Entity & string>(
   entity: Class<Entity> | EntitySchema<Entity>,
   properties: readonly Key[],
 ): Base<Entity, Pick<Entity, Key>>
-export function Projection(source: unknown, properties?: readonly string[]): unknown {
+/** A base class with all columns of the entity but these. */
+export function Projection<Entity, Key extends keyof Entity & string>(
+  entity: Class<Entity> | EntitySchema<Entity>,
+  options: ProjectionOptions<Key>,
+): Base<Entity, Omit<Data<Entity>, Key>>
+export function Projection(source: unknown, choice?: readonly string[] | ProjectionOptions): unknown {
   const active = typeof source === 'function' && source.prototype instanceof BaseEntity
   const base = active ? class ProjectionBase extends BaseEntity {} : class ProjectionBase {}
-  bases.set(base, properties ? [properties].flat().map((path) => ({ source, path })) : [{ source }])
+  const isList = Array.isArray(choice) || typeof choice === 'string'
+  const entries = isList
+    ? [choice as string[]].flat().map((path) => ({ source, path }))
+    : [{ source, options: (choice ?? undefined) as ProjectionOptions | undefined }]
+  bases.set(base, entries)
   return base
 }
 

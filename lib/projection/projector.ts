@@ -4,17 +4,41 @@ import { type EntityInfo, type EntityLookup, listOf, type Report } from '../decl
 import type { Class } from '../declare/options'
 import { optionsOf } from '../declare/registry'
 import { didYouMean } from '../errors/did-you-mean'
-import { asKey, databaseName, declaredFields, type Field, foreignKeyColumns, isKey, isStored } from './fields'
-import { inheritedProjection, parseProjected, type Projected } from './projection'
+import { optionFaults } from '../errors/option-rules'
+import {
+  asKey,
+  databaseName,
+  declaredFields,
+  type Field,
+  foreignKeyColumns,
+  isKey,
+  isStored,
+  rootOf,
+} from './fields'
+import { inheritedProjection, parseProjected, type Projected, type ProjectionOptions } from './projection'
 
 export interface ViewFields {
   readonly own: readonly Field[]
   readonly copied: readonly Field[]
+  /** Each field that the view projects, with its source, even where the view declares that property itself. */
+  readonly origins: readonly (readonly [EntityInfo, Field])[]
+}
+
+const OPTION_RULES = {
+  omit: {
+    expected: 'a list of properties',
+    accepts: (value: unknown) => Array.isArray(value) && value.every((path) => typeof path === 'string'),
+  },
+}
+
+function isWithin(path: string, wanted: string): boolean {
+  return `${path}.`.startsWith(`${wanted}.`)
 }
 
 /** Works out which fields each view copies. It reads decorator arguments and changes none. */
 export class Projector {
-  private readonly done = new Map<unknown, ViewFields>()
+  /** Each view comes after those that it projects from. */
+  readonly done = new Map<Class, ViewFields>()
   private readonly underway = new Set<unknown>()
 
   constructor(
@@ -31,7 +55,7 @@ export class Projector {
         problem: 'Its projection leads back to itself.',
         nextStep: 'Project from the table.',
       })
-      return { own, copied: [] }
+      return { own, copied: [], origins: [] }
     }
     this.underway.add(view)
     const fields = this.combine(view, own)
@@ -47,19 +71,21 @@ export class Projector {
       `column ${databaseName(field, this.naming) ?? field.path}`,
     ]
     const taken = new Set(own.flatMap(names))
-    const roots = new Set(own.map(({ path }) => path.split('.')[0]))
+    const roots = new Set(own.map(({ path }) => rootOf(path)))
     const offeredBy = new Map<string, EntityInfo>()
     const copied = new Map<string, Field>()
-    const projected = new Set<string>()
+    const origins: [EntityInfo, Field][] = []
     let first: EntityInfo | undefined
 
-    for (const { source: reference, path } of this.entriesOf(view, report)) {
+    for (const { source: reference, path, options } of this.entriesOf(view, report)) {
       const source = this.lookup.find(reference, 'projection', report)
       if (!source) continue
       first ??= source
-      for (const field of this.select(source, path, report)) {
-        if (source === first) projected.add(field.path)
-        if (roots.has(field.path.split('.')[0]) || names(field).some((name) => taken.has(name))) continue
+      for (const field of options
+        ? this.selectAllBut(source, options, report)
+        : this.select(source, path, report)) {
+        origins.push([source, field])
+        if (roots.has(rootOf(field.path)) || names(field).some((name) => taken.has(name))) continue
         const rival = names(field)
           .map((name) => offeredBy.get(name) ?? source)
           .find((other) => other !== source)
@@ -76,11 +102,13 @@ export class Projector {
     }
 
     const key = first && !own.some(isKey) ? this.fieldsOf(first).filter(isKey) : []
+    const projected = new Set(origins.flatMap(([source, { path }]) => (source === first ? path : [])))
     const keyNames = new Set(key.every(({ path }) => projected.has(path)) ? key.flatMap(names) : [])
     const inKey = (field: Field): boolean => names(field).some((name) => keyNames.has(name))
     return {
       own: own.map((field) => (inKey(field) ? asKey(field, true) : field)),
       copied: [...copied.values()].map((field) => asKey(field, inKey(field))),
+      origins,
     }
   }
 
@@ -101,9 +129,7 @@ export class Projector {
     const fields = this.fieldsOf(source)
     const chosen = fields.filter(
       ({ path, relation }) =>
-        wanted === undefined ||
-        `${path}.`.startsWith(`${wanted}.`) ||
-        (relation && wanted.startsWith(`${path}.`)),
+        wanted === undefined || isWithin(path, wanted) || (relation && wanted.startsWith(`${path}.`)),
     )
     if (chosen.length > 0 || wanted === undefined)
       return chosen.flatMap((field) => this.copyOf(field, chosen))
@@ -120,12 +146,35 @@ export class Projector {
     return foreignKey
   }
 
+  /** A mistake here would show a column that was to be hidden, so none passes. */
+  private selectAllBut(source: EntityInfo, options: ProjectionOptions, report: Report): Field[] {
+    const faults = optionFaults(options, OPTION_RULES)
+    faults.forEach(report)
+    const omit = faults.length > 0 ? [] : (options.omit ?? [])
+    const { target, storage, name } = source
+    const stored = this.fieldsOf(source)
+    const paths = [...new Set([...stored, ...declaredFields(storage, target)].map(({ path }) => path))]
+    for (const column of omit) {
+      if (
+        paths.some((path) => isWithin(path, column)) ||
+        (typeof target === 'function' && column in target.prototype)
+      )
+        continue
+      const nextStep = didYouMean(column, paths, `Its properties are ${paths.join(', ')}.`)
+      report({ column, problem: `${name} has no column "${column}" to omit.`, nextStep })
+    }
+    const chosen = stored.filter(({ path }) => !omit.some((omitted) => isWithin(path, omitted)))
+    return chosen.flatMap((field) => this.copyOf(field, stored))
+  }
+
   /** A relation cannot reach an entity that TypeORM builds apart, so then its bare foreign key is copied. */
   private copyOf(field: Field, siblings: readonly Field[]): Field[] {
     const related = field.relation && this.relatedTo(field.relation)
     if (!field.relation || (related && this.lookup.isBuiltWithViews(related))) return [field]
     const mapped = siblings.map((sibling) => databaseName(sibling, this.naming))
-    return this.foreignKey(field).filter((column) => !mapped.includes(databaseName(column, this.naming)))
+    return this.foreignKey(field)
+      .filter((column) => !mapped.includes(databaseName(column, this.naming)))
+      .map((column) => ({ ...column, standsFor: field.path }))
   }
 
   private relatedTo({ type }: NonNullable<Field['relation']>): EntityInfo | undefined {

@@ -7,6 +7,7 @@ import type { Class } from '../declare/options'
 import { optionsOf, requirePostgres, setDeclaredViews } from '../declare/registry'
 import { didYouMean } from '../errors/did-you-mean'
 import { PgViewsError, throwTogether } from '../errors/error'
+import { copyAllDecorations } from '../projection/decorations'
 import { projectedStorage } from '../projection/projected-storage'
 import { Projector, type ViewFields } from '../projection/projector'
 import { warn } from '../session/log'
@@ -48,6 +49,21 @@ function detachViews(metadatas: readonly EntityMetadata[]): void {
     for (const relation of metadata.relations) {
       if (optionsOf(relation.inverseEntityMetadata.target)) relation.isNullable = true
     }
+  }
+}
+
+function warnOfKeyless(dataSource: DataSource, metadatas: readonly EntityMetadata[]): void {
+  const related = metadatas.flatMap(({ relations }) =>
+    relations.flatMap((relation) => [relation.entityMetadata, relation.inverseEntityMetadata]),
+  )
+  for (const { target, name, primaryColumns } of new Set(related)) {
+    if (!optionsOf(target) || primaryColumns.length > 0) continue
+    const cure =
+      'Give it one, as in @PrimaryColumn() id!: number. If the data has none, select row_number() OVER () AS id.'
+    warn(
+      dataSource,
+      `${name} is in a relation and has no key, so TypeORM can fail to load it or merge its rows. ${cure}`,
+    )
   }
 }
 
@@ -99,6 +115,8 @@ export function buildWithViews(
       dataSource,
       `${unserved.target.name} has refreshOn, which does nothing without PgViewsSubscriber in subscribers.`,
     )
+  warnOfKeyless(dataSource, metadatas)
+  copyAllDecorations(projector.done)
   detachViews(metadatas)
   setDeclaredViews(dataSource, views)
   return metadatas

@@ -14,9 +14,11 @@ import type { MetadataArgsStorage } from 'typeorm/metadata-args/MetadataArgsStor
 import { EntityMetadataBuilder } from 'typeorm/metadata-builder/EntityMetadataBuilder'
 import { SoftDeleteQueryBuilder } from 'typeorm/query-builder/SoftDeleteQueryBuilder'
 import { RdbmsSchemaBuilder } from 'typeorm/schema-builder/RdbmsSchemaBuilder'
+import type { Class } from '../declare/options'
 import { declaredViews, optionsOf } from '../declare/registry'
 import { PgViewsError } from '../errors/error'
 import { backgroundOf } from '../operations/pg-views'
+import { schemaRefusal } from './decorators'
 import type { Job } from './guarded-run'
 import { migrationOptionsOf, ownSubscribers } from './subscriber'
 
@@ -112,15 +114,20 @@ function refuseWrite(metadata: EntityMetadata | undefined): PgViewsError | undef
 
 export function installHooks(): void {
   wrap(EntityMetadataBuilder.prototype, 'build', (builder, proceed, classes) => {
-    if (!classes?.some(optionsOf)) return proceed(classes)
-    // eslint-disable-next-line @typescript-eslint/no-require-imports -- loaded on first use, and build() is synchronous
-    const { buildWithViews } = require('./build-metadata') as typeof import('./build-metadata')
     // TypeORM 0.3 calls the data source `connection`.
     const state = builder as unknown as {
       dataSource?: DataSource
       connection: DataSource
       metadataArgsStorage: MetadataArgsStorage
     }
+    // With no classes, it builds the entity schemas.
+    const [schemaTarget] = classes
+      ? []
+      : state.metadataArgsStorage.tables.map(({ target }) => target as Class).filter(optionsOf)
+    if (schemaTarget) throw schemaRefusal(schemaTarget.name)
+    if (!classes?.some(optionsOf)) return proceed(classes)
+    // eslint-disable-next-line @typescript-eslint/no-require-imports -- loaded on first use, and build() is synchronous
+    const { buildWithViews } = require('./build-metadata') as typeof import('./build-metadata')
     return buildWithViews(
       state.dataSource ?? state.connection,
       state.metadataArgsStorage,

@@ -1,9 +1,21 @@
-import { ViewEntity } from 'typeorm'
-import type { Class, PgViewOptions } from './options'
-import { setOptions } from './registry'
+import { type EntitySchema, ViewEntity } from 'typeorm'
+import type { Class, PgViewOptions } from '../declare/options'
+import { setOptions } from '../declare/registry'
+import { PgViewsError } from '../errors/error'
+import { copyKnownDecorations } from '../projection/decorations'
 
 type MaterializedOptions = Omit<PgViewOptions, 'materialized'>
 type Decorator = (target: Class) => void
+
+/** @internal */
+export function schemaRefusal(view: string): PgViewsError {
+  return new PgViewsError('INVALID_DECLARATION', {
+    view,
+    problem: `${view}: PgView works on a class, and not on an EntitySchema or its target.`,
+    nextStep:
+      'List the class itself in entities. It can take the columns of a schema through the projection option.',
+  })
+}
 
 /** Bad options wait until a data source initializes, so that all of them are reported together. */
 function register(
@@ -15,7 +27,10 @@ function register(
   const given = (value: unknown): string | undefined => (typeof value === 'string' ? value : undefined)
   const dot = given(options.name)?.indexOf('.') ?? -1
   return (target) => {
+    if (typeof target !== 'function')
+      throw schemaRefusal((target as EntitySchema | undefined)?.options?.name ?? String(target))
     setOptions(target, options)
+    copyKnownDecorations(target)
     ViewEntity({
       name: given(options.name)?.slice(dot + 1),
       schema: dot > 0 ? options.name!.slice(0, dot) : given(options.schema),
