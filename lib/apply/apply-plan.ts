@@ -12,7 +12,7 @@ import { display } from '../sql/name'
 import { dropUnusedFeeds } from './feeds'
 import type { Plan } from './prepare-plan'
 import { type RecordUpdate, serverTime, writeRecords } from './records'
-import { verifyViews } from './verify'
+import { verifyGrants, verifyViews } from './verify'
 
 const MAX_PLANS = 3
 
@@ -63,6 +63,8 @@ async function carryOut(session: Session, plan: Plan, also: readonly RecordUpdat
       await verifyViews(session, new Map(again.map(({ node, previous }) => [node, previous!])))
     })
   })
+  await runSteps(session, plan.grants)
+  await verifyGrants(session, [...new Set(plan.grants.map(({ node }) => node.declared!))])
   if (plan.changes.some(({ key }) => plan.current.records.get(key)?.down?.standIn))
     await dropUnusedFeeds(session)
   for (const { node, previous, fill, reason } of plan.changes.filter(isMadeAnew)) {

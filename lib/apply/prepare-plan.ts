@@ -4,10 +4,12 @@ import { readRecords } from '../catalog/records'
 import { readSnapshots, type Snapshot } from '../catalog/snapshots'
 import { readViewsFrom } from '../catalog/views'
 import { compareViews, functionCallers } from '../compare/compare-views'
+import { compareGrants } from '../compare/grants'
 import { trialName } from '../compare/trials'
 import { throwTogether } from '../errors/error'
 import { changeFor, type ViewChange } from '../plan/change'
 import { decide } from '../plan/decide'
+import { planGrants } from '../plan/grants'
 import { lossesIn, unseenIn } from '../plan/losses'
 import type { Step } from '../plan/step'
 import { type Steps, stepsFor, trialStepsFor } from '../plan/steps'
@@ -32,6 +34,8 @@ export interface Plan extends Steps {
   readonly changes: readonly ViewChange[]
   /** The views that the swap replaces or drops, as the plan found them. */
   readonly snapshots: ReadonlyMap<string, Snapshot>
+  /** They follow the swap, which gives each view the grants that it had. */
+  readonly grants: readonly Step[]
   /** It needs `force` and has none, so it has no steps. */
   readonly blocked: boolean
   /** Its new views and schemas exist already: their trials were kept, to spare creating them twice. */
@@ -102,13 +106,17 @@ async function makePlan(session: Session, current: CurrentState, request: PlanRe
   await runQuickSteps(session, schemas)
   const { levels, resolve, nameHolders } = await collectViews(session, current, request)
   const nodes = levels.flat()
+  const granting = new Set(
+    request.withGrants ? nodes.flatMap(({ query, declared }) => (query ? declared! : [])) : [],
+  )
+  const { access, faults: grantFaults } = await compareGrants(session, [...granting])
 
   const { comparisons, faults, isReal } = await session.withRollback(
     () => compareViews(session, levels, resolve, request),
     (compared) => compared.isReal,
   )
   // The user's own mistakes come first, then the need for force, and only then what force would cost.
-  throwTogether(faults.filter(({ code }) => code !== 'WOULD_LOSE_OBJECT'))
+  throwTogether([...grantFaults, ...faults.filter(({ code }) => code !== 'WOULD_LOSE_OBJECT')])
 
   const callers = await functionCallers(
     session,
@@ -120,11 +128,14 @@ async function makePlan(session: Session, current: CurrentState, request: PlanRe
 
   const touched = decisions.flatMap(({ action, node }) => (action !== 'keep' && node.live) || [])
   const snapshots = await readSnapshots(read, touched)
-  const changes = decisions.map((decision) =>
-    changeFor(decision, comparisons.get(decision.key), snapshots.get(decision.key), current),
-  )
+  const changes = decisions.map((decision) => {
+    const { key, node } = decision
+    const change = changeFor(decision, comparisons.get(key), snapshots.get(key), current)
+    if (!granting.has(node.declared!)) return change
+    return { ...change, grants: planGrants(node, change.previous ?? access.get(key), environment) }
+  })
   const plan = { current, request, changes, snapshots, blocked, created: isReal }
-  if (blocked) return { ...plan, build: [], locks: [], swap: [] }
+  if (blocked) return { ...plan, build: [], locks: [], swap: [], grants: [] }
 
   throwTogether([
     ...faults,
@@ -137,7 +148,10 @@ async function makePlan(session: Session, current: CurrentState, request: PlanRe
     request.unfilled ? changes.map((change) => ({ ...change, fill: false })) : changes,
     context,
   )
-  return { ...plan, ...steps, build: [...schemas, ...steps.build] }
+  const grants = changes.flatMap(({ node, grants: { statements } }) =>
+    statements.map((sql) => ({ node, sql })),
+  )
+  return { ...plan, ...steps, grants, build: [...schemas, ...steps.build] }
 }
 
 /** Works out what a request takes, and whether it can be done. It leaves nothing behind, unless the plan says `created`. */

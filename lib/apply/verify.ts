@@ -2,10 +2,12 @@ import { isDeepStrictEqual } from 'node:util'
 import { type Access, readInvariants, type ViewInvariants } from '../catalog/access'
 import { readFunctionAccess } from '../catalog/dependents'
 import type { Snapshot } from '../catalog/snapshots'
-import { type PgViewsError, throwTogether } from '../errors/error'
+import { compareGrants } from '../compare/grants'
+import type { PlacedView } from '../declare/declared-view'
+import { PgViewsError, throwTogether } from '../errors/error'
 import { wouldLose } from '../plan/losses'
 import { restoreAccess, type Securable } from '../plan/statements'
-import type { ViewNode } from '../plan/view-node'
+import { bareNode, titleOf, type ViewNode } from '../plan/view-node'
 import { runSteps } from '../session/run-steps'
 import type { Session } from '../session/session'
 
@@ -90,6 +92,21 @@ export async function verifyViews(session: Session, before: ReadonlyMap<ViewNode
   throwTogether(
     (await findUnmet()).map(([{ node, what }]) =>
       wouldLose(node, `the exact owner and grants of ${what}`, why),
+    ),
+  )
+}
+
+/** PostgreSQL only warns of a GRANT or a REVOKE that has no effect. */
+export async function verifyGrants(session: Session, views: readonly PlacedView[]): Promise<void> {
+  const { differing } = await compareGrants(session, views)
+  throwTogether(
+    differing.map(
+      (view) =>
+        new PgViewsError('PERMISSION_DENIED', {
+          view: view.target.name,
+          problem: `${titleOf(bareNode(view, view))} did not get exactly its declared grants.`,
+          nextStep: 'Check for an event trigger that changes them, and sync as its owner.',
+        }),
     ),
   )
 }

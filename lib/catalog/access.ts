@@ -41,9 +41,20 @@ const GRANTS = `
 const USED = `pg_depend d WHERE d.classid = 'pg_rewrite'::regclass
   AND d.objid = (SELECT oid FROM pg_rewrite WHERE ev_class = c.oid AND rulename = '_RETURN')`
 
+const ACCESS = `${keyOfOid('c.oid')} AS key, pg_get_userbyid(c.relowner) AS owner,
+  c.relacl IS NOT NULL AS "hasAcl", ${jsonList(GRANTS)} AS grants`
+
+/** By key, for those of these relations that exist. It takes no lock on them. */
+export async function readAccess(read: Reader, views: readonly Name[]): Promise<Map<string, Access>> {
+  return byKey(
+    await read<Access & { key: string }>(
+      `SELECT ${ACCESS} FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid)`,
+    ),
+  )
+}
+
 /** SQL for the columns of `ViewInvariants`, given the view `c`. */
-export const INVARIANTS = `${keyOfOid('c.oid')} AS key, pg_get_userbyid(c.relowner) AS owner,
-  c.relacl IS NOT NULL AS "hasAcl", ${jsonList(GRANTS)} AS grants,
+export const INVARIANTS = `${ACCESS},
   ARRAY(
     SELECT DISTINCT d.refobjid::regoperator::text FROM ${USED} AND d.refclassid = 'pg_operator'::regclass
       AND d.refobjid::regoperator::text LIKE '%.=(%' ORDER BY 1

@@ -3,6 +3,7 @@ import type { Reader } from './reader'
 export interface Environment {
   readonly pid: number
   readonly version: number
+  readonly user: string
   readonly currentSchema: string | null
   readonly deadlockTimeout: number
   /** The connection's own `lock_timeout` in milliseconds; 0 is none. */
@@ -32,7 +33,7 @@ export async function readEnvironment(read: Reader): Promise<Environment> {
   const [environment] = await read<Environment>(`
     SELECT pg_backend_pid() AS pid,
       current_setting('server_version_num')::int AS version,
-      current_schema() AS "currentSchema",
+      current_user AS user, current_schema() AS "currentSchema",
       extract(epoch FROM current_setting('deadlock_timeout')::interval) * 1000 AS "deadlockTimeout",
       extract(epoch FROM current_setting('lock_timeout')::interval) * 1000 AS "lockTimeout",
       current_setting('transaction_isolation') NOT LIKE 'read %' AS "keepsSnapshot",

@@ -11,6 +11,7 @@ export interface NameHolder extends Name {
   readonly description: string
   /** For an index, the key of what it indexes. */
   readonly indexOf: string | null
+  readonly indexDefinition: string | null
 }
 
 /** What has one of these names, in any schema. */
@@ -20,7 +21,8 @@ export function readNameHolders(read: Reader, names: Iterable<string>): Promise<
     SELECT n.nspname AS schema, o.name, ${keyOf('n.nspname', 'o.name')} AS key, o."isView",
       o.class = 'pg_type'::regclass AS "isType",
       pg_describe_object(o.class, o.oid, 0) AS description,
-      (SELECT ${keyOfOid('indrelid')} FROM pg_index WHERE indexrelid = o.oid) AS "indexOf"
+      (SELECT ${keyOfOid('indrelid')} FROM pg_index WHERE indexrelid = o.oid) AS "indexOf",
+      (SELECT pg_get_indexdef(indexrelid) FROM pg_index WHERE indexrelid = o.oid) AS "indexDefinition"
     FROM (
       SELECT tableoid, oid, relname, relnamespace, relkind IN ('v', 'm') FROM pg_class WHERE relname = ANY (${list})
       UNION ALL

@@ -10,16 +10,17 @@ const MAX_READS = 10
 const UNDO = 'ROLLBACK TO pgviews_read; RELEASE pgviews_read'
 const INTERNAL_ERROR = 'XX000'
 
-/** Under these, what PostgreSQL prints means the same in any session that reads it back. */
-const PRINTING = Object.entries({
-  search_path: '',
-  extra_float_digits: '3',
-  DateStyle: 'ISO',
-  IntervalStyle: 'postgres',
-  jit: 'off',
-})
-  .map(([name, value]) => `pg_catalog.set_config('${name}', '${value}', true)`)
-  .join(', ')
+/** Under these, the values that PostgreSQL prints mean the same in any session that reads them back. */
+const EXACT_VALUES = { extra_float_digits: '3', DateStyle: 'ISO', IntervalStyle: 'postgres', jit: 'off' }
+
+function setting(settings: Readonly<Record<string, string>>): string {
+  return Object.entries(settings)
+    .map(([name, value]) => `pg_catalog.set_config('${name}', '${value}', true)`)
+    .join(', ')
+}
+
+/** And so do the names. */
+const PRINTING = setting({ search_path: '', ...EXACT_VALUES })
 
 /** Rows travel as JSON text, so that an application's own type parsers have no say. */
 function asJson(query: string): string {
@@ -48,10 +49,13 @@ export function quickReader(client: Client): Reader {
  */
 export function catalogReader(
   client: Client,
-  statementFor: (query: string) => string | Promise<string> = asJson,
+  {
+    statementFor = asJson,
+    printing = PRINTING,
+  }: { statementFor?: (query: string) => string | Promise<string>; printing?: string } = {},
 ): Reader {
   return async <Row>(query: string, isTorn?: (row: Row) => boolean) => {
-    const text = `SAVEPOINT pgviews_read; SELECT ${PRINTING}; ${await statementFor(query)}; ${UNDO}`
+    const text = `SAVEPOINT pgviews_read; SELECT ${printing}; ${await statementFor(query)}; ${UNDO}`
     for (let reads = 1; reads <= MAX_READS; reads++) {
       try {
         const results = (await client.query({ text })) as unknown as QueryResult[]
@@ -67,6 +71,11 @@ export function catalogReader(
       nextStep: 'Try again, in a new transaction.',
     })
   }
+}
+
+/** A catalog reader that leaves the search path as it is, so that names are printed as a person would write them. */
+export function unqualifiedReader(client: Client): Reader {
+  return catalogReader(client, { printing: setting(EXACT_VALUES) })
 }
 
 /**
@@ -86,7 +95,7 @@ export async function withPreparedReads<T>(client: Client, work: (read: Reader) 
     return `EXECUTE ${names.get(query)}`
   }
   try {
-    return await work(catalogReader(client, prepare))
+    return await work(catalogReader(client, { statementFor: prepare }))
   } finally {
     // They would outlive the transaction. This fails only where that has failed already.
     const text = [...names.values()].map((name) => `DEALLOCATE ${name}`).join('; ')

@@ -1,14 +1,25 @@
+import path from 'node:path'
+import type { DataSource } from 'typeorm'
 import type { SyncOptions } from '../operations/options'
 import type { PgViews } from '../operations/pg-views'
 import type { ViewResult } from '../plan/results'
 import type { RefreshOptions } from '../refresh/options'
 import type { RefreshResult } from '../refresh/results'
-import { formatGraph, formatRefreshes, formatResults, formatStatuses, toJson } from './format'
+import {
+  formatCounts,
+  formatGenerated,
+  formatGraph,
+  formatRefreshes,
+  formatResults,
+  formatStatuses,
+  toJson,
+} from './format'
 
 export interface Flags extends SyncOptions, RefreshOptions {
   readonly dataSource?: string
   readonly json?: boolean
   readonly dryRun?: boolean
+  readonly out?: string
 }
 
 interface Outcome {
@@ -16,25 +27,41 @@ interface Outcome {
   readonly text: string
   /** Why the exit code is 1. */
   readonly failure?: string
+  /** The last line. */
+  readonly summary?: string
 }
 
-type Action = (views: PgViews, names: string[] | undefined, flags: Flags) => Promise<Outcome>
+type Action = (
+  views: PgViews,
+  names: string[] | undefined,
+  flags: Flags,
+  dataSource: DataSource,
+) => Promise<Outcome>
 
 const needsForce = ({ status }: ViewResult): boolean => status === 'FORCE_REQUIRED'
 
+/** What an operation would do, for a command that changes nothing. */
+function preview(results: readonly ViewResult[], { withSql }: { withSql: boolean }): Outcome {
+  return {
+    results,
+    text: formatResults(results, { withSql, withDiff: true }),
+    summary: formatCounts(results),
+  }
+}
+
 const ACTIONS = {
   async sync(views, _names, { force, update, rebuild, prune, lockTimeout, dryRun }) {
-    const results = await views[dryRun ? 'plan' : 'sync']({ force, update, rebuild, prune, lockTimeout })
+    const options = { force, update, rebuild, prune, lockTimeout }
+    if (!dryRun) return views.sync(options).then((results) => ({ results, text: formatResults(results) }))
+    const results = await views.plan(options)
     const failure = results.some(needsForce) ? 'The sync would stop. Add --force to see the SQL.' : undefined
-    return { results, text: formatResults(results, dryRun), failure }
+    return { ...preview(results, { withSql: true }), failure }
   },
-  async check(views, _names, { lockTimeout }) {
-    const results = await views.plan({ lockTimeout })
+  async check(views, _names, { prune, lockTimeout }) {
+    const results = await views.plan({ prune, lockTimeout })
     const differs = results.some((result) => result.hasChanged || needsForce(result))
-    const failure = differs
-      ? 'The views differ from their declarations. Nothing was changed; run sync to do that.'
-      : undefined
-    return { results, text: formatResults(results), failure }
+    const failure = differs ? 'The views differ from their declarations. Run sync to change them.' : undefined
+    return { ...preview(results, { withSql: false }), failure }
   },
   async refresh(
     views,
@@ -52,9 +79,25 @@ const ACTIONS = {
     })
     return { results, text: formatRefreshes(results) }
   },
-  async clear(views, names, { lockTimeout }) {
+  async clear(views, names, { lockTimeout, dryRun }, dataSource) {
+    if (dryRun) {
+      const { clearViews } = await import('../operations/clear')
+      return preview(await clearViews({ dataSource }, names, { lockTimeout }, 'plan'), { withSql: true })
+    }
     const results = await views.clear(names, { lockTimeout })
     return { results, text: formatResults(results) }
+  },
+  async generate(_views, names, { out, lockTimeout }, dataSource) {
+    const { OutputFolder } = await import('../generate/folder')
+    const { generateClasses } = await import('../generate/generate')
+    const { isEsm } = await import('./typescript-loader')
+    const folder = new OutputFolder(out!, isEsm(path.resolve(out!, 'index.ts')) ? '.js' : '')
+    const results = await generateClasses(dataSource, names, folder, { lockTimeout })
+    const isWritten = results.some(({ status }) => status === 'GENERATED')
+    const summary = isWritten
+      ? `List the classes that ${path.join(out!, 'index.ts')} exports in entities, then run check.`
+      : undefined
+    return { results, text: formatGenerated(results), summary }
   },
   async status(views, _names, { lockTimeout }) {
     const results = await views.status({ lockTimeout })
@@ -88,13 +131,14 @@ export async function runCommand(name: CommandName, names: string[], flags: Flag
     try {
       const action: Action = ACTIONS[name]
       const outcome = await whileWatching(dataSource, () =>
-        action(views, names.length > 0 ? names : undefined, flags),
+        action(views, names.length > 0 ? names : undefined, flags, dataSource),
       )
       print(outcome)
       if (outcome.failure) process.stderr.write(`${outcome.failure}\n`)
+      if (outcome.summary && !flags.json) write(`${outcome.summary}\n`)
       return outcome.failure ? 1 : 0
     } catch (error) {
-      if (blocked.length > 0) print({ results: blocked, text: formatResults(blocked) })
+      if (blocked.length > 0) print({ results: blocked, text: formatResults(blocked, { withDiff: true }) })
       if (refreshed.length > 0) print({ results: refreshed, text: formatRefreshes(refreshed) })
       throw error
     } finally {

@@ -1,3 +1,4 @@
+import type { GenerateResult } from '../generate/generate'
 import type { ViewStatus } from '../operations/status'
 import type { ViewResult } from '../plan/results'
 import type { RefreshResult } from '../refresh/results'
@@ -25,11 +26,55 @@ function aligned(rows: readonly (readonly string[])[]): string[] {
   )
 }
 
-export function formatResults(results: readonly ViewResult[], withSql = false): string {
+const COLOURS: Readonly<Record<string, number>> = { '-': 31, '+': 32, '@': 36 }
+
+function coloured(line: string): string {
+  const colour = process.stdout.isTTY && process.stdout.hasColors() && COLOURS[line[0]!]
+  return colour ? `\x1b[${colour}m${line}\x1b[39m` : line
+}
+
+export function formatResults(
+  results: readonly ViewResult[],
+  { withSql = false, withDiff = false } = {},
+): string {
   const lines = aligned(results.map((result) => [result.status, display(result), result.reason]))
-  const statements = ({ sql }: ViewResult): string[] =>
-    withSql ? sql.map((statement) => `${statement};`.replace(/^/gm, '    ')) : []
-  return results.flatMap((result, row) => [lines[row], ...statements(result)]).join('\n') || NOTHING
+  const details = ({ diff, sql }: ViewResult): string[] => [
+    ...(withDiff && diff ? diff.trimEnd().split('\n').map(coloured) : []),
+    ...(withSql ? sql.flatMap((statement) => `${statement};`.split('\n')) : []),
+  ]
+  return (
+    results
+      .flatMap((result, row) => [lines[row], ...details(result).map((line) => `    ${line}`)])
+      .join('\n') || NOTHING
+  )
+}
+
+const COUNTED: Record<ViewResult['status'], string> = {
+  CREATED: 'to create',
+  UPDATED: 'to update',
+  FORCED: 'to drop and recreate',
+  FORCE_REQUIRED: 'in need of --force',
+  DROPPED: 'to drop',
+  ORPHANED: 'orphaned',
+  EXISTS: 'up to date',
+}
+
+/** For a command that only says what would happen. */
+export function formatCounts(results: readonly ViewResult[]): string {
+  const counts = Object.entries(COUNTED).flatMap(([counted, words]) => {
+    const { length } = results.filter(({ status }) => status === counted)
+    return length > 0 ? `${length} ${words}` : []
+  })
+  return `${counts.join(', ') || '0 views'}. Nothing was changed.`
+}
+
+export function formatGenerated(results: readonly GenerateResult[]): string {
+  const rows = results.map((result) => [
+    result.status,
+    display(result),
+    [result.file, result.reason].filter(Boolean).join(': '),
+  ])
+  return aligned(rows).join('\n') || 'There is no view without a class.'
 }
 
 export function formatRefreshes(results: readonly RefreshResult[]): string {

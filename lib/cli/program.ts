@@ -43,8 +43,11 @@ function buildProgram(act: (name: CommandName, views: string[], flags: Flags) =>
     .option('--no-update', 'only create what is absent')
     .option('--rebuild', 'rebuild materialized views, changed or not')
     .option('--prune', 'drop views that are no longer declared')
-    .option('--dry-run', 'change nothing, and show the SQL')
-  command('check', 'exit with 1 if a sync would change anything')
+    .option('--dry-run', 'change nothing, and show the diffs and the SQL')
+  command('check', 'exit with 1 if a sync would change anything').option(
+    '--prune',
+    'count views that are no longer declared as a difference',
+  )
   command('refresh', 'refresh materialized views (default: all)')
     .argument('[view...]', 'class or database names')
     .addOption(new Option('--concurrently', 'let readers go on; needs a unique index').conflicts('swap'))
@@ -53,10 +56,12 @@ function buildProgram(act: (name: CommandName, views: string[], flags: Flags) =>
     .option('--with-dependents', 'also refresh the materialized views above')
     .option('--max-age <duration>', 'skip views refreshed more recently', duration)
     .option('--jobs <count>', 'refresh independent views side by side', positiveInteger)
-  command('clear', 'drop views (default: all that are declared)').argument(
-    '[view...]',
-    'class or database names',
-  )
+  command('clear', 'drop views (default: all that are declared)')
+    .argument('[view...]', 'class or database names')
+    .option('--dry-run', 'change nothing, and show the SQL')
+  command('generate', 'write classes for views in the database (default: all that have none)')
+    .argument('[view...]', 'database names')
+    .option('--out <folder>', 'where to write them', 'src/views')
   command('status', 'show the state of each view')
   command('graph', 'print tables and views as a Mermaid diagram')
   return program

@@ -11,7 +11,7 @@ const LOADERS = [
   { name: 'tsx', commonjs: 'tsx/cjs', esm: 'tsx/esm' },
 ]
 
-function isEsm(file: string): boolean {
+export function isEsm(file: string): boolean {
   if (!file.endsWith('.ts')) return file.endsWith('.mts')
   for (let folder = path.dirname(file); ; folder = path.dirname(folder)) {
     const manifest = path.join(folder, 'package.json')
@@ -22,7 +22,11 @@ function isEsm(file: string): boolean {
 }
 
 function isInstalled(require: NodeJS.Require, name: string): boolean {
-  return require.resolve.paths(name)?.some((folder) => existsSync(path.join(folder, name))) ?? false
+  try {
+    return Boolean(require.resolve(name))
+  } catch {
+    return false
+  }
 }
 
 /** Hooks the project's own TypeScript loader into the whole process, since entity globs need it too. */

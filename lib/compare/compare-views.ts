@@ -5,6 +5,7 @@ import type { ViewComparison } from '../plan/comparison'
 import { labelOf, type PlanRequest, type Resolver, titleOf, type ViewNode } from '../plan/view-node'
 import type { Session } from '../session/session'
 import { type Name, qualified } from '../sql/name'
+import { quoteIdent } from '../sql/parser'
 import { redirect, type Redirection } from '../sql/redirect'
 import { type IndexedTrial, indexForms } from './index-forms'
 import { sameDefinitions } from './same-definitions'
@@ -45,6 +46,20 @@ function repoint(definition: string, realName: Redirection, to: Redirection): st
     const real = realName(reference)
     return to(real ? { schema: real.schema, name: real.name, role: reference.role } : reference) ?? real
   }).sql
+}
+
+/** A trial's name is a word that occurs nowhere else. An alias that only repeats the real name goes with it. */
+function withRealNames(definition: string, trials: readonly Accepted[]): string {
+  return trials
+    .filter(({ name, hasNewColumns }) => hasNewColumns && definition.includes(name.name))
+    .reduce((text, { name, node }) => {
+      const [schema, view] = [quoteIdent(node.schema), quoteIdent(node.name)]
+      return text.replace(
+        new RegExp(`((?:"(?:[^"]|"")+"|\\w+)\\.)?${name.name}(?!\\d)( (?:"(?:[^"]|"")+"|\\w+))?`, 'g'),
+        (_, inSchema, next = '') =>
+          inSchema ? `${schema}.${view}${next === ` ${view}` ? '' : next}` : view + next,
+      )
+    }, definition)
 }
 
 function withIndexes(trials: readonly Accepted[]): IndexedTrial[] {
@@ -96,6 +111,7 @@ export async function compareViews(
     sameDefinition: same.has(node),
     indexForms: indexes.forms.get(node) ?? [],
     printQuery: (to) => repoint(trial.definition, realName, to),
+    printAsDeployed: () => withRealNames(trial.definition, accepted),
     callsFunctions: callers.has(trial.key),
   })
   return {

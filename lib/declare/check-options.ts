@@ -1,6 +1,7 @@
+import { didYouMean } from '../errors/did-you-mean'
 import type { Fault } from '../errors/error'
 import { BOOLEAN, optionFaults, type Rule } from '../errors/option-rules'
-import type { IndexOptions, PgViewOptions } from './options'
+import { type IndexOptions, type PgViewOptions, PRIVILEGES } from './options'
 
 const isText = (value: unknown): boolean =>
   typeof value === 'string' && value.trim() !== '' && !value.includes('\0')
@@ -35,6 +36,14 @@ const VIEW_RULES: Record<keyof PgViewOptions, Rule> = {
   dependencies: LIST,
   dependsOn: LIST,
   readOnly: BOOLEAN,
+  grants: {
+    expected: "an object such as { reporting: ['SELECT'] }",
+    accepts: (value) =>
+      typeof value === 'object' &&
+      value !== null &&
+      !(Symbol.iterator in value) &&
+      Object.entries(value).every(([role, privileges]) => isText(role) && Array.isArray(privileges)),
+  },
   securityInvoker: BOOLEAN,
   securityBarrier: BOOLEAN,
   checkOption: {
@@ -94,11 +103,35 @@ function conflicts(options: PgViewOptions): Fault[] {
   return faults
 }
 
+function grantOptionFaults({ grants, sql, expression, synchronize }: PgViewOptions): Fault[] {
+  if (!grants) return []
+  if (synchronize === false || (sql ?? expression) === undefined) {
+    return [
+      {
+        problem: 'grants is for views that a sync creates.',
+        nextStep: 'Give the view its sql, or grant in the migration that creates it.',
+      },
+    ]
+  }
+  if ('public' in grants && 'PUBLIC' in grants)
+    return [{ problem: 'grants lists PUBLIC twice.', nextStep: 'Keep one of them.' }]
+  const known = [...PRIVILEGES, 'ALL']
+  return Object.entries(grants).flatMap(([role, privileges]) =>
+    privileges
+      .filter((privilege) => !known.includes(String(privilege).toUpperCase()))
+      .map((privilege) => ({
+        problem: `grants gives "${String(privilege)}" to ${role}, and there is no such privilege.`,
+        nextStep: didYouMean(String(privilege), known, `The privileges are ${known.join(', ')}.`),
+      })),
+  )
+}
+
 export function viewOptionFaults(options: PgViewOptions): Fault[] {
   const faults = optionFaults(options, VIEW_RULES)
   if (faults.length > 0) return faults
   return [
     ...conflicts(options),
+    ...grantOptionFaults(options),
     ...(options.indexes ?? []).flatMap((index) => optionFaults(index, INDEX_RULES)),
   ]
 }

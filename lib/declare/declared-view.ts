@@ -24,6 +24,8 @@ export interface DeclaredView extends Reference {
   readonly dependencies: readonly Class[]
   /** The PostgreSQL view options that the class mentions; `null` turns one off. */
   readonly options: Readonly<Record<string, string | null>>
+  /** The privileges by role; `null` is PUBLIC. */
+  readonly grants: ReadonlyMap<string | null, readonly string[]>
   readonly indexes: readonly DeclaredIndex[]
   readonly withData: boolean
   readonly tablespace: string | null
@@ -76,6 +78,7 @@ export function placeViews(views: readonly DeclaredView[], defaultSchema: string
 export function findViews<View extends Name & { readonly target?: Class }>(
   references: ViewReference | readonly ViewReference[],
   candidates: readonly View[],
+  { holder = 'This data source', advice = 'Name a class that has @PgView and is among its entities.' } = {},
 ): View[] {
   const spellings = (view: View): unknown[] => [view.target, view.target?.name, view.name, display(view)]
   const found = [references].flat().map((reference) => {
@@ -91,14 +94,10 @@ export function findViews<View extends Name & { readonly target?: Class }>(
     const names = candidates.flatMap(spellings).filter((spelling) => typeof spelling === 'string')
     throw new PgViewsError('UNKNOWN_VIEW', {
       view,
-      problem: match ? `"${view}" could mean several views.` : `This data source has no view "${view}".`,
+      problem: match ? `"${view}" could mean several views.` : `${holder} has no view "${view}".`,
       nextStep: match
         ? `Add the schema, as in ${display(match)}.`
-        : didYouMean(
-            view,
-            typeof reference === 'string' ? names : [],
-            'Name a class that has @PgView and is among its entities.',
-          ),
+        : didYouMean(view, typeof reference === 'string' ? names : [], advice),
     })
   })
   return [...new Set(found)]

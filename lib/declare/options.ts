@@ -30,6 +30,22 @@ export interface IndexOptions {
   readonly tablespace?: string
 }
 
+/** @internal */
+export const PRIVILEGES: readonly string[] = [
+  'SELECT',
+  'INSERT',
+  'UPDATE',
+  'DELETE',
+  'TRUNCATE',
+  'REFERENCES',
+  'TRIGGER',
+  'MAINTAIN',
+]
+
+/** `MAINTAIN` needs PostgreSQL 17. */
+export type Privilege =
+  'SELECT' | 'INSERT' | 'UPDATE' | 'DELETE' | 'TRUNCATE' | 'REFERENCES' | 'TRIGGER' | 'MAINTAIN' | 'ALL'
+
 export interface PgViewOptions {
   /** As in `ViewEntity`. `'reports.sales'` gives both schema and name. */
   readonly name?: string
@@ -52,6 +68,8 @@ export interface PgViewOptions {
   readonly dependsOn?: LazyList<EntityReference>
   /** Refuses writes through TypeORM. Always so when materialized. */
   readonly readOnly?: boolean
+  /** For each role, or `PUBLIC`, exactly the privileges that it is to have. Roles that are not listed keep theirs. */
+  readonly grants?: Readonly<Record<string, readonly Privilege[]>>
   /** PostgreSQL 15 and later. Left out, it stays as it is; `false` turns it off. */
   readonly securityInvoker?: boolean
   /** Left out, it stays as it is; `false` turns it off. */

@@ -1,15 +1,18 @@
-import { setImmediate } from 'node:timers/promises'
+import timers from 'node:timers/promises'
 import type { DataSource } from 'typeorm'
 import { messageOf, PgViewsError, throwTogether } from '../errors/error'
 import { excerpt } from '../sql/excerpt'
+import { textHint } from '../sql/hints'
 import { loadParser, parse, SqlTextError } from '../sql/parser'
 import { prepareQuery, type Query } from '../sql/query'
 import type { DeclaredView, PlacedView } from './declared-view'
 import type { Class, QueryResult, QuerySource } from './options'
 
-interface Source {
+export interface Source {
   readonly sql: string
   readonly parameters: readonly unknown[]
+  /** The clock's time before and after the `sql` function. */
+  readonly madeBetween: readonly [number, number]
 }
 
 /** What each view's `sql` gave, not parsed yet. */
@@ -20,6 +23,8 @@ export type Queries = ReadonlyMap<Class, Query | PgViewsError>
 
 /** Parsing is synchronous, so after this many queries the event loop may run. */
 const QUERIES_PER_TICK = 20
+/** Taken at import, since a test's fake timers may replace it. */
+const { setImmediate } = timers
 
 function textAndParameters(result: QueryResult): [string, (readonly unknown[])?] {
   if (typeof result === 'string') return [result]
@@ -36,7 +41,7 @@ function invalidSql(view: string, subject: string, error: SqlTextError): PgViews
   return new PgViewsError('INVALID_SQL', {
     view,
     problem: `${subject} of ${view} is not valid: ${error.message}.`,
-    nextStep: 'Correct its declaration.',
+    nextStep: textHint(error.sql) ?? 'Correct its declaration.',
     excerpt: error.position === undefined || !error.sql ? undefined : excerpt(error.sql, error.position),
     cause: error,
   })
@@ -48,10 +53,11 @@ async function resolveSource(
   dataSource: DataSource,
 ): Promise<Source | PgViewsError> {
   try {
+    const started = Date.now()
     const [sql, parameters = []] = textAndParameters(
       typeof source === 'string' ? source : await source(dataSource),
     )
-    return { sql, parameters }
+    return { sql, parameters, madeBetween: [started, Date.now()] }
   } catch (error) {
     return new PgViewsError('INVALID_DECLARATION', {
       view,

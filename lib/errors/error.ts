@@ -21,6 +21,7 @@ export type ErrorCode =
   | 'CANCELLED'
   | 'METADATA_TOO_NEW'
   | 'INVALID_DATA_SOURCE'
+  | 'PARSER_UNAVAILABLE'
   | 'CONNECTION_FAILED'
   | 'DATABASE_ERROR'
 
@@ -62,19 +63,35 @@ export class PgViewsError extends Error {
   }
 }
 
+const parts = new WeakMap<PgViewsError, readonly PgViewsError[]>()
+
+/** The same error, with more lines after its message. */
+export function withNote(error: PgViewsError, note: string): PgViewsError {
+  const { code, problem, message, view, column, cause } = error
+  return new PgViewsError(code, {
+    problem,
+    nextStep: message.slice(problem.length + 1),
+    excerpt: note,
+    view,
+    column,
+    cause,
+  })
+}
+
+/** The faults that were thrown together as this error. */
+export function faultsIn(error: PgViewsError): readonly PgViewsError[] {
+  return parts.get(error) ?? [error]
+}
+
 /** Throws the faults as one error, which takes its code and subject from the first. */
 export function throwTogether(faults: readonly PgViewsError[]): void {
   const [first, ...others] = faults
   if (!first) return
   if (others.length === 0) throw first
-  throw new PgViewsError(first.code, {
-    problem: first.problem,
-    nextStep: first.message.slice(first.problem.length + 1),
-    excerpt: `There ${others.length > 1 ? `are ${others.length} more faults` : 'is 1 more fault'}:\n${others.map((fault) => `- ${fault.message}`).join('\n')}`,
-    view: first.view,
-    column: first.column,
-    cause: first.cause,
-  })
+  const count = others.length > 1 ? `are ${others.length} more faults` : 'is 1 more fault'
+  const error = withNote(first, `There ${count}:\n${others.map((fault) => `- ${fault.message}`).join('\n')}`)
+  parts.set(error, faults)
+  throw error
 }
 
 /** The same fault, after a sentence that says where it arose. */

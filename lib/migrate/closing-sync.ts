@@ -1,10 +1,10 @@
+import { readHistory } from '../operations/history'
 import type { MigrationOptions } from '../operations/options'
 import { handleIn } from '../operations/pg-views'
 import { inform, warn } from '../session/log'
 import type { Scope } from '../session/scope'
 import { withSession } from '../session/session'
 import { display } from '../sql/name'
-import { readHistory } from './history'
 
 /** The sync that follows migrations, unless this instance is older than the database. */
 export async function closingSync(scope: Scope, options: MigrationOptions): Promise<void> {

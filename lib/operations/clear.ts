@@ -1,6 +1,6 @@
 import { applyPlan } from '../apply/apply-plan'
 import { unclaimedRecords } from '../apply/orphans'
-import { preparePlan, readCurrentState } from '../apply/prepare-plan'
+import { type Plan, preparePlan, readCurrentState } from '../apply/prepare-plan'
 import { findViews, type PlacedView, type ViewReference } from '../declare/declared-view'
 import { PgViewsError } from '../errors/error'
 import { resultOf, resultsOf, type ViewResult } from '../plan/results'
@@ -34,19 +34,20 @@ export async function clearViews(
   scope: Scope,
   views: Selection,
   options: SessionOptions,
+  mode: 'plan' | 'apply' = 'apply',
 ): Promise<ViewResult[]> {
   await loadParser()
   return withSession(scope, options, async (session) => {
-    await takeAdvisoryLocks(session, changeLocks(session))
+    if (mode === 'apply') await takeAdvisoryLocks(session, changeLocks(session))
     const current = await readCurrentState(session)
     const chosen = select(session, current, views)
     const absent = chosen.filter(({ key }) => !current.live.has(key))
     const drop = new Set(chosen.map(({ key }) => key))
-    const { changes, swap } = await applyPlan(
-      session,
-      async () => preparePlan(session, await readCurrentState(session), { drop }),
-      () => absent.map((view) => [view, null]),
-    )
+    const makePlan = async (): Promise<Plan> =>
+      preparePlan(session, await readCurrentState(session), { drop })
+    const { changes, swap } = await (mode === 'plan'
+      ? makePlan()
+      : applyPlan(session, makePlan, () => absent.map((view) => [view, null])))
     return [
       ...resultsOf(changes, swap, ({ action }) => action === 'drop').reverse(),
       ...absent

@@ -3,25 +3,31 @@ import { PgViewsError } from '../errors/error'
 import type { ViewResult } from '../plan/results'
 import type { RefreshFailure, RefreshResult } from '../refresh/results'
 
-export interface Events {
-  viewSynced: ViewResult & { readonly update: boolean; readonly force: boolean }
+export interface ViewSyncedEvent extends ViewResult {
+  readonly update: boolean
+  readonly force: boolean
+}
+
+/** What the listeners of each event get. */
+export interface PgViewsEvents {
+  viewSynced: ViewSyncedEvent
   allViewsSynced: ViewResult[]
   viewRefreshed: RefreshResult
   refreshFailed: RefreshFailure
 }
 
-export type Listener<Event extends keyof Events> = (payload: Events[Event]) => unknown
+export type PgViewsListener<Event extends keyof PgViewsEvents> = (payload: PgViewsEvents[Event]) => unknown
 
 /** Unlike an EventEmitter, it awaits each listener before the next. */
 export class Listeners {
-  private readonly all: { [Event in keyof Events]: Set<Listener<Event>> } = {
+  private readonly all: { [Event in keyof PgViewsEvents]: Set<PgViewsListener<Event>> } = {
     viewSynced: new Set(),
     allViewsSynced: new Set(),
     viewRefreshed: new Set(),
     refreshFailed: new Set(),
   }
 
-  of<Event extends keyof Events>(event: Event): Set<Listener<Event>> {
+  of<Event extends keyof PgViewsEvents>(event: Event): Set<PgViewsListener<Event>> {
     if (Object.hasOwn(this.all, event)) return this.all[event]
     const known = Object.keys(this.all)
     throw new PgViewsError('INVALID_OPTION', {
@@ -30,7 +36,7 @@ export class Listeners {
     })
   }
 
-  async emit<Event extends keyof Events>(event: Event, payload: Events[Event]): Promise<void> {
+  async emit<Event extends keyof PgViewsEvents>(event: Event, payload: PgViewsEvents[Event]): Promise<void> {
     for (const listener of [...this.of(event)]) await listener(payload)
   }
 }

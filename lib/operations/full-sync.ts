@@ -7,6 +7,8 @@ import { readViewDigests } from '../catalog/fingerprints'
 import { type Digests, digestWith, managedViews, writeFingerprints } from '../compare/fingerprint'
 import { parseSources, type Queries, queriesOf, type Sources } from '../declare/resolve-query'
 import { touches } from '../plan/change'
+import { diffOf } from '../plan/diff'
+import { NO_GRANTS } from '../plan/grants'
 import { NOT_COMPARED, resultOf, resultsOf, UNDECLARED, type ViewResult } from '../plan/results'
 import { changeLocks, takeAdvisoryLocks, tryAdvisoryLocks } from '../session/advisory-locks'
 import { lockTimeoutSetting, type Session, setLocally } from '../session/session'
@@ -27,6 +29,7 @@ async function planSync(
   return preparePlan(session, current, {
     force,
     hasSyncLock,
+    withGrants: true,
     queries: queriesOf(due, queries),
     down: managed.flatMap((view) => {
       const down = records.get(view.key)?.down
@@ -44,14 +47,17 @@ function forgotten(session: Session, { current, request }: Plan): RecordUpdate[]
 }
 
 function report(session: Session, plan: Plan, options: SyncOptions): ViewResult[] {
-  const { current, changes, build, swap, request } = plan
-  const steps = [...build, ...swap]
+  const { current, changes, build, swap, grants, request } = plan
+  const steps = [...build, ...swap, ...grants]
+  const diffs = new Map(changes.map((change) => [change.key, diffOf(change)]))
   const dropped = resultsOf(changes, steps, ({ action }) => action === 'drop')
   const drops = new Map(dropped.map((result) => [qualified(result), result.sql]))
   const results = resultsOf(changes, steps, ({ node }) => node.declared?.source !== undefined, options.force)
   return [
     ...results.map((result) =>
-      options.update === false && result.status === 'EXISTS' ? { ...result, reason: NOT_COMPARED } : result,
+      options.update === false && result.status === 'EXISTS'
+        ? { ...result, reason: NOT_COMPARED }
+        : { ...result, diff: diffs.get(qualified(result))! },
     ),
     ...unclaimedRecords(session, current).orphans.map((orphan) =>
       resultOf(
@@ -70,7 +76,9 @@ async function idlePlan(session: Session, makePlan: () => Promise<Plan>): Promis
     .withRollback(() => session.execute(setLocally(lockTimeoutSetting(200))).then(makePlan))
     .catch(() => undefined)
   const known = plan?.changes.every(({ key, node }) => !node.query || plan.current.records.get(key)?.managed)
-  return plan && known && !plan.blocked && plan.build.length + plan.swap.length === 0 ? plan : undefined
+  return plan && known && !plan.blocked && plan.build.length + plan.swap.length + plan.grants.length === 0
+    ? plan
+    : undefined
 }
 
 /** A view that was left alone gets its digest from before the comparison, since anyone could change it meanwhile. */
@@ -83,7 +91,7 @@ async function leaveFingerprints(
   const compared = changes.filter(({ node }) => node.query)
   const changed = await readViewDigests(
     session.readQuickly,
-    compared.filter(touches).map(({ node }) => node),
+    compared.filter((change) => touches({ ...change, grants: NO_GRANTS })).map(({ node }) => node),
   )
   const fingerprints = compared.map(({ key, node, indexes: { declared: indexes } }, position) => {
     return [

@@ -13,6 +13,10 @@ export interface SyncOptions {
   readonly lockTimeout?: number
 }
 
+/** The options of `clear` and `status`. */
+export type LockOptions = Pick<SyncOptions, 'lockTimeout'>
+
+/** The options of `PgViewsSubscriber.configure`. */
 export interface MigrationOptions extends SyncOptions {
   /** Lets a migration drop a column under a view and add it again, which loses its values. */
   readonly allowColumnRecreate?: boolean

@@ -1,21 +1,21 @@
 import type { DataSource, EntityManager, QueryRunner } from 'typeorm'
 import type { ViewReference } from '../declare/declared-view'
 import type { Class } from '../declare/options'
-import { requirePostgres } from '../declare/registry'
+import { declaredViews, requirePostgres } from '../declare/registry'
 import { PgViewsError, throwTogether } from '../errors/error'
 import { checkOptions, MILLISECONDS } from '../errors/option-rules'
 import type { ViewResult } from '../plan/results'
 import { BackgroundRefresher } from '../refresh/background'
 import type { RefreshOptions } from '../refresh/options'
+import type { Observer } from '../refresh/refresh'
 import type { RefreshResult } from '../refresh/results'
 import { afterCommit } from '../session/after-commit'
 import type { Scope } from '../session/scope'
-import { type Events, type Listener, Listeners } from './events'
-import { SYNC_RULES, type SyncOptions } from './options'
+import { Listeners, type PgViewsEvents, type PgViewsListener } from './events'
+import { type LockOptions, SYNC_RULES, type SyncOptions } from './options'
 import type { ViewStatus } from './status'
 
 type Views = ViewReference | readonly ViewReference[]
-type LockOptions = Pick<SyncOptions, 'lockTimeout'>
 
 /** The views of one data source. */
 export interface PgViews {
@@ -32,9 +32,9 @@ export interface PgViews {
   /** Resolves once no refresh that `refreshOn` caused is pending or running. */
   idle(): Promise<void>
   /** Listeners run after the commit, in order, and are awaited. */
-  on<Event extends keyof Events>(event: Event, listener: Listener<Event>): this
+  on<Event extends keyof PgViewsEvents>(event: Event, listener: PgViewsListener<Event>): this
   /** Removes a listener. */
-  off<Event extends keyof Events>(event: Event, listener: Listener<Event>): this
+  off<Event extends keyof PgViewsEvents>(event: Event, listener: PgViewsListener<Event>): this
 }
 
 function forceRequired({ view, name, reason }: ViewResult): PgViewsError {
@@ -94,23 +94,29 @@ class Handle implements PgViews {
 
   async refresh(views?: Views, options: RefreshOptions = {}): Promise<RefreshResult[]> {
     const { refreshViews } = await import('../refresh/refresh')
-    return refreshViews(this.scope(), views, options, {
-      refreshed: async (result) =>
-        afterCommit(this.dataSource, this.runner, () => this.listeners.emit('viewRefreshed', result)),
+    const done: RefreshResult[] = []
+    const observer: Observer = {
+      refreshed: async (result) => {
+        done.push(result)
+        await afterCommit(this.dataSource, this.runner, () => this.listeners.emit('viewRefreshed', result))
+      },
       failed: (failure) => this.listeners.emit('refreshFailed', failure),
-    })
+    }
+    return refreshViews(this.scope(), views, options, observer).finally(() =>
+      afterCommit(this.dataSource, this.runner, () => this.requestFollowers(done)),
+    )
   }
 
   idle(): Promise<void> {
     return this.background.idle()
   }
 
-  on<Event extends keyof Events>(event: Event, listener: Listener<Event>): this {
+  on<Event extends keyof PgViewsEvents>(event: Event, listener: PgViewsListener<Event>): this {
     this.listeners.of(event).add(listener)
     return this
   }
 
-  off<Event extends keyof Events>(event: Event, listener: Listener<Event>): this {
+  off<Event extends keyof PgViewsEvents>(event: Event, listener: PgViewsListener<Event>): this {
     this.listeners.of(event).delete(listener)
     return this
   }
@@ -123,7 +129,16 @@ class Handle implements PgViews {
 
   private async refreshInBackground(views: readonly Class[]): Promise<void> {
     const { refreshAfterWrites } = await import('./refresh-on')
-    await refreshAfterWrites(this.dataSource, views, this.listeners)
+    this.requestFollowers(await refreshAfterWrites(this.dataSource, views, this.listeners))
+  }
+
+  /** Asks for the views whose `refreshOn` names one of these, unless they were refreshed after it. */
+  private requestFollowers(done: readonly RefreshResult[]): void {
+    const order = done.map(({ view }) => view)
+    for (const { target, refreshOn } of declaredViews(this.dataSource)) {
+      if (refreshOn.some((source) => order.indexOf(source as Class) > order.indexOf(target)))
+        this.background.request(target)
+    }
   }
 
   private scope(): Scope {

@@ -3,20 +3,23 @@ import type { Class } from '../declare/options'
 import { declaredViews } from '../declare/registry'
 import { messageOf, type PgViewsError } from '../errors/error'
 import { type Observer, refreshViews } from '../refresh/refresh'
+import type { RefreshResult } from '../refresh/results'
 import { warn } from '../session/log'
 import type { Listeners } from './events'
 
-/** One batch of automatic refreshes. Nobody awaits it, so whatever goes wrong, in a listener too, goes to the logger. */
+/** One batch of automatic refreshes. Nobody awaits it, so whatever goes wrong, in a listener too, goes to the logger. Gives those that were done. */
 export async function refreshAfterWrites(
   dataSource: DataSource,
   views: readonly Class[],
   listeners: Listeners,
-): Promise<void> {
+): Promise<RefreshResult[]> {
   const log = (error: unknown): void => warn(dataSource, `refreshOn: ${messageOf(error)}`)
+  const results: RefreshResult[] = []
   const untold = new Set(views)
   const observer: Observer = {
     refreshed(result) {
       untold.delete(result.view)
+      results.push(result)
       return listeners.emit('viewRefreshed', result).catch(log)
     },
     failed(failure) {
@@ -33,4 +36,5 @@ export async function refreshAfterWrites(
         await observer.failed({ view: target, schema, name, error: error as PgViewsError })
     }
   }
+  return results
 }

@@ -2,14 +2,18 @@ import { unclaimedRecords } from '../apply/orphans'
 import { readRecords } from '../catalog/records'
 import { readViewsNamed } from '../catalog/relations'
 import { type Digests, readDigests, unchangedViews } from '../compare/fingerprint'
+import { compareGrants } from '../compare/grants'
 import type { Sources } from '../declare/resolve-query'
 import { checkStockViews } from '../declare/stock-views'
+import { warningsAbout } from '../declare/warnings'
+import { PgViewsError } from '../errors/error'
 import { NOT_COMPARED, resultOf, UNDECLARED, UP_TO_DATE, type ViewResult } from '../plan/results'
 import { bareNode, titleOf } from '../plan/view-node'
 import { syncLocks, takeAdvisoryLocks, tryAdvisoryLocks } from '../session/advisory-locks'
 import { warn } from '../session/log'
 import { type Scope, sourcesIn } from '../session/scope'
 import { type Session, withSession } from '../session/session'
+import { blamePendingMigrations } from './history'
 import type { SyncOptions } from './options'
 
 interface FingerprintCheck {
@@ -36,6 +40,8 @@ async function checkFingerprints(
   const isAsked =
     (rebuild && views?.some(({ materialized }) => materialized)) || (prune && orphans.length > 0)
   if (!views || isAsked || released.length > 0) return { digests }
+  const { faults, differing } = await compareGrants(session, views)
+  if (faults.length + differing.length > 0) return { digests }
   const results = [
     ...views.map((view) => resultOf(view, 'EXISTS', update === false ? NOT_COMPARED : UP_TO_DATE)),
     ...orphans.map((orphan) => resultOf(orphan, 'ORPHANED', UNDECLARED)),
@@ -50,6 +56,13 @@ function warnOfAbsent({ declared, dataSource }: Session, present: ReadonlyMap<st
         dataSource,
         `${titleOf(bareNode(view, view))} is not in the database, and sync does not create it.`,
       )
+  }
+}
+
+function warnOfQueries({ dataSource }: Scope, sources: Sources): void {
+  for (const [{ name }, source] of sources) {
+    for (const warning of source instanceof PgViewsError ? [] : warningsAbout(source))
+      warn(dataSource, `The query of ${name} ${warning}`)
   }
 }
 
@@ -78,5 +91,11 @@ export async function syncViews(
 ): Promise<ViewResult[]> {
   await checkStockViews(scope.dataSource)
   const sources = await sourcesIn(scope)
-  return withSession(scope, options, (session) => (mode === 'plan' ? plan : sync)(session, sources, options))
+  warnOfQueries(scope, sources)
+  return withSession(scope, options, (session) =>
+    (mode === 'plan' ? plan : sync)(session, sources, options).catch(async (error: unknown) => {
+      // Inside a migration, that very migration is pending.
+      throw scope.nested ? error : await blamePendingMigrations(session, error)
+    }),
+  )
 }

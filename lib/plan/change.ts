@@ -2,6 +2,7 @@ import type { Grant } from '../catalog/access'
 import type { Snapshot } from '../catalog/snapshots'
 import type { ViewComparison } from './comparison'
 import type { ViewDecision } from './decision'
+import { type GrantPlan, NO_GRANTS } from './grants'
 import { type IndexPlan, planIndexes } from './indexes'
 import type { CurrentState } from './view-node'
 import { mergeOptions, type Options, parseOptions } from './view-options'
@@ -10,16 +11,16 @@ import { mergeOptions, type Options, parseOptions } from './view-options'
 export interface ViewChange extends ViewDecision {
   /** What hung on the view before. Read only for views that are touched. */
   readonly previous?: Snapshot
-  /** The columns that it is to have, where they may differ from before. */
-  readonly columns?: readonly string[]
-  readonly printQuery?: ViewComparison['printQuery']
+  /** Absent for a view that was not tried. */
+  readonly comparison?: ViewComparison
   readonly options: Options
   readonly tablespace: string | null
   readonly indexes: IndexPlan
+  readonly grants: GrantPlan
 }
 
-export function touches({ action, fill, indexes }: ViewChange): boolean {
-  return action !== 'keep' || fill || indexes.added.length + indexes.dropped.length > 0
+export function touches({ action, fill, indexes, grants }: ViewChange): boolean {
+  return action !== 'keep' || fill || indexes.added.length + indexes.dropped.length + grants.roles.length > 0
 }
 
 export type Parts = Pick<Snapshot, 'indexes' | 'attachments'>
@@ -90,8 +91,8 @@ export function changeFor(
   const options = parseOptions(previous?.materialized && !materialized ? [] : previous?.options)
   return {
     previous,
-    printQuery: comparison?.printQuery,
-    columns: comparison?.trial.columns.map(({ name }) => name),
+    comparison,
+    grants: NO_GRANTS,
     options: mergeOptions(options, query && declared!.options),
     tablespace:
       (query && declared!.tablespace

@@ -1,6 +1,7 @@
 import type { Column, Index, Shape } from '../catalog/shapes'
 import { didYouMean } from '../errors/did-you-mean'
 import { PgViewsError } from '../errors/error'
+import { oddSpaceHint } from '../sql/hints'
 import type { Redirection } from '../sql/redirect'
 import { labelOf, titleOf, type ViewNode } from './view-node'
 
@@ -11,6 +12,8 @@ export interface ViewComparison {
   readonly sameDefinition: boolean
   /** The trial's definition, pointed at its real sources or where `to` moves them. */
   readonly printQuery: (to: Redirection) => string
+  /** The trial's definition as PostgreSQL will print it once all views have their real names. */
+  readonly printAsDeployed: () => string
   /** Whether the trial calls a function that may read views. Only known where some view has `dependencies`. */
   readonly callsFunctions: boolean
   /** For each declared index, every form in which PostgreSQL may print it. The first is the one to create. */
@@ -43,9 +46,11 @@ export function columnMismatches(node: ViewNode, columns: readonly Column[]): Pg
       view: labelOf(node),
       column,
       problem: `${titleOf(node)} ${verb} the column "${column}", which its query does not return.`,
-      nextStep: returned.includes(column.toLowerCase())
-        ? `PostgreSQL folds bare names to lower case, so write AS "${column}" with the quotes.`
-        : didYouMean(column, returned, `Select it under that name, or remove it from the class.`),
+      nextStep:
+        oddSpaceHint(node.query?.sql) ??
+        (returned.includes(column.toLowerCase())
+          ? `PostgreSQL folds bare names to lower case, so write AS "${column}" with the quotes.`
+          : didYouMean(column, returned, `Select it under that name, or remove it from the class.`)),
     })
   const { mapped = [], declared } = node
   const indexed = declared!.indexes.flatMap((index) => index.columns).filter((name) => !mapped.includes(name))

@@ -5,7 +5,8 @@ import { PgViewsError } from '../errors/error'
 import { byKey, named } from '../sql/name'
 import type { ViewChange } from './change'
 import { isMadeAnew, losesOid } from './decision'
-import { labelOf, nameTaken, titleOf, type ViewNode } from './view-node'
+import { createIndex } from './statements'
+import { labelOf, nameTaken, pruneAdvice, titleOf, type ViewNode } from './view-node'
 
 export function wouldLose(
   node: ViewNode,
@@ -20,14 +21,15 @@ export function wouldLose(
     problem: `${titleOf(node)}: ${what} would be lost, because ${why}.`,
     nextStep:
       nextStep ??
+      (node.isOrphan ? pruneAdvice(node) : undefined) ??
       `Change or drop it yourself first${stored ? '; if an earlier migration left the view down, clear the view' : ''}.`,
     cause,
   })
 }
 
-function ownership({ node, action }: ViewChange): PgViewsError[] {
+function ownership({ node, action, grants }: ViewChange): PgViewsError[] {
   const { live, query } = node
-  if (!live || live.mayAct || action === 'keep') return []
+  if (!live || live.mayAct || (action === 'keep' && grants.roles.length === 0)) return []
   const why = `it belongs to the role ${live.owner}, which this role may not act for`
   if (action === 'recreate' || (action === 'replace' && !query)) return [wouldLose(node, 'the view', why)]
   const problem = `${titleOf(node)} cannot be changed: ${why}.`
@@ -59,12 +61,15 @@ function dependents(change: ViewChange, changes: ReadonlyMap<string, ViewChange>
       change.node,
       other ? `the view ${titleOf(other.node)}` : what,
       `it depends on this view, which is to be ${verb}`,
+      undefined,
+      other?.node.isOrphan ? pruneAdvice(other.node) : undefined,
     )
   })
 }
 
 function misfits(change: ViewChange): PgViewsError[] {
-  const { node, previous, columns, options } = change
+  const { node, previous, comparison, options } = change
+  const columns = comparison?.trial.columns.map(({ name }) => name)
   if (!previous || !isMadeAnew(change)) return []
   const onColumns = [
     ...previous.grants.map(({ column, privilege, grantee }) => ({
@@ -93,13 +98,26 @@ function indexNames(
   changes: ReadonlyMap<string, ViewChange>,
   nameHolders: ReadonlyMap<string, NameHolder>,
 ): PgViewsError[] {
-  return indexes.added.flatMap(({ name }) => {
-    if (indexes.kept.some((index) => index.name === name))
-      return nameTaken(node, name, 'a hand-made index on it')
-    const nameHolder = nameHolders.get(named(node.schema, name).key)
-    const holder = nameHolder?.indexOf ? changes.get(nameHolder.indexOf) : undefined
-    const freed = holder?.action === 'drop' || holder?.indexes.dropped.some((index) => index.name === name)
-    return nameHolder && !freed ? nameTaken(node, name, nameHolder.description) : []
+  return indexes.added.flatMap((added) => {
+    const { name } = added
+    const taken = (by: string, existing?: string | null, nextStep?: string): PgViewsError =>
+      nameTaken(node, name, by, {
+        ...(nextStep && { nextStep }),
+        ...(existing && {
+          excerpt: `  in the database: ${existing}\n  declared:        ${createIndex(node, added)}`,
+        }),
+      })
+    const handMade = indexes.kept.find((index) => index.name === name)
+    if (handMade) return taken('a hand-made index on it', createIndex(node, handMade))
+    const holder = nameHolders.get(named(node.schema, name).key)
+    const host = holder?.indexOf ? changes.get(holder.indexOf) : undefined
+    const freed = host?.action === 'drop' || host?.indexes.dropped.some((index) => index.name === name)
+    if (!holder || freed) return []
+    return taken(
+      holder.description,
+      holder.indexDefinition,
+      host?.node.isOrphan ? pruneAdvice(host.node) : undefined,
+    )
   })
 }
 
@@ -111,6 +129,7 @@ export function lossesIn(
   const index = byKey(changes)
   return changes.flatMap((change) => [
     ...ownership(change),
+    ...change.grants.faults,
     ...dependents(change, index),
     ...misfits(change),
     ...indexNames(change, index, nameHolders),

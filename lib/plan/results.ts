@@ -17,6 +17,8 @@ export interface ViewResult {
   readonly reason: string
   /** Its statements, with those for hand-made views that change because of it. */
   readonly sql: string[]
+  /** A unified diff from its live definition to its declared one. `null` if they are the same, or one is absent. */
+  readonly diff: string | null
 }
 
 export const UP_TO_DATE = 'it is up to date'
@@ -30,7 +32,16 @@ export function resultOf(
   sql: string[] = [],
 ): ViewResult {
   const hasChanged = !['EXISTS', 'FORCE_REQUIRED', 'ORPHANED'].includes(status)
-  return { view: view.target, schema: view.schema, name: view.name, status, hasChanged, reason, sql }
+  return {
+    view: view.target,
+    schema: view.schema,
+    name: view.name,
+    status,
+    hasChanged,
+    reason,
+    sql,
+    diff: null,
+  }
 }
 
 function statusOf(change: ViewChange, force: boolean): ViewResult['status'] {
@@ -41,13 +52,16 @@ function statusOf(change: ViewChange, force: boolean): ViewResult['status'] {
 }
 
 function reasonOf(change: ViewChange, changes: ReadonlyMap<string, ViewChange>): string {
-  const { action, reason, fill, indexes, node } = change
-  if (action !== 'keep' || fill) return reason
-  const indexChanges = [
+  const { action, reason, fill, indexes, grants, node } = change
+  const regranted =
+    action !== 'create' && grants.roles.length > 0 ? [`the grants to ${grants.roles.join(', ')} changed`] : []
+  if (action !== 'keep' || fill) return [reason, ...regranted].join('; ')
+  const smallChanges = [
     ...indexes.dropped.map(({ name }) => `index ${name} dropped`),
     ...indexes.added.map(({ name }) => `index ${name} added`),
+    ...regranted,
   ]
-  if (indexChanges.length > 0) return indexChanges.join(', ')
+  if (smallChanges.length > 0) return smallChanges.join(', ')
   const replaced = node.reads.map((key) => changes.get(key)).find((source) => source?.action === 'replace')
   return replaced && node.materialized && node.live!.populated
     ? `${reason}; its rows follow the change to ${display(replaced.node)} at the next refresh`

@@ -54,8 +54,18 @@ export function createStatistics(on: Name, { body, owner, target }: Statistics, 
   ].join('; ')
 }
 
-function role(name: string | null): string {
+export function roleName(name: string | null): string {
   return name === null ? 'PUBLIC' : identifier(name)
+}
+
+/** As GRANT and REVOKE name it. */
+export function privilegeOf({ privilege, column }: Grant): string {
+  if (!/^[A-Z]+$/.test(privilege)) throw new TypeError(`"${privilege}" is not a privilege`)
+  return column === null ? privilege : `${privilege} (${identifier(column)})`
+}
+
+export function asRole(role: string, statement: string, { settings }: Environment): string {
+  return `SET LOCAL ROLE ${identifier(role)}; ${statement}; SELECT set_config('role', ${text(settings.role)}, true)`
 }
 
 /** A role can pass a privilege on only after it has received it. */
@@ -81,23 +91,22 @@ export type Securable = `${'TABLE' | 'ROUTINE'} ${string}`
 export function restoreAccess(
   object: Securable,
   { owner, hasAcl, grants }: Access,
-  { defaultGrantees, settings }: Environment,
+  environment: Environment,
   grantees: readonly (string | null)[] = [],
 ): { what: string; sql: string }[] {
+  const { defaultGrantees } = environment
   const reset = hasAcl || defaultGrantees.length + grantees.length > 0
-  const revoked = [...new Set([owner, null, ...defaultGrantees, ...grantees])].map(role).join(', ')
+  const revoked = [...new Set([owner, null, ...defaultGrantees, ...grantees])].map(roleName).join(', ')
   const granting = inGrantingOrder(grants, owner).filter(({ column }) => reset || column !== null)
   return [
     { what: `its owner ${owner}`, sql: `ALTER ${object} OWNER TO ${identifier(owner)}` },
     ...(reset ? [{ what: 'its grants', sql: `REVOKE ALL ON ${object} FROM ${revoked} CASCADE` }] : []),
-    ...granting.map(({ column, grantee, grantor, privilege, grantable }) => {
-      if (!/^[A-Z]+$/.test(privilege)) throw new TypeError(`"${privilege}" is not a privilege`)
-      const on = `${column === null ? '' : ` (${identifier(column)})`} ON ${object}`
-      const grant = `GRANT ${privilege}${on} TO ${role(grantee)}${grantable ? ' WITH GRANT OPTION' : ''}`
-      const back = `SELECT set_config('role', ${text(settings.role)}, true)`
+    ...granting.map((grant) => {
+      const { grantee, grantor, privilege, grantable } = grant
+      const sql = `GRANT ${privilegeOf(grant)} ON ${object} TO ${roleName(grantee)}${grantable ? ' WITH GRANT OPTION' : ''}`
       return {
         what: `the ${privilege} grant to ${grantee ?? 'PUBLIC'} by ${grantor}`,
-        sql: grantor === owner ? grant : `SET LOCAL ROLE ${identifier(grantor)}; ${grant}; ${back}`,
+        sql: grantor === owner ? sql : asRole(grantor, sql, environment),
       }
     }),
   ]

@@ -82,7 +82,7 @@ function define(change: ViewChange, placement: Placement, replace = false): Step
   // Only PostgreSQL's own print of a query can be pointed at other names with no doubt about its meaning.
   const redirection = node.reads.some((key) => placement.moved?.has(key)) ? placement.redirection : undefined
   if (!node.query) return createStep(node, placement.name, storage, previous!.definition, redirection)
-  return createStep(node, placement.name, storage, redirection && change.printQuery!(redirection))
+  return createStep(node, placement.name, storage, redirection && change.comparison!.printQuery(redirection))
 }
 
 /** The owner comes before any fill, or the rows would pass row-level security as someone else. */

@@ -4,7 +4,7 @@ import type { ViewRecord } from '../catalog/records'
 import type { Snapshot } from '../catalog/snapshots'
 import type { LiveView } from '../catalog/views'
 import type { PlacedView } from '../declare/declared-view'
-import { PgViewsError, throwTogether } from '../errors/error'
+import { type Fault, PgViewsError, throwTogether } from '../errors/error'
 import { byKey, display, type Name, named, qualified } from '../sql/name'
 import type { Query } from '../sql/query'
 import type { Redirection } from '../sql/redirect'
@@ -29,6 +29,8 @@ export interface PlanRequest {
   readonly rebuild?: ReadonlySet<string>
   readonly drop?: ReadonlySet<string>
   readonly force?: boolean
+  /** Also gives the views in `queries` their declared grants. A migration leaves that to its closing sync. */
+  readonly withGrants?: boolean
   /** Leaves the filling to the caller, and so builds nothing aside. Plain views then keep their OIDs. */
   readonly unfilled?: boolean
   /** Views whose classes need not match their queries. */
@@ -47,6 +49,8 @@ export interface ViewNode extends Name {
   readonly mapped?: readonly string[]
   readonly live?: LiveView
   readonly down?: Snapshot
+  /** This package created or adopted it, and it has no class any more. */
+  readonly isOrphan?: boolean
   /** The kind that it is to have. */
   readonly materialized: boolean
   /** The keys of the relations that its SQL is to read. */
@@ -75,6 +79,15 @@ export function bareNode(
     reads: [],
     follows: [],
   }
+}
+
+export function isOrphan({ records, declared }: CurrentState, key: string): boolean {
+  return records.get(key)?.managed === true && !declared.has(key)
+}
+
+/** The next step for an error that this orphan causes. */
+export function pruneAdvice(orphan: Name): string {
+  return `${display(orphan)} is an orphan: it is no longer declared. Drop it with prune (sync --prune, or PgViewsSubscriber.configure({ prune: true })), or clear it by name.`
 }
 
 /** What is to be built in place of those of these views that are stand-ins. */
@@ -162,6 +175,7 @@ export function buildViewGraph(
           mapped: request.unmapped?.has(key) ? [] : declared?.columns,
           live,
           down: down.get(key),
+          isOrphan: isOrphan(current, key),
           materialized: (query ? declared! : before!).materialized,
           reads: [...new Set([...reads, ...boundTo])],
           boundTo,
@@ -175,19 +189,37 @@ export function buildViewGraph(
     [...reads, ...follows].flatMap((key) => nodes.get(key) ?? []),
   )
   if (!sorted.cycle) return sorted.levels
-  throw new PgViewsError('DEPENDENCY_CYCLE', {
-    view: labelOf(sorted.cycle[0]!),
-    problem: `These views read each other in a cycle: ${sorted.cycle.map(titleOf).join(' -> ')}.`,
+  throw cycleError(sorted.cycle)
+}
+
+function cycleError(cycle: readonly ViewNode[]): PgViewsError {
+  const [first, second] = cycle as [ViewNode, ViewNode]
+  if (first === second && /\bUNION\b/i.test(first.query?.sql ?? '')) {
+    return new PgViewsError('DEPENDENCY_CYCLE', {
+      view: labelOf(first),
+      problem: `${titleOf(first)} reads its own name, as the body of a recursive view does.`,
+      nextStep: `Write WITH RECURSIVE ${first.name} (its columns) AS (this query) SELECT * FROM ${first.name}. If the name means a table in another schema, qualify it.`,
+    })
+  }
+  return new PgViewsError('DEPENDENCY_CYCLE', {
+    view: labelOf(first),
+    problem: `These views read each other in a cycle: ${cycle.map(titleOf).join(' -> ')}.`,
     nextStep:
       'Break the cycle in their SQL or dependencies. If a name means a table in another schema, qualify it.',
   })
 }
 
-export function nameTaken(node: ViewNode, name: string, holder: string): PgViewsError {
+export function nameTaken(
+  node: ViewNode,
+  name: string,
+  holder: string,
+  advice: Partial<Fault> = {},
+): PgViewsError {
   return new PgViewsError('NAME_TAKEN', {
     view: labelOf(node),
     problem: `${titleOf(node)} needs the name "${name}", which belongs to ${holder}.`,
     nextStep: 'Declare another name, or rename or drop that object yourself.',
+    ...advice,
   })
 }
 

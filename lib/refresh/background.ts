@@ -1,4 +1,5 @@
 import type { Class } from '../declare/options'
+import { sleep } from '../session/clock'
 
 /** How long a write waits for others to share its refresh. */
 const GATHERING_MS = 100
@@ -8,6 +9,9 @@ export class BackgroundRefresher {
   private readonly pending = new Set<Class>()
   private running?: Promise<void>
   private held: Promise<unknown> = Promise.resolve()
+  /** How many callers wait in `idle`. For them, no batch waits for more writes. */
+  private awaited = 0
+  private stopGathering = (): void => {}
 
   /** `refresh` must not reject. */
   constructor(private readonly refresh: (views: readonly Class[]) => Promise<void>) {}
@@ -23,12 +27,23 @@ export class BackgroundRefresher {
   }
 
   async idle(): Promise<void> {
+    this.awaited++
+    this.stopGathering()
     while (this.running) await this.running
+    this.awaited--
+  }
+
+  private gather(): Promise<void> {
+    return new Promise((resolve) => {
+      this.stopGathering = resolve
+      if (this.awaited > 0) resolve()
+      else void sleep(GATHERING_MS).then(resolve)
+    })
   }
 
   private async drain(): Promise<void> {
     while (this.pending.size > 0) {
-      await new Promise((resolve) => setTimeout(resolve, GATHERING_MS))
+      await this.gather()
       await this.held
       const views = [...this.pending]
       this.pending.clear()

@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 import { isAwaitedByHolder, isVacuumed, readBlockers, readExclusiveLocks } from '../catalog/blockers'
 import type { LiveView } from '../catalog/views'
 import { type Fault, PgViewsError } from '../errors/error'
@@ -6,6 +5,7 @@ import { kindOf } from '../plan/statements'
 import { topDown } from '../plan/steps'
 import { labelOf } from '../plan/view-node'
 import { display, type Name } from '../sql/name'
+import { elapsed, sleep } from './clock'
 import { isLockFailure, lockFault } from './server-errors'
 import { lockTimeoutSetting, type Session, setLocally } from './session'
 
@@ -86,7 +86,7 @@ export async function underLocks<T>(session: Session, locks: Locks, work: () => 
 
   const { pid, deadlockTimeout } = session.environment
   const doing = `locking ${display(first)}${relations.length > 1 ? ` and ${relations.length - 1} more` : ''}`
-  const started = Date.now()
+  const started = elapsed()
   const deadline = started + session.lockTimeout
   let lastAttempt = started
   let failure: unknown
@@ -94,12 +94,12 @@ export async function underLocks<T>(session: Session, locks: Locks, work: () => 
     session.announce(doing, relations)
     // Attempts grow longer, or readers that always overlap would keep them out for good.
     const budget = Math.ceil(
-      Math.min(FIRST_ATTEMPT_MS + (Date.now() - started) / 40, deadlockTimeout / 2, 500),
+      Math.min(FIRST_ATTEMPT_MS + (elapsed() - started) / 40, deadlockTimeout / 2, 500),
     )
     if (!(await isAwaitedByHolder(session.readPlain, relations, pid))) {
       try {
         if (failure && (await isVacuumed(session.readPlain, relations)))
-          await displaceAutovacuum(session, locks, deadline - Date.now())
+          await displaceAutovacuum(session, locks, deadline - elapsed())
         return await session.savepoint(async () => {
           await session.execute(lockStatements(locks, budget))
           const result = await work()
@@ -109,12 +109,12 @@ export async function underLocks<T>(session: Session, locks: Locks, work: () => 
       } catch (error) {
         if (!isLockFailure(error)) throw error
         failure = error
-        lastAttempt = Date.now()
+        lastAttempt = elapsed()
       }
     }
 
-    const left = deadline - Date.now()
-    const deadlock = Date.now() - lastAttempt > DEADLOCK_MS + 3 * budget
+    const left = deadline - elapsed()
+    const deadlock = elapsed() - lastAttempt > DEADLOCK_MS + 3 * budget
     if (left <= 0 || deadlock) {
       const view = labelOf({ ...first, declared: session.declared.get(first.key) })
       const fault = { ...lockFault(doing, await readBlockers(session.readPlain, relations), failure), view }

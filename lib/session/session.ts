@@ -2,7 +2,14 @@ import type { Client, QueryConfig } from 'pg'
 import type { DataSource } from 'typeorm'
 import { readBlockers } from '../catalog/blockers'
 import { type Environment, readEnvironment } from '../catalog/environment'
-import { catalogReader, plainReader, quickReader, type Reader, withPreparedReads } from '../catalog/reader'
+import {
+  catalogReader,
+  plainReader,
+  quickReader,
+  type Reader,
+  unqualifiedReader,
+  withPreparedReads,
+} from '../catalog/reader'
 import { type PlacedView, placeViews } from '../declare/declared-view'
 import { declaredViews } from '../declare/registry'
 import { PgViewsError } from '../errors/error'
@@ -40,6 +47,8 @@ export class Session {
   readonly readPlain: Reader
   /** For large catalog reads that depend on the search path. */
   readonly readQuickly: Reader
+  /** For definitions that are to be read back under this search path. */
+  readonly readUnqualified: Reader
   /** The schema of `pgviews_metadata`, and of views that name none. */
   readonly home: string
   readonly declared: ReadonlyMap<string, PlacedView>
@@ -54,6 +63,7 @@ export class Session {
     origin: Scope['origin'],
   ) {
     this.read = catalogReader(client)
+    this.readUnqualified = unqualifiedReader(client)
     this.readPlain = plainReader(client)
     this.readQuickly = quickReader(client)
     const home = configuredSchema(dataSource) ?? origin?.currentSchema ?? environment.currentSchema

@@ -3,6 +3,7 @@ import { type ErrorCode, PgViewsError } from '../errors/error'
 import { wouldLose } from '../plan/losses'
 import type { Step } from '../plan/step'
 import { labelOf, titleOf } from '../plan/view-node'
+import { oddSpaceHint } from '../sql/hints'
 import { DENIED, isStatementFault } from './server-errors'
 
 function said({ message, detail }: DatabaseError): string {
@@ -13,6 +14,8 @@ function advice({ doing, node }: Step, error: DatabaseError): [ErrorCode, string
   if (error.code === '42501') return DENIED
   if (error.code === '2BP01') return ['WOULD_LOSE_OBJECT', 'Change or drop what depends on it first.']
   if (error.code === '42P07') return ['NAME_TAKEN', 'Rename or drop what has that name.']
+  const hint = !doing && oddSpaceHint(node.query?.sql)
+  if (hint) return ['INVALID_SQL', hint]
   if (!doing && error.code === '42P01') {
     return [
       'INVALID_SQL',

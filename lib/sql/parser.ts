@@ -1,5 +1,6 @@
 import type * as PgQuery from 'libpg-query'
-import { messageOf } from '../errors/error'
+import { messageOf, PgViewsError } from '../errors/error'
+import { identifier } from './name'
 
 /** Locations in parse trees and tokens count bytes, not characters. */
 export type Token = PgQuery.ScanToken
@@ -22,8 +23,17 @@ let parser: typeof PgQuery
 
 /** Must precede `parse` and `tokens`. An application that only queries never pays for it. */
 export async function loadParser(): Promise<void> {
-  parser ??= await import('libpg-query')
-  await parser.loadModule()
+  try {
+    parser ??= await import('libpg-query')
+    await parser.loadModule()
+  } catch (cause) {
+    throw new PgViewsError('PARSER_UNAVAILABLE', {
+      problem: `The SQL parser did not load: ${messageOf(cause).split('\n')[0]}.`,
+      nextStep:
+        'If this is a bundle, mark libpg-query as external (--external:libpg-query in esbuild, externals in webpack), and install it beside the bundle.',
+      cause,
+    })
+  }
 }
 
 export function parse(sql: string): PgQuery.RawStmt[] {
@@ -56,4 +66,12 @@ export function sliceBytes(sql: string | Buffer, start: number, end?: number): s
 /** The parts of a dotted name. */
 export function nameParts(nodes: readonly PgQuery.Node[] = []): string[] {
   return nodes.map((node) => ('String' in node ? (node.String.sval ?? '') : '*'))
+}
+
+/** A name as PostgreSQL prints it, with quotes only where it needs them. */
+export function quoteIdent(name: string): string {
+  const isBare =
+    /^[a-z_][a-z\d_]*$/.test(name) &&
+    ['NO_KEYWORD', 'UNRESERVED_KEYWORD'].includes(tokens(name)[0]!.keywordName)
+  return isBare ? name : identifier(name)
 }

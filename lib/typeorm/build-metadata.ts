@@ -1,43 +1,20 @@
 import type { DataSource, EntityMetadata } from 'typeorm'
+import type { IndexMetadataArgs } from 'typeorm/metadata-args/IndexMetadataArgs'
 import type { MetadataArgsStorage } from 'typeorm/metadata-args/MetadataArgsStorage'
 import { viewOptionFaults } from '../declare/check-options'
-import { nameClashes } from '../declare/declared-view'
+import { type DeclaredView, nameClashes } from '../declare/declared-view'
 import { EntityLookup, type Report } from '../declare/entities'
 import type { Class } from '../declare/options'
 import { optionsOf, requirePostgres, setDeclaredViews } from '../declare/registry'
-import { didYouMean } from '../errors/did-you-mean'
 import { PgViewsError, throwTogether } from '../errors/error'
+import { levels } from '../plan/graph'
 import { copyAllDecorations } from '../projection/decorations'
 import { projectedStorage } from '../projection/projected-storage'
 import { Projector, type ViewFields } from '../projection/projector'
 import { warn } from '../session/log'
 import { describeView } from './describe-view'
+import { badIndexes, ignoredConstraints, uniqueIndexes } from './index-decorators'
 import { migrationOptionsOf } from './subscriber'
-
-/** The `@Index`es that TypeORM could not build, or that PostgreSQL could not create. */
-function badIndexes(
-  storage: MetadataArgsStorage,
-  view: Class,
-  fields: ViewFields,
-  report: Report,
-): unknown[] {
-  const paths = [...fields.own, ...fields.copied].map(({ path }) => path)
-  return storage.filterIndices(view).filter(({ columns }) => {
-    if (!optionsOf(view)!.materialized) {
-      report({
-        problem: '@Index is for materialized views.',
-        nextStep: 'Remove it, or use @PgMaterializedView.',
-      })
-      return true
-    }
-    const unknown = Array.isArray(columns) ? columns.filter((path) => !paths.includes(path.trim())) : []
-    for (const column of unknown) {
-      const nextStep = didYouMean(column, paths, 'Add a @ViewColumn for it, or project it.')
-      report({ problem: `@Index names "${column}", which is not a property of the class.`, nextStep, column })
-    }
-    return unknown.length > 0
-  })
-}
 
 /** PostgreSQL has no foreign keys to or from a view. */
 function detachViews(metadatas: readonly EntityMetadata[]): void {
@@ -50,6 +27,23 @@ function detachViews(metadatas: readonly EntityMetadata[]): void {
       if (optionsOf(relation.inverseEntityMetadata.target)) relation.isNullable = true
     }
   }
+}
+
+/** Views that follow each other's refreshes would never stop. */
+function refreshRing(views: readonly DeclaredView[]): PgViewsError[] {
+  const following = views.filter(({ refreshOn }) => refreshOn.length > 0)
+  const { cycle } = levels(following, ({ target, refreshOn }) =>
+    following.filter((other) => other.target !== target && refreshOn.includes(other.target)),
+  )
+  if (!cycle) return []
+  const problem = `refreshOn leads in a ring: ${cycle.map(({ target }) => target.name).join(' -> ')}.`
+  return [
+    new PgViewsError('INVALID_DECLARATION', {
+      view: cycle[0]!.target.name,
+      problem,
+      nextStep: 'List only what each view reads.',
+    }),
+  ]
 }
 
 function warnOfKeyless(dataSource: DataSource, metadatas: readonly EntityMetadata[]): void {
@@ -87,17 +81,27 @@ export function buildWithViews(
   const projector = new Projector(lookup, dataSource.namingStrategy, reporterFor)
   const fields = new Map<Class, ViewFields>()
   const wellFormed = new Set<unknown>()
+  const unique: IndexMetadataArgs[] = []
   const skippedIndexes = new Set<unknown>()
   for (const view of new Set(classes.filter(optionsOf) as Class[])) {
     const optionFaults = viewOptionFaults(optionsOf(view)!)
     optionFaults.forEach(reporterFor(view))
     if (optionFaults.length === 0) wellFormed.add(view)
     fields.set(view, projector.project(view))
-    for (const index of badIndexes(shared, view, fields.get(view)!, reporterFor(view)))
+    const own = uniqueIndexes(shared, view)
+    unique.push(...own)
+    for (const index of badIndexes(
+      [...shared.filterIndices(view), ...own],
+      view,
+      fields.get(view)!,
+      reporterFor(view),
+    ))
       skippedIndexes.add(index)
+    for (const decorator of ignoredConstraints(shared, view))
+      warn(dataSource, `${view.name} has ${decorator}, which does nothing on such a view.`)
   }
 
-  const indices = shared.indices.filter((index) => !skippedIndexes.has(index))
+  const indices = [...shared.indices, ...unique].filter((index) => !skippedIndexes.has(index))
   let metadatas: EntityMetadata[]
   try {
     metadatas = build(Object.assign(projectedStorage(shared, fields), { indices }))
@@ -108,8 +112,11 @@ export function buildWithViews(
   const views = metadatas
     .filter(({ target }) => wellFormed.has(target))
     .map((metadata) => describeView(metadata, lookup, reporterFor(metadata.target as Class)))
-  throwTogether([...faults, ...nameClashes(views)])
-  const unserved = views.find(({ refreshOn }) => refreshOn.length > 0 && !migrationOptionsOf(dataSource))
+  throwTogether([...faults, ...nameClashes(views), ...refreshRing(views)])
+  const unserved = views.find(
+    ({ refreshOn }) =>
+      refreshOn.some((entity) => !optionsOf(entity)?.materialized) && !migrationOptionsOf(dataSource),
+  )
   if (unserved)
     warn(
       dataSource,

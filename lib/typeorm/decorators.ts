@@ -4,7 +4,7 @@ import { setOptions } from '../declare/registry'
 import { PgViewsError } from '../errors/error'
 import { copyKnownDecorations } from '../projection/decorations'
 
-type MaterializedOptions = Omit<PgViewOptions, 'materialized'>
+export type PgMaterializedViewOptions = Omit<PgViewOptions, 'materialized'>
 type Decorator = (target: Class) => void
 
 /** @internal */
@@ -55,12 +55,12 @@ export function PgView(first?: string | PgViewOptions, second?: PgViewOptions): 
 }
 
 /** Declares a class as a materialized view: `PgView` with `materialized: true`. */
-export function PgMaterializedView(options?: MaterializedOptions): Decorator
+export function PgMaterializedView(options?: PgMaterializedViewOptions): Decorator
 /** Declares a class as the materialized view `name`. */
-export function PgMaterializedView(name: string, options?: MaterializedOptions): Decorator
+export function PgMaterializedView(name: string, options?: PgMaterializedViewOptions): Decorator
 export function PgMaterializedView(
-  first?: string | MaterializedOptions,
-  second?: MaterializedOptions,
+  first?: string | PgMaterializedViewOptions,
+  second?: PgMaterializedViewOptions,
 ): Decorator {
   return register(first, second, { materialized: true })
 }

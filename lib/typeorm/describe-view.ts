@@ -23,9 +23,23 @@ function viewOptions({
   )
 }
 
+function grantsOf({ grants = {} }: PgViewOptions): DeclaredView['grants'] {
+  return new Map(
+    Object.entries(grants).map(([role, privileges]) => [
+      ['PUBLIC', 'public'].includes(role) ? null : role,
+      [...new Set(privileges.map((privilege) => String(privilege).toUpperCase()))],
+    ]),
+  )
+}
+
 function checkView(view: DeclaredView, report: Report): void {
-  for (const name of [view.schema ?? '', view.name, ...view.indexes.map((index) => index.name)]) {
-    if (Buffer.byteLength(name) <= MAX_NAME_BYTES) continue
+  for (const name of [
+    view.schema,
+    view.name,
+    ...view.indexes.map((index) => index.name),
+    ...view.grants.keys(),
+  ]) {
+    if (Buffer.byteLength(name ?? '') <= MAX_NAME_BYTES) continue
     report({
       problem: `The name "${name}" is over PostgreSQL's ${MAX_NAME_BYTES} bytes.`,
       nextStep: 'Shorten it.',
@@ -71,6 +85,7 @@ export function describeView(metadata: EntityMetadata, lookup: EntityLookup, rep
       .map(({ target }) => target as Class)
       .filter(optionsOf),
     options: viewOptions(options),
+    grants: grantsOf(options),
     indexes: materialized ? describeIndexes(metadata, options) : [],
     withData: options.withData ?? true,
     tablespace: options.tablespace ?? null,

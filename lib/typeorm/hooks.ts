@@ -193,9 +193,14 @@ export function installHooks(): void {
     return runner
   })
 
-  wrap(DataSource.prototype, 'destroy', (dataSource, proceed) =>
-    migrationOptionsOf(dataSource) ? backgroundOf(dataSource).idle().then(proceed) : proceed(),
-  )
+  // A refresh in the background needs its connection and its view.
+  for (const method of ['destroy', 'dropDatabase'] as const) {
+    wrap(DataSource.prototype, method, (dataSource, proceed) =>
+      declaredViews(dataSource).some(({ refreshOn }) => refreshOn.length > 0)
+        ? backgroundOf(dataSource).idle().then(proceed)
+        : proceed(),
+    )
+  }
 
   // Every write ends in one of these, also where listeners are turned off.
   for (const { prototype } of [

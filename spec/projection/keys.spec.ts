@@ -1,11 +1,25 @@
 import { expect } from 'chai'
-import { Column, Entity, ManyToOne, OneToMany, PrimaryColumn, PrimaryGeneratedColumn, ViewColumn } from 'typeorm'
+import {
+  Column,
+  Entity,
+  ManyToOne,
+  OneToMany,
+  PrimaryColumn,
+  PrimaryGeneratedColumn,
+  ViewColumn,
+} from 'typeorm'
 import { PgView, PgViewsSubscriber, Projection } from '../../lib'
 import { createDatabase } from '../support/database'
 import { recordingLogger } from '../support/views'
 
 const open = async (entities, logger = recordingLogger()) =>
-  (await createDatabase()).open({ entities, logger, synchronize: true, subscribers: [PgViewsSubscriber], uuidExtension: 'pgcrypto' })
+  (await createDatabase()).open({
+    entities,
+    logger,
+    synchronize: true,
+    subscribers: [PgViewsSubscriber],
+    uuidExtension: 'pgcrypto',
+  })
 
 describe("a view's key", () => {
   for (const strategy of ['increment', 'uuid', 'identity']) {
@@ -51,7 +65,11 @@ describe("a view's key", () => {
     for (const decorate of decorators) decorate(Pet.prototype, 'id')
     const logger = recordingLogger()
     const { manager } = await open([Owner, Pet], logger)
-    return { Pet, manager, warnings: logger.messages.filter((message) => /Pet .*no key.*@PrimaryColumn/.test(message)) }
+    return {
+      Pet,
+      manager,
+      warnings: logger.messages.filter((message) => /Pet .*no key.*@PrimaryColumn/.test(message)),
+    }
   }
 
   it('is missed with a warning where the view is in a relation', async () => {

@@ -1,11 +1,36 @@
 import { expect } from 'chai'
-import { Exclude, Expose, instanceToInstance, instanceToPlain, plainToInstance, Transform, Type } from 'class-transformer'
-import { Column, Entity, EntitySchema, ManyToOne, PrimaryColumn, PrimaryGeneratedColumn, ViewColumn } from 'typeorm'
-import { Bits, bitStringColumn, BitStringColumn, bitStringTransformer, PgView, PgViewsSubscriber, Projection } from '../../lib'
+import {
+  Exclude,
+  Expose,
+  instanceToInstance,
+  instanceToPlain,
+  plainToInstance,
+  Transform,
+  Type,
+} from 'class-transformer'
+import {
+  Column,
+  Entity,
+  EntitySchema,
+  ManyToOne,
+  PrimaryColumn,
+  PrimaryGeneratedColumn,
+  ViewColumn,
+} from 'typeorm'
+import {
+  Bits,
+  bitStringColumn,
+  BitStringColumn,
+  bitStringTransformer,
+  PgView,
+  PgViewsSubscriber,
+  Projection,
+} from '../../lib'
 import { createDatabase } from '../support/database'
 import { failure } from '../support/failure'
 
-const open = async (entities) => (await createDatabase()).open({ entities, synchronize: true, subscribers: [PgViewsSubscriber] })
+const open = async (entities) =>
+  (await createDatabase()).open({ entities, synchronize: true, subscribers: [PgViewsSubscriber] })
 const sent = (body, options?) => JSON.parse(JSON.stringify(instanceToPlain(body, options)))
 
 class Login {
@@ -19,12 +44,24 @@ abstract class Secretive {
 @Entity()
 class Account extends Secretive {
   @Column('text') @Expose({ groups: ['admin'] }) notes
-  @Column('text') @Expose({ name: 'mail' }) @Transform(({ value }) => value && `${value}!`) @Transform(({ value }) => value && `${value}?`) email
+  @Column('text')
+  @Expose({ name: 'mail' })
+  @Transform(({ value }) => value && `${value}!`)
+  @Transform(({ value }) => value && `${value}?`)
+  email
   @Column('int') @Type(() => String) credit
   @Column(() => Login) login
   @BitStringColumn({ length: 4 }) flags: Bits
 }
-const ACCOUNT = { id: 1, passwordHash: 'SECRET', notes: 'n', email: 'e', credit: 5, login: { token: 'SECRET', device: 'd' }, flags: '0101' }
+const ACCOUNT = {
+  id: 1,
+  passwordHash: 'SECRET',
+  notes: 'n',
+  email: 'e',
+  credit: 5,
+  login: { token: 'SECRET', device: 'd' },
+  flags: '0101',
+}
 
 describe('a projected property under class-transformer', () => {
   const sql = 'TABLE account'
@@ -50,7 +87,9 @@ describe('a projected property under class-transformer', () => {
       const [row] = await manager.find(View)
       for (const options of [{}, { groups: ['admin'] }, { excludeExtraneousValues: true }]) {
         expect(sent(row, options), View.name).to.deep.equal(sent(source, options))
-        expect({ ...plainToInstance(View, { ...ACCOUNT, mail: 'm' }, options) }, View.name).to.deep.equal({ ...plainToInstance(Account, { ...ACCOUNT, mail: 'm' }, options) })
+        expect({ ...plainToInstance(View, { ...ACCOUNT, mail: 'm' }, options) }, View.name).to.deep.equal({
+          ...plainToInstance(Account, { ...ACCOUNT, mail: 'm' }, options),
+        })
       }
     }
   })
@@ -104,11 +143,16 @@ describe('a projected property under class-transformer', () => {
 describe('Projection() with omit', () => {
   it('takes all other columns, and the key', async () => {
     @PgView({ sql: 'SELECT id, email, "loginDevice" FROM account' })
-    class Public extends Projection(Account, { omit: ['passwordHash', 'notes', 'credit', 'flags', 'login.token'] }) {}
+    class Public extends Projection(Account, {
+      omit: ['passwordHash', 'notes', 'credit', 'flags', 'login.token'],
+    }) {}
     const { manager } = await open([Account, Public])
     await manager.save(Account, ACCOUNT)
     const [row] = await manager.find(Public)
-    expect([JSON.parse(JSON.stringify(row)), manager.getId(row)]).to.deep.equal([{ id: 1, email: 'e', login: { device: 'd' } }, 1])
+    expect([JSON.parse(JSON.stringify(row)), manager.getId(row)]).to.deep.equal([
+      { id: 1, email: 'e', login: { device: 'd' } },
+      1,
+    ])
   })
 
   for (const [options, message] of [
@@ -129,7 +173,9 @@ describe('Bits under class-transformer', () => {
   class Filter {
     @PrimaryGeneratedColumn() id
     @BitStringColumn({ length: 4, nullable: true }) flags: Bits
-    @BitStringColumn({ length: 4 }) @Transform(({ value }) => value?.count(), { toPlainOnly: true }) counted: Bits
+    @BitStringColumn({ length: 4 })
+    @Transform(({ value }) => value?.count(), { toPlainOnly: true })
+    counted: Bits
   }
   const flags = Bits.from('0101')
 
@@ -138,14 +184,19 @@ describe('Bits under class-transformer', () => {
     const row = await manager.save(manager.create(Filter, { flags, counted: flags }))
     expect(instanceToPlain(row)).to.deep.equal({ id: 1, flags: '0101', counted: 2 })
     for (const options of [{}, { enableImplicitConversion: true }]) {
-      const given = [flags, '0101', null, 'nonsense'].map((value) => plainToInstance(Filter, { flags: value }, options).flags)
+      const given = [flags, '0101', null, 'nonsense'].map(
+        (value) => plainToInstance(Filter, { flags: value }, options).flags,
+      )
       expect(given).to.deep.equal([flags, flags, null, 'nonsense'])
     }
     expect(instanceToInstance(row).flags).to.deep.equal(flags).and.to.be.frozen
   })
 
   it('is digits in JSON wherever it stands', async () => {
-    const Schema = new EntitySchema({ name: 'bare', columns: { id: { type: 'int', primary: true }, flags: bitStringColumn({ length: 4 }) } })
+    const Schema = new EntitySchema({
+      name: 'bare',
+      columns: { id: { type: 'int', primary: true }, flags: bitStringColumn({ length: 4 }) },
+    })
     @PgView({ sql: 'SELECT ~flags AS flags FROM bare' })
     class Inverse {
       @ViewColumn({ transformer: bitStringTransformer }) flags
@@ -157,7 +208,12 @@ describe('Bits under class-transformer', () => {
     await manager.save(Schema, { id: 1, flags })
     const [[row], [inverse]] = [await manager.find(Schema), await manager.find(Inverse)]
     const dto = plainToInstance(Dto, row, { excludeExtraneousValues: true })
-    expect([sent(row).flags, sent(inverse).flags, sent(dto).flags, dto.flags]).to.deep.equal(['0101', '1010', '0101', flags])
+    expect([sent(row).flags, sent(inverse).flags, sent(dto).flags, dto.flags]).to.deep.equal([
+      '0101',
+      '1010',
+      '0101',
+      flags,
+    ])
   })
 
   it('cannot be made from a request with anything but digits in it', async () => {

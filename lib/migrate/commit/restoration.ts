@@ -3,7 +3,7 @@ import type { Queries } from '../../declare/resolve-query'
 import { inContext, PgViewsError } from '../../errors/error'
 import { reachable, reversed } from '../../plan/graph'
 import { wouldLose } from '../../plan/losses'
-import { type CurrentState, labelOf } from '../../plan/view-node'
+import { type CurrentState, isOrphan, labelOf, pruneAdvice } from '../../plan/view-node'
 import { warn } from '../../session/log'
 import { sqlState } from '../../session/server-errors'
 import { display, type Name } from '../../sql/name'
@@ -245,14 +245,21 @@ class Restoration {
     if (this.moment === 'early') return false
     const [beneath] = this.from('down').flatMap((down) => this.reasons.get(down)?.problem ?? [])
     const context = 'The migration is rolled back, because a view that stepped aside for it cannot come back.'
-    throw inContext(context, reason, beneath && `It misses a view that does not fit either: ${beneath}`)
+    const isExplained = reason.message.includes(' is an orphan: ')
+    const orphan =
+      key && !isExplained && isOrphan(this.current, key) ? pruneAdvice(this.names.get(key)!) : undefined
+    throw inContext(
+      context,
+      reason,
+      orphan ?? (beneath && `It misses a view that does not fit either: ${beneath}`),
+    )
   }
 
   private nextSource(key: string, reason: PgViewsError): Origin | undefined {
     const { run } = this.context
     const [source, isEarly] = [this.sources.get(key), this.moment === 'early']
-    const isOrphan = this.current.records.get(key)?.managed && !this.current.declared.has(key)
-    if (!run.managed.has(key)) return isOrphan && run.options.prune && !isEarly ? 'gone' : undefined
+    if (!run.managed.has(key))
+      return isOrphan(this.current, key) && run.options.prune && !isEarly ? 'gone' : undefined
     if (this.mustFit(key)) return undefined
     if (source === 'declaration') return 'previous'
     if (source === 'previous' && reason.code === 'COLUMN_MISMATCH') return 'query'

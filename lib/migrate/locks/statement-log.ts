@@ -6,7 +6,7 @@ import type { Reference } from '../../sql/name'
 import { loadParser, parse } from '../../sql/parser'
 import type { Statement } from '../../sql/statement'
 import { nodesOfType } from '../../sql/tree'
-import { bookkeepingTables } from '../history'
+import { bookkeepingTables } from '../bookkeeping'
 import type { Run } from '../run'
 
 /** The most characters of SQL that are kept. */

@@ -1,0 +1,60 @@
+// What it takes to write a class for a view that is in the database.
+import { byKey, type Name } from '../sql/name'
+import { keyOfOid, NAME, oidsOf, type Reader } from './reader'
+import { jsonList } from './shapes'
+import { FIRST_USER_OID } from './views'
+
+export interface TypedColumn {
+  readonly name: string
+  /** The name of its type, or of a domain's base type, if that is one of PostgreSQL's own. `_int4` is an array. */
+  readonly builtIn: string | null
+  /** An enum's labels. */
+  readonly labels: readonly string[]
+  readonly comment: string | null
+}
+
+export interface DescribedView {
+  readonly key: string
+  /** With fewer parentheses than the usual print, and so not always the same query. */
+  readonly pretty: string
+  readonly comment: string | null
+  readonly columns: readonly TypedColumn[]
+}
+
+/** All views but those of PostgreSQL, of extensions and of other sessions. The oldest come first. */
+export function readUserViews(read: Reader): Promise<Name[]> {
+  return read(`
+    SELECT ${NAME} FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+    WHERE c.relkind IN ('v', 'm') AND c.oid >= ${FIRST_USER_OID} AND c.relpersistence <> 't' AND n.nspname <> 'information_schema'
+      AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = c.tableoid AND objid = c.oid AND deptype = 'e')
+    ORDER BY c.oid`)
+}
+
+function commentOn(position: string): string {
+  return `(SELECT description FROM pg_description WHERE objoid = c.oid AND classoid = c.tableoid AND objsubid = ${position})`
+}
+
+const COLUMNS = `
+  SELECT a.attname AS name, ${commentOn('a.attnum')} AS comment, CASE WHEN t.oid < ${FIRST_USER_OID} THEN t.typname END AS "builtIn",
+    ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder) AS labels
+  FROM pg_attribute a, LATERAL (
+    WITH RECURSIVE bases AS (
+      SELECT oid, typname, typbasetype FROM pg_type WHERE oid = a.atttypid
+      UNION ALL SELECT base.oid, base.typname, base.typbasetype
+      FROM bases, LATERAL (SELECT * FROM pg_type WHERE oid = bases.typbasetype OFFSET 0) base
+    ) SELECT * FROM bases WHERE typbasetype = 0
+  ) t WHERE a.attrelid = c.oid AND a.attnum > 0 ORDER BY a.attnum`
+
+export async function readDescribedViews(
+  read: Reader,
+  views: readonly Name[],
+): Promise<Map<string, DescribedView>> {
+  return byKey(
+    await read<DescribedView>(
+      `SELECT ${keyOfOid('c.oid')} AS key, rtrim(pg_get_viewdef(c.oid, true), ';') AS pretty, ${commentOn('0')} AS comment,
+        ${jsonList(COLUMNS)} AS columns
+      FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid)`,
+      ({ pretty }) => pretty === null,
+    ),
+  )
+}

@@ -1,0 +1,179 @@
+import type { DataSource } from 'typeorm'
+import { readDescribedViews, readUserViews } from '../catalog/adoptable'
+import { readRecords } from '../catalog/records'
+import { readShapes } from '../catalog/shapes'
+import { readViewsFrom } from '../catalog/views'
+import { findViews } from '../declare/declared-view'
+import { levels } from '../plan/graph'
+import { type Session, type SessionOptions, withSession } from '../session/session'
+import { canonical } from '../sql/canonical'
+import { byKey, type Name, named } from '../sql/name'
+import { loadParser, SqlTextError } from '../sql/parser'
+import { prepareQuery } from '../sql/query'
+import { quoteLaterKeywords } from '../sql/words'
+import type { OutputFolder } from './folder'
+import { ClassNames } from './names'
+import { type ClassPlan, viewClass } from './view-class'
+
+/** What `generate` did for one view. */
+export interface GenerateResult {
+  readonly schema: string
+  readonly name: string
+  readonly status: 'GENERATED' | 'SKIPPED'
+  /** `null` if the view is skipped. */
+  readonly className: string | null
+  readonly file: string | null
+  /** Why it is skipped, or what its class could not declare. */
+  readonly reason: string
+}
+
+/** The keys of the relations that the data source's entities map, each with the entity's name. */
+function mappedBy({ dataSource, home }: Session): Map<string, string> {
+  return new Map(
+    dataSource.entityMetadatas.map(({ schema, tableName, name }) => [
+      named(schema ?? home, tableName).key,
+      name,
+    ]),
+  )
+}
+
+/** Why no decorator can lead to this name. `given` is the name without the `entityPrefix`. */
+function nameObstacle(
+  { dataSource, home }: Session,
+  { schema, name }: Name,
+  className: string,
+  given: string,
+): string | undefined {
+  if (name.includes('.') || (schema !== home && schema.includes('.')))
+    return 'TypeORM takes a dot in a name for the end of a schema'
+  if (given.trim() === '' || schema.trim() === '') return 'TypeORM cannot map a blank name'
+  const {
+    namingStrategy,
+    options: { entityPrefix },
+  } = dataSource
+  const table = namingStrategy.tableName(className, given)
+  const result = entityPrefix ? namingStrategy.prefixTableName(entityPrefix, table) : table
+  return result === name
+    ? undefined
+    : `the naming strategy or entityPrefix would turn its name into ${result}`
+}
+
+/** The pretty print if that is the same query, else the exact one. */
+function queryOf(exact: string, pretty: string): string {
+  const { sql } = prepareQuery(quoteLaterKeywords(exact))
+  const same = (one: string): string => canonical(one, () => undefined)
+  return exact === pretty || same(exact) === same(pretty) ? quoteLaterKeywords(pretty) : sql
+}
+
+/** A plan for each view's class, or the reason why there can be none. */
+async function planClasses(
+  session: Session,
+  classNames: ReadonlyMap<Name, string>,
+): Promise<Map<Name, ClassPlan | string>> {
+  const { readUnqualified, read, home, dataSource } = session
+  const views = [...classNames.keys()]
+  const [live, records] = [byKey(await readViewsFrom(read, views)), await readRecords(read, home)]
+  const [shapes, descriptions] = [
+    await readShapes(readUnqualified, views),
+    await readDescribedViews(readUnqualified, views),
+  ]
+  const orderly = new Set(levels([...live.keys()], (key) => live.get(key)!.reads).levels.flat())
+  const prefix = dataSource.options.entityPrefix ?? ''
+
+  const planClass = (view: Name, className: string): ClassPlan | string => {
+    const { key, schema } = view
+    const [shape, described] = [shapes.get(key), descriptions.get(key)]
+    const name = view.name.startsWith(prefix) ? view.name.slice(prefix.length) : view.name
+    if (!live.has(key) || !shape || !described) return 'it was dropped meanwhile'
+    if (records.get(key)?.down?.standIn)
+      return 'it is a stand-in that a migration left, with no query of its own'
+    if (!orderly.has(key)) return 'it is on or above a cycle of views that read each other'
+    return (
+      nameObstacle(session, view, className, name) ?? {
+        className,
+        name,
+        schema: schema === home ? undefined : schema,
+        sql: queryOf(shape.definition, described.pretty),
+        live: live.get(key)!,
+        shape,
+        described,
+      }
+    )
+  }
+
+  const plans = new Map<Name, ClassPlan | string>()
+  for (const [view, className] of classNames) {
+    try {
+      plans.set(view, planClass(view, className))
+    } catch (error) {
+      if (!(error instanceof SqlTextError)) throw error
+      plans.set(view, `its query cannot be declared: ${error.message}`)
+      // It has to be loaded again after it ran out of stack.
+      await loadParser()
+    }
+  }
+  return plans
+}
+
+/** A class name depends neither on which views are asked for, nor on views that are newer. */
+async function planAll(
+  session: Session,
+  wanted: readonly string[] | undefined,
+  folder: OutputFolder,
+): Promise<Map<Name, ClassPlan | string>> {
+  const all = await readUserViews(session.read)
+  const mapped = mappedBy(session)
+  const entityNames = new Set(mapped.values())
+  const names = new ClassNames(
+    session.home,
+    (className) => entityNames.has(className) || folder.usesElsewhere(className),
+  )
+  const classNames = new Map(
+    all.filter(({ key }) => !mapped.has(key)).map((view) => [view, names.next(view)]),
+  )
+
+  const chosen = wanted
+    ? findViews(wanted, all, { holder: 'The database', advice: "Name a view that is not an extension's." })
+    : all.filter(({ key }) => !session.declared.has(key))
+  const obstacleTo = (view: Name): string | undefined => {
+    if (mapped.has(view.key)) return `it has the class ${mapped.get(view.key)} already`
+    return folder.has(classNames.get(view)!)
+      ? `${folder.fileOf(classNames.get(view)!)} exists already`
+      : undefined
+  }
+  const obstacles = new Map(chosen.map((view) => [view, obstacleTo(view)]))
+  const plans = await planClasses(
+    session,
+    new Map(chosen.flatMap((view) => (obstacles.get(view) ? [] : [[view, classNames.get(view)!]]))),
+  )
+  return new Map(chosen.map((view) => [view, obstacles.get(view) ?? plans.get(view)!]))
+}
+
+/** Writes a class for each of these views, or for each that has none. It changes no database. */
+export async function generateClasses(
+  dataSource: DataSource,
+  wanted: readonly string[] | undefined,
+  folder: OutputFolder,
+  options: SessionOptions,
+): Promise<GenerateResult[]> {
+  await loadParser()
+  const plans = await withSession({ dataSource }, options, (session) => planAll(session, wanted, folder))
+  const sources = new Map<string, string>()
+  const results = [...plans].map(([{ schema, name }, plan]): GenerateResult => {
+    if (typeof plan === 'string')
+      return { schema, name, status: 'SKIPPED', className: null, file: null, reason: plan }
+    const { className } = plan
+    const { source, remarks } = viewClass(plan, dataSource.namingStrategy)
+    sources.set(className, source)
+    return {
+      schema,
+      name,
+      status: 'GENERATED',
+      className,
+      file: folder.fileOf(className),
+      reason: remarks.join('; '),
+    }
+  })
+  folder.write(sources)
+  return results
+}

@@ -1,0 +1,43 @@
+import type { ColumnType } from 'typeorm'
+import type { TypedColumn } from '../catalog/adoptable'
+import { stringLiteral } from './source-text'
+
+/** What `pg` makes of PostgreSQL's own types. Any other arrives as a string, as `bigint`, `numeric` and most arrays do. */
+const PARSED: Readonly<Record<string, string>> = {
+  boolean: 'bool',
+  number: 'int2 int4 oid float4 float8',
+  Date: 'timestamp timestamptz',
+  Buffer: 'bytea',
+  unknown: 'json jsonb',
+  Bits: 'bit varbit',
+  '{ x: number; y: number }': 'point',
+  '{ x: number; y: number; radius: number }': 'circle',
+  "Partial<Record<'years' | 'months' | 'days' | 'hours' | 'minutes' | 'seconds' | 'milliseconds', number>>":
+    'interval',
+  'boolean[]': '_bool',
+  'number[]': '_int2 _int4 _oid _float4 _float8 _numeric',
+  'string[]':
+    '_int8 _text _varchar _bpchar _uuid _inet _cidr _macaddr _money _time _timetz _regproc _numrange',
+  'Date[]': '_date _timestamp _timestamptz',
+  'Buffer[]': '_bytea',
+  'unknown[]': '_json _jsonb',
+  'object[]': '_point _interval',
+}
+
+const BY_TYPE = new Map(
+  Object.entries(PARSED).flatMap(([type, names]) => names.split(' ').map((name) => [name, type])),
+)
+
+/** The types that TypeORM knows by these names, and reads as `pg` does. A `date` it reads as a string. */
+const KEY_TYPES =
+  'int2 int4 int8 numeric float4 float8 bool uuid varchar bytea date time timestamp timestamptz'.split(' ')
+
+/** The TypeScript type of a value that is not `NULL`. */
+export function typeOf({ builtIn, labels }: TypedColumn): string {
+  return labels.length > 0 ? labels.map(stringLiteral).join(' | ') : (BY_TYPE.get(builtIn!) ?? 'string')
+}
+
+/** `@PrimaryColumn` needs a type. Under `text`, TypeORM leaves a value as it arrives. */
+export function columnTypeOf({ builtIn }: TypedColumn): ColumnType {
+  return (KEY_TYPES.includes(builtIn!) ? builtIn : 'text') as ColumnType
+}

@@ -1,0 +1,17 @@
+import type { DataSource } from 'typeorm'
+import { migrationsTable } from '../operations/history'
+import { identifier } from '../sql/name'
+
+export function bookkeepingTables(dataSource: DataSource): string[] {
+  return [migrationsTable(dataSource), dataSource.metadataTableName]
+}
+
+/** Whether TypeORM wrote this to record a migration, or to record a view or a generated column. */
+export function bookkeepingIn(dataSource: DataSource, sql: string): 'migration' | 'metadata' | undefined {
+  const [, table] =
+    /^(?:INSERT INTO|DELETE FROM) (?:"[^"]+"\.){0,2}("[^"]+")(?:\([\w", ]+\) VALUES \([\w$, ]+\)| WHERE [\w$"= ]+)$/.exec(
+      sql,
+    ) ?? []
+  if (table === identifier(migrationsTable(dataSource))) return 'migration'
+  return table === identifier(dataSource.metadataTableName) ? 'metadata' : undefined
+}

@@ -1,0 +1,119 @@
+import { expect } from 'chai'
+import fs from 'node:fs'
+import path from 'node:path'
+import { catalogState } from '../support/catalog'
+import { createDatabase } from '../support/database'
+import { adoptingProject } from '../support/generating'
+import { configFile } from '../support/project'
+import { itemDatabase, statuses } from '../support/views'
+
+const SPEND = `import { PgMaterializedView } from 'pgviews-typeorm'
+import { Column, Index, PrimaryColumn, ViewColumn } from 'typeorm'
+
+/** What each item earns. */
+@PgMaterializedView({
+  name: 'item_sales',
+  schema: 'reports',
+  sql: \`
+    SELECT 1 AS item_id,
+        CURRENT_DATE AS day,
+        'new'::state AS state\`,
+  indexes: [
+    { name: 'recent', on: 'day DESC', include: ['itemId'], where: '(item_id > 0)' },
+  ],
+})
+@Index('by_item', ['itemId'], { unique: true })
+export class ItemSales {
+  @PrimaryColumn('int4', { name: 'item_id' })
+  itemId!: number
+
+  /** In UTC. */
+  @Column('date')
+  day!: string | null
+
+  @ViewColumn()
+  state!: 'new' | 'sold' | null
+}
+`
+
+describe('generate', () => {
+  const twoViews = () => itemDatabase('CREATE VIEW alpha AS TABLE item; CREATE VIEW beta AS TABLE item')
+
+  it('writes a class as a person would, and changes nothing in the database', async () => {
+    const db = await createDatabase(`CREATE SCHEMA reports; CREATE TYPE state AS ENUM ('new', 'sold');
+      CREATE MATERIALIZED VIEW reports.item_sales AS SELECT 1 AS item_id, current_date AS day, 'new'::state AS state;
+      CREATE UNIQUE INDEX by_item ON reports.item_sales (item_id);
+      CREATE INDEX recent ON reports.item_sales (day DESC) INCLUDE (item_id) WHERE item_id > 0;
+      CREATE INDEX loose ON reports.item_sales (state) WITH (fillfactor = 50);
+      COMMENT ON MATERIALIZED VIEW reports.item_sales IS 'What each item earns.'; COMMENT ON COLUMN reports.item_sales.day IS 'In UTC.'`)
+    const [project, before] = [adoptingProject(db), await catalogState(db)]
+    const [{ reason }] = await project.json('generate')
+    expect(reason).to.contain('the index loose, so it stays hand-made')
+    expect(project.read('src/views/item-sales.ts')).to.equal(SPEND)
+    expect(project.read('src/views/index.ts')).to.equal("export { ItemSales } from './item-sales'\n")
+    expect(await catalogState(db)).to.deep.equal(before)
+  })
+
+  it('leaves out declared views and those of extensions, and takes names and a folder', async () => {
+    const db = await twoViews()
+    await db.rows(
+      'CREATE VIEW gamma AS SELECT 1; CREATE VIEW delta AS SELECT 1; ALTER EXTENSION plpgsql ADD VIEW delta',
+    )
+    const project = adoptingProject(db, {
+      'ormconfig.cjs': configFile(db.url, { gamma: { sql: 'SELECT 1' } }),
+    })
+    expect(statuses(await project.json('generate', 'public.beta', 'gamma', '--out', 'db'))).to.deep.equal({
+      beta: 'GENERATED',
+      gamma: 'SKIPPED',
+    })
+    expect(fs.readdirSync(path.join(project.folder, 'db'))).to.have.members(['beta.ts', 'index.ts'])
+    expect(statuses(await project.json('generate'))).to.deep.equal({ alpha: 'GENERATED', beta: 'GENERATED' })
+  })
+
+  it('overwrites no file, and adds to an index.ts as that is written', async () => {
+    const index = "// mine\r\nexport { Beta } from '../elsewhere'"
+    const project = adoptingProject(await twoViews(), {
+      'package.json': { type: 'module' },
+      'src/views/alpha.ts': '// mine',
+      'src/views/index.ts': index,
+    })
+    expect(statuses(await project.json('generate'))).to.deep.equal({ alpha: 'SKIPPED', beta: 'GENERATED' })
+    expect(statuses(await project.json('generate'))).to.deep.equal({ alpha: 'SKIPPED', beta: 'SKIPPED' })
+    expect([project.read('src/views/alpha.ts'), project.read('src/views/index.ts')]).to.deep.equal([
+      '// mine',
+      `${index}\r\nexport { BetaView } from './beta-view.js'\r\n`,
+    ])
+  })
+
+  it('skips, with the reason, what no class can declare', async () => {
+    const db =
+      await createDatabase(`CREATE VIEW "app_a.b" AS SELECT 1; CREATE VIEW unprefixed AS SELECT 1; CREATE VIEW app_fine AS SELECT 1 AS id;
+      CREATE VIEW app_ring AS SELECT 1 AS id; CREATE VIEW app_back AS TABLE app_ring; CREATE OR REPLACE VIEW app_ring AS TABLE app_back`)
+    const project = adoptingProject(db, {}, "entityPrefix: 'app_'")
+    const reasons = (await project.json('generate')).map(
+      ({ reason }) => /dot|entityPrefix|cycle|^$/.exec(reason)[0],
+    )
+    expect(reasons).to.deep.equal(['dot', 'entityPrefix', '', 'cycle', 'cycle'])
+    await project.compile()
+    expect(statuses(await project.json('check'))).to.deep.equal({ app_fine: 'EXISTS' })
+  })
+
+  it('writes nothing for an unknown view, a folder that is a file, or an index.ts that leads elsewhere', async () => {
+    const project = adoptingProject(await twoViews(), { 'linked/.keep': '', outside: '' })
+    fs.symlinkSync('../outside', path.join(project.folder, 'linked/index.ts'))
+    for (const [args, message] of [
+      [['alpha', 'betta'], /^UNKNOWN_VIEW: .*"betta".*Did you mean "beta"/],
+      [['--out', 'outside'], /^INVALID_OPTION: outside is not a folder/],
+      [['--out', 'outside/views'], /^INVALID_OPTION: Cannot write/],
+      [['--out', 'linked'], /^INVALID_OPTION: .*index.ts is a link/],
+    ]) {
+      const { code, stderr } = await project.cli('generate', ...args)
+      expect([code, message.test(stderr)], stderr).to.deep.equal([1, true])
+    }
+    expect([
+      fs.existsSync(path.join(project.folder, 'src')),
+      fs.readdirSync(path.join(project.folder, 'linked')),
+      project.read('outside'),
+    ]).to.deep.equal([false, ['.keep', 'index.ts'], ''])
+  })
+})

@@ -1,0 +1,37 @@
+import { expect } from 'chai'
+import fs from 'node:fs'
+import path from 'node:path'
+import { createProject, start, STRICT } from './project'
+
+/** A project whose data source lists the generated classes once they are compiled. `more` is options, as source text. */
+export function adoptingProject(db, files = {}, more = '') {
+  const project = createProject({
+    'tsconfig.json': {
+      compilerOptions: { ...STRICT, noUnusedLocals: true, rootDir: 'src', outDir: 'dist' },
+      include: ['src'],
+    },
+    'ormconfig.cjs': `
+      const entities = require('fs').existsSync('dist/views') ? Object.values(require('./dist/views')) : []
+      module.exports = new (require('typeorm').DataSource)({ type: 'postgres', url: process.env.URL ?? '${db.url}', entities, ${more} })`,
+    ...files,
+  })
+  const succeed = async (running) => {
+    const { code, stdout, output } = await running
+    expect(code, output).to.equal(0)
+    return stdout
+  }
+  return {
+    ...project,
+    read: (file) => fs.readFileSync(path.join(project.folder, file), 'utf8'),
+    json: async (...args) => JSON.parse(await succeed(project.cli(...args, '--json'))),
+    compile: () => succeed(project.run('tsc')),
+    /** Runs a function of the initialized data source, and gives its result. */
+    async evaluate(work, env = {}) {
+      const script = `require('./ormconfig.cjs').initialize().then(async (source) => {
+        console.log(JSON.stringify(await (${work})(source))); await source.destroy() })`
+      return JSON.parse(
+        await succeed(start(process.execPath, ['-e', script], { cwd: project.folder, env }).done),
+      )
+    },
+  }
+}
