@@ -1,4 +1,4 @@
-// npm run bench [-- part…], where a part is sync, limit, refresh, memory, migrations, bits or startup.
+// npm run bench [-- part…], where a part is sync, generate, limit, refresh, memory, migrations, bits or startup.
 import os from 'node:os'
 import 'reflect-metadata'
 import { cleanUp, createDatabase, useServer } from '../spec/support/database'
@@ -7,9 +7,9 @@ import { bits } from './bits'
 import { migrations } from './migrations'
 import { memory, refresh } from './refresh'
 import { startup } from './startup'
-import { limit, sync } from './sync'
+import { generate, limit, sync } from './sync'
 
-const PARTS = { sync, limit, refresh, memory, migrations, bits, startup }
+const PARTS = { sync, generate, limit, refresh, memory, migrations, bits, startup }
 
 async function main(names) {
   const unknown = names.find((name) => !PARTS[name])

@@ -1,6 +1,8 @@
 import { execFileSync } from 'node:child_process'
 import { cleanUp, createDatabase } from '../spec/support/database'
-import { compare, report, reportRatio } from './measure'
+import { adoptingProject } from '../spec/support/generating'
+import { configFile } from '../spec/support/project'
+import { compare, report, reportRatio, time } from './measure'
 
 const TABLE = 'CREATE TABLE item (id int PRIMARY KEY, name text, price int)'
 
@@ -73,6 +75,22 @@ export async function sync() {
   reportRatio('First sync: 1000 views / 100', large.first, small.first, { atMost: 10 })
   reportRatio('Nothing changed: 1000 views / 100', large.again, small.again, { atMost: 10 })
   report('Peak memory of the process, 1000 views', '', large.megabytes, { atMost: 300 }, ' MB')
+}
+
+/** Both commands as a user runs them, from the start of the process to its end. */
+export async function generate() {
+  const db = await createDatabase(TABLE)
+  run(db, 1000, 'floor')
+  const project = adoptingProject(db)
+  await project.json('generate')
+  await project.compile()
+  project.write({ 'empty.cjs': configFile(db.url, {}) })
+  let round = 0
+  const { generate, check } = await compare(5, {
+    generate: () => time(() => project.json('generate', '-d', 'empty.cjs', '--out', `round${round++}`)),
+    check: () => time(() => project.json('check')),
+  })
+  reportRatio('1000 views: `generate` / `check`', generate, check, { atMost: 2 })
 }
 
 export async function limit() {

@@ -22,7 +22,7 @@ async function demo() {
   const server = await startServer()
   try {
     useServer(server.url)
-    const { url } = await createDatabase()
+    const { url, rows } = await createDatabase()
     const typeorm = (command) => run(url, 'typeorm-ts-node-commonjs', command, '-d', 'ormconfig.ts')
     typeorm('migration:run')
     run(url, 'pgviews-typeorm', 'sync')
@@ -32,6 +32,12 @@ async function demo() {
     run(url, 'ts-node', 'sample-app/tour.ts')
     run(url, 'pgviews-typeorm', 'sync')
     run(url, 'pgviews-typeorm', 'status')
+
+    console.log(
+      '\n# Someone edits a view by hand. A dry run shows how the database differs from the classes.',
+    )
+    await rows('CREATE OR REPLACE VIEW best_customer AS SELECT * FROM customer_spend WHERE spent >= 500')
+    run(url, 'pgviews-typeorm', 'sync', '--dry-run')
   } finally {
     await cleanUp()
     await server.stop()

@@ -12,6 +12,11 @@ export const VERSIONS = {
   swc: ['@swc-node/register@1.12.1', '@swc/core@1.16.31'],
   jest: ['jest@30.5.2', 'ts-jest@29.4.15', '@types/jest@30.0.0'],
   vitest: ['vitest@4.1.12'],
+  esbuild: ['esbuild@0.28.2'],
+  webpack: ['webpack@5.114.1', 'webpack-cli@7.3.3'],
+  yarn: ['@yarnpkg/cli-dist@4.18.1'],
+  transformer: ['class-transformer@0.5.1'],
+  swagger: ['@nestjs/swagger@11.4.8', '@nestjs/platform-express@11.2.14'],
   nest: ['@nestjs/common@11.2.14', '@nestjs/core@11.2.14', '@nestjs/typeorm@11.0.3', 'rxjs@7'],
 }
 

@@ -57,7 +57,112 @@ const MAIN = `
   }
   void main()`
 
+const ENTITIES = `
+  import { ApiProperty } from '@nestjs/swagger'
+  import { Exclude } from 'class-transformer'
+  import { Bits, BitStringColumn, PgView, Projection } from 'pgviews-typeorm'
+  import { Column, Entity, PrimaryColumn, ViewColumn } from 'typeorm'
+
+  @Entity()
+  export class Account {
+    @ApiProperty() @PrimaryColumn() id!: number
+    @ApiProperty({ format: 'email', required: false }) @Column() email!: string
+    /** Only the plugin documents this. */
+    @Column() name!: string
+    @Exclude() @Column() passwordHash!: string
+    @ApiProperty() @BitStringColumn({ length: 4 }) above!: Bits
+    @BitStringColumn({ length: 4, nullable: true }) @ApiProperty() below!: Bits | null
+  }
+  @PgView({ sql: 'TABLE account' }) export class Extended extends Projection(Account) {}
+  @PgView({ sql: 'TABLE account', projection: ['Account.*'] }) export class Listed {}
+  @PgView({ sql: 'SELECT *, 7 AS rank FROM account' })
+  export class Ranked extends Projection(Account, ['email', 'name']) { @ApiProperty() @ViewColumn() rank!: number }`
+
+const SERVER = `
+  import { ClassSerializerInterceptor, Controller, Get, Module, Param, UseInterceptors } from '@nestjs/common'
+  import { NestFactory } from '@nestjs/core'
+  import { DocumentBuilder, SwaggerModule } from '@nestjs/swagger'
+  import { TypeOrmModule } from '@nestjs/typeorm'
+  import { Bits, PgViewsSubscriber } from 'pgviews-typeorm'
+  import { DataSource } from 'typeorm'
+  import * as all from './account.entity'
+
+  @Controller()
+  @UseInterceptors(ClassSerializerInterceptor)
+  class Rows {
+    constructor(readonly source: DataSource) {}
+    @Get(':entity') find(@Param('entity') entity: string) { return this.source.manager.find(entity) }
+  }
+  const entities = Object.values(all)
+  const database = TypeOrmModule.forRoot({ type: 'postgres', url: process.env.DATABASE_URL, entities, synchronize: true, subscribers: [PgViewsSubscriber] })
+  @Module({ imports: [database], controllers: [Rows] })
+  class AppModule {}
+
+  async function main() {
+    const app = await NestFactory.create(AppModule, { logger: ['error'] })
+    await app.listen(0, '127.0.0.1')
+    const flags = Bits.from('0101')
+    await app.get(DataSource).manager.save(all.Account, { id: 1, email: 'e', name: 'n', passwordHash: 'SECRET', above: flags, below: flags })
+    const sent: Record<string, unknown> = {}
+    for (const { name } of entities) sent[name] = await (await fetch(await app.getUrl() + '/' + name)).json()
+    const { schemas } = SwaggerModule.createDocument(app, new DocumentBuilder().build(), { extraModels: entities }).components!
+    console.log(JSON.stringify({ sent, schemas }))
+    await app.close()
+  }
+  void main()`
+
+/** What `nest build` does with Swagger's plugin turned on. */
+const BUILD_WITH_PLUGIN = `
+  const ts = require('typescript')
+  const { fileNames, options } = ts.parseJsonConfigFileContent(require('./tsconfig.json'), ts.sys, process.cwd())
+  const program = ts.createProgram(fileNames, options)
+  program.emit(undefined, undefined, undefined, false, { before: [require('@nestjs/swagger/plugin').before({}, program)] })`
+
 describe('a NestJS application', () => {
+  it("sends and documents a view's properties as it does its table's, with and without Swagger's plugin", async () => {
+    const { peers, typescript, nest, swagger, transformer } = VERSIONS
+    const files = {
+      'account.entity.ts': ENTITIES,
+      'main.ts': SERVER,
+      'build.js': BUILD_WITH_PLUGIN,
+      'tsconfig.json': { compilerOptions: STRICT },
+    }
+    const project = await installProject(files, [
+      tarball(),
+      ...peers,
+      ...typescript,
+      ...nest,
+      ...swagger,
+      ...transformer,
+    ])
+    for (const [build, byPlugin] of [
+      ['tsc', []],
+      ['node build.js', ['name']],
+    ]) {
+      const { url } = await createDatabase()
+      const { sent, schemas } = JSON.parse(
+        await project.sh(`${build} && node main.js`, { DATABASE_URL: url }),
+      )
+      const row = [{ id: 1, email: 'e', name: 'n', above: '0101', below: '0101' }]
+      expect(sent).to.deep.equal({
+        Account: row,
+        Extended: row,
+        Listed: row,
+        Ranked: [{ email: 'e', name: 'n', rank: 7 }],
+      })
+
+      const { properties, required } = schemas.Account
+      expect([properties.above.type, properties.below.type, properties.email.format]).to.deep.equal([
+        'string',
+        'string',
+        'email',
+      ])
+      for (const view of [schemas.Extended, schemas.Listed])
+        expect([view.properties, view.required.sort()], build).to.deep.equal([properties, required.sort()])
+      expect(schemas.Ranked.properties).to.have.keys('email', 'rank', ...byPlugin)
+    }
+  })
+
   it("migrates and syncs at its start, injects a view's repository, and refreshes before it closes", async () => {
     const db = await createDatabase()
     const { peers, typescript, nest } = VERSIONS

@@ -54,6 +54,12 @@ describe('the built package', () => {
     expect(await node({ 'main.js': script }, 'main.js')).to.deep.equal([false, true])
   })
 
+  it('loads no optional package when it is imported, and no diff or serializer code', async () => {
+    const script = `require('pgviews-typeorm')
+      console.log(JSON.stringify(Object.keys(require.cache).filter((file) => /class-transformer|swagger|node_modules.diff/.test(file))))`
+    expect(await node({ 'main.js': script }, 'main.js')).to.deep.equal([])
+  })
+
   it('imports one way between its folders', () => {
     const lib = path.join(ROOT, 'lib')
     const layerOf = (file) => LAYERS.indexOf(path.relative(lib, file).split(/[/.]/)[0])

@@ -1,8 +1,7 @@
 import { Column, type ColumnOptions, type EntitySchemaColumnOptions } from 'typeorm'
 import type { BitsInput } from './bits'
 import { invalidBits, MAX_LENGTH, show } from './digits'
-import { serializeAsDigits } from './serializing'
-import { digitsFor, transformerFor } from './transformer'
+import { digitsFor, loadSerializing, transformerFor } from './transformer'
 
 export interface BitStringColumnOptions extends Omit<ColumnOptions, 'type' | 'length' | 'default' | 'array'> {
   /** The width, 1 by default. With `varying` it is the limit, and there is none by default. */
@@ -58,7 +57,7 @@ export function BitStringColumn(options: BitStringColumnOptions = {}): PropertyD
   return (prototype, property) => {
     Column(columnOptions(options, String(property)))(prototype, property)
     // With a transformer of the user's, the property may hold anything.
-    if (!options.transformer) serializeAsDigits(prototype, String(property))
+    if (!options.transformer) loadSerializing().serializeAsDigits(prototype, String(property))
   }
 }
 

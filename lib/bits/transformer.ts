@@ -2,7 +2,6 @@ import { FindOperator, type ValueTransformer } from 'typeorm'
 import { PgViewsError } from '../errors/error'
 import { Bits, type BitsInput } from './bits'
 import { invalidBits } from './digits'
-import { registerBits } from './serializing'
 
 export interface BitColumn {
   readonly name?: string
@@ -45,7 +44,7 @@ export function transformerFor(column: BitColumn): ValueTransformer {
       return value
     },
     from(value: BitsInput | null | undefined): unknown {
-      registerBits()
+      loadSerializing()
       return value === null || value === undefined ? value : Bits.from(value)
     },
   }
@@ -59,3 +58,11 @@ export function transformerFor(column: BitColumn): ValueTransformer {
  * class Totals { @ViewColumn({ transformer: bitStringTransformer }) flags!: Bits }
  */
 export const bitStringTransformer: ValueTransformer = transformerFor({ varying: true })
+
+let serializing: typeof import('./serializing') | undefined
+
+/** @internal Loading it tells class-transformer of `Bits`, so it waits for the first bit column or value. */
+export function loadSerializing(): typeof import('./serializing') {
+  // eslint-disable-next-line @typescript-eslint/no-require-imports -- decorators and transformers are synchronous
+  return (serializing ??= require('./serializing'))
+}

@@ -49,14 +49,11 @@ export function copyApiProperty(source: Model, target: Model, property: string):
     Reflect.defineMetadata(PROPERTY_LIST, [...listed(target), entry], target.prototype)
 }
 
-/** If the property is documented, before or after this call, it is a string where it would be a `type` or an object. */
-export function documentAsString(prototype: object, property: string, type: object): void {
+/** If the property is documented, before or after this call, it is a string where it would be `valueClass` or an object. */
+export function documentAsString(prototype: object, property: string, valueClass: { readonly name: string }): void {
   const description: { type?: unknown } = Reflect.getMetadata(PROPERTY, prototype, property) ?? {}
-  // The plugin writes `type: () => …`.
-  const given =
-    typeof description.type === 'function' && description.type.name === 'type'
-      ? description.type()
-      : description.type
-  if ([undefined, Object, type].includes(given))
+  const { type = Object } = description
+  // The plugin writes `() => require('a path inside this package').Bits`, which would fail if it were called.
+  if (type === Object || type === valueClass || String(type).endsWith(`.${valueClass.name}`))
     Reflect.defineMetadata(PROPERTY, { ...description, type: String }, prototype, property)
 }

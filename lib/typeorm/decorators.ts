@@ -2,7 +2,7 @@ import { type EntitySchema, ViewEntity } from 'typeorm'
 import type { Class, PgViewOptions } from '../declare/options'
 import { setOptions } from '../declare/registry'
 import { PgViewsError } from '../errors/error'
-import { copyKnownDecorations } from '../projection/decorations'
+import { inheritedProjection } from '../projection/projection'
 
 export type PgMaterializedViewOptions = Omit<PgViewOptions, 'materialized'>
 type Decorator = (target: Class) => void
@@ -30,7 +30,12 @@ function register(
     if (typeof target !== 'function')
       throw schemaRefusal((target as EntitySchema | undefined)?.options?.name ?? String(target))
     setOptions(target, options)
-    copyKnownDecorations(target)
+    if (options.projection || inheritedProjection(target).length > 0) {
+      // eslint-disable-next-line @typescript-eslint/no-require-imports -- loaded on first use, and a decorator is synchronous
+      const { copyKnownDecorations } =
+        require('../projection/decorations') as typeof import('../projection/decorations')
+      copyKnownDecorations(target)
+    }
     ViewEntity({
       name: given(options.name)?.slice(dot + 1),
       schema: dot > 0 ? options.name!.slice(0, dot) : given(options.schema),

@@ -14,6 +14,12 @@ import {
   PgViewsError,
   PgViewsSubscriber,
   Projection,
+  type IndexOptions,
+  type MigrationOptions,
+  type PgViewOptions,
+  type PgViewsListener,
+  type RefreshOptions,
+  type SyncOptions,
   type ViewResult,
   type ViewStatus,
 } from 'pgviews-typeorm'
@@ -88,3 +94,28 @@ export async function use(): Promise<[ViewResult[], ViewStatus[], string, Bits]>
   const part = await dataSource.manager.findOneByOrFail(Parts, { id: 1 })
   return [await views.plan(), await views.status(), named.name, part.mask]
 }
+
+class Account {
+  id!: number
+  passwordHash!: string
+}
+const index: IndexOptions = { on: 'id' }
+const shown: PgViewOptions = {
+  sql: 'TABLE account',
+  indexes: [index],
+  grants: { reporting: ['SELECT'], PUBLIC: [] },
+}
+@PgMaterializedView(shown)
+export class PublicAccount extends Projection(Account, { omit: ['passwordHash'] }) {}
+export const accountId: number = new PublicAccount().id
+// @ts-expect-error: it is omitted
+export const hash = new PublicAccount().passwordHash
+// @ts-expect-error: there is no such property
+export class Misspelt extends Projection(Account, { omit: ['password'] }) {}
+
+export const options: [SyncOptions, RefreshOptions, MigrationOptions] = [
+  { force: true },
+  { swap: true },
+  { allowColumnRecreate: true },
+]
+export const showDiff: PgViewsListener<'viewSynced'> = ({ diff }) => diff?.length
