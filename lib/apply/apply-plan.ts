@@ -50,7 +50,7 @@ async function checkUnchanged(read: Reader, { snapshots }: Plan): Promise<void> 
 async function carryOut(session: Session, plan: Plan, also: readonly RecordUpdate[]): Promise<void> {
   const startedAt = await serverTime(session)
   const remaining = (steps: readonly Step[]): readonly Step[] =>
-    plan.created ? steps.map((step) => ({ done: !step.node.live, ...step })) : steps
+    plan.keepsTrials ? steps.map((step) => ({ done: !step.node.live, ...step })) : steps
   await runSteps(session, remaining(plan.build))
   if (plan.build.length + plan.swap.length > 0) await dropUnusedFeeds(session)
   await writeRecords(session, plan.current.records, [...recordUpdates(plan, startedAt), ...also])

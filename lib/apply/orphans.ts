@@ -1,5 +1,5 @@
 import type { ViewRecord } from '../catalog/records'
-import type { CurrentState } from '../plan/view-node'
+import type { CurrentState } from '../plan/request'
 import type { Session } from '../session/session'
 import { named } from '../sql/name'
 

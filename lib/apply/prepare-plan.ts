@@ -10,19 +10,12 @@ import { throwTogether } from '../errors/error'
 import { changeFor, type ViewChange } from '../plan/change'
 import { decide } from '../plan/decide'
 import { planGrants } from '../plan/grants'
-import { lossesIn, unseenIn } from '../plan/losses'
+import { checkNamesAreFree, lossesIn, unseenIn } from '../plan/losses'
+import type { CurrentState, PlanRequest } from '../plan/request'
 import type { Step } from '../plan/step'
 import { type Steps, stepsFor, trialStepsFor } from '../plan/steps'
-import {
-  bareNode,
-  buildViewGraph,
-  checkNamesAreFree,
-  type CurrentState,
-  type PlanRequest,
-  resolver,
-  type Resolver,
-  type ViewNode,
-} from '../plan/view-node'
+import { buildViewGraph, resolver, type Resolver } from '../plan/view-graph'
+import { bareNode, type ViewNode } from '../plan/view-node'
 import { runQuickSteps } from '../session/run-steps'
 import type { Session } from '../session/session'
 import { byKey, identifier, type Name } from '../sql/name'
@@ -39,7 +32,7 @@ export interface Plan extends Steps {
   /** It needs `force` and has none, so it has no steps. */
   readonly blocked: boolean
   /** Its new views and schemas exist already: their trials were kept, to spare creating them twice. */
-  readonly created: boolean
+  readonly keepsTrials: boolean
 }
 
 interface ViewGraph {
@@ -111,9 +104,9 @@ async function makePlan(session: Session, current: CurrentState, request: PlanRe
   )
   const { access, faults: grantFaults } = await compareGrants(session, [...granting])
 
-  const { comparisons, faults, isReal } = await session.withRollback(
+  const { comparisons, faults, keepsTrials } = await session.withRollback(
     () => compareViews(session, levels, resolve, request),
-    (compared) => compared.isReal,
+    (compared) => compared.keepsTrials,
   )
   // The user's own mistakes come first, then the need for force, and only then what force would cost.
   throwTogether([...grantFaults, ...faults.filter(({ code }) => code !== 'WOULD_LOSE_OBJECT')])
@@ -134,7 +127,7 @@ async function makePlan(session: Session, current: CurrentState, request: PlanRe
     if (!granting.has(node.declared!)) return change
     return { ...change, grants: planGrants(node, change.previous ?? access.get(key), environment) }
   })
-  const plan = { current, request, changes, snapshots, blocked, created: isReal }
+  const plan = { current, request, changes, snapshots, blocked, keepsTrials: keepsTrials }
   if (blocked) return { ...plan, build: [], locks: [], swap: [], grants: [] }
 
   throwTogether([
@@ -154,10 +147,10 @@ async function makePlan(session: Session, current: CurrentState, request: PlanRe
   return { ...plan, ...steps, grants, build: [...schemas, ...steps.build] }
 }
 
-/** Works out what a request takes, and whether it can be done. It leaves nothing behind, unless the plan says `created`. */
+/** Works out what a request takes, and whether it can be done. It leaves nothing behind, unless the plan says `keepsTrials`. */
 export function preparePlan(session: Session, current: CurrentState, request: PlanRequest): Promise<Plan> {
   return session.withRollback(
     () => makePlan(session, current, request),
-    ({ created }) => created,
+    ({ keepsTrials }) => keepsTrials,
   )
 }

@@ -2,7 +2,9 @@ import { readFunctionCallers } from '../catalog/calls'
 import type { Shape } from '../catalog/shapes'
 import { PgViewsError } from '../errors/error'
 import type { ViewComparison } from '../plan/comparison'
-import { labelOf, type PlanRequest, type Resolver, titleOf, type ViewNode } from '../plan/view-node'
+import type { PlanRequest } from '../plan/request'
+import type { Resolver } from '../plan/view-graph'
+import { labelOf, titleOf, type ViewNode } from '../plan/view-node'
 import type { Session } from '../session/session'
 import { type Name, qualified } from '../sql/name'
 import { quoteIdent } from '../sql/parser'
@@ -16,12 +18,12 @@ export interface Comparisons {
   readonly comparisons: ReadonlyMap<string, ViewComparison>
   readonly faults: readonly PgViewsError[]
   /** The only changes are new plain views, and their trials are those very views. */
-  readonly isReal: boolean
+  readonly keepsTrials: boolean
 }
 
 type Accepted = ViewTrial & { readonly trial: Shape }
 
-function unsupported({ environment }: Session, node: ViewNode): PgViewsError[] {
+function versionFaults({ environment }: Session, node: ViewNode): PgViewsError[] {
   if (!node.query || !node.declared!.options.security_invoker || environment.version >= 150000) return []
   const problem = `${titleOf(node)} has securityInvoker, which needs PostgreSQL 15.`
   return [
@@ -39,8 +41,8 @@ function realNames(trials: readonly Accepted[]): Redirection {
   return (reference) => nodes.get(qualified(reference))
 }
 
-/** An aliased trial gets its real name first, so that an alias which only repeats that name is then left out. */
-function repoint(definition: string, realName: Redirection, to: Redirection): string {
+/** Points a trial's definition at real sources, or where `to` moves them. `FROM pgviews_trial_1 sales` first becomes `FROM sales sales`, whose alias is then left out. */
+function redirectFromTrials(definition: string, realName: Redirection, to: Redirection): string {
   const { sql } = redirect(definition, (reference) => (reference.aliased ? realName(reference) : undefined))
   return redirect(sql, (reference) => {
     const real = realName(reference)
@@ -72,7 +74,7 @@ function withIndexes(trials: readonly Accepted[]): IndexedTrial[] {
     }))
 }
 
-function areReal(
+function keepsTrials(
   trials: readonly ViewTrial[],
   nodes: readonly ViewNode[],
   { drop, rebuild }: PlanRequest,
@@ -83,7 +85,7 @@ function areReal(
   )
 }
 
-/** Lets PostgreSQL judge the views' queries and indexes. The caller rolls all this back, unless it `isReal`. */
+/** Lets PostgreSQL judge the views' queries and indexes. The caller rolls all this back, unless the result says `keepsTrials`. */
 export async function compareViews(
   session: Session,
   levels: readonly (readonly ViewNode[])[],
@@ -91,8 +93,8 @@ export async function compareViews(
   request: PlanRequest,
 ): Promise<Comparisons> {
   const nodes = levels.flat()
-  const refusals = nodes.flatMap((node) => unsupported(session, node))
-  if (refusals.length > 0) return { comparisons: new Map(), faults: refusals, isReal: false }
+  const refusals = nodes.flatMap((node) => versionFaults(session, node))
+  if (refusals.length > 0) return { comparisons: new Map(), faults: refusals, keepsTrials: false }
 
   const trials = await tryViews(session, levels, resolve, request.hasSyncLock === true)
   const accepted = trials.filter((tried): tried is Accepted => tried.trial !== undefined)
@@ -110,14 +112,14 @@ export async function compareViews(
     live,
     sameDefinition: same.has(node),
     indexForms: indexes.forms.get(node) ?? [],
-    printQuery: (to) => repoint(trial.definition, realName, to),
+    printQuery: (to) => redirectFromTrials(trial.definition, realName, to),
     printAsDeployed: () => withRealNames(trial.definition, accepted),
     callsFunctions: callers.has(trial.key),
   })
   return {
     comparisons: new Map(accepted.map((tried) => [tried.node.key, comparisonOf(tried)])),
     faults: [...trials.flatMap(({ faults }) => faults), ...indexes.faults],
-    isReal: areReal(trials, nodes, request),
+    keepsTrials: keepsTrials(trials, nodes, request),
   }
 }
 
@@ -127,6 +129,6 @@ export async function functionCallers(
   nodes: readonly ViewNode[],
   among: readonly Name[],
 ): Promise<ReadonlySet<string>> {
-  const matters = among.length > 0 && nodes.some(({ follows }) => follows.length > 0)
+  const matters = among.length > 0 && nodes.some(({ dependencyKeys }) => dependencyKeys.length > 0)
   return matters ? readFunctionCallers(read, among) : new Set()
 }

@@ -49,7 +49,7 @@ export function managedViews({ declared }: Session): PlacedView[] {
 }
 
 function declarationOf(view: PlacedView, sources: Sources): { facts: unknown[]; sql: string } | undefined {
-  const { key, target, materialized, columns, follows, options, indexes, withData, tablespace } = view
+  const { key, target, materialized, columns, dependencyKeys, options, indexes, withData, tablespace } = view
   const source = sources.get(target)
   if (!source || source instanceof Error) return undefined
   try {
@@ -60,7 +60,10 @@ function declarationOf(view: PlacedView, sources: Sources): { facts: unknown[]; 
     ].join('\n')
     return DOUBTFUL.test(sql)
       ? undefined
-      : { sql, facts: [key, materialized, columns, follows, options, indexes, withData, tablespace, sql] }
+      : {
+          sql,
+          facts: [key, materialized, columns, dependencyKeys, options, indexes, withData, tablespace, sql],
+        }
   } catch {
     return undefined
   }

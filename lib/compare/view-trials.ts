@@ -6,7 +6,8 @@ import type { PgViewsError } from '../errors/error'
 import { columnMisfit, columnMismatches } from '../plan/comparison'
 import { routineTrials } from '../plan/routines'
 import { createStep } from '../plan/step'
-import type { Resolver, ViewNode } from '../plan/view-node'
+import type { Resolver } from '../plan/view-graph'
+import type { ViewNode } from '../plan/view-node'
 import { mergeOptions } from '../plan/view-options'
 import { tryGroups } from '../session/run-steps'
 import type { Session } from '../session/session'
@@ -34,7 +35,7 @@ interface Context {
   readonly session: Session
   readonly hasSyncLock: boolean
   /** What the declared views are now, read in one go. */
-  readonly declaredShapes: ReadonlyMap<string, Shape>
+  readonly shapesOfDeclared: ReadonlyMap<string, Shape>
   readonly earlier: Earlier
   readonly toTrials: Redirection
 }
@@ -78,12 +79,12 @@ async function tryLevel(
   nodes: readonly ViewNode[],
   definitions: boolean,
 ): Promise<ViewTrial[]> {
-  const { session, declaredShapes } = context
+  const { session, shapesOfDeclared } = context
   const otherShapes = await readShapes(
     session.read,
     nodes.filter(({ query, live }) => live && !query),
   )
-  const liveOf = ({ key }: Name): Shape | undefined => declaredShapes.get(key) ?? otherShapes.get(key)
+  const liveOf = ({ key }: Name): Shape | undefined => shapesOfDeclared.get(key) ?? otherShapes.get(key)
   const trials = new Map(nodes.map((node) => [node, trialFor(context, node, liveOf(node))]))
   const { shapes, faults } = await runTrials(session, trials, { definitions })
   return [...faults.keys(), ...shapes.keys()].map((node) => {
@@ -101,7 +102,7 @@ async function tryLevel(
   })
 }
 
-/** So that the views that call a function on these views' rows are tried on their new rows. What fails here fails again later. */
+/** Makes the functions on these views' rows anew on their trials, for the views above that call them. A fault is left for a later step to report. */
 async function tryFunctions({ session, toTrials }: Context, nodes: readonly ViewNode[]): Promise<void> {
   const snapshots = await readSnapshots(
     session.read,
@@ -109,7 +110,7 @@ async function tryFunctions({ session, toTrials }: Context, nodes: readonly View
   )
   const views = new Map(nodes.map((node) => [node, snapshots.get(node.key)!]))
   if (views.size > 0)
-    await tryGroups(session, new Map([[views, routineTrials(views, toTrials, trialName)(new Set())]]))
+    await tryGroups(session, new Map([['functions', routineTrials(views, toTrials, trialName)(new Set())]]))
 }
 
 /** Creates the views' queries as trial views, a level at a time. None is run. */
@@ -125,13 +126,13 @@ export async function tryViews(
     const tried = earlier.get(resolve(reference)!)
     return tried?.hasNewColumns ? tried.name : undefined
   }
-  const declaredShapes = await readShapes(
+  const shapesOfDeclared = await readShapes(
     session.read,
     nodes.filter(({ query, live }) => query && live),
   )
-  const context = { session, hasSyncLock, declaredShapes, earlier, toTrials }
+  const context = { session, hasSyncLock, shapesOfDeclared, earlier, toTrials }
   const needsDefinitions = nodes.some(({ live, down }) => live ?? down)
-  const underFunctions = new Set(nodes.flatMap(({ boundTo = [] }) => boundTo))
+  const functionSources = new Set(nodes.flatMap(({ boundTo = [] }) => boundTo))
 
   for (const level of levels) {
     for (const { key, reads } of level)
@@ -140,7 +141,7 @@ export async function tryViews(
     for (const tried of await tryLevel(context, due, needsDefinitions)) earlier.set(tried.node.key, tried)
     await tryFunctions(
       context,
-      due.filter(({ key, live }) => live && underFunctions.has(key) && earlier.get(key)!.hasNewColumns),
+      due.filter(({ key, live }) => live && functionSources.has(key) && earlier.get(key)!.hasNewColumns),
     )
   }
   return [...earlier.values()].filter((tried) => tried !== null)

@@ -38,7 +38,7 @@ export interface DeclaredView extends Reference {
 export interface PlacedView extends DeclaredView, Name {
   readonly schema: string
   /** The keys of `dependencies`. */
-  readonly follows: readonly string[]
+  readonly dependencyKeys: readonly string[]
 }
 
 /** A class, a class name, or a database name with or without its schema. */
@@ -65,7 +65,7 @@ export function placeViews(views: readonly DeclaredView[], defaultSchema: string
   const names = new Map(views.map((view) => [view.target, named(view.schema ?? defaultSchema, view.name)]))
   const placed = views.map((view) =>
     Object.assign(
-      { follows: view.dependencies.map((target) => names.get(target)!.key) },
+      { dependencyKeys: view.dependencies.map((target) => names.get(target)!.key) },
       view,
       names.get(view.target)!,
     ),

@@ -3,7 +3,7 @@ import { type Statement, statementsIn } from '../sql/statement'
 
 interface Handlers {
   /** Whether a statement can be sent with its neighbours, unwatched. */
-  passes(statement: Statement): Promise<boolean>
+  canBatch(statement: Statement): Promise<boolean>
   send(sql: string): Promise<unknown>
   execute(statement: Statement): Promise<unknown>
 }
@@ -16,7 +16,7 @@ export async function canBeSplit(client: Client, text: string): Promise<boolean>
 }
 
 /** Runs the statements of one query in turn, and gives their results as `pg` would. */
-export async function inBatches(text: string, { passes, send, execute }: Handlers): Promise<unknown> {
+export async function inBatches(text: string, { canBatch, send, execute }: Handlers): Promise<unknown> {
   const results: unknown[] = []
   let batch: { from: number; to: number } | undefined
   const flush = async (): Promise<void> => {
@@ -24,7 +24,7 @@ export async function inBatches(text: string, { passes, send, execute }: Handler
     batch = undefined
   }
   for await (const statement of statementsIn(text)) {
-    if (await passes(statement)) {
+    if (await canBatch(statement)) {
       batch = { from: batch?.from ?? statement.start, to: statement.start + statement.sql.length }
     } else {
       await flush()

@@ -8,7 +8,7 @@ import { hasControl, onlyStatementIn, type Statement, statementsIn, unknownState
 import { canBeSplit, inBatches } from './batches'
 import { bookkeepingIn } from './bookkeeping'
 import { prepareCommit } from './commit/commit'
-import { awaitOperations, type Restart, Transaction } from './locks/transaction'
+import { type Restart, takeChangeLocks, Transaction } from './locks/transaction'
 import { Builds } from './rows/builds'
 import { inTransaction, type Run } from './run'
 import { RunState } from './state'
@@ -125,7 +125,7 @@ export class Guard {
       return this.execute(unknownStatement(text), call)
     const work = (): Promise<unknown> =>
       inBatches(text, {
-        passes: (statement) => this.passes(statement),
+        canBatch: (statement) => this.canBatch(statement),
         send: call.send,
         execute: (statement) => this.execute(statement, call),
       })
@@ -133,12 +133,12 @@ export class Guard {
     return this.transaction || hasControl(text) ? work() : this.inOwnTransaction(work)
   }
 
-  private async passes(statement: Statement): Promise<boolean> {
+  private async canBatch(statement: Statement): Promise<boolean> {
     const { transaction } = this
-    const passes =
+    const canBatch =
       transaction?.isOpening === false && !transaction.aborted && (await this.isQuietWrite(statement))
-    if (passes) transaction.log.record(statement)
-    return passes
+    if (canBatch) transaction.log.record(statement)
+    return canBatch
   }
 
   /** Most writes are known by the names in them to concern no view, at next to no cost. */
@@ -175,7 +175,7 @@ export class Guard {
     )
     await this.control(control('rollback'))
     // Whatever happens, the migration must find itself in a transaction.
-    await inTransaction(run, () => awaitOperations(run)).finally(() =>
+    await inTransaction(run, () => takeChangeLocks(run)).finally(() =>
       this.control(begin!.statement, this.plainly(), restart),
     )
     for (const { statement, parameters } of rest) await this.execute(statement, this.plainly(parameters))
@@ -208,11 +208,11 @@ export class Guard {
     const { kind, onlyAdds, locks = [] } = statement
     if (locks.length > 0 || kind === 'lock' || (kind === 'schema' && !onlyAdds))
       await transaction?.excludeOperations({ optional: true })
-    const careful = await stepAside.concerns(statement)
-    if (careful && !transaction && !statement.commits) return this.guardAlone(given, statement, call)
+    const concernsViews = await stepAside.concerns(statement)
+    if (concernsViews && !transaction && !statement.commits) return this.guardAlone(given, statement, call)
 
-    if (!careful) await transaction?.lockAhead(statement)
-    const result = await (careful && transaction
+    if (!concernsViews) await transaction?.lockAhead(statement)
+    const result = await (concernsViews && transaction
       ? stepAside.execute(statement, send, transaction, !this.isOwn)
       : send())
     state.ran(statement)

@@ -115,7 +115,7 @@ export class Provider {
   }
 
   /** For a sync or a refresh that the migration calls, which may need any view. */
-  async everything(): Promise<void> {
+  async provideAll(): Promise<void> {
     const { ledger } = this.state
     await this.bringBack([...ledger.dropped.values()].filter(({ wasDown }) => !wasDown))
     await this.toDeclarations()
@@ -214,7 +214,7 @@ export class Provider {
     if (this.upToDate && wanted.length === 0) return
     const queries = await queriesIn(this.state.run.scope)
     await this.state.change(async (context) => {
-      await restoreViews(context, queries, 'early', wanted)
+      await restoreViews(context, queries, 'beforeCommit', wanted)
       const unfit = wanted.filter((view) => !context.ledger.entries.some(({ key }) => key === view.key))
       for (const view of blanks ? unfit : []) await createBlank(context, view)
     })

@@ -7,7 +7,7 @@ import { sqlState } from '../session/server-errors'
 import type { Name } from '../sql/name'
 import type { Transaction } from './locks/transaction'
 import { type Once, Provider } from './provider'
-import { dropUnusedCopies, hideCopy, moveCopy, replaceCopies } from './rows/row-copies'
+import { dropUnusedCopies, hideCopy, loosenCopy, replaceCopies } from './rows/row-copies'
 import type { MigrationContext, RunState } from './state'
 import { adoptRemade, findDroppable, findNamedDrops, noteDrops, prepareForDrop } from './views/drops'
 import type { Dropped } from './views/ledger'
@@ -25,7 +25,7 @@ function listsMaterializedViews({ kind, words }: AnalyzedStatement): boolean {
   return kind !== 'schema' && (words.has('pg_matviews') || (words.has('relkind') && words.has('m')))
 }
 
-/** Notes what a statement did to the views, and puts back those that fit. Gives those that fell to it. */
+/** Notes what a statement did to the views, and puts back those that fit. Gives those that it dropped. */
 async function settle(context: MigrationContext, statement: AnalyzedStatement): Promise<Dropped[]> {
   const { session, ledger } = context
   const fallen = await noteDrops(context)
@@ -66,12 +66,12 @@ export class StepAside {
     )
   }
 
-  /** `undoable` says that the transaction is the migration's, and lasts beyond this statement. */
+  /** `isMigrationsTransaction` says that the transaction is the migration's, and lasts beyond this statement. */
   async execute<T>(
     statement: AnalyzedStatement,
     send: () => Promise<T>,
     transaction: Transaction,
-    undoable: boolean,
+    isMigrationsTransaction: boolean,
   ): Promise<T> {
     const { run, columns, replacements } = this.state
     const [stripped, remedies] = [new Set<string>(), new Set<string>()]
@@ -92,7 +92,7 @@ export class StepAside {
       })
       if (!attempt) continue
       await noteReplacements()
-      await columns.check(attempt.atRisk, await this.after(statement), undoable)
+      await columns.check(attempt.atRisk, await this.after(statement), isMigrationsTransaction)
       return attempt.result
     }
   }
@@ -110,7 +110,7 @@ export class StepAside {
   async handOver<T>(work: () => Promise<T>): Promise<T> {
     const { run, ledger, writes } = this.state
     if (ledger.isEmpty) return work()
-    await this.provider.everything()
+    await this.provider.provideAll()
     await ledger.save()
     const result = await work()
     await ledger.follow(run.read, writes)
@@ -169,7 +169,7 @@ export class StepAside {
     if (moved.length > 0) {
       await this.state.change(({ session }) =>
         replaceCopies(session, ledger, async (copy) =>
-          moved.includes(copy.name) ? moveCopy(session, copy, error) : copy.oid,
+          moved.includes(copy.name) ? loosenCopy(session, copy, error) : copy.oid,
         ),
       )
       return true
@@ -191,7 +191,7 @@ export class StepAside {
     return this.state.change((context) => lift(context, obstacles, stripped))
   }
 
-  /** Gives the OIDs of the views that fell to the statement. */
+  /** Gives the OIDs of the views that the statement dropped. */
   private async after(statement: AnalyzedStatement): Promise<string[]> {
     const { run, ledger, writes } = this.state
     const { opaque, refreshes } = statement

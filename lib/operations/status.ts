@@ -8,7 +8,7 @@ import type { Class } from '../declare/options'
 import type { Queries } from '../declare/resolve-query'
 import { PgViewsError } from '../errors/error'
 import { createIndex } from '../plan/statements'
-import { readsOf, resolver } from '../plan/view-node'
+import { readsOf, resolver } from '../plan/view-graph'
 import { queriesIn, type Scope } from '../session/scope'
 import { type Session, type SessionOptions, withSession } from '../session/session'
 import { displayKey, type Name } from '../sql/name'
@@ -75,7 +75,7 @@ export async function viewStatuses(scope: Scope, options: SessionOptions): Promi
       const standIn = Boolean(found && record?.down?.standIn)
       const reads = [
         ...((standIn ? record!.down : found)?.reads ?? planned.get(key) ?? []),
-        ...(declaration?.follows ?? []),
+        ...(declaration?.dependencyKeys ?? []),
       ]
       return {
         view: declaration?.target,

@@ -1,7 +1,8 @@
 import { type ActionWithReason, ownAction, type ViewDecision } from './decision'
 import { reachable } from './graph'
 import { type DraftDecision, type Evidence, propagate } from './propagate'
-import type { PlanRequest, ViewNode } from './view-node'
+import type { PlanRequest } from './request'
+import type { ViewNode } from './view-node'
 
 /** The views that are filled before the swap, and all that has to be there for that. */
 function neededAside(
@@ -9,8 +10,10 @@ function neededAside(
   { unfilled }: PlanRequest,
 ): Set<DraftDecision> {
   const filledEarly = [...drafts.values()].filter(({ fill, late }) => fill && !late && !unfilled)
-  return reachable(filledEarly, ({ node, hidden, fill }) =>
-    fill || !node.materialized ? [...node.reads, ...hidden].flatMap((key) => drafts.get(key) ?? []) : [],
+  return reachable(filledEarly, ({ node, indirectSources, fill }) =>
+    fill || !node.materialized
+      ? [...node.reads, ...indirectSources].flatMap((key) => drafts.get(key) ?? [])
+      : [],
   )
 }
 
@@ -39,11 +42,11 @@ export function decide(nodes: readonly ViewNode[], evidence: Evidence, request: 
   for (;;) {
     const drafts = propagate(nodes, actions, evidence, request)
     const aside = neededAside(drafts, request)
-    const inPlace = [...aside].filter(
+    const mustRecreate = [...aside].filter(
       ({ outdated, action }) => outdated && (action === 'keep' || action === 'replace'),
     )
-    if (inPlace.length === 0)
+    if (mustRecreate.length === 0)
       return [...drafts.values()].map((draft) => ({ aside: aside.has(draft), ...draft }))
-    for (const draft of inPlace) actions.set(draft.key, recreatedAside(draft, drafts))
+    for (const draft of mustRecreate) actions.set(draft.key, recreatedAside(draft, drafts))
   }
 }

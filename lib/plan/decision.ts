@@ -1,6 +1,7 @@
 import { columnMisfit, type ViewComparison } from './comparison'
+import type { PlanRequest } from './request'
 import { UP_TO_DATE } from './results'
-import type { PlanRequest, ViewNode } from './view-node'
+import type { ViewNode } from './view-node'
 import { optionsDiffer } from './view-options'
 
 /** `replace` keeps the OID; `recreate` makes a new view and drops the old. */

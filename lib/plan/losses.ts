@@ -1,12 +1,12 @@
 import type { Environment } from '../catalog/environment'
 import type { NameHolder } from '../catalog/names'
 import type { Snapshot } from '../catalog/snapshots'
-import { PgViewsError } from '../errors/error'
+import { type Fault, PgViewsError, throwTogether } from '../errors/error'
 import { byKey, named } from '../sql/name'
 import type { ViewChange } from './change'
 import { isMadeAnew, losesOid } from './decision'
 import { createIndex } from './statements'
-import { labelOf, nameTaken, pruneAdvice, titleOf, type ViewNode } from './view-node'
+import { labelOf, pruneAdvice, titleOf, type ViewNode } from './view-node'
 
 export function wouldLose(
   node: ViewNode,
@@ -143,4 +143,25 @@ export function unseenIn(changes: readonly ViewChange[], { keepsSnapshot }: Envi
   const why = 'a REPEATABLE READ or SERIALIZABLE transaction cannot see it'
   const nextStep = 'Call pgViews(dataSource), or use a READ COMMITTED transaction.'
   return [wouldLose(first.node, 'any change to it since the transaction began', why, undefined, nextStep)]
+}
+
+function nameTaken(node: ViewNode, name: string, holder: string, advice: Partial<Fault> = {}): PgViewsError {
+  return new PgViewsError('NAME_TAKEN', {
+    view: labelOf(node),
+    problem: `${titleOf(node)} needs the name "${name}", which belongs to ${holder}.`,
+    nextStep: 'Declare another name, or rename or drop that object yourself.',
+    ...advice,
+  })
+}
+
+export function checkNamesAreFree(
+  nodes: readonly ViewNode[],
+  nameHolders: ReadonlyMap<string, NameHolder>,
+): void {
+  throwTogether(
+    nodes.flatMap((node) => {
+      const nameHolder = nameHolders.get(node.key)
+      return nameHolder && !nameHolder.isView ? nameTaken(node, node.name, nameHolder.description) : []
+    }),
+  )
 }

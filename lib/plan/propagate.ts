@@ -3,20 +3,21 @@ import { display } from '../sql/name'
 import { columnMisfit, type ViewComparison } from './comparison'
 import { type Action, type ActionWithReason, isMadeAnew, type ViewDecision } from './decision'
 import { reachable } from './graph'
-import type { PlanRequest, ViewNode } from './view-node'
+import type { PlanRequest } from './request'
+import type { ViewNode } from './view-node'
 
 /** A decision that may still be revised, with what the views above need to know of it. */
-export interface DraftDecision extends Omit<ViewDecision, 'aside'>, AsSource {
+export interface DraftDecision extends Omit<ViewDecision, 'aside'>, SourceState {
   /** It is a stand-in, or reads one. Its new columns are then a migration's, and need no force. */
   readonly followsMigration: boolean
   /** Its query, or that of a plain view beneath it, calls a function that may read views. */
   readonly callsFunctions: boolean
-  /** The keys of what it may read through a function. That goes by name, so it cannot be pointed at a view that is made aside. */
-  readonly hidden: readonly string[]
+  /** The keys of the views that it may read through a function. A function finds them by name, so it sees no view that is made aside. */
+  readonly indirectSources: readonly string[]
 }
 
 /** What a view is to those that read it. */
-interface AsSource {
+interface SourceState {
   readonly readable: boolean
   /** It shows the rows of a materialized view that is rebuilt. */
   readonly newRows: boolean
@@ -33,15 +34,15 @@ export interface Evidence {
 }
 
 /** The decisions for the views beneath one view. */
-interface Beneath extends Pick<DraftDecision, 'callsFunctions' | 'hidden'> {
+interface Beneath extends Pick<DraftDecision, 'callsFunctions' | 'indirectSources'> {
   /** Those that its SQL reads. */
   readonly direct: readonly DraftDecision[]
-  /** Those, and the hidden ones. */
+  /** Those, and the indirect ones. */
   readonly all: readonly DraftDecision[]
   /** One of them has no rows. */
-  readonly empty?: DraftDecision
+  readonly emptySource?: DraftDecision
   /** One of them shows its new rows only after the swap. */
-  readonly late: boolean
+  readonly hasLateSource: boolean
 }
 
 function lookBeneath(
@@ -49,7 +50,7 @@ function lookBeneath(
   decided: ReadonlyMap<string, DraftDecision>,
   { comparisons, callers }: Evidence,
 ): Beneath {
-  const { key, reads, follows, boundTo = [] } = node
+  const { key, reads, dependencyKeys, boundTo = [] } = node
   const among = (keys: readonly string[]): DraftDecision[] =>
     keys.flatMap((source) => decided.get(source) ?? [])
   const direct = among(reads)
@@ -58,15 +59,18 @@ function lookBeneath(
     direct.some((source) => !source.node.materialized && source.callsFunctions)
   const isInSight = (dependency: string): boolean =>
     reachable(reads, (source) => decided.get(source)?.node.reads ?? []).has(dependency)
-  const hidden = [...follows.filter((dependency) => callsFunctions || !isInSight(dependency)), ...boundTo]
-  const all = [...direct, ...among(hidden)]
+  const indirectSources = [
+    ...dependencyKeys.filter((dependency) => callsFunctions || !isInSight(dependency)),
+    ...boundTo,
+  ]
+  const all = [...direct, ...among(indirectSources)]
   return {
     direct,
     all,
-    hidden,
+    indirectSources,
     callsFunctions,
-    empty: all.find(({ readable }) => !readable),
-    late: among(hidden).some(({ outdated }) => outdated) || all.some(({ late }) => late),
+    emptySource: all.find(({ readable }) => !readable),
+    hasLateSource: among(indirectSources).some(({ outdated }) => outdated) || all.some(({ late }) => late),
   }
 }
 
@@ -125,7 +129,7 @@ function fullReason(
   node: ViewNode,
   chosen: ActionWithReason,
   fill: boolean,
-  { empty, late }: Beneath,
+  { emptySource: empty, hasLateSource: late }: Beneath,
 ): string {
   const reason = chosen.action === 'keep' && fill ? 'it was empty' : chosen.reason
   if (fill)
@@ -137,25 +141,25 @@ function fullReason(
 }
 
 /** A materialized view has rows of its own. A plain one passes on what is beneath it. */
-function asSource(
+function sourceStateOf(
   { materialized, live }: ViewNode,
   chosen: ActionWithReason,
   fill: boolean,
   beneath: Beneath,
-): AsSource {
+): SourceState {
   const isRedefined = chosen.action === 'replace' || chosen.action === 'recreate'
   return materialized
     ? {
         readable: fill || (!isMadeAnew(chosen) && live!.populated),
         newRows: chosen.action === 'recreate',
         outdated: isRedefined,
-        late: fill && beneath.late,
+        late: fill && beneath.hasLateSource,
       }
     : {
-        readable: !beneath.empty,
+        readable: !beneath.emptySource,
         newRows: beneath.all.some(({ newRows }) => newRows),
         outdated: isRedefined || beneath.direct.some(({ outdated }) => outdated),
-        late: beneath.late,
+        late: beneath.hasLateSource,
       }
 }
 
@@ -177,7 +181,7 @@ export function propagate(
       comparison,
       request.rebuildsOnlyReaders ? beneath.direct : beneath.all,
     )
-    const fill = lacksRows(node, chosen) && wantsRows(node, comparison, request) && !beneath.empty
+    const fill = lacksRows(node, chosen) && wantsRows(node, comparison, request) && !beneath.emptySource
     const followsMigration =
       down?.standIn === true || beneath.direct.some((source) => source.followsMigration)
     decided.set(key, {
@@ -189,9 +193,9 @@ export function propagate(
       needsForce: chosen.needsForce && !(followsMigration && live!.materialized === materialized),
       fill,
       followsMigration,
-      hidden: beneath.hidden,
+      indirectSources: beneath.indirectSources,
       callsFunctions: beneath.callsFunctions,
-      ...asSource(node, chosen, fill, beneath),
+      ...sourceStateOf(node, chosen, fill, beneath),
     })
   }
   return decided

@@ -80,7 +80,7 @@ export function routineSteps(views: ReadonlyMap<ViewNode, Snapshot>, environment
     (entry): entry is Carried<StoredFunction> =>
       entry.routine.kind !== 'POLICY' && entry.routine.rowTypes.some((key) => keys.has(key)),
   )
-  const [waiting, standing] = [new Set(remade), new Set(remade)]
+  const [waiting, common] = [new Set(remade), new Set(remade)]
   const finish = (entry: Carried): Step[] => {
     const { routine } = entry
     if (routine.kind === 'POLICY') return [stepOf(entry, alterPolicy(routine))]
@@ -99,9 +99,9 @@ export function routineSteps(views: ReadonlyMap<ViewNode, Snapshot>, environment
       takeReady(waiting, toCome, (entry) => [stepOf(entry, unchecked(define(entry.routine)))]),
     finish: carried.flatMap(finish),
     drop: (key) =>
-      [...standing].reverse().flatMap((entry) => {
+      [...common].reverse().flatMap((entry) => {
         const { rowTypes, reads } = entry.routine
-        const goes = [...rowTypes, ...reads].includes(key) && standing.delete(entry)
+        const goes = [...rowTypes, ...reads].includes(key) && common.delete(entry)
         return goes ? stepOf(entry, `DROP ROUTINE ${oldName(entry.routine).key}`) : []
       }),
     tables: carried.flatMap(({ routine }) => (routine.kind === 'POLICY' ? routine.table : [])),

@@ -10,7 +10,8 @@ import { sourcesFirst } from './graph'
 import { routineSteps, type RoutineSteps, routineTrials } from './routines'
 import { createIndex, createStatistics, kindOf, restoreAccess } from './statements'
 import { createStep, type Step } from './step'
-import type { Resolver, ViewNode } from './view-node'
+import type { Resolver } from './view-graph'
+import type { ViewNode } from './view-node'
 
 export interface Context {
   readonly environment: Environment

@@ -1,7 +1,8 @@
 import { findViews, type PlacedView, type ViewReference } from '../declare/declared-view'
 import { PgViewsError } from '../errors/error'
 import { reachable, reversed, sourcesFirst } from '../plan/graph'
-import { bareNode, type CurrentState, titleOf } from '../plan/view-node'
+import type { CurrentState } from '../plan/request'
+import { bareNode, titleOf } from '../plan/view-node'
 import type { RefreshOptions } from './options'
 
 /** One transaction's worth of refreshing. */
@@ -46,7 +47,7 @@ export function refreshFault(
 }
 
 function sourcesIn({ declared, live }: Graph): (key: string) => string[] {
-  return (key) => [...(live.get(key)?.reads ?? []), ...(declared.get(key)?.follows ?? [])]
+  return (key) => [...(live.get(key)?.reads ?? []), ...(declared.get(key)?.dependencyKeys ?? [])]
 }
 
 /** The materialized views that a call means, sources first, and the named views that cannot be refreshed. */

@@ -50,7 +50,11 @@ export function copyApiProperty(source: Model, target: Model, property: string):
 }
 
 /** If the property is documented, before or after this call, it is a string where it would be `valueClass` or an object. */
-export function documentAsString(prototype: object, property: string, valueClass: { readonly name: string }): void {
+export function documentAsString(
+  prototype: object,
+  property: string,
+  valueClass: { readonly name: string },
+): void {
   const description: { type?: unknown } = Reflect.getMetadata(PROPERTY, prototype, property) ?? {}
   const { type = Object } = description
   // The plugin writes `() => require('a path inside this package').Bits`, which would fail if it were called.

@@ -19,7 +19,7 @@ import { declaredViews, optionsOf } from '../declare/registry'
 import { PgViewsError } from '../errors/error'
 import { backgroundOf } from '../operations/pg-views'
 import { schemaRefusal } from './decorators'
-import type { Job } from './guarded-run'
+import type { Job } from './run-migrations'
 import { migrationOptionsOf, ownSubscribers } from './subscriber'
 
 type Method = (...args: never[]) => unknown
@@ -58,7 +58,7 @@ function guarded<T>(job: Omit<Job<T>, 'close'>, syncs: () => boolean | Promise<b
     if (startup) startup.sync = sync
     else await sync()
   }
-  const work = import('./guarded-run').then(({ guardedRun }) => guardedRun({ ...job, close }))
+  const work = import('./run-migrations').then(({ guardedRun }) => guardedRun({ ...job, close }))
   backgroundOf(dataSource).holdUntil(work)
   return work
 }

@@ -19,8 +19,11 @@ async function refuseStrayPlaceholders(context: MigrationContext): Promise<void>
   throwTogether(stray.map((view) => wouldLose(nodeOf(context, view), 'its query', why)))
 }
 
-/** Makes the views fit to be committed, or throws. `whole` says that the transaction is the migration's own. */
-export async function prepareCommit(state: RunState, whole: boolean): Promise<PendingBuild | undefined> {
+/** Makes the views fit to be committed, or throws. `isMigrationsTransaction` says that the transaction is the migration's own. */
+export async function prepareCommit(
+  state: RunState,
+  isMigrationsTransaction: boolean,
+): Promise<PendingBuild | undefined> {
   const { run, ledger, columns, watchlist } = state
   if (!ledger.isUsed && !columns.hasDropped) return undefined
   const queries = await queriesIn(run.scope)
@@ -28,7 +31,7 @@ export async function prepareCommit(state: RunState, whole: boolean): Promise<Pe
   return state.change(async (context) => {
     const { kind } = run
     const isLast =
-      whole &&
+      isMigrationsTransaction &&
       (kind === 'synchronize' || (kind === 'migrate' && (await readHistory(context.session)).complete))
     if (kind === 'migrate' && !isLast) columns.checkBeforeMoreMigrations()
     if (down.length > 0) await takeOverDown(context)

@@ -4,7 +4,7 @@ import { type Queries, queriesOf } from '../../declare/resolve-query'
 import { PgViewsError } from '../../errors/error'
 import { isMadeAnew } from '../../plan/decision'
 import { reachable } from '../../plan/graph'
-import type { CurrentState } from '../../plan/view-node'
+import type { CurrentState } from '../../plan/request'
 import { byKey, mayMean } from '../../sql/name'
 import { copyView } from '../rows/row-copies'
 import type { MigrationContext } from '../state'
@@ -41,18 +41,21 @@ function withSources(
 ): Set<string> {
   const { managed } = run
   const sourcesOf = (key: string): string[] => {
-    const { target, follows } = managed.get(key)!
+    const { target, dependencyKeys } = managed.get(key)!
     const query = queries.get(target)
     const mentions = query instanceof PgViewsError ? [] : query!.mentions
     return [...managed.values()]
-      .filter((view) => follows.includes(view.key) || mentions.some((mention) => mayMean(mention, view)))
+      .filter(
+        (view) => dependencyKeys.includes(view.key) || mentions.some((mention) => mayMean(mention, view)),
+      )
       .flatMap(({ key: source }) => (request.excluded.includes(source) ? [] : source))
   }
   if (request.beneath === 'all') return reachable(request.views, sourcesOf)
 
-  const isStored = (key: string): boolean => managed.get(key)!.materialized
-  const feeding = reachable(request.beneath === 'feeding' ? request.views.filter(isStored) : [], (key) =>
-    sourcesOf(key).filter((source) => !isStored(source) && current.live.has(source)),
+  const isMaterialized = (key: string): boolean => managed.get(key)!.materialized
+  const feeding = reachable(
+    request.beneath === 'feeding' ? request.views.filter(isMaterialized) : [],
+    (key) => sourcesOf(key).filter((source) => !isMaterialized(source) && current.live.has(source)),
   )
   return new Set([...request.views, ...feeding])
 }

@@ -3,7 +3,8 @@ import type { Queries } from '../../declare/resolve-query'
 import { inContext, PgViewsError } from '../../errors/error'
 import { reachable, reversed } from '../../plan/graph'
 import { wouldLose } from '../../plan/losses'
-import { type CurrentState, isOrphan, labelOf, pruneAdvice } from '../../plan/view-node'
+import { type CurrentState, isOrphan } from '../../plan/request'
+import { labelOf, pruneAdvice } from '../../plan/view-node'
 import { warn } from '../../session/log'
 import { sqlState } from '../../session/server-errors'
 import { display, type Name } from '../../sql/name'
@@ -21,8 +22,8 @@ import { bringToDeclarations, currentStateOf, type DeclarationRequest } from './
  */
 type Origin = 'declaration' | 'previous' | 'query' | 'down' | 'gone'
 
-/** `early` is in the middle of a transaction, `midway` a commit with more to come, and `final` the last. */
-type Moment = 'early' | 'midway' | 'final'
+/** `beforeCommit` is in the middle of a transaction, `midway` a commit with more to come, and `final` the last. */
+type Moment = 'beforeCommit' | 'midway' | 'final'
 
 const MISFITS = [
   'INVALID_SQL',
@@ -44,7 +45,7 @@ class Postponed extends Error {
 /** Brings the views of the ledger, and those above them, to their declarations, giving up on as little as it can. */
 class Restoration {
   private readonly names = new Map<string, Name>()
-  private sources = new Map<string, Origin>()
+  private origins = new Map<string, Origin>()
   private readonly reasons = new Map<string, PgViewsError>()
   private beneath: DeclarationRequest['beneath']
   private triedAllBeneath = false
@@ -70,10 +71,10 @@ class Restoration {
     this.strict = moment === 'final'
     this.above = reversed(live.keys(), (key) => live.get(key)!.reads)
 
-    const dropped = moment === 'early' ? [] : ledger.dropped.values()
+    const dropped = moment === 'beforeCommit' ? [] : ledger.dropped.values()
     const lifted = [...reachable(ledger.lifted.keys(), this.above)].map((key) => live.get(key)!)
     for (const view of [...lifted, ...dropped, ...wanted]) this.names.set(view.key, view)
-    for (const key of this.names.keys()) this.sources.set(key, this.firstSource(key))
+    for (const key of this.names.keys()) this.origins.set(key, this.firstOrigin(key))
   }
 
   /** Gives the keys of the views that are as their declarations say. */
@@ -85,13 +86,13 @@ class Restoration {
       } catch (error) {
         if (error instanceof Postponed) this.postpone(error.keys)
         else if (!(error instanceof PgViewsError && MISFITS.includes(error.code))) throw error
-        else if (!this.giveWay(error)) return new Set()
+        else if (!this.fallBack(error)) return new Set()
       }
     }
   }
 
-  private from(...sources: Origin[]): string[] {
-    return [...this.sources].filter(([, source]) => sources.includes(source)).map(([key]) => key)
+  private from(...origins: Origin[]): string[] {
+    return [...this.origins].filter(([, origin]) => origins.includes(origin)).map(([key]) => key)
   }
 
   private mustFit(key: string): boolean {
@@ -100,10 +101,10 @@ class Restoration {
   }
 
   /** Midway, a migration that drops a view by name has its way: a later one may create it again. */
-  private firstSource(key: string): Origin {
+  private firstOrigin(key: string): Origin {
     const { run, ledger } = this.context
     if (!run.managed.has(key)) return 'previous'
-    if (ledger.dropped.get(key)?.wasDown && this.moment !== 'early') return 'down'
+    if (ledger.dropped.get(key)?.wasDown && this.moment !== 'beforeCommit') return 'down'
     const { entries } = ledger
     if (this.mustFit(key) || !entries.find((entry) => entry.key === key)?.droppedByName) return 'declaration'
     if (!ledger.presumedAbsent.has(key)) return 'previous'
@@ -111,7 +112,7 @@ class Restoration {
       (other) => !other.droppedByName && ('view' in other ? other.view : other).reads.includes(key),
     )
     return isNeeded ||
-      this.moment === 'early' ||
+      this.moment === 'beforeCommit' ||
       [...this.above(key)].some((other) => !ledger.presumedAbsent.has(other))
       ? 'declaration'
       : 'down'
@@ -142,7 +143,7 @@ class Restoration {
       beneath: this.beneath,
     })
     const faults = await putBack(context)
-    if (moment === 'early') return declared
+    if (moment === 'beforeCommit') return declared
 
     this.checkAllAreBack(faults, returning())
     await this.provideRows(declared)
@@ -173,7 +174,7 @@ class Restoration {
     const waiting = unserved
       .flatMap(({ empty, readers }) => (run.managed.has(empty.key) ? readers : []))
       .filter(
-        (key) => this.sources.get(key) === 'declaration' && current.live.get(key)?.materialized === false,
+        (key) => this.origins.get(key) === 'declaration' && current.live.get(key)?.materialized === false,
       )
     if (this.mayPostpone && waiting.length > 0) throw new Postponed(waiting)
 
@@ -208,14 +209,14 @@ class Restoration {
 
   private postpone(keys: readonly string[]): void {
     this.mayPostpone = false
-    this.beforePostponing = new Map(this.sources)
-    for (const key of reachable(keys, this.above)) this.sources.set(key, 'previous')
+    this.beforePostponing = new Map(this.origins)
+    for (const key of reachable(keys, this.above)) this.origins.set(key, 'previous')
   }
 
   /** Prepares the next try. If there is none it throws, or says so if the commit is still to come. */
-  private giveWay(error: PgViewsError): boolean {
+  private fallBack(error: PgViewsError): boolean {
     if (this.beforePostponing) {
-      this.sources = this.beforePostponing
+      this.origins = this.beforePostponing
       this.beforePostponing = undefined
       return true
     }
@@ -236,13 +237,13 @@ class Restoration {
     }
 
     const reason = (key && this.reasons.get(key)) || error
-    const next = key && this.nextSource(key, reason)
+    const next = key && this.nextOrigin(key, reason)
     if (next) {
-      this.sources.set(key, next)
+      this.origins.set(key, next)
       this.reasons.set(key, reason)
       return true
     }
-    if (this.moment === 'early') return false
+    if (this.moment === 'beforeCommit') return false
     const [beneath] = this.from('down').flatMap((down) => this.reasons.get(down)?.problem ?? [])
     const context = 'The migration is rolled back, because a view that stepped aside for it cannot come back.'
     const isExplained = reason.message.includes(' is an orphan: ')
@@ -255,16 +256,16 @@ class Restoration {
     )
   }
 
-  private nextSource(key: string, reason: PgViewsError): Origin | undefined {
+  private nextOrigin(key: string, reason: PgViewsError): Origin | undefined {
     const { run } = this.context
-    const [source, isEarly] = [this.sources.get(key), this.moment === 'early']
+    const [origin, isBeforeCommit] = [this.origins.get(key), this.moment === 'beforeCommit']
     if (!run.managed.has(key))
-      return isOrphan(this.current, key) && run.options.prune && !isEarly ? 'gone' : undefined
+      return isOrphan(this.current, key) && run.options.prune && !isBeforeCommit ? 'gone' : undefined
     if (this.mustFit(key)) return undefined
-    if (source === 'declaration') return 'previous'
-    if (source === 'previous' && reason.code === 'COLUMN_MISMATCH') return 'query'
+    if (origin === 'declaration') return 'previous'
+    if (origin === 'previous' && reason.code === 'COLUMN_MISMATCH') return 'query'
     // What does not fit the declaration now will not fit it at the next sync either.
-    return reason.code === 'WOULD_LOSE_OBJECT' || isEarly ? undefined : 'down'
+    return reason.code === 'WOULD_LOSE_OBJECT' || isBeforeCommit ? undefined : 'down'
   }
 }
 

@@ -23,7 +23,7 @@ export interface Restart {
  * Waits until no sync or refresh of this package runs, and keeps them out for the rest of the transaction.
  * If that is `optional`, it gives up after the migration's own `lock_timeout`, and says no.
  */
-export async function awaitOperations(run: Run, optional = false): Promise<boolean> {
+export async function takeChangeLocks(run: Run, optional = false): Promise<boolean> {
   try {
     await run.session((session) =>
       takeAdvisoryLocks(session, changeLocks(run), optional ? session.environment.lockTimeout : 0),
@@ -93,7 +93,7 @@ export class Transaction {
     const holdsTables = this.leadingLocks.length > 0 || this.wentAhead
     if ((holdsTables || (await this.keepsSnapshot())) && (await this.restartFor(deadlock))) throw deadlock
     if (holdsTables && !optional) throw deadlock
-    this.setAdvisoryLocks(!holdsTables && (await awaitOperations(run, optional)))
+    this.setAdvisoryLocks(!holdsTables && (await takeChangeLocks(run, optional)))
     this.wentAhead = !this.hasAdvisoryLocks
     this.state.invalidate()
   }

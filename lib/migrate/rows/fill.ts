@@ -37,7 +37,7 @@ export async function fill(
   )
   const sourcesOf = (key: string): string[] => [
     ...(live.get(key)?.reads ?? []),
-    ...(session.declared.get(key)?.follows ?? []),
+    ...(session.declared.get(key)?.dependencyKeys ?? []),
   ]
   const runs = (key: string): boolean => owes(key) || named.includes(key) || !live.get(key)?.materialized
   const needed = reachable(named, (key) => (runs(key) ? sourcesOf(key) : []))

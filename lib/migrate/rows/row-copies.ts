@@ -120,7 +120,7 @@ export async function hideCopy(session: Session, copy: Copy): Promise<string | u
 }
 
 /** For a copy that stops a statement. It gives up a little more each time: the type, all types, its indexes, itself. */
-export async function moveCopy(
+export async function loosenCopy(
   session: Session,
   copy: Copy,
   { message, detail = '' }: DatabaseError,

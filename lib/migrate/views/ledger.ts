@@ -2,7 +2,7 @@ import type { Client } from 'pg'
 import type { Reader } from '../../catalog/reader'
 import { readDefinitions, readRelations } from '../../catalog/relations'
 import type { Snapshot } from '../../catalog/snapshots'
-import { mergeParts, type Parts, partsMissingFrom } from '../../plan/change'
+import { mergeParts, type Parts, partsMissingFrom } from '../../plan/merge-snapshots'
 import { type Name, named } from '../../sql/name'
 import { isPlaceholder } from './placeholder'
 

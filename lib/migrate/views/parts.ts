@@ -1,7 +1,7 @@
 import type { Index } from '../../catalog/shapes'
 import type { Attachment } from '../../catalog/snapshots'
 import type { PgViewsError } from '../../errors/error'
-import type { Parts } from '../../plan/change'
+import type { Parts } from '../../plan/merge-snapshots'
 import { createIndex } from '../../plan/statements'
 import type { Step } from '../../plan/step'
 import type { ViewNode } from '../../plan/view-node'

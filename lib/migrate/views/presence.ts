@@ -21,7 +21,7 @@ import { accessSteps, defineStep } from './view-steps'
 export async function bringBack(context: MigrationContext, entries: readonly Dropped[]): Promise<void> {
   const { session, ledger } = context
   if (entries.length === 0) return
-  for (const { view: dropped, ...standing } of entries) {
+  for (const { view: dropped, ...common } of entries) {
     const view = await withExistingRoles(context, dropped)
     const { key, definition: query, reads, indexes, attachments, options } = view
     const create = async (columns: readonly Column[]): Promise<boolean> => {
@@ -35,7 +35,7 @@ export async function bringBack(context: MigrationContext, entries: readonly Dro
     ledger.dropped.delete(key)
     ledger.lifted.set(key, {
       ...newEntry(view),
-      ...standing,
+      ...common,
       placeholder: true,
       query,
       reads,

@@ -129,11 +129,11 @@ export class ColumnGuard {
     return { holding, exposed }
   }
 
-  /** Call after the statement, with the OIDs of the views that fell to it. Without `undoable`, nothing later can undo it. */
+  /** Call after the statement, with the OIDs of the views that it dropped. Without `isMigrationsTransaction`, nothing later can undo it. */
   async check(
     { holding: atRisk, exposed }: AtRisk,
     fallen: readonly string[],
-    undoable: boolean,
+    isMigrationsTransaction: boolean,
   ): Promise<void> {
     this.watched.push(...exposed.filter(({ view }) => fallen.includes(view)))
     const candidates = [...this.dropped, ...atRisk]
@@ -149,7 +149,7 @@ export class ColumnGuard {
       if (again) throw wouldLoseData(gone, 'dropped and added again', again.type)
       if (this.changingTo && atRisk.includes(gone))
         throw wouldLoseData(gone, 'dropped by changeColumn()', this.changingTo.type)
-      if (!undoable) this.refuseIfMapped(gone, 'dropped outside a transaction')
+      if (!isMigrationsTransaction) this.refuseIfMapped(gone, 'dropped outside a transaction')
     }
     this.dropped = dropped.filter(
       (gone) => !now.some(({ table, column }) => table === gone.table && column === gone.column),

@@ -44,7 +44,7 @@ export class Watchlist {
     })
   }
 
-  /** Whether a view can stop the statement, fall to it, or follow it to a new name. */
+  /** Whether a view can stop the statement, be dropped by it, or follow it to a new name. */
   async isRisky(statement: Statement): Promise<boolean> {
     const {
       drops,
