@@ -64,7 +64,7 @@ function examples() {
 
 describe('the manual', () => {
   it('has TypeScript examples that compile, in its pages and in JSDoc', async () => {
-    const { peers, typescript, nest } = VERSIONS
+    const { peers, typescript, nest, swagger, transformer } = VERSIONS
     const files = {
       'package.json': { type: 'module' },
       'tsconfig.json': { compilerOptions: { ...STRICT, noEmit: true } },
@@ -72,7 +72,14 @@ describe('the manual', () => {
       ...examples(),
     }
     expect(files).to.include.keys('README-md-1.ts', 'lib-operations-pg-views-ts-1.ts')
-    const project = await installProject(files, [tarball(), ...peers, ...typescript, ...nest])
+    const project = await installProject(files, [
+      tarball(),
+      ...peers,
+      ...typescript,
+      ...nest,
+      ...swagger,
+      ...transformer,
+    ])
     expect(await project.sh('tsc')).to.equal('')
   })
 
