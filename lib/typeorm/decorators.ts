@@ -32,9 +32,8 @@ function register(
     setOptions(target, options)
     if (options.projection || inheritedProjection(target).length > 0) {
       // eslint-disable-next-line @typescript-eslint/no-require-imports -- loaded on first use, and a decorator is synchronous
-      const { copyKnownDecorations } =
-        require('../projection/decorations') as typeof import('../projection/decorations')
-      copyKnownDecorations(target)
+      const lazy = require('../projection/decorations') as typeof import('../projection/decorations')
+      lazy.copyKnownDecorations(target)
     }
     ViewEntity({
       name: given(options.name)?.slice(dot + 1),

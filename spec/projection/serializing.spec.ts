@@ -189,7 +189,8 @@ describe('Bits under class-transformer', () => {
       )
       expect(given).to.deep.equal([flags, flags, null, 'nonsense'])
     }
-    expect(instanceToInstance(row).flags).to.deep.equal(flags).and.to.be.frozen
+    const copy = instanceToInstance(row).flags
+    expect([copy, Object.isFrozen(copy)]).to.deep.equal([flags, true])
   })
 
   it('is digits in JSON wherever it stands', async () => {
