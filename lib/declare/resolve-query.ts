@@ -62,7 +62,7 @@ async function resolveSource(
     return new PgViewsError('INVALID_DECLARATION', {
       view,
       problem: `The sql function of ${view} failed: ${messageOf(error)}.`,
-      nextStep: 'Make it return one query.',
+      nextStep: 'Correct it, so that it returns one query.',
       cause: error,
     })
   }

@@ -1,3 +1,4 @@
+import type { Index } from '../catalog/shapes'
 import type { Snapshot } from '../catalog/snapshots'
 import type { ViewComparison } from './comparison'
 import type { ViewDecision } from './decision'
@@ -23,6 +24,20 @@ export function touches({ action, fill, indexes, grants }: ViewChange): boolean 
   return action !== 'keep' || fill || indexes.added.length + indexes.dropped.length + grants.roles.length > 0
 }
 
+/** The names of a view's indexes that are this package's. After a rename, the record of its former name has them. */
+function ownedIndexes(
+  key: string,
+  existing: readonly Index[],
+  { records, live }: CurrentState,
+): readonly string[] {
+  const record = records.get(key)
+  if (record?.managed || existing.length === 0) return record?.indexes ?? []
+  const former = [...records.values()].filter((other) => !live.has(other.key) && !other.down)
+  return former
+    .flatMap(({ indexes }) => indexes)
+    .filter((name) => existing.some((index) => index.name === name))
+}
+
 export function changeFor(
   decision: ViewDecision,
   comparison: ViewComparison | undefined,
@@ -32,7 +47,7 @@ export function changeFor(
   const { key, query, declared, down, materialized } = decision.node
   const previous = snapshot && down ? mergeSnapshots(snapshot, down) : (snapshot ?? down)
   const existing = (previous ?? comparison?.live)?.indexes ?? []
-  const owned = current.records.get(key)?.indexes ?? []
+  const owned = ownedIndexes(key, existing, current)
   // Storage parameters mean nothing to a plain view. View options on a materialized one are refused later.
   const options = parseOptions(previous?.materialized && !materialized ? [] : previous?.options)
   return {

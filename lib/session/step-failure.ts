@@ -19,7 +19,7 @@ function advice({ doing, node }: Step, error: DatabaseError): [ErrorCode, string
   if (!doing && error.code === '42P01') {
     return [
       'INVALID_SQL',
-      'Correct the name, run the migration that creates it, or list its view in entities, and in dependencies if it stands in a string.',
+      'Correct the name, run the migration that creates it, or list its view in entities. If you have deleted it, change this view too. If a string names it, list it in dependencies.',
     ]
   }
   if (!doing)

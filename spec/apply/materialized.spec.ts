@@ -233,4 +233,15 @@ describe('syncing materialized views', () => {
     ).to.deep.equal([1, 1, 1, 1, 9, 1])
     expect(Object.values(await deploy(db, edition('WHERE id = 1')))).to.deep.equal(Array(4).fill('EXISTS'))
   })
+
+  it('still owns its indexes after a migration has renamed it', async () => {
+    const db = await itemDatabase()
+    await deploy(db, [matview('former', 'TABLE item', { concurrentIndex: 'id' })])
+    await db.rows('CREATE INDEX by_hand ON former (name); ALTER MATERIALIZED VIEW former RENAME TO renamed')
+    expect(await deploy(db, [matview('renamed', 'TABLE item', { concurrentIndex: 'id' })])).to.deep.equal({
+      renamed: 'EXISTS',
+    })
+    await deploy(db, [matview('renamed', 'SELECT name FROM item')])
+    expect(await indexesOf(db, 'renamed')).to.have.keys('by_hand')
+  })
 })

@@ -40,6 +40,12 @@ class Trial {
 
   oids = () => this.db.column("SELECT oid FROM pg_class WHERE relkind IN ('v', 'm') AND oid >= 16384")
 
+  /** The names of all views and of their indexes, with their comments. */
+  inventory = () =>
+    this.db.rows(
+      `SELECT relname, obj_description(oid) FROM pg_class WHERE oid >= 16384 AND relname ~ '^v\\d' ORDER BY 1`,
+    )
+
   classesOf = (migrations) =>
     migrations.map((steps) =>
       migration(async (runner) => {
@@ -129,9 +135,18 @@ async function doesNoHarm(trial, migrations) {
   return only ? 'dropped a declared view' : 'as without the subscriber'
 }
 
+function mayDropViews({ kind, cascade, steps = [] }) {
+  return (
+    ['dropView', 'remakeView'].includes(kind) ||
+    (cascade && kind.startsWith('replace')) ||
+    steps.some(mayDropViews)
+  )
+}
+
 async function isAsOneByOne(trial, migrations) {
   const classes = trial.classesOf(migrations)
   await trial.reset()
+  const before = await trial.inventory()
   for (let count = 1; count <= classes.length; count++) {
     const error = await trial.migrate(classes.slice(0, count)).then(
       () => undefined,
@@ -143,6 +158,9 @@ async function isAsOneByOne(trial, migrations) {
     return count > 2 ? isAsOneByOne(trial, migrations.slice(0, count - 1)) : 'refused'
   }
   const expected = await trial.outcome()
+  // A loss that both ways of deploying share would pass the comparison below.
+  if (!migrations.flat().some(mayDropViews))
+    expect(await trial.inventory(), 'nothing lost').to.deep.equal(before)
 
   await trial.reset()
   await trial.migrate(classes)
