@@ -127,7 +127,7 @@ async function makePlan(session: Session, current: CurrentState, request: PlanRe
     if (!granting.has(node.declared!)) return change
     return { ...change, grants: planGrants(node, change.previous ?? access.get(key), environment) }
   })
-  const plan = { current, request, changes, snapshots, blocked, keepsTrials: keepsTrials }
+  const plan = { current, request, changes, snapshots, blocked, keepsTrials }
   if (blocked) return { ...plan, build: [], locks: [], swap: [], grants: [] }
 
   throwTogether([

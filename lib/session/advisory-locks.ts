@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto'
 import type { Reader } from '../catalog/reader'
 import type { PlacedView } from '../declare/declared-view'
 import type { Name } from '../sql/name'
+import { monitorOf } from './activity'
 import { lockTimeoutSetting, type Session, setLocally } from './session'
 
 /**
@@ -70,14 +71,23 @@ function lock({ name, shared }: AdvisoryLock, verb: 'pg' | 'pg_try'): string {
   return `${verb}_advisory_xact_lock${shared ? '_shared' : ''}('${id}'::bigint)`
 }
 
-/** By default it waits however long it takes: whoever has the lock is doing work that this one would do too. */
+/**
+ * By default it waits however long it takes: whoever has the lock is doing work that this one would do too. Only this
+ * data source's own migration is not waited for without limit, since that may be awaiting this very call.
+ */
 export async function takeAdvisoryLocks(
   session: Session,
   locks: readonly AdvisoryLock[],
-  limit = 0,
+  patience = 0,
 ): Promise<void> {
   const { statement_timeout } = session.environment.settings
-  session.announce('waiting for another sync or refresh')
+  const { isMigrating } = monitorOf(session.dataSource)
+  const limit = isMigrating ? lockTimeoutSetting(session.lockTimeout).lock_timeout : patience
+  session.announce(
+    isMigrating
+      ? "waiting for this data source's migration (inside a migration, call pgViews(runner.manager))"
+      : 'waiting for another sync or refresh',
+  )
   await session.execute(
     [
       setLocally({ lock_timeout: String(limit), statement_timeout: '0' }),

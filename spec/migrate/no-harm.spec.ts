@@ -2,7 +2,7 @@ import { expect } from 'chai'
 import { setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 import { DataSource, EntitySchema, TableColumn } from 'typeorm'
-import { bitStringColumn, PgViewsSubscriber } from '../../lib'
+import { bitStringColumn, pgViews, PgViewsSubscriber } from '../../lib'
 import { columnsOf, viewNames } from '../support/catalog'
 import { failure, refusal } from '../support/failure'
 import { isPublic, migrate, MODES, RETYPE, steps } from '../support/migrating'
@@ -256,5 +256,17 @@ describe('the subscriber does no harm', () => {
       await migrate(db, [account(8)], steps(DROP, ADD), { own: { allowColumnRecreate: true } })
       expect(await db.column('SELECT flags FROM account')).to.deep.equal(['00000000'])
     })
+  })
+
+  it('gets an error, and does not hang, if it awaits a sync on another connection', async () => {
+    const sync = (runner) => pgViews(runner.manager.connection).sync({ lockTimeout: 200 })
+    const { message } = await failure(
+      migrate(db, [view('priced', 'TABLE item')], steps(RETYPE, sync)),
+      'LOCK_TIMEOUT',
+    )
+    expect([message.includes('pgViews(runner.manager)'), await columnsOf(db, 'item')]).to.deep.equal([
+      true,
+      ['id integer', 'name text', 'price integer'],
+    ])
   })
 })
