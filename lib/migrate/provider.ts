@@ -35,8 +35,6 @@ function among<View extends Name>(words: ReadonlySet<string>, views: Iterable<Vi
 export class Provider {
   /** Whether the lifted views have gone to their declarations since the schema last changed. */
   private upToDate = false
-  /** The keys of the views that the current migration has dropped. To a later one, they are there. */
-  readonly justDropped = new Set<string>()
 
   constructor(private readonly state: RunState) {}
 
@@ -146,8 +144,11 @@ export class Provider {
     // A hand-made view that is dropped by name stays dropped, so it has to be there to be dropped.
     if (sweeps || (!this.state.run.managed.has(view.key) && namedDrops.some((name) => mayMean(name, view))))
       return true
+    // To the migration that dropped it, it is absent. To a later one, it is there.
+    const { ledger, migrationsEnded } = this.state
     return (
-      !this.justDropped.has(view.key) && (dynamic || this.looksUp(statement) || words.has(wordOf(view.name)))
+      ledger.droppedDuring.get(view.key) !== migrationsEnded &&
+      (dynamic || this.looksUp(statement) || words.has(wordOf(view.name)))
     )
   }
 

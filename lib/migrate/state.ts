@@ -17,6 +17,7 @@ export class RunState {
   readonly columns: ColumnGuard
   /** How many statements may have written rows. */
   writes = 0
+  migrationsEnded = 0
 
   constructor(readonly run: Run) {
     this.ledger = new Ledger(run.client)

@@ -126,7 +126,7 @@ export class StepAside {
   }
 
   migrationEnded(): void {
-    this.provider.justDropped.clear()
+    this.state.migrationsEnded++
     this.state.replacements.forget()
   }
 
@@ -207,7 +207,7 @@ export class StepAside {
       changesSchema(statement) || statement.writes || refreshes
         ? await this.state.change((context) => settle(context, statement))
         : []
-    for (const { key } of fallen) this.provider.justDropped.add(key)
+    for (const { key } of fallen) ledger.droppedDuring.set(key, this.state.migrationsEnded)
     await ledger.save(opaque)
     return fallen.map(({ view }) => view.oid)
   }

@@ -358,4 +358,21 @@ describe('between two statements, every view exists', () => {
       ])
     })
   })
+
+  for (const transaction of ['all', 'each']) {
+    it(`keeps a REVOKE that follows a drop which was rolled back, in mode ${transaction}`, async () => {
+      const db = await itemDatabase()
+      const entities = [view('priced', 'TABLE item')]
+      await deploy(db, entities)
+      await db.rows('GRANT SELECT ON priced TO PUBLIC')
+      const revokeIfThere = async (runner) => {
+        if (await runner.hasTable('priced')) await runner.query('REVOKE ALL ON priced FROM PUBLIC')
+      }
+      const undone = ['SAVEPOINT trying', 'DROP VIEW IF EXISTS priced', 'ROLLBACK TO trying']
+      await migrate(db, entities, [steps('DROP VIEW priced'), steps(...undone, revokeIfThere)], {
+        transaction,
+      })
+      expect(await isPublic(db, 'priced')).to.equal(false)
+    })
+  }
 })

@@ -118,6 +118,8 @@ export class Ledger {
   mayBeDropped = new Map<string, Dropped>()
   /** The keys of views that the migrations take to be absent, because they dropped them or never made them. */
   presumedAbsent = new Set<string>()
+  /** For each view that a migration has dropped, how many migrations had ended before that. */
+  droppedDuring = new Map<string, number>()
   private opening = this.toJson()
   private stored?: string
 
@@ -222,14 +224,16 @@ export class Ledger {
       [...this.dropped],
       [...this.mayBeDropped],
       [...this.presumedAbsent],
+      [...this.droppedDuring],
     ])
   }
 
   private fromJson(json: string): void {
-    const [lifted, dropped, mayBeDropped, presumedAbsent] = JSON.parse(json)
+    const [lifted, dropped, mayBeDropped, presumedAbsent, droppedDuring] = JSON.parse(json)
     this.lifted = new Map(lifted)
     this.dropped = new Map(dropped)
     this.mayBeDropped = new Map(mayBeDropped)
     this.presumedAbsent = new Set(presumedAbsent)
+    this.droppedDuring = new Map(droppedDuring)
   }
 }
