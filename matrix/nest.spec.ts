@@ -60,7 +60,7 @@ const MAIN = `
 const ENTITIES = `
   import { ApiProperty } from '@nestjs/swagger'
   import { Exclude } from 'class-transformer'
-  import { Bits, BitStringColumn, PgView, Projection } from 'pgviews-typeorm'
+  import { Bits, BitStringColumn, bitStringTransformer, PgView, Projection } from 'pgviews-typeorm'
   import { Column, Entity, PrimaryColumn, ViewColumn } from 'typeorm'
 
   @Entity()
@@ -75,8 +75,8 @@ const ENTITIES = `
   }
   @PgView({ sql: 'TABLE account' }) export class Extended extends Projection(Account) {}
   @PgView({ sql: 'TABLE account', projection: ['Account.*'] }) export class Listed {}
-  @PgView({ sql: 'SELECT *, 7 AS rank FROM account' })
-  export class Ranked extends Projection(Account, ['email', 'name']) { @ApiProperty() @ViewColumn() rank!: number }`
+  @PgView({ sql: 'SELECT *, ~above AS rank FROM account' })
+  export class Ranked extends Projection(Account, ['email', 'name']) { @ApiProperty() @ViewColumn({ transformer: bitStringTransformer }) rank!: Bits | null }`
 
 const SERVER = `
   import { ClassSerializerInterceptor, Controller, Get, Module, Param, UseInterceptors } from '@nestjs/common'
@@ -148,7 +148,7 @@ describe('a NestJS application', () => {
         Account: row,
         Extended: row,
         Listed: row,
-        Ranked: [{ email: 'e', name: 'n', rank: 7 }],
+        Ranked: [{ email: 'e', name: 'n', rank: '1010' }],
       })
 
       const { properties, required } = schemas.Account
@@ -160,6 +160,7 @@ describe('a NestJS application', () => {
       for (const view of [schemas.Extended, schemas.Listed])
         expect([view.properties, view.required.sort()], build).to.deep.equal([properties, required.sort()])
       expect(schemas.Ranked.properties).to.have.keys('email', 'rank', ...byPlugin)
+      expect(schemas.Ranked.properties.rank.type).to.equal('string')
     }
   })
 

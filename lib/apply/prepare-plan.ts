@@ -1,5 +1,11 @@
 import { readRowFunctions } from '../catalog/calls'
-import { type NameHolder, readMissingSchemas, readNameHolders, readSearchPath } from '../catalog/names'
+import {
+  type NameHolder,
+  readForeignRoles,
+  readMissingSchemas,
+  readNameHolders,
+  readSearchPath,
+} from '../catalog/names'
 import { readRecords } from '../catalog/records'
 import { readSnapshots, type Snapshot } from '../catalog/snapshots'
 import { readViewsFrom } from '../catalog/views'
@@ -102,7 +108,8 @@ async function makePlan(session: Session, current: CurrentState, request: PlanRe
   const granting = new Set(
     request.withGrants ? nodes.flatMap(({ query, declared }) => (query ? declared! : [])) : [],
   )
-  const { access, faults: grantFaults } = await compareGrants(session, [...granting])
+  const { access, differing, faults: grantFaults } = await compareGrants(session, [...granting])
+  const foreignRoles = differing.length > 0 ? await readForeignRoles(read) : []
 
   const { comparisons, faults, keepsTrials } = await session.withRollback(
     () => compareViews(session, levels, resolve, request),
@@ -125,7 +132,10 @@ async function makePlan(session: Session, current: CurrentState, request: PlanRe
     const { key, node } = decision
     const change = changeFor(decision, comparisons.get(key), snapshots.get(key), current)
     if (!granting.has(node.declared!)) return change
-    return { ...change, grants: planGrants(node, change.previous ?? access.get(key), environment) }
+    return {
+      ...change,
+      grants: planGrants(node, change.previous ?? access.get(key), foreignRoles, environment),
+    }
   })
   const plan = { current, request, changes, snapshots, blocked, keepsTrials }
   if (blocked) return { ...plan, build: [], locks: [], swap: [], grants: [] }

@@ -19,6 +19,8 @@ export interface DescribedView {
   readonly pretty: string
   readonly comment: string | null
   readonly columns: readonly TypedColumn[]
+  /** The `=` operators that it uses, and that the search path does not find. */
+  readonly unseenEqualities: readonly string[]
 }
 
 /** All views but those of PostgreSQL, of extensions and of other sessions. The oldest come first. */
@@ -52,9 +54,19 @@ export async function readDescribedViews(
   return byKey(
     await read<DescribedView>(
       `SELECT ${keyOfOid('c.oid')} AS key, rtrim(pg_get_viewdef(c.oid, true), ';') AS pretty, ${commentOn('0')} AS comment,
-        ${jsonList(COLUMNS)} AS columns
+        ${jsonList(COLUMNS)} AS columns, ARRAY(
+          SELECT d.refobjid::regoperator::text FROM pg_rewrite r JOIN pg_depend d ON d.classid = r.tableoid AND d.objid = r.oid
+          WHERE r.ev_class = c.oid AND d.refclassid = 'pg_operator'::regclass AND d.refobjid::regoperator::text LIKE '%.=(%'
+        ) AS "unseenEqualities"
       FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid)`,
       ({ pretty }) => pretty === null,
     ),
   )
+}
+
+/** The schemas in which the current role could create a view. */
+export async function readWritableSchemas(read: Reader): Promise<string[]> {
+  const rows = await read<{ nspname: string }>(`
+    SELECT nspname FROM pg_namespace WHERE has_schema_privilege(oid, 'CREATE') AND has_schema_privilege(oid, 'USAGE')`)
+  return rows.map(({ nspname }) => nspname)
 }

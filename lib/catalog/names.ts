@@ -45,6 +45,14 @@ export async function readMissingRoles(read: Reader, roles: Iterable<string>): P
   return rows.map(({ role }) => role)
 }
 
+/** The roles that this session cannot take on. */
+export async function readForeignRoles(read: Reader): Promise<string[]> {
+  const rows = await read<{ rolname: string }>(
+    `SELECT rolname FROM pg_roles WHERE NOT pg_has_role(session_user, oid, 'MEMBER')`,
+  )
+  return rows.map(({ rolname }) => rolname)
+}
+
 /** Needs a reader that leaves the search path as it is. */
 export async function readSearchPath(read: Reader): Promise<string[]> {
   const [row] = await read<{ path: string[] }>('SELECT current_schemas(true) AS path')

@@ -60,7 +60,9 @@ const ACTIONS = {
   async check(views, _names, { prune, lockTimeout }) {
     const results = await views.plan({ prune, lockTimeout })
     const differs = results.some((result) => result.hasChanged || needsForce(result))
-    const failure = differs ? 'The views differ from their declarations. Run sync to change them.' : undefined
+    const failure = differs
+      ? `The views differ from their declarations. Run sync${prune ? ' --prune' : ''} to change them.`
+      : undefined
     return { ...preview(results, { withSql: false }), failure }
   },
   async refresh(

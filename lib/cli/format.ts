@@ -28,6 +28,14 @@ function aligned(rows: readonly (readonly string[])[]): string[] {
 
 const COLOURS: Readonly<Record<string, number>> = { '-': 31, '+': 32, '@': 36 }
 
+/** A control character in a query's string must not reach the terminal. */
+function printable(line: string): string {
+  return line.replace(
+    /(?![\t\r])\p{Cc}/gu,
+    (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`,
+  )
+}
+
 function coloured(line: string): string {
   const colour = process.stdout.isTTY && process.stdout.hasColors() && COLOURS[line[0]!]
   return colour ? `\x1b[${colour}m${line}\x1b[39m` : line
@@ -39,8 +47,8 @@ export function formatResults(
 ): string {
   const lines = aligned(results.map((result) => [result.status, display(result), result.reason]))
   const details = ({ diff, sql }: ViewResult): string[] => [
-    ...(withDiff && diff ? diff.trimEnd().split('\n').map(coloured) : []),
-    ...(withSql ? sql.flatMap((statement) => `${statement};`.split('\n')) : []),
+    ...(withDiff && diff ? diff.trimEnd().split('\n').map(printable).map(coloured) : []),
+    ...(withSql ? sql.flatMap((statement) => `${statement};`.split('\n').map(printable)) : []),
   ]
   return (
     results

@@ -2,7 +2,7 @@
 import { isDeepStrictEqual } from 'node:util'
 import { readShapes, type Shape } from '../catalog/shapes'
 import { readSnapshots } from '../catalog/snapshots'
-import type { PgViewsError } from '../errors/error'
+import { PgViewsError } from '../errors/error'
 import { columnMisfit, columnMismatches } from '../plan/comparison'
 import { routineTrials } from '../plan/routines'
 import { createStep } from '../plan/step'
@@ -73,6 +73,24 @@ function trialFor({ session, hasSyncLock, earlier, toTrials }: Context, node: Vi
   }
 }
 
+/** PostgreSQL's message may name the trial of a source, which means nothing to the user. */
+function withRealNames(fault: PgViewsError, earlier: Earlier): PgViewsError {
+  const names = new Map(
+    [...earlier.values()].flatMap((tried) =>
+      tried?.hasNewColumns ? [[tried.name.name, tried.node.name]] : [],
+    ),
+  )
+  const { code, problem, message, view, column, cause } = fault
+  const reworded = problem.replace(/\w+/g, (word) => names.get(word) ?? word)
+  return new PgViewsError(code, {
+    problem: reworded,
+    nextStep: message.slice(problem.length + 1),
+    view,
+    column,
+    cause,
+  })
+}
+
 /** Those that PostgreSQL refused come first. */
 async function tryLevel(
   context: Context,
@@ -89,7 +107,14 @@ async function tryLevel(
   const { shapes, faults } = await runTrials(session, trials, { definitions })
   return [...faults.keys(), ...shapes.keys()].map((node) => {
     const [{ name }, live, trial] = [trials.get(node)!, liveOf(node), shapes.get(node)]
-    if (!trial) return { node, name, live, faults: [faults.get(node)!], hasNewColumns: false }
+    if (!trial)
+      return {
+        node,
+        name,
+        live,
+        faults: [withRealNames(faults.get(node)!, context.earlier)],
+        hasNewColumns: false,
+      }
     const hasNewColumns = name !== node && !isDeepStrictEqual(live?.columns, trial.columns)
     return {
       node,

@@ -4,37 +4,42 @@ import type { Source } from './resolve-query'
 const [MINUTE, DAY] = [60_000, 86_400_000]
 const TIMESTAMP = /\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)?/g
 
-/** The times in a value, in milliseconds. */
-function timesIn(value: unknown): number[] {
-  if (value instanceof Date) return [value.getTime()]
-  if (Array.isArray(value)) return value.flatMap(timesIn)
-  return typeof value === 'string'
-    ? Array.from(value.matchAll(TIMESTAMP), ([found]) => Date.parse(found))
-    : []
-}
+type Span = Source['madeBetween']
 
 /** Whether a time lies a whole number of `unit`s from one between `from` and `to`. */
 function isOffsetFrom(time: number, unit: number, from: number, to: number): boolean {
   return (((time - from) % unit) + unit) % unit <= to - from
 }
 
-/**
- * A time comes from the clock if it is about now, or is a round way from when the `sql` function ran or the module was
- * loaded, as "90 days ago" is.
- */
-function isFromClock(time: number, [from, to]: Source['madeBetween']): boolean {
-  if (Math.abs(time - to) < DAY) return true
-  if (time % MINUTE === 0) return false
+/** Whether a time is within this process's life, or a round way from when the query was made, as "90 days ago" is. */
+function isFromClock(time: number, [from, to]: Span): boolean {
   const loaded = to - process.uptime() * 1000
+  if (time >= loaded - 1000 && time <= to) return true
+  if (time % MINUTE === 0) return false
   return (
     isOffsetFrom(time, MINUTE, from, Math.min(to, from + 100)) ||
     isOffsetFrom(time, DAY, loaded, Math.min(to, loaded + MINUTE))
   )
 }
 
+function textHoldsClock(text: string, span: Span): boolean {
+  return Array.from(text.matchAll(TIMESTAMP), ([found]) => Date.parse(found)).some((time) =>
+    isFromClock(time, span),
+  )
+}
+
+/** A parameter may also be the beginning of today, or a count of milliseconds. */
+function valueHoldsClock(value: unknown, span: Span): boolean {
+  if (Array.isArray(value)) return value.some((item) => valueHoldsClock(item, span))
+  if (typeof value === 'number') return Math.abs(value - span[1]) < MINUTE
+  if (!(value instanceof Date || (typeof value === 'string' && /^\d{4}-\d\d-\d\d/.test(value)))) return false
+  const time = new Date(value).getTime()
+  return Math.abs(time - span[1]) < DAY || isFromClock(time, span)
+}
+
 export function warningsAbout({ sql, parameters, madeBetween }: Source): string[] {
   const warnings: string[] = []
-  if (timesIn([sql, parameters]).some((time) => isFromClock(time, madeBetween)))
+  if (textHoldsClock(sql.replace(/^\s*--.*/gm, ''), madeBetween) || valueHoldsClock(parameters, madeBetween))
     warnings.push(
       'holds the current time as a fixed value, so the view differs at each deploy and stands still in between. Write now() in the SQL instead.',
     )

@@ -1,5 +1,5 @@
 import type { DataSource } from 'typeorm'
-import { readDescribedViews, readUserViews } from '../catalog/adoptable'
+import { readDescribedViews, readUserViews, readWritableSchemas } from '../catalog/adoptable'
 import { readRecords } from '../catalog/records'
 import { readShapes } from '../catalog/shapes'
 import { readViewsFrom } from '../catalog/views'
@@ -13,6 +13,7 @@ import { prepareQuery } from '../sql/query'
 import { quoteLaterKeywords } from '../sql/words'
 import type { OutputFolder } from './folder'
 import { ClassNames } from './names'
+import { nameObstacle, operatorObstacle, rightsObstacle, withoutPrefix } from './obstacles'
 import { type ClassPlan, viewClass } from './view-class'
 
 /** What `generate` did for one view. */
@@ -37,27 +38,6 @@ function mappedBy({ dataSource, home }: Session): Map<string, string> {
   )
 }
 
-/** Why no decorator can lead to this name. `given` is the name without the `entityPrefix`. */
-function nameObstacle(
-  { dataSource, home }: Session,
-  { schema, name }: Name,
-  className: string,
-  given: string,
-): string | undefined {
-  if (name.includes('.') || (schema !== home && schema.includes('.')))
-    return 'TypeORM takes a dot in a name for the end of a schema'
-  if (given.trim() === '' || schema.trim() === '') return 'TypeORM cannot map a blank name'
-  const {
-    namingStrategy,
-    options: { entityPrefix },
-  } = dataSource
-  const table = namingStrategy.tableName(className, given)
-  const result = entityPrefix ? namingStrategy.prefixTableName(entityPrefix, table) : table
-  return result === name
-    ? undefined
-    : `the naming strategy or entityPrefix would turn its name into ${result}`
-}
-
 /** The pretty print if that is the same query, else the exact one. */
 function queryOf(exact: string, pretty: string): string {
   const { sql } = prepareQuery(quoteLaterKeywords(exact))
@@ -70,7 +50,7 @@ async function planClasses(
   session: Session,
   classNames: ReadonlyMap<Name, string>,
 ): Promise<Map<Name, ClassPlan | string>> {
-  const { readUnqualified, read, home, dataSource } = session
+  const { readUnqualified, read, home } = session
   const views = [...classNames.keys()]
   const [live, records] = [byKey(await readViewsFrom(read, views)), await readRecords(read, home)]
   const [shapes, descriptions] = [
@@ -78,20 +58,21 @@ async function planClasses(
     await readDescribedViews(readUnqualified, views),
   ]
   const orderly = new Set(levels([...live.keys()], (key) => live.get(key)!.reads).levels.flat())
-  const prefix = dataSource.options.entityPrefix ?? ''
+  const writable = await readWritableSchemas(read)
 
   const planClass = (view: Name, className: string): ClassPlan | string => {
     const { key, schema } = view
     const [shape, described] = [shapes.get(key), descriptions.get(key)]
-    const name = view.name.startsWith(prefix) ? view.name.slice(prefix.length) : view.name
     if (!live.has(key) || !shape || !described) return 'it was dropped meanwhile'
     if (records.get(key)?.down?.standIn)
       return 'it is a stand-in that a migration left, with no query of its own'
     if (!orderly.has(key)) return 'it is on or above a cycle of views that read each other'
     return (
-      nameObstacle(session, view, className, name) ?? {
+      nameObstacle(session, view, className) ??
+      rightsObstacle(session, view, writable) ??
+      operatorObstacle(described) ?? {
         className,
-        name,
+        name: withoutPrefix(session, view),
         schema: schema === home ? undefined : schema,
         sql: queryOf(shape.definition, described.pretty),
         live: live.get(key)!,
@@ -129,7 +110,9 @@ async function planAll(
     (className) => entityNames.has(className) || folder.usesElsewhere(className),
   )
   const classNames = new Map(
-    all.filter(({ key }) => !mapped.has(key)).map((view) => [view, names.next(view)]),
+    all
+      .filter(({ key }) => !mapped.has(key))
+      .map((view) => [view, names.next(view.schema, withoutPrefix(session, view))]),
   )
 
   const chosen = wanted

@@ -1,10 +1,8 @@
 // Names of classes, properties and files. They consist of letters and digits alone, whatever a view is called.
-import type { Name } from '../sql/name'
 
-/** What a generated file imports or relies on. */
+/** What a generated file imports or relies on. JavaScript's own classes are avoided too. */
 const USED_NAMES =
-  `PgView PgMaterializedView Bits Column PrimaryColumn ViewColumn Index Array Boolean Buffer Date Function
-  Infinity NaN Number Object Promise Record Reflect String Symbol`.split(/\s+/)
+  'PgView PgMaterializedView Bits Column PrimaryColumn ViewColumn Index Partial Record'.split(' ')
 
 /** Windows has no files of these names. */
 const RESERVED_FILE = /^(index|con|prn|aux|nul|com\d|lpt\d)$/
@@ -14,7 +12,7 @@ function wordsOf(name: string): string[] {
   const spaced = name
     .normalize('NFKC')
     .replace(/[\u{10000}-\u{10ffff}]/gu, ' ')
-    .replace(/([\p{Ll}\d])(\p{Lu})/gu, '$1 $2')
+    .replace(/(?<=[\p{Ll}\d])(?=\p{Lu})|(?<=\p{Lu})(?=\p{Lu}\p{Ll}{2})/gu, ' ')
   return (
     spaced.toLowerCase().match(/(?:(?=\p{ID_Start})\p{L}|\d)(?:(?=\p{ID_Continue})[\p{L}\p{M}\d])*/gu) ?? []
   )
@@ -44,7 +42,7 @@ export class ClassNames {
     private readonly isTaken: (className: string) => boolean,
   ) {}
 
-  next({ schema, name }: Name): string {
+  next(schema: string, name: string): string {
     const pascal = (text: string): string =>
       wordsOf(text)
         .map(capitalized)
@@ -63,6 +61,7 @@ export class ClassNames {
     const file = fileNameOf(className)
     return (
       !USED_NAMES.includes(className) &&
+      !(className in globalThis) &&
       !RESERVED_FILE.test(file) &&
       !this.files.has(file) &&
       !this.isTaken(className)

@@ -22,6 +22,9 @@ export interface ClassPlan {
   readonly described: DescribedView
 }
 
+const KEYLESS =
+  '  // Make a unique column a @PrimaryColumn. Without a key, TypeORM merges rows that are equal.'
+
 interface Property extends TypedColumn {
   readonly property: string
   /** The naming strategy does not lead from the property to the column. */
@@ -145,6 +148,7 @@ export function viewClass(
     '})',
     ...indexes.decorators,
     `export class ${className} {`,
+    ...(indexes.key.length > 0 ? [] : [KEYLESS]),
     ...body,
     '}',
   ]

@@ -6,7 +6,7 @@ import { PRIVILEGES } from '../declare/options'
 import { PgViewsError } from '../errors/error'
 import { wouldLose } from './losses'
 import { asRole, privilegeOf, roleName } from './statements'
-import { titleOf, type ViewNode } from './view-node'
+import { labelOf, titleOf, type ViewNode } from './view-node'
 
 const MAINTAIN_SINCE = 170000
 
@@ -63,38 +63,61 @@ function passedOn(node: ViewNode, { owner, grants }: Access): PgViewsError[] {
     })
 }
 
+/** What listed roles have from other roles than the owner, and are to lose. Only its grantor can revoke a privilege. */
+function unwantedFromOthers(
+  view: DeclaredView,
+  wanted: readonly Wanted[],
+  { owner, grants }: Access,
+): Grant[] {
+  const fromOthers = grants.filter(({ grantor }) => grantor !== owner && !view.grants.has(grantor))
+  return wanted.flatMap(([role, privileges]) =>
+    fromOthers.filter((grant) => grant.grantee === role && !isWanted(grant, privileges)),
+  )
+}
+
+function irrevocable(node: ViewNode, { privilege, grantee, grantor }: Grant): PgViewsError {
+  return new PgViewsError('PERMISSION_DENIED', {
+    view: labelOf(node),
+    problem: `${titleOf(node)}: ${grantor} has granted ${privilege} to ${grantee ?? 'PUBLIC'}, and this role may not act for ${grantor} to revoke that.`,
+    nextStep: `List ${grantor} in grants too, or revoke it as that role.`,
+  })
+}
+
 /** `access` is what the view has when the statements run. A new view has none yet, but may get some from default privileges. */
-export function planGrants(node: ViewNode, access: Access | undefined, environment: Environment): GrantPlan {
+export function planGrants(
+  node: ViewNode,
+  access: Access | undefined,
+  foreignRoles: readonly string[],
+  environment: Environment,
+): GrantPlan {
   const view = node.declared!
   const wanted = access
     ? misgranted(view, access, environment)
     : wantedBy(view, environment.user, environment)
   if (wanted.length === 0) return NO_GRANTS
   const on = `ON TABLE ${node.key}`
-  // Only its grantor can revoke a privilege.
-  const byOthers = ([role, privileges]: Wanted): string[] =>
-    (access?.grants ?? [])
-      .filter(
-        ({ grantee, grantor }) => grantee === role && grantor !== access!.owner && !view.grants.has(grantor),
-      )
-      .filter((grant) => !isWanted(grant, privileges))
-      .map((grant) =>
-        asRole(
-          grant.grantor,
-          `REVOKE ${privilegeOf(grant)} ${on} FROM ${roleName(role)} CASCADE`,
-          environment,
-        ),
-      )
+  const unwanted = access ? unwantedFromOthers(view, wanted, access) : []
   return {
     roles: wanted.map(([role]) => role ?? 'PUBLIC'),
     statements: [
-      ...wanted.flatMap(byOthers),
+      ...unwanted.map((grant) =>
+        asRole(
+          grant.grantor,
+          `REVOKE ${privilegeOf(grant)} ${on} FROM ${roleName(grant.grantee)} CASCADE`,
+          environment,
+        ),
+      ),
       `REVOKE ALL ${on} FROM ${wanted.map(([role]) => roleName(role)).join(', ')} CASCADE`,
       ...wanted.flatMap(([role, privileges]) =>
         privileges.length > 0 ? `GRANT ${privileges.join(', ')} ${on} TO ${roleName(role)}` : [],
       ),
     ],
-    faults: access ? passedOn(node, access) : [],
+    faults: [
+      ...(access ? passedOn(node, access) : []),
+      ...unwanted
+        .filter(({ grantor }) => foreignRoles.includes(grantor))
+        .map((grant) => irrevocable(node, grant)),
+    ],
   }
 }
 
@@ -117,7 +140,7 @@ export function grantFaults(
       .map((role) =>
         fault(
           `has grants for the role "${role}", which does not exist`,
-          'Create the role, or correct its name.',
+          'Correct its name, create the role, or run the migration that does.',
         ),
       ),
     ...(maintains

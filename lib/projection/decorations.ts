@@ -1,7 +1,8 @@
 import { getMetadataArgsStorage } from 'typeorm'
+import { bitStringTransformer, loadSerializing } from '../bits/transformer'
 import type { Class } from '../declare/options'
 import { optionsOf } from '../declare/registry'
-import { copyExclusion, copyTransformerRules } from '../serializers/class-transformer'
+import { copyExclusion, copyTransformerRules, hideSubstitute } from '../serializers/class-transformer'
 import { copyApiProperty } from '../serializers/swagger'
 import { rootOf, storedProperties } from './fields'
 import { inheritedProjection, parseProjected } from './projection'
@@ -34,13 +35,35 @@ export function copyKnownDecorations(view: Class): void {
   for (const [source, property] of knownProjection(view)) copyDecorations(source, view, property)
 }
 
-/** `views` must come after the views that they project from. */
-export function copyAllDecorations(views: ReadonlyMap<Class, ViewFields>): void {
-  for (const [view, { origins }] of views) {
-    for (const [{ target }, { path, standsFor = path }] of origins) {
-      if (typeof target !== 'function') continue
-      if (rootOf(standsFor) === rootOf(path)) copyDecorations(target, view, rootOf(path))
-      else copyExclusion(target, view, standsFor, path)
+/** A row of a single table is serialized by its own class, which may hide more than the parent does. */
+function childEntitiesOf(parent: Class): Class[] {
+  return getMetadataArgsStorage()
+    .tables.filter(
+      ({ type, target }) => type === 'entity-child' && (target as Class).prototype instanceof parent,
+    )
+    .map(({ target }) => target as Class)
+}
+
+function copyFromOrigins(view: Class, origins: ViewFields['origins']): void {
+  for (const entity of new Set(origins.map(([one]) => one))) {
+    const { target: source } = entity
+    if (typeof source !== 'function') continue
+    const children = childEntitiesOf(source)
+    for (const [, { path, standsFor = path }] of origins.filter(([one]) => one === entity)) {
+      if (rootOf(standsFor) === rootOf(path)) copyDecorations(source, view, rootOf(path))
+      else hideSubstitute(source, view, standsFor, path)
+      for (const child of children) copyExclusion(child, view, rootOf(path))
     }
+  }
+}
+
+/** `views` must come after the views that they project from. */
+export function decorateViews(views: ReadonlyMap<Class, ViewFields>): void {
+  for (const [view, { own, origins }] of views) {
+    for (const { column, embeds, path } of own) {
+      if (embeds.length === 0 && column?.options.transformer === bitStringTransformer)
+        loadSerializing().serializeAsDigits(view.prototype, path)
+    }
+    copyFromOrigins(view, origins)
   }
 }

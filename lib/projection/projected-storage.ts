@@ -27,8 +27,13 @@ function standInFor(embedded: Target): Target {
   return Embedded as unknown as Class
 }
 
-function addFields(storage: MetadataArgsStorage, view: Class, fields: readonly Field[]): void {
+/** TypeORM reads back a column that has a default. Were it marked as generated, a key that is given would be ignored. */
+function readBack(view: Class, { isGeneratedKey }: Field): ColumnOptions {
   const { readOnly, materialized } = optionsOf(view)!
+  return isGeneratedKey && !readOnly && !materialized ? { default: () => 'DEFAULT' } : {}
+}
+
+function addFields(storage: MetadataArgsStorage, view: Class, fields: readonly Field[]): void {
   const holders = new Map<string, Target>()
   const holderOf = (embeds: Field['embeds']): Target => {
     const embed = embeds.at(-1)
@@ -42,14 +47,18 @@ function addFields(storage: MetadataArgsStorage, view: Class, fields: readonly F
     return holders.get(path)!
   }
 
-  for (const { embeds, column, relation, joinColumns = [], isGeneratedKey } of fields) {
+  for (const field of fields) {
+    const { embeds, column, relation, joinColumns = [] } = field
     const target = holderOf(embeds)
     if (column) {
       const kept = Object.entries(column.options).filter(([option]) => !NOT_COPIED.includes(option))
-      // TypeORM reads back a column that has a default. Were it marked as generated, a key that is given would be ignored.
-      if (isGeneratedKey && !readOnly && !materialized) kept.push(['default', () => 'DEFAULT'])
       const mode = column.mode === 'deleteDate' ? column.mode : 'regular'
-      storage.columns.push({ ...column, target, mode, options: Object.fromEntries(kept) as ColumnOptions })
+      storage.columns.push({
+        ...column,
+        target,
+        mode,
+        options: { ...Object.fromEntries(kept), ...readBack(view, field) },
+      })
     } else {
       const { propertyName, type, isLazy } = relation!
       storage.relations.push({ target, propertyName, type, isLazy, relationType: 'many-to-one', options: {} })
@@ -70,7 +79,11 @@ export function projectedStorage(
   const keys = [...views].flatMap(([target, { own }]) =>
     own
       .filter((field) => isKey(field) && field.embeds.length === 0)
-      .map(({ column }) => ({ ...column!, target })),
+      .map((field) => ({
+        ...field.column!,
+        target,
+        options: { ...readBack(target, field), ...field.column!.options },
+      })),
   )
   const storage: MetadataArgsStorage = Object.assign(Object.create(shared), {
     columns: [...keys, ...shared.columns],

@@ -105,8 +105,13 @@ export class Projector {
     const projected = new Set(origins.flatMap(([source, { path }]) => (source === first ? path : [])))
     const keyNames = new Set(key.every(({ path }) => projected.has(path)) ? key.flatMap(names) : [])
     const inKey = (field: Field): boolean => names(field).some((name) => keyNames.has(name))
+    const generated = new Set(origins.flatMap(([, field]) => (field.isGeneratedKey ? names(field) : [])))
+    const asOwn = (field: Field): Field => ({
+      ...(inKey(field) ? asKey(field, true) : field),
+      isGeneratedKey: field.isGeneratedKey || names(field).some((name) => generated.has(name)),
+    })
     return {
-      own: own.map((field) => (inKey(field) ? asKey(field, true) : field)),
+      own: own.map(asOwn),
       copied: [...copied.values()].map((field) => asKey(field, inKey(field))),
       origins,
     }
@@ -155,11 +160,7 @@ export class Projector {
     const stored = this.fieldsOf(source)
     const paths = [...new Set([...stored, ...declaredFields(storage, target)].map(({ path }) => path))]
     for (const column of omit) {
-      if (
-        paths.some((path) => isWithin(path, column)) ||
-        (typeof target === 'function' && column in target.prototype)
-      )
-        continue
+      if (paths.some((path) => isWithin(path, column))) continue
       const nextStep = didYouMean(column, paths, `Its properties are ${paths.join(', ')}.`)
       report({ column, problem: `${name} has no column "${column}" to omit.`, nextStep })
     }

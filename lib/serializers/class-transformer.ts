@@ -7,7 +7,13 @@ import { PgViewsError } from '../errors/error'
 interface Entry {
   readonly target: object
   readonly propertyName: string
-  readonly options?: { readonly toClassOnly?: boolean; readonly toPlainOnly?: boolean }
+  readonly options?: {
+    readonly toClassOnly?: boolean
+    readonly toPlainOnly?: boolean
+    readonly groups?: string[]
+    readonly since?: number
+    readonly until?: number
+  }
 }
 
 interface TransformEntry extends Entry {
@@ -85,17 +91,71 @@ function isHidden(from: Storage, target: object, property: string, direction: nu
   )
 }
 
-/** Hides `as` on `target` wherever `property` is hidden on `source`. */
-export function copyExclusion(source: object, target: object, property: string, as = property): void {
-  const from = requireStorage()
-  if (!from) return
+/** The functions of `convertLast`, which are not the user's. */
+const conversions = new WeakSet<object>()
+
+function hide(
+  from: Storage,
+  target: object,
+  propertyName: string,
+  isSecret: (direction: number) => boolean,
+): void {
   const [toClassOnly, toPlainOnly] = [TO_CLASS, TO_PLAIN].map(
     (direction) =>
-      isHidden(from, source, property, direction) ||
-      from.getExcludedProperties(target, direction).includes(as),
+      isSecret(direction) || from.getExcludedProperties(target, direction).includes(propertyName),
   )
   if (toClassOnly || toPlainOnly)
-    from.addExcludeMetadata({ target, propertyName: as, options: { toClassOnly, toPlainOnly } })
+    from.addExcludeMetadata({ target, propertyName, options: { toClassOnly, toPlainOnly } })
+}
+
+/** Hides a property on `target` wherever it is hidden on `source`. */
+export function copyExclusion(source: object, target: object, property: string): void {
+  const from = requireStorage()
+  if (from) hide(from, target, property, (direction) => isHidden(from, source, property, direction))
+}
+
+/** Hides `substitute` on `target`, unless `source` always shows `property` just as it is. */
+export function hideSubstitute(source: object, target: object, property: string, substitute: string): void {
+  const from = requireStorage()
+  if (!from) return
+  const { groups, since, until } = from.findExposeMetadata(source, property)?.options ?? {}
+  const isGuarded =
+    (groups ?? since ?? until) !== undefined ||
+    from.findTransformMetadatas(source, property, TO_PLAIN).length > 0
+  hide(
+    from,
+    target,
+    substitute,
+    (direction) => isHidden(from, source, property, direction) || (direction === TO_PLAIN && isGuarded),
+  )
+}
+
+function copyExposure(from: Storage, source: object, target: object, property: string): void {
+  const [given, own] = [from.findExposeMetadata(source, property), from.findExposeMetadata(target, property)]
+  if (!given) return
+  const { groups, since, until } = given.options ?? {}
+  from.addExposeMetadata({
+    ...given,
+    target,
+    options: own ? { groups, since, until, ...own.options } : given.options,
+  })
+}
+
+function copyTransforms(
+  from: Storage,
+  source: object,
+  target: object,
+  property: string,
+  direction: number,
+): void {
+  const present = from.findTransformMetadatas(target, property, direction)
+  if (present.some(({ transformFn }) => !conversions.has(transformFn))) return
+  const only = { toClassOnly: direction === TO_CLASS, toPlainOnly: direction === TO_PLAIN }
+  // They run in the reverse of the order in which they are added.
+  for (const entry of from.findTransformMetadatas(source, property, direction).reverse()) {
+    if (present.length === 0 || !conversions.has(entry.transformFn))
+      from.addTransformMetadata({ ...entry, target, options: { ...entry.options, ...only } })
+  }
 }
 
 /** Makes `target` treat a property as `source` does. A decorator that `target` has wins, but what is hidden stays hidden. */
@@ -103,18 +163,10 @@ export function copyTransformerRules(source: object, target: object, property: s
   const from = requireStorage()
   if (!from) return
   copyExclusion(source, target, property)
-  const [expose, type] = [from.findExposeMetadata(source, property), from.findTypeMetadata(source, property)]
-  if (expose && !from.findExposeMetadata(target, property)) from.addExposeMetadata({ ...expose, target })
+  copyExposure(from, source, target, property)
+  const type = from.findTypeMetadata(source, property)
   if (type && !from.findTypeMetadata(target, property)) from.addTypeMetadata({ ...type, target })
-
-  for (const direction of [TO_CLASS, TO_PLAIN]) {
-    if (from.findTransformMetadatas(target, property, direction).length > 0) continue
-    const only = { toClassOnly: direction === TO_CLASS, toPlainOnly: direction === TO_PLAIN }
-    // They run in the reverse of the order in which they are added.
-    for (const entry of from.findTransformMetadatas(source, property, direction).reverse()) {
-      from.addTransformMetadata({ ...entry, target, options: { ...entry.options, ...only } })
-    }
-  }
+  for (const direction of [TO_CLASS, TO_PLAIN]) copyTransforms(from, source, target, property, direction)
 }
 
 /** Converts a property's value after any `@Transform()` that its class has, so that those still get what they expect. */
@@ -124,9 +176,17 @@ export function convertLast(
   { toPlain, toClass }: Record<'toPlain' | 'toClass', (value: unknown) => unknown>,
 ): void {
   const from = storage()
-  if (!from) return
+  if (
+    !from ||
+    from._transformMetadatas
+      .get(target)
+      ?.get(propertyName)
+      ?.some((entry) => conversions.has(entry.transformFn))
+  )
+    return
   const transformFn: TransformEntry['transformFn'] = ({ value, type }) =>
     (type === TO_PLAIN ? toPlain : toClass)(value)
+  conversions.add(transformFn)
   from.addTransformMetadata({ target, propertyName, transformFn, options: {} })
   const all = from._transformMetadatas.get(target)!.get(propertyName)!
   all.unshift(all.pop()!)

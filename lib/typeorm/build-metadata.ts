@@ -8,7 +8,7 @@ import type { Class } from '../declare/options'
 import { optionsOf, requirePostgres, setDeclaredViews } from '../declare/registry'
 import { PgViewsError, throwTogether } from '../errors/error'
 import { levels } from '../plan/graph'
-import { copyAllDecorations } from '../projection/decorations'
+import { decorateViews } from '../projection/decorations'
 import { projectedStorage } from '../projection/projected-storage'
 import { Projector, type ViewFields } from '../projection/projector'
 import { warn } from '../session/log'
@@ -123,7 +123,7 @@ export function buildWithViews(
       `${unserved.target.name} has refreshOn, which does nothing without PgViewsSubscriber in subscribers.`,
     )
   warnOfKeyless(dataSource, metadatas)
-  copyAllDecorations(projector.done)
+  decorateViews(projector.done)
   detachViews(metadatas)
   setDeclaredViews(dataSource, views)
   return metadatas

@@ -139,4 +139,21 @@ describe('declared grants', () => {
       expect(await db.value("SELECT to_regclass('shown')")).to.equal(null)
     })
   }
+
+  it('are refused by plan too, where a grantor that this role cannot act for would have to revoke', async () => {
+    const db = await itemDatabase('GRANT ALL ON SCHEMA public TO PUBLIC')
+    const [owner, grantor, listed] = [await db.createRole(), await db.createRole(), await db.createRole()]
+    await db.rows(`SET ROLE ${owner}; CREATE VIEW shown AS SELECT 1 AS id; GRANT SELECT ON shown TO ${grantor} WITH GRANT OPTION;
+      SET ROLE ${grantor}; GRANT SELECT ON shown TO ${listed}; RESET ROLE`)
+    const withGrants = (grants) =>
+      handle(db, [view('shown', 'SELECT 1 AS id', { grants })], { url: db.urlFor(owner) })
+    expect(
+      (await failure((await withGrants({ [listed]: [] })).plan(), 'PERMISSION_DENIED')).message,
+    ).to.contain(`List ${grantor} in grants`)
+    await (await withGrants({ [listed]: [], [grantor]: ['SELECT'] })).sync()
+    expect([await held(db, 'shown', listed), await held(db, 'shown', grantor)]).to.deep.equal([
+      [],
+      ['SELECT'],
+    ])
+  })
 })

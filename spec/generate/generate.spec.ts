@@ -98,6 +98,19 @@ describe('generate', () => {
     expect(statuses(await project.json('check'))).to.deep.equal({ app_fine: 'EXISTS' })
   })
 
+  it('skips a view that the deploying role could not sync, or whose print would compare in another way', async () => {
+    const db =
+      await createDatabase(`GRANT ALL ON SCHEMA public TO PUBLIC; CREATE SCHEMA ext; GRANT USAGE ON SCHEMA ext TO PUBLIC;
+      CREATE EXTENSION citext SCHEMA ext; CREATE VIEW ext.theirs AS SELECT 1; SET search_path = public, ext; CREATE TABLE mail (address citext);
+      CREATE VIEW joined AS SELECT 1 FROM mail a JOIN mail b USING (address); CREATE VIEW spelt AS SELECT 1 FROM mail a JOIN mail b ON a.address = b.address`)
+    const results = await adoptingProject({ url: db.urlFor(await db.createRole()) }).json('generate')
+    expect(results.map(({ reason }) => /may not create|operator|^$/.exec(reason)[0])).to.deep.equal([
+      'may not create',
+      'operator',
+      '',
+    ])
+  })
+
   it('writes nothing for an unknown view, a folder that is a file, or an index.ts that leads elsewhere', async () => {
     const project = adoptingProject(await twoViews(), { 'linked/.keep': '', outside: '' })
     fs.symlinkSync('../outside', path.join(project.folder, 'linked/index.ts'))

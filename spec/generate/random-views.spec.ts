@@ -17,6 +17,7 @@ const PIECES = [
   'userId',
   'index',
   'Date',
+  'partial',
   'class',
   'constructor',
   '__proto__',

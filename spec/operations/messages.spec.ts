@@ -76,7 +76,9 @@ describe('an error names its likely cause', () => {
       async () =>
         (await migrator(db, [base('id, name')], [migration('ALTER TABLE item DROP price')])).runMigrations(),
     ])
-      expect((await failure(action)).message).to.match(ORPHAN)
+      expect((await failure(action)).message)
+        .to.match(ORPHAN)
+        .and.not.match(/pgviews_trial/)
   })
 
   it('the pending migrations, where a table or a column is missing, and only there', async () => {
@@ -120,12 +122,16 @@ describe('a warning', () => {
       current: until(() => new Date()),
       rolling: until(() => new Date(Date.now() - 90 * 86_400_000)),
       loaded: until(() => atLoad),
+      today: until(() => new Date().toISOString().slice(0, 10)),
+      counted: () => ({ query: 'SELECT $1 AS at', parameters: [Date.now()] }),
       text: until(() => new Date().toISOString()),
       inlined: () => `SELECT '${new Date().toISOString()}'::timestamptz AS at`,
       built: (source) =>
         source.createQueryBuilder().select('i.id').from('item', 'i').where('now() < :at', { at: new Date() }),
     }
     const fixed = {
+      recent: `SELECT '${new Date().toISOString().slice(0, 10)} 00:00:00+00:01'::timestamptz AS at`,
+      remarked: `-- ${new Date().toISOString()}\nSELECT 1`,
       dated: until(() => new Date('2020-01-01')),
       written: "SELECT now() > '2020-01-01 10:00:00' AS late",
     }

@@ -32,7 +32,9 @@ describe("a view's key", () => {
       @PgView({ sql: 'TABLE note' })
       class OpenNote extends Projection(Note) {}
       @PgView({ sql: 'TABLE open_note', projection: [OpenNote] })
-      class TopNote {}
+      class TopNote {
+        @PrimaryColumn('text') id
+      }
       const { manager } = await open([Note, OpenNote, TopNote])
       const saved = [await manager.save(OpenNote, { text: 'a' }), await manager.save(TopNote, { text: 'b' })]
       await manager.save(OpenNote, Object.assign(saved[0], { text: 'A' }))

@@ -9,12 +9,14 @@ import {
   Type,
 } from 'class-transformer'
 import {
+  ChildEntity,
   Column,
   Entity,
   EntitySchema,
   ManyToOne,
   PrimaryColumn,
   PrimaryGeneratedColumn,
+  TableInheritance,
   ViewColumn,
 } from 'typeorm'
 import {
@@ -40,6 +42,9 @@ class Login {
 abstract class Secretive {
   @PrimaryColumn('int') id
   @Column('text') @Exclude({ toPlainOnly: true }) passwordHash
+  get password() {
+    return this.passwordHash
+  }
 }
 @Entity()
 class Account extends Secretive {
@@ -127,16 +132,43 @@ describe('a projected property under class-transformer', () => {
     expect(sent(await manager.find(Own))).to.deep.equal([{ mail: 'E' }])
   })
 
+  it('keeps a mask and a group where the view declares the property again, and hides what a child entity hides', async () => {
+    @Entity()
+    @TableInheritance({ column: { name: 'kind', type: 'text' } })
+    class Card {
+      @PrimaryColumn('int') id
+      @Column('text') holder
+      @Column('text') @Expose({ groups: ['admin'] }) notes
+      @Transform(() => '****', { toPlainOnly: true }) @BitStringColumn({ length: 4 }) pin: Bits
+    }
+    @ChildEntity()
+    class GiftCard extends Card {}
+    Exclude()(GiftCard.prototype, 'holder')
+    @PgView({ sql: 'TABLE card' })
+    class Again extends Projection(Card, ['id', 'holder', 'notes', 'pin']) {
+      @BitStringColumn({ length: 4 }) pin: Bits
+      @Expose({ name: 'remarks' }) notes
+    }
+    const { manager } = await open([Card, GiftCard, Again])
+    await manager.save(GiftCard, { id: 1, holder: 'SECRET', notes: 'SECRET', pin: '1101' })
+    const [row] = await manager.find(Again)
+    expect([sent(row), sent(row, { groups: ['admin'] }).remarks]).to.deep.equal([
+      { id: 1, pin: '****' },
+      'SECRET',
+    ])
+  })
+
   it('hides the foreign key that stands for a hidden relation', async () => {
     @Entity()
     class Session {
       @PrimaryColumn('int') id
       @ManyToOne(() => Account) @Exclude() account
+      @ManyToOne(() => Account) @Expose({ groups: ['admin'] }) payer
     }
-    @PgView({ sql: 'SELECT 1 AS id, 2 AS "accountId"' })
+    @PgView({ sql: 'SELECT 1 AS id, 2 AS "accountId", 3 AS "payerId"' })
     class Current extends Projection(Session) {}
     const [row] = await (await open([Current])).manager.find(Current)
-    expect([{ ...row }, sent(row)]).to.deep.equal([{ id: 1, accountId: 2 }, { id: 1 }])
+    expect([{ ...row }, sent(row)]).to.deep.equal([{ id: 1, accountId: 2, payerId: 3 }, { id: 1 }])
   })
 })
 
@@ -157,6 +189,7 @@ describe('Projection() with omit', () => {
 
   for (const [options, message] of [
     [{ omit: ['passwordhash'] }, /no column "passwordhash" to omit. Did you mean "passwordHash"/],
+    [{ omit: ['password'] }, /no column "password" to omit/],
     [{ omitt: ['passwordHash'] }, /no option "omitt"/],
     [{ omit: 'passwordHash' }, /Make it a list of properties/],
   ]) {
@@ -209,7 +242,7 @@ describe('Bits under class-transformer', () => {
     await manager.save(Schema, { id: 1, flags })
     const [[row], [inverse]] = [await manager.find(Schema), await manager.find(Inverse)]
     const dto = plainToInstance(Dto, row, { excludeExtraneousValues: true })
-    expect([sent(row).flags, sent(inverse).flags, sent(dto).flags, dto.flags]).to.deep.equal([
+    expect([sent(row).flags, instanceToPlain(inverse).flags, sent(dto).flags, dto.flags]).to.deep.equal([
       '0101',
       '1010',
       '0101',
