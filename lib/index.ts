@@ -13,7 +13,7 @@ export type { PgViewsEvents, PgViewsListener, ViewSyncedEvent } from './operatio
 export type { LockOptions, MigrationOptions, SyncOptions } from './operations/options'
 export { type PgViews, pgViews } from './operations/pg-views'
 export type { ViewStatus } from './operations/status'
-export type { ViewResult } from './plan/results'
+export type { ViewResult } from './plan/view-result'
 export { Projection, type ProjectionOptions } from './projection/projection'
 export type { RefreshOptions } from './refresh/options'
 export type { RefreshFailure, RefreshResult } from './refresh/results'

@@ -2,7 +2,7 @@ import path from 'node:path'
 import type { DataSource } from 'typeorm'
 import type { SyncOptions } from '../operations/options'
 import type { PgViews } from '../operations/pg-views'
-import type { ViewResult } from '../plan/results'
+import type { ViewResult } from '../plan/view-result'
 import type { RefreshOptions } from '../refresh/options'
 import type { RefreshResult } from '../refresh/results'
 import {

@@ -1,6 +1,6 @@
 import type { GenerateResult } from '../generate/generate'
 import type { ViewStatus } from '../operations/status'
-import type { ViewResult } from '../plan/results'
+import type { ViewResult } from '../plan/view-result'
 import type { RefreshResult } from '../refresh/results'
 import { display } from '../sql/name'
 

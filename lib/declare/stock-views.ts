@@ -4,7 +4,7 @@ import { mayMean } from '../sql/name'
 import { identifiersIn } from '../sql/words'
 import type { Class, QuerySource } from './options'
 import { declaredViews } from './registry'
-import { parseSources, resolveSources } from './resolve-query'
+import { resolveSources } from './resolve-query'
 
 /** TypeORM creates a `@ViewEntity` before any sync has run, so on a new database it cannot read a `@PgView`. */
 export async function checkStockViews(dataSource: DataSource): Promise<void> {
@@ -19,6 +19,7 @@ export async function checkStockViews(dataSource: DataSource): Promise<void> {
     return managed.some(({ name }) => names.includes(name))
   })
   if (suspects.length === 0) return
+  const { parseSources } = await import('./parse-queries')
   const faults = [...(await parseSources(new Map(suspects)))].flatMap(([{ name: view }, query]) => {
     const sources =
       query instanceof PgViewsError ? [] : query.mentions.filter(({ role }) => role === 'source')

@@ -1,6 +1,6 @@
 import { didYouMean } from '../errors/did-you-mean'
 import { PgViewsError } from '../errors/error'
-import type { ViewResult } from '../plan/results'
+import type { ViewResult } from '../plan/view-result'
 import type { RefreshFailure, RefreshResult } from '../refresh/results'
 
 export interface ViewSyncedEvent extends ViewResult {

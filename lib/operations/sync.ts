@@ -1,25 +1,32 @@
+// Every start of every instance runs a sync that finds nothing to do, so whatever only the others need is imported late.
 import { unclaimedRecords } from '../apply/orphans'
 import { readRecords } from '../catalog/records'
 import { readViewsNamed } from '../catalog/relations'
 import { type Digests, readDigests, unchangedViews } from '../compare/fingerprint'
-import { compareGrants } from '../compare/grants'
+import type { PlacedView } from '../declare/declared-view'
 import type { Sources } from '../declare/resolve-query'
 import { checkStockViews } from '../declare/stock-views'
 import { warningsAbout } from '../declare/warnings'
 import { PgViewsError } from '../errors/error'
-import { NOT_COMPARED, resultOf, UNDECLARED, UP_TO_DATE, type ViewResult } from '../plan/results'
 import { bareNode, titleOf } from '../plan/view-node'
+import { NOT_COMPARED, resultOf, UNDECLARED, UP_TO_DATE, type ViewResult } from '../plan/view-result'
 import { syncLocks, takeAdvisoryLocks, tryAdvisoryLocks } from '../session/advisory-locks'
 import { warn } from '../session/log'
 import { type Scope, sourcesIn } from '../session/scope'
 import { type Session, withSession } from '../session/session'
-import { blamePendingMigrations } from './history'
 import type { SyncOptions } from './options'
 
 interface FingerprintCheck {
   readonly digests: Digests
   /** Present if there is surely nothing to do. */
   readonly results?: ViewResult[]
+}
+
+async function haveTheirGrants(session: Session, views: readonly PlacedView[]): Promise<boolean> {
+  if (views.every(({ grants }) => grants.size === 0)) return true
+  const { compareGrants } = await import('../compare/grants')
+  const { faults, differing } = await compareGrants(session, views)
+  return faults.length + differing.length === 0
 }
 
 /** Only reads, and waits for nothing. */
@@ -40,8 +47,7 @@ async function checkFingerprints(
   const isAsked =
     (rebuild && views?.some(({ materialized }) => materialized)) || (prune && orphans.length > 0)
   if (!views || isAsked || released.length > 0) return { digests }
-  const { faults, differing } = await compareGrants(session, views)
-  if (faults.length + differing.length > 0) return { digests }
+  if (!(await haveTheirGrants(session, views))) return { digests }
   const results = [
     ...views.map((view) => resultOf(view, 'EXISTS', update === false ? NOT_COMPARED : UP_TO_DATE)),
     ...orphans.map((orphan) => resultOf(orphan, 'ORPHANED', UNDECLARED)),
@@ -94,6 +100,7 @@ export async function syncViews(
   warnOfQueries(scope, sources)
   return withSession(scope, options, (session) =>
     (mode === 'plan' ? plan : sync)(session, sources, options).catch(async (error: unknown) => {
+      const { blamePendingMigrations } = await import('./history')
       // Inside a migration, that very migration is pending.
       throw scope.nested ? error : await blamePendingMigrations(session, error)
     }),

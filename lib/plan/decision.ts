@@ -1,8 +1,8 @@
 import { columnMisfit, type ViewComparison } from './comparison'
 import type { PlanRequest } from './request'
-import { UP_TO_DATE } from './results'
 import type { ViewNode } from './view-node'
 import { optionsDiffer } from './view-options'
+import { UP_TO_DATE } from './view-result'
 
 /** `replace` keeps the OID; `recreate` makes a new view and drops the old. */
 export type Action = 'keep' | 'create' | 'replace' | 'recreate' | 'drop'

@@ -1,3 +1,5 @@
+// Fake timers replace the global clock, but not this one.
+import { performance } from 'node:perf_hooks'
 import { isAwaitedByHolder, isVacuumed, readBlockers, readExclusiveLocks } from '../catalog/blockers'
 import type { LiveView } from '../catalog/views'
 import { type Fault, PgViewsError } from '../errors/error'
@@ -5,7 +7,7 @@ import { kindOf } from '../plan/statements'
 import { topDown } from '../plan/steps'
 import { labelOf } from '../plan/view-node'
 import { display, type Name } from '../sql/name'
-import { elapsed, sleep } from './clock'
+import { sleep } from './clock'
 import { isLockFailure, lockFault } from './server-errors'
 import { lockTimeoutSetting, type Session, setLocally } from './session'
 
@@ -86,7 +88,7 @@ export async function underLocks<T>(session: Session, locks: Locks, work: () => 
 
   const { pid, deadlockTimeout } = session.environment
   const doing = `locking ${display(first)}${relations.length > 1 ? ` and ${relations.length - 1} more` : ''}`
-  const started = elapsed()
+  const started = performance.now()
   const deadline = started + session.lockTimeout
   let lastAttempt = started
   let failure: unknown
@@ -94,12 +96,12 @@ export async function underLocks<T>(session: Session, locks: Locks, work: () => 
     session.announce(doing, relations)
     // Attempts grow longer, or readers that always overlap would keep them out for good.
     const budget = Math.ceil(
-      Math.min(FIRST_ATTEMPT_MS + (elapsed() - started) / 40, deadlockTimeout / 2, 500),
+      Math.min(FIRST_ATTEMPT_MS + (performance.now() - started) / 40, deadlockTimeout / 2, 500),
     )
     if (!(await isAwaitedByHolder(session.readPlain, relations, pid))) {
       try {
         if (failure && (await isVacuumed(session.readPlain, relations)))
-          await displaceAutovacuum(session, locks, deadline - elapsed())
+          await displaceAutovacuum(session, locks, deadline - performance.now())
         return await session.savepoint(async () => {
           await session.execute(lockStatements(locks, budget))
           const result = await work()
@@ -109,12 +111,12 @@ export async function underLocks<T>(session: Session, locks: Locks, work: () => 
       } catch (error) {
         if (!isLockFailure(error)) throw error
         failure = error
-        lastAttempt = elapsed()
+        lastAttempt = performance.now()
       }
     }
 
-    const left = deadline - elapsed()
-    const deadlock = elapsed() - lastAttempt > DEADLOCK_MS + 3 * budget
+    const left = deadline - performance.now()
+    const deadlock = performance.now() - lastAttempt > DEADLOCK_MS + 3 * budget
     if (left <= 0 || deadlock) {
       const view = labelOf({ ...first, declared: session.declared.get(first.key) })
       const fault = { ...lockFault(doing, await readBlockers(session.readPlain, relations), failure), view }

@@ -1,7 +1,8 @@
 import type { Client } from 'pg'
 import type { DataSource, QueryRunner } from 'typeorm'
+import type { Queries } from '../declare/parse-queries'
 import { declaredViews } from '../declare/registry'
-import { parseSources, type Queries, resolveSources, type Sources } from '../declare/resolve-query'
+import { resolveSources, type Sources } from '../declare/resolve-query'
 import { withSavepoint } from './savepoint'
 
 /** Where an operation runs: on a connection of its own, or on the caller's. */
@@ -52,5 +53,6 @@ export async function sourcesIn({ dataSource, runner, nested }: Scope): Promise<
 }
 
 export async function queriesIn(scope: Scope): Promise<Queries> {
+  const { parseSources } = await import('../declare/parse-queries')
   return parseSources(await sourcesIn(scope))
 }

@@ -1,6 +1,6 @@
 import { applyPlan } from '../../apply/apply-plan'
 import { type Plan, preparePlan, readCurrentState } from '../../apply/prepare-plan'
-import { type Queries, queriesOf } from '../../declare/resolve-query'
+import { type Queries, queriesOf } from '../../declare/parse-queries'
 import { PgViewsError } from '../../errors/error'
 import { isMadeAnew } from '../../plan/decision'
 import { reachable } from '../../plan/graph'

@@ -1,5 +1,5 @@
 import { type RecordUpdate, updateRecords } from '../../apply/records'
-import type { Queries } from '../../declare/resolve-query'
+import type { Queries } from '../../declare/parse-queries'
 import { inContext, PgViewsError } from '../../errors/error'
 import { reachable, reversed } from '../../plan/graph'
 import { wouldLose } from '../../plan/losses'

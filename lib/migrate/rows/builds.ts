@@ -1,7 +1,7 @@
 import { applyPlan } from '../../apply/apply-plan'
 import { type Plan, preparePlan, readCurrentState } from '../../apply/prepare-plan'
 import { readLeftBehind } from '../../catalog/records'
-import { type Queries, queriesOf } from '../../declare/resolve-query'
+import { type Queries, queriesOf } from '../../declare/parse-queries'
 import { inContext, messageOf, PgViewsError } from '../../errors/error'
 import { reachable, reversed } from '../../plan/graph'
 import { standInsAmong } from '../../plan/request'
