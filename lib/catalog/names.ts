@@ -45,7 +45,7 @@ export async function readMissingRoles(read: Reader, roles: Iterable<string>): P
   return rows.map(({ role }) => role)
 }
 
-/** The roles that this session cannot take on. */
+/** The roles that the connection cannot take on with SET ROLE. */
 export async function readForeignRoles(read: Reader): Promise<string[]> {
   const rows = await read<{ rolname: string }>(
     `SELECT rolname FROM pg_roles WHERE NOT pg_has_role(session_user, oid, 'MEMBER')`,
