@@ -40,7 +40,7 @@ function asModule(example) {
   const lacks = (name) =>
     name &&
     new RegExp(`\\b${name}\\b`).test(example) &&
-    !new RegExp(`(class|const|import \\{[^}]*)\\s${name}\\b`).test(example)
+    !new RegExp(`(class|const|import (type )?\\{[^}]*)\\s${name}\\b`).test(example)
   const imports = Object.entries(PROVIDERS).map(
     ([from, known]) => `import { ${known.filter(lacks)} } from '${from}';`,
   )

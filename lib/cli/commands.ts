@@ -27,7 +27,7 @@ interface Outcome {
   readonly text: string
   /** Why the exit code is 1. */
   readonly failure?: string
-  /** The last line. */
+  /** The last line. It goes to stderr, since programs read stdout as a line for each view. */
   readonly summary?: string
 }
 
@@ -137,7 +137,7 @@ export async function runCommand(name: CommandName, names: string[], flags: Flag
       )
       print(outcome)
       if (outcome.failure) process.stderr.write(`${outcome.failure}\n`)
-      if (outcome.summary && !flags.json) write(`${outcome.summary}\n`)
+      if (outcome.summary && !flags.json) process.stderr.write(`${outcome.summary}\n`)
       return outcome.failure ? 1 : 0
     } catch (error) {
       if (blocked.length > 0) print({ results: blocked, text: formatResults(blocked, { withDiff: true }) })

@@ -1,5 +1,5 @@
 import type { GenerateResult } from '../generate/generate'
-import type { ViewStatus } from '../operations/status'
+import type { ViewStatus } from '../operations/view-status'
 import type { ViewResult } from '../plan/view-result'
 import type { RefreshResult } from '../refresh/results'
 import { display } from '../sql/name'

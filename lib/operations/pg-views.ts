@@ -13,7 +13,7 @@ import { afterCommit } from '../session/after-commit'
 import type { Scope } from '../session/scope'
 import { Listeners, type PgViewsEvents, type PgViewsListener } from './events'
 import { type LockOptions, SYNC_RULES, type SyncOptions } from './options'
-import type { ViewStatus } from './status'
+import type { ViewStatus } from './view-status'
 
 type Views = ViewReference | readonly ViewReference[]
 

@@ -4,7 +4,6 @@ import { readNameHolders, readSearchPath } from '../catalog/names'
 import { readShapes } from '../catalog/shapes'
 import { readSizes } from '../catalog/views'
 import type { PlacedView } from '../declare/declared-view'
-import type { Class } from '../declare/options'
 import type { Queries } from '../declare/parse-queries'
 import { PgViewsError } from '../errors/error'
 import { createIndex } from '../plan/statements'
@@ -12,28 +11,7 @@ import { readsOf, resolver } from '../plan/view-graph'
 import { queriesIn, type Scope } from '../session/scope'
 import { type Session, type SessionOptions, withSession } from '../session/session'
 import { displayKey, type Name } from '../sql/name'
-
-/** The state of one declared or orphaned view. */
-export interface ViewStatus {
-  /** The class. An orphan has none. */
-  readonly view: Class | undefined
-  readonly schema: string
-  readonly name: string
-  /** As it is in the database; if it is absent, as declared. */
-  readonly kind: 'view' | 'materialized'
-  readonly exists: boolean
-  /** Whether it can be read: `false` if it is absent, or materialized and never filled. */
-  readonly populated: boolean
-  /** Whether a copy of its rows from before a migration serves in its place, until a sync has built it. */
-  readonly standIn: boolean
-  /** Bytes on disk with its indexes, if it is materialized. */
-  readonly size: number | null
-  readonly indexes: { readonly name: string; readonly definition: string; readonly handMade: boolean }[]
-  /** When its last fill or refresh through this package began. */
-  readonly lastRefresh: Date | null
-  /** The tables and views that it reads, as `schema.name`. */
-  readonly dependencies: string[]
-}
+import type { ViewStatus } from './view-status'
 
 /** What views that are not there yet will read, by their SQL. */
 async function declaredReads(

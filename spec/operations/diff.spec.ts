@@ -82,9 +82,9 @@ describe('a command that changes nothing', () => {
   it('shows the diff, and ends with the counts', async () => {
     const { project } = await release()
     for (const command of [['check'], ['sync', '--dry-run']]) {
-      const { stdout } = await project.cli(...command)
+      const { stdout, stderr } = await project.cli(...command)
       expect(stdout).to.match(/^ {4}-.*price < 15.*\n {4}\+.*price < 25/m)
-      expect(stdout.split('\n').at(-2)).to.equal(
+      expect(stderr.split('\n').at(-2)).to.equal(
         '1 to create, 1 to update, 1 orphaned, 1 up to date. Nothing was changed.',
       )
     }
@@ -113,10 +113,12 @@ describe('a command that changes nothing', () => {
 
   it('shows what clear would drop', async () => {
     const { db, project } = await release()
-    const { code, stdout } = await project.cli('clear', 'gone', '--dry-run')
-    expect([code, await viewNames(db)]).to.deep.equal([0, ['cheap', 'gone', 'same']])
-    expect(stdout).to.match(
-      /^DROPPED +public.gone.*\n +DROP VIEW "public"."gone";\n1 to drop. Nothing was changed.\n$/,
-    )
+    const { code, stdout, stderr } = await project.cli('clear', 'gone', '--dry-run')
+    expect([code, stderr, await viewNames(db)]).to.deep.equal([
+      0,
+      '1 to drop. Nothing was changed.\n',
+      ['cheap', 'gone', 'same'],
+    ])
+    expect(stdout).to.match(/^DROPPED +public.gone.*\n +DROP VIEW "public"."gone";\n$/)
   })
 })

@@ -1,0 +1,24 @@
+// Apart from status.ts, whose declarations lead to the types of pg, which users need not have installed.
+import type { Class } from '../declare/options'
+
+/** The state of one declared or orphaned view. */
+export interface ViewStatus {
+  /** The class. An orphan has none. */
+  readonly view: Class | undefined
+  readonly schema: string
+  readonly name: string
+  /** As it is in the database; if it is absent, as declared. */
+  readonly kind: 'view' | 'materialized'
+  readonly exists: boolean
+  /** Whether it can be read: `false` if it is absent, or materialized and never filled. */
+  readonly populated: boolean
+  /** Whether a copy of its rows from before a migration serves in its place, until a sync has built it. */
+  readonly standIn: boolean
+  /** Bytes on disk with its indexes, if it is materialized. */
+  readonly size: number | null
+  readonly indexes: { readonly name: string; readonly definition: string; readonly handMade: boolean }[]
+  /** When its last fill or refresh through this package began. */
+  readonly lastRefresh: Date | null
+  /** The tables and views that it reads, as `schema.name`. */
+  readonly dependencies: string[]
+}
