@@ -5,16 +5,19 @@ import { createProject, start, STRICT } from './project'
 
 /** A project whose data source lists the generated classes once they are compiled. `more` is options, as source text. */
 export function adoptingProject(db, files = {}, more = '') {
-  const project = createProject({
-    'tsconfig.json': {
-      compilerOptions: { ...STRICT, noUnusedLocals: true, rootDir: 'src', outDir: 'dist' },
-      include: ['src'],
-    },
-    'ormconfig.cjs': `
+  const project = createProject(
+    {
+      'tsconfig.json': {
+        compilerOptions: { ...STRICT, noUnusedLocals: true, rootDir: 'src', outDir: 'dist' },
+        include: ['src'],
+      },
+      'ormconfig.cjs': `
       const entities = require('fs').existsSync('dist/views') ? Object.values(require('./dist/views')) : []
       module.exports = new (require('typeorm').DataSource)({ type: 'postgres', url: process.env.URL ?? '${db.url}', entities, ${more} })`,
-    ...files,
-  })
+      ...files,
+    },
+    ['@types/node'],
+  )
   const succeed = async (running) => {
     const { code, stdout, output } = await running
     expect(code, output).to.equal(0)
