@@ -12,7 +12,7 @@ const EXPORTS =
 
 /** Each folder imports only from those before it. */
 const LAYERS =
-  `errors serializers bits sql declare projection catalog plan session compare apply refresh operations generate migrate typeorm
+  `errors serializers bits sql declare projection catalog incremental plan session compare apply refresh operations generate migrate typeorm
   index cli`.split(/\s+/)
 
 describe('the built package', () => {

@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util'
 import type { Reader } from '../catalog/reader'
+import { FORMAT } from '../catalog/records'
 import { readSnapshots } from '../catalog/snapshots'
 import { PgViewsError } from '../errors/error'
 import { isMadeAnew } from '../plan/decision'
@@ -12,6 +13,8 @@ import { display } from '../sql/name'
 import { dropUnusedFeeds } from './feeds'
 import type { Plan } from './prepare-plan'
 import { type RecordUpdate, serverTime, writeRecords } from './records'
+import { roundOf, CommitFirst } from './rounds'
+import { createCaptures, runWithFills } from './stores'
 import { verifyGrants, verifyViews } from './verify'
 
 const MAX_PLANS = 3
@@ -33,7 +36,11 @@ function recordUpdates({ changes, request }: Plan, startedAt: string): RecordUpd
     if (action === 'drop') return [[node, null]]
     if (!node.declared) return []
     const facts = {
-      ...(node.query && { managed: true, indexes: indexes.owned }),
+      ...(node.query && {
+        managed: true,
+        indexes: indexes.owned,
+        format: FORMAT[node.declared.incremental ? 'incremental' : 'ordinary'],
+      }),
       ...(node.down && { down: null }),
       ...((fill ? !request.unfilled : isMadeAnew(change)) && { refreshedAt: fill ? startedAt : null }),
     }
@@ -51,14 +58,15 @@ async function carryOut(session: Session, plan: Plan, also: readonly RecordUpdat
   const startedAt = await serverTime(session)
   const remaining = (steps: readonly Step[]): readonly Step[] =>
     plan.keepsTrials ? steps.map((step) => ({ done: !step.node.live, ...step })) : steps
-  await runSteps(session, remaining(plan.build))
+  await createCaptures(session, plan)
+  await runWithFills(session, remaining(plan.build))
   if (plan.build.length + plan.swap.length > 0) await dropUnusedFeeds(session)
   await writeRecords(session, plan.current.records, [...recordUpdates(plan, startedAt), ...also])
   await session.withPreparedReads(async (read) => {
     if (plan.build.length > 0) await checkUnchanged(read, plan)
     await underLocks(session, { views: plan.locks, tables: plan.tables }, async () => {
       await checkUnchanged(read, plan)
-      await runSteps(session, remaining(plan.swap))
+      await runWithFills(session, remaining(plan.swap))
       const again = plan.changes.filter(({ previous, action }) => previous && action !== 'drop')
       await verifyViews(session, new Map(again.map(({ node, previous }) => [node, previous!])))
     })
@@ -84,6 +92,10 @@ export async function applyPlan(
 ): Promise<Plan> {
   for (let round = 1; ; round++) {
     const plan = await makePlan()
+    const outer = roundOf(session)
+    if (outer && plan.hasParts && !plan.blocked) outer.isSweepDue = true
+    if (outer?.mayCommit && plan.captures.some(({ done }) => !done))
+      throw new CommitFirst(() => createCaptures(session, plan))
     try {
       if (!plan.blocked) await session.savepoint(() => carryOut(session, plan, otherRecords(plan)))
       return plan

@@ -1,4 +1,5 @@
 import { readRowFunctions } from '../catalog/calls'
+import { readSettings } from '../catalog/environment'
 import {
   type NameHolder,
   readForeignRoles,
@@ -11,6 +12,7 @@ import { readSnapshots, type Snapshot } from '../catalog/snapshots'
 import { readViewsFrom } from '../catalog/views'
 import { compareViews, functionCallers } from '../compare/compare-views'
 import { compareGrants } from '../compare/grants'
+import { readInventory, strayParts } from '../compare/stores'
 import { trialName } from '../compare/trials'
 import { throwTogether } from '../errors/error'
 import { changeFor, type ViewChange } from '../plan/change'
@@ -20,6 +22,8 @@ import { checkNamesAreFree, lossesIn, unseenIn } from '../plan/losses'
 import type { CurrentState, PlanRequest } from '../plan/request'
 import type { Step } from '../plan/step'
 import { type Steps, stepsFor, trialStepsFor } from '../plan/steps'
+import { dropStrays } from '../plan/store-steps'
+import { withStores } from '../plan/stores'
 import { buildViewGraph, resolver, type Resolver } from '../plan/view-graph'
 import { bareNode, type ViewNode } from '../plan/view-node'
 import { runQuickSteps } from '../session/run-steps'
@@ -35,6 +39,8 @@ export interface Plan extends Steps {
   readonly snapshots: ReadonlyMap<string, Snapshot>
   /** They follow the swap, which gives each view the grants that it had. */
   readonly grants: readonly Step[]
+  /** Its schemas hold, or will hold, parts of incremental views. */
+  readonly hasParts: boolean
   /** It needs `force` and has none, so it has no steps. */
   readonly blocked: boolean
   /** Its new views and schemas exist already: their trials were kept, to spare creating them twice. */
@@ -102,7 +108,10 @@ async function makePlan(session: Session, current: CurrentState, request: PlanRe
   const { read, environment } = session
   session.announce('comparing the views with their declarations')
   const schemas = await schemaSteps(session, current, request)
-  await runQuickSteps(session, schemas)
+  const inventory = await readInventory(session, current.records.values())
+  // They hold the names of their indexes, and would keep the views beneath them from being dropped.
+  const strays = dropStrays(strayParts(inventory))
+  await runQuickSteps(session, [...schemas, ...strays])
   const { levels, resolve, nameHolders } = await collectViews(session, current, request)
   const nodes = levels.flat()
   const granting = new Set(
@@ -111,7 +120,7 @@ async function makePlan(session: Session, current: CurrentState, request: PlanRe
   const { access, differing, faults: grantFaults } = await compareGrants(session, [...granting])
   const foreignRoles = differing.length > 0 ? await readForeignRoles(read) : []
 
-  const { comparisons, faults, keepsTrials } = await session.withRollback(
+  const { comparisons, examinations, faults, keepsTrials } = await session.withRollback(
     () => compareViews(session, levels, resolve, request),
     (compared) => compared.keepsTrials,
   )
@@ -128,7 +137,7 @@ async function makePlan(session: Session, current: CurrentState, request: PlanRe
 
   const touched = decisions.flatMap(({ action, node }) => (action !== 'keep' && node.live) || [])
   const snapshots = await readSnapshots(read, touched)
-  const changes = decisions.map((decision) => {
+  const storeless = decisions.map((decision) => {
     const { key, node } = decision
     const change = changeFor(decision, comparisons.get(key), snapshots.get(key), current)
     if (!granting.has(node.declared!)) return change
@@ -137,11 +146,20 @@ async function makePlan(session: Session, current: CurrentState, request: PlanRe
       grants: planGrants(node, change.previous ?? access.get(key), foreignRoles, environment),
     }
   })
-  const plan = { current, request, changes, snapshots, blocked, keepsTrials }
-  if (blocked) return { ...plan, build: [], locks: [], swap: [], grants: [] }
+  const settings = examinations.size > 0 ? await readSettings(session.readPlain) : {}
+  const { changes, faults: storeFaults } = withStores(storeless, {
+    ...inventory,
+    examinations,
+    settings,
+    user: environment.user,
+  })
+  const hasParts = inventory.parts.length + inventory.captures.length + examinations.size > 0
+  const plan = { current, request, changes, snapshots, blocked, keepsTrials, hasParts }
+  if (blocked) return { ...plan, captures: [], build: [], locks: [], swap: [], grants: [] }
 
   throwTogether([
     ...faults,
+    ...storeFaults,
     ...lossesIn(changes, nameHolders),
     ...(request.unfilled ? [] : unseenIn(changes, environment)),
   ])
@@ -154,7 +172,15 @@ async function makePlan(session: Session, current: CurrentState, request: PlanRe
   const grants = changes.flatMap(({ node, grants: { statements } }) =>
     statements.map((sql) => ({ node, sql })),
   )
-  return { ...plan, ...steps, grants, build: [...schemas, ...steps.build] }
+  // A log is in its view's schema.
+  const [first, later] = steps.captures.length > 0 ? [schemas, []] : [[], schemas]
+  return {
+    ...plan,
+    ...steps,
+    grants,
+    captures: [...first, ...steps.captures],
+    build: [...later, ...strays, ...steps.build],
+  }
 }
 
 /** Works out what a request takes, and whether it can be done. It leaves nothing behind, unless the plan says `keepsTrials`. */

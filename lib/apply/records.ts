@@ -13,12 +13,18 @@ import type { Session } from '../session/session'
 import { literal, text } from '../sql/literal'
 import { display, type Name } from '../sql/name'
 
-type Facts = Pick<ViewRecord, 'managed' | 'indexes' | 'refreshedAt' | 'down'>
+type Facts = Pick<ViewRecord, 'format' | 'managed' | 'indexes' | 'refreshedAt' | 'down'>
 
 /** New facts about a view, or `null` to forget it. */
 export type RecordUpdate = readonly [view: Name, facts: Partial<Facts> | null]
 
-const NO_FACTS: Facts = { managed: false, indexes: [], refreshedAt: null, down: null }
+const NO_FACTS: Facts = {
+  format: FORMAT.ordinary,
+  managed: false,
+  indexes: [],
+  refreshedAt: null,
+  down: null,
+}
 
 const COLUMNS = [
   'schema text NOT NULL',
@@ -65,8 +71,8 @@ export async function writeRecords(
     const before = records.get(key) ?? NO_FACTS
     const after = { ...before, ...facts }
     if (isDeepStrictEqual(before, after)) return []
-    const { managed, indexes, refreshedAt, down } = after
-    return `(${[schema, name, FORMAT, managed, indexes, refreshedAt, down].map(literal).join(', ')})`
+    const { format, managed, indexes, refreshedAt, down } = after
+    return `(${[schema, name, format, managed, indexes, refreshedAt, down].map(literal).join(', ')})`
   })
   if (rows.length + forgotten.length === 0) return
 

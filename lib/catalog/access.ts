@@ -1,6 +1,7 @@
 import { byKey, type Name } from '../sql/name'
 import { keyOfOid, oidsOf, type Reader } from './reader'
 import { jsonList } from './shapes'
+import { partOf } from './stores'
 import { FIRST_USER_OID } from './views'
 
 export interface Grant {
@@ -39,7 +40,7 @@ const GRANTS = `
   FROM ${ACLS} ORDER BY acls.position, e.ordinality`
 
 const USED = `pg_depend d WHERE d.classid = 'pg_rewrite'::regclass
-  AND d.objid = (SELECT oid FROM pg_rewrite WHERE ev_class = c.oid AND rulename = '_RETURN')`
+  AND d.objid = (SELECT oid FROM pg_rewrite WHERE ev_class = coalesce(${partOf('c.oid', 'query')}, c.oid) AND rulename = '_RETURN')`
 
 const ACCESS = `${keyOfOid('c.oid')} AS key, pg_get_userbyid(c.relowner) AS owner,
   c.relacl IS NOT NULL AS "hasAcl", ${jsonList(GRANTS)} AS grants`

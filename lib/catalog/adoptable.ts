@@ -2,6 +2,7 @@
 import { byKey, type Name } from '../sql/name'
 import { keyOfOid, NAME, oidsOf, type Reader } from './reader'
 import { jsonList } from './shapes'
+import { namesPart } from './stores'
 import { FIRST_USER_OID } from './views'
 
 export interface TypedColumn {
@@ -23,12 +24,13 @@ export interface DescribedView {
   readonly unseenEqualities: readonly string[]
 }
 
-/** All views but those of PostgreSQL, of extensions and of other sessions. The oldest come first. */
+/** All views but those of PostgreSQL, of extensions, of other sessions and of stores. The oldest come first. */
 export function readUserViews(read: Reader): Promise<Name[]> {
   return read(`
     SELECT ${NAME} FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
     WHERE c.relkind IN ('v', 'm') AND c.oid >= ${FIRST_USER_OID} AND c.relpersistence <> 't' AND n.nspname <> 'information_schema'
       AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = c.tableoid AND objid = c.oid AND deptype = 'e')
+      AND NOT ${namesPart('c.relname', 'query')}
     ORDER BY c.oid`)
 }
 

@@ -2,6 +2,7 @@ import { literal, text } from '../sql/literal'
 import { type Name, qualified, type Reference } from '../sql/name'
 import { USES } from './obstacles'
 import { keyOf, NAME, oidsOf, type Reader } from './reader'
+import { partOf } from './stores'
 import type { LiveView } from './views'
 
 /** A table's column, by what survives a rename. */
@@ -19,9 +20,10 @@ export interface UsedColumn extends ColumnId {
 export async function readColumnsUsedBy(read: Reader, views: readonly LiveView[]): Promise<UsedColumn[]> {
   if (views.length === 0) return []
   return read(`
-    SELECT DISTINCT v.oid AS view, d.refobjid AS table, d.refobjsubid AS number FROM ${USES} JOIN pg_class t ON t.oid = d.refobjid
+    SELECT DISTINCT given AS view, d.refobjid AS table, d.refobjsubid AS number
+    FROM unnest(${literal(views.map(({ oid }) => oid))}::oid[]) given, ${USES} JOIN pg_class t ON t.oid = d.refobjid
       JOIN pg_attribute a ON a.attrelid = t.oid AND a.attnum = d.refobjsubid AND a.attgenerated = ''
-    WHERE v.oid = ANY (${literal(views.map(({ oid }) => oid))}::oid[]) AND d.refobjsubid > 0 AND t.relkind IN ('r', 'p')`)
+    WHERE v.oid = coalesce(${partOf('given', 'query')}, given) AND d.refobjsubid > 0 AND t.relkind IN ('r', 'p')`)
 }
 
 export interface TableColumn extends ColumnId, Name {

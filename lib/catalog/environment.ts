@@ -1,3 +1,5 @@
+import { text } from '../sql/literal'
+import { identifier } from '../sql/name'
 import type { Reader } from './reader'
 
 export interface Environment {
@@ -45,4 +47,17 @@ export async function readEnvironment(read: Reader): Promise<Environment> {
       ) AS "defaultGrantees",
       json_build_object(${SETTINGS.map((name) => `'${name}', current_setting('${name}')`).join(', ')}) AS settings`)
   return environment!
+}
+
+/** A query can give other rows under other values of these, as a day does in another time zone. */
+const VALUE_SETTINGS =
+  `TimeZone timezone_abbreviations DateStyle IntervalStyle extra_float_digits bytea_output lc_monetary lc_numeric lc_time
+  default_text_search_config xmlbinary xmloption array_nulls standard_conforming_strings search_path`.split(
+    /\s+/,
+  )
+
+/** The present values of these settings. */
+export async function readSettings(read: Reader, names = VALUE_SETTINGS): Promise<Record<string, string>> {
+  const values = names.map((name) => `current_setting(${text(name)}) AS ${identifier(name)}`)
+  return (await read<Record<string, string>>(`SELECT ${values.join(', ')}`))[0]!
 }

@@ -2,6 +2,7 @@
 import { literal } from '../sql/literal'
 import { byKey, type Name } from '../sql/name'
 import { keyOf, type Reader } from './reader'
+import { partOf } from './stores'
 import { FIRST_USER_OID } from './views'
 
 function digest(text: string): string {
@@ -37,17 +38,20 @@ export interface ViewDigest {
  */
 export async function readViewDigests(
   read: Reader,
-  views: readonly Name[],
+  views: readonly (Name & { readonly incremental?: unknown })[],
 ): Promise<Map<string, ViewDigest>> {
   if (views.length === 0) return new Map()
   const rule = `(SELECT (oid, xmin) FROM pg_rewrite WHERE ev_class = c.oid AND rulename = '_RETURN')`
   const names =
     'ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 ORDER BY attnum)'
+  const stored = views.flatMap(({ name, incremental }) => (incremental ? name : []))
+  const hasIndexes = `c.relkind = 'm' OR c.relname = ANY (${literal(stored)})`
+  const indexed = stored.length > 0 ? `coalesce(${partOf('c.oid', 'rows')}, c.oid)` : 'c.oid'
   const indexes = `SELECT json_object_agg(i.relname, ${digest('(i.oid, i.reltablespace, i.reloptions, indisvalid)::text')})
-    FROM pg_index JOIN pg_class i ON i.oid = indexrelid WHERE indrelid = c.oid`
+    FROM pg_index JOIN pg_class i ON i.oid = indexrelid WHERE indrelid = ${indexed}`
   return byKey(
     await read<ViewDigest & { key: string }>(`
-      SELECT ${keyOf('view.schema', 'view.name')} AS key, CASE c.relkind WHEN 'm' THEN (${indexes}) END AS indexes,
+      SELECT ${keyOf('view.schema', 'view.name')} AS key, CASE WHEN ${hasIndexes} THEN (${indexes}) END AS indexes,
         ${digest(`(c.oid, ${rule}, ${names}, c.reloptions, c.reltablespace)::text`)} AS digest,
         c.relispopulated AS populated
       FROM ${given(views)} view(schema, name), LATERAL (

@@ -1,8 +1,9 @@
 import type { DatabaseError } from 'pg'
 import type { ColumnChange } from '../sql/effects'
 import { literal, text } from '../sql/literal'
-import { byKey, type Name, qualified, type Reference } from '../sql/name'
+import { byKey, fromKey, type Name, qualified, type Reference } from '../sql/name'
 import { NAME, type Reader } from './reader'
+import { namesPart, PART_NAMES, readStoreParts, readViewsOfParts } from './stores'
 import { FIRST_USER_OID } from './views'
 
 // Names come from a migration's SQL here, so these reads need the migration's search path.
@@ -25,6 +26,8 @@ export async function readWatchedNames(read: Reader): Promise<Map<string, string
   const rows = await read<{ name: string; columns: string[] }>(`
     WITH RECURSIVE used(oid, name) AS (
       SELECT d.refobjid, a.attname FROM ${USES} LEFT JOIN pg_attribute a ON a.attrelid = d.refobjid AND a.attnum = d.refobjsubid
+      UNION SELECT d.refobjid, a.attname FROM pg_proc p JOIN pg_depend d ON d.classid = p.tableoid AND d.objid = p.oid
+        JOIN pg_attribute a ON a.attrelid = d.refobjid AND a.attnum = d.refobjsubid WHERE ${namesPart('proname', 'log')}
       UNION SELECT inhparent, name FROM used JOIN pg_inherits ON inhrelid = used.oid
     )
     SELECT c.relname AS name, array_remove(array_agg(DISTINCT watched.name), NULL) AS columns
@@ -57,12 +60,17 @@ export function readClosingTables(
 export async function readViewsOnColumns(read: Reader, changes: readonly ColumnChange[]): Promise<Name[]> {
   const stopped = changes.filter(({ change, cascades }) => change !== 'add' && !cascades)
   if (!stopped[0]) return []
-  return read(`
+  const views = await read<Name>(`
     SELECT DISTINCT ${NAME} FROM ${USES}
       JOIN pg_attribute a ON a.attrelid = d.refobjid AND a.attnum = d.refobjsubid
       JOIN pg_class c ON c.oid = v.oid JOIN pg_namespace n ON n.oid = c.relnamespace
     WHERE d.refobjid = to_regclass(${text(qualified(stopped[0].table))})
       AND a.attname = ANY (${literal(stopped.map(({ column }) => column))})`)
+  const viewOf = await readViewsOfParts(
+    read,
+    views.map(({ key }) => key),
+  )
+  return views.map(({ key }) => fromKey(viewOf(key)))
 }
 
 /** Whether a materialized view stores whole rows. Then it can stop a change to a column that it does not name. */
@@ -70,7 +78,7 @@ export async function storesRows(read: Reader): Promise<boolean> {
   const rows = await read(`
     SELECT FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid AND a.atttypid >= ${FIRST_USER_OID}
       JOIN pg_type t ON t.oid = a.atttypid LEFT JOIN pg_type element ON element.oid = t.typelem
-    WHERE c.relkind = 'm' AND 'C' IN (t.typcategory, element.typcategory) LIMIT 1`)
+    WHERE (c.relkind = 'm' OR ${namesPart('c.relname', 'rows')}) AND 'C' IN (t.typcategory, element.typcategory) LIMIT 1`)
   return rows.length > 0
 }
 
@@ -96,5 +104,9 @@ export async function readObstacles(read: Reader, { message, detail = '' }: Data
     rest = dependents.replaceAll(description, '\t')
     return storesRow || rest !== dependents
   })
-  return [...byKey(blamed).values()]
+  const parts = `${message} ${detail}`.match(PART_NAMES)
+  const owners = parts
+    ? (await readStoreParts(read, parts)).flatMap(({ view }) => (view ? fromKey(view) : []))
+    : []
+  return [...byKey<Name>([...blamed, ...owners]).values()]
 }

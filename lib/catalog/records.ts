@@ -4,8 +4,11 @@ import { byKey, display, type Name, named, qualified } from '../sql/name'
 import { oidsOf, type Reader } from './reader'
 import type { Snapshot } from './snapshots'
 
-/** The layout of a row of `pgviews_metadata`. A later layout needs a higher number and a migration. */
-export const FORMAT = 1
+/**
+ * The layouts of a row of `pgviews_metadata`. A later one needs a higher number and a migration. The second differs only
+ * in its number, which keeps a release that knows no incremental views from undoing one.
+ */
+export const FORMAT = { ordinary: 1, incremental: 2 } as const
 
 /** What a view and its declaration were when a sync last found them to agree. */
 export interface Fingerprint {
@@ -21,6 +24,7 @@ export interface Fingerprint {
 
 /** What the catalogs cannot tell about a view. */
 export interface ViewRecord extends Name {
+  readonly format: number
   /** Whether this package created or adopted it. */
   readonly managed: boolean
   /** The names of the indexes that this package made or adopted. */
@@ -63,9 +67,9 @@ export async function readRecords(
   if (!(await readMetadataAccess(read, schema)).exists) return new Map()
   const table = metadataTable(schema)
   const [newest] = await read<{ format: number | null }>(`SELECT max(format) AS format FROM ${table.key}`)
-  if (newest!.format! > FORMAT) {
+  if (newest!.format! > FORMAT.incremental) {
     throw new PgViewsError('METADATA_TOO_NEW', {
-      problem: `${display(table)} has format ${newest!.format}, and this release reads format ${FORMAT}.`,
+      problem: `${display(table)} has format ${newest!.format}, and this release reads up to format ${FORMAT.incremental}.`,
       nextStep: 'Upgrade pgviews-typeorm.',
     })
   }

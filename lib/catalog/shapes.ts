@@ -1,5 +1,6 @@
 import { byKey, type Name } from '../sql/name'
 import { keyOf, oidsOf, type Reader } from './reader'
+import { PART, readStores } from './stores'
 
 export interface Column {
   readonly name: string
@@ -53,24 +54,48 @@ export function jsonList(query: string): string {
   return `(SELECT coalesce(json_agg(item), '[]') FROM (${query}) item)`
 }
 
+async function readOwnShapes(
+  read: Reader,
+  views: readonly Name[],
+  definitions: boolean,
+): Promise<Map<string, Shape>> {
+  if (views.length === 0) return new Map()
+  return byKey(
+    await read<Shape>(
+      `
+      SELECT ${keyOf('n.nspname', 'c.relname')} AS key, ${definitions ? `CASE c.relkind WHEN 'r' THEN '' ELSE rtrim(pg_get_viewdef(c.oid), ';') END` : `''`} AS definition,
+        ${jsonList(COLUMNS)} AS columns,
+        CASE WHEN c.relkind <> 'v' THEN ${jsonList(INDEXES)} ELSE '[]' END AS indexes,
+        ${tablespaceOf('c')} AS tablespace
+      FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace`,
+      ({ definition, indexes }) => definition === null || indexes.some(({ body }) => body === null),
+    ),
+  )
+}
+
 /** Printing a definition waits for whoever holds the view, or one of its sources, exclusively. */
 export async function readShapes(
   read: Reader,
   views: readonly Name[],
   definitions = true,
 ): Promise<Map<string, Shape>> {
-  if (views.length === 0) return new Map()
-  return byKey(
-    await read<Shape>(
-      `
-      SELECT ${keyOf('n.nspname', 'c.relname')} AS key, ${definitions ? `rtrim(pg_get_viewdef(c.oid), ';')` : `''`} AS definition,
-        ${jsonList(COLUMNS)} AS columns,
-        CASE c.relkind WHEN 'm' THEN ${jsonList(INDEXES)} ELSE '[]' END AS indexes,
-        ${tablespaceOf('c')} AS tablespace
-      FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace`,
-      ({ definition, indexes }) => definition === null || indexes.some(({ body }) => body === null),
-    ),
+  const shapes = await readOwnShapes(read, views, definitions)
+  const stores = await readStores(
+    read,
+    views.filter(({ key }) => shapes.get(key)?.definition.includes(PART.query)),
   )
+  const parts = await readOwnShapes(
+    read,
+    [...stores.values()].flatMap(({ rows, query }) => [rows, query]),
+    true,
+  )
+  for (const [key, store] of stores) {
+    const [rows, query] = [parts.get(store.rows.key), parts.get(store.query.key)]
+    // A swap has replaced it meanwhile.
+    if (!rows || !query) return readShapes(read, views)
+    shapes.set(key, { ...query, key, indexes: rows.indexes, tablespace: rows.tablespace })
+  }
+  return shapes
 }
 
 /** What `REFRESH … CONCURRENTLY` needs: a unique index, and an owner who may create temporary tables. */

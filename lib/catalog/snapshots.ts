@@ -3,6 +3,7 @@ import { INVARIANTS, type ViewInvariants } from './access'
 import { type Dependent, dependentsOf, readRoutines, type Routine } from './dependents'
 import { keyOf, oidsOf, type Reader } from './reader'
 import { jsonList, readShapes, type Shape } from './shapes'
+import { readViewsOfParts } from './stores'
 import { DEPENDS_ON_RELATION, type LiveView } from './views'
 
 /** Something that hangs on a view and would go with it, and the statement that puts it back. */
@@ -59,7 +60,7 @@ const COLUMN_SETTINGS = `
     CASE a.attcompression WHEN 'p' THEN 'COMPRESSION pglz' WHEN 'l' THEN 'COMPRESSION lz4' END,
     (SELECT '(' || string_agg(option, ', ') || ')' FROM unnest(a.attoptions) option WHERE option LIKE 'n\\_distinct%')
   ]) setting
-  WHERE a.attrelid = c.oid AND a.attnum > 0 AND setting IS NOT NULL AND c.relkind = 'm'`
+  WHERE a.attrelid = c.oid AND a.attnum > 0 AND setting IS NOT NULL AND c.relkind <> 'v'`
 
 /** Everything of the view that can have a comment or a security label, as COMMENT ON names it. */
 const PARTS = `
@@ -133,25 +134,69 @@ const OPERATOR_SCHEMAS = `
     JOIN pg_operator o ON o.oid = used.refobjid JOIN pg_namespace n ON n.oid = o.oprnamespace
   WHERE ${DEPENDS_ON_RELATION} AND (d.classid <> 'pg_rewrite'::regclass OR d.deptype <> 'n') ORDER BY 1`
 
+/** A comment or a label names its view by kind, and has to follow a change of that. */
+export function forKind(sql: string, kind: string): string {
+  return sql.replace(/^(COMMENT ON|SECURITY LABEL FOR \S+ ON) (MATERIALIZED )?VIEW /, `$1 ${kind} `)
+}
+
+/** Whether it concerns how a view's rows are stored. An incremental view has those on the table of its rows. */
+export function concernsRows({ kind, index }: Attachment): boolean {
+  return kind === 'setting' || kind === 'statistics' || index !== null
+}
+
+/** Describes an incremental view as if it were an ordinary materialized one. */
+function withParts(
+  view: LiveView,
+  own: SnapshotDetails,
+  rows: SnapshotDetails,
+  query: SnapshotDetails,
+): SnapshotDetails {
+  const table = new RegExp(`("([^"]|"")+"|\\w+)\\.${view.store!.rows.name}\\b`, 'g')
+  const attachments = [...rows.attachments.filter(concernsRows), ...own.attachments]
+  return {
+    ...own,
+    options: rows.options,
+    accessMethod: rows.accessMethod,
+    operatorSchemas: [...new Set([own, rows, query].flatMap(({ operatorSchemas = [] }) => operatorSchemas))],
+    attachments: attachments.map((attachment) => ({
+      ...attachment,
+      sql: forKind(attachment.sql, 'MATERIALIZED VIEW').replace(table, () => view.key),
+    })),
+  }
+}
+
 export async function readSnapshots(
   read: Reader,
   views: readonly LiveView[],
 ): Promise<Map<string, Snapshot>> {
   if (views.length === 0) return new Map()
   const shapes = await readShapes(read, views)
+  const parts = views.flatMap(({ store }) => (store ? [store.rows, store.query] : []))
   const details = byKey(
     await read<SnapshotDetails>(`
       SELECT ${INVARIANTS}, coalesce(c.reloptions, '{}') AS options,
         (SELECT amname FROM pg_am WHERE oid = c.relam) AS "accessMethod", ARRAY(${OPERATOR_SCHEMAS}) AS "operatorSchemas",
         ${jsonList(ATTACHMENTS)} AS attachments, ${jsonList(dependentsOf(DEPENDS_ON_RELATION))} AS dependents
-      FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid), format('%s', c.oid::regclass) self`),
+      FROM (${oidsOf([...views, ...parts])}) wanted JOIN pg_class c USING (oid), format('%s', c.oid::regclass) self`),
   )
   const oidsIn = ({ dependents }: SnapshotDetails): string[] =>
     dependents.flatMap(({ routine }) => routine ?? [])
+  const hosts = [...details.values()].flatMap(({ dependents }) =>
+    dependents.flatMap(({ host }) => host ?? []),
+  )
+  const viewOf = await readViewsOfParts(read, hosts)
+  const detailsOf = (view: LiveView): SnapshotDetails | undefined => {
+    const [own, rows, query] = [view, view.store?.rows, view.store?.query].map(
+      (name) => name && details.get(name.key),
+    )
+    if (!own) return undefined
+    const dependents = own.dependents.map((one) => ({ ...one, host: one.host && viewOf(one.host) }))
+    return { ...(rows && query ? withParts(view, own, rows, query) : own), dependents }
+  }
   const routines = await readRoutines(read, [...details.values()].flatMap(oidsIn))
   return byKey(
     views.flatMap((view) => {
-      const [shape, own] = [shapes.get(view.key), details.get(view.key)]
+      const [shape, own] = [shapes.get(view.key), detailsOf(view)]
       return shape && own
         ? { ...view, ...shape, ...own, routines: routines.filter(({ oid }) => oidsIn(own).includes(oid)) }
         : []

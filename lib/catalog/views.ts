@@ -1,5 +1,6 @@
-import type { Name } from '../sql/name'
+import { byKey, type Name } from '../sql/name'
 import { keyOfOid, NAME, oidsOf, type Reader } from './reader'
+import { isPart, PART, partOf, readStores, type Store } from './stores'
 
 export interface LiveView extends Name {
   readonly oid: string
@@ -16,6 +17,8 @@ export interface LiveView extends Name {
   readonly boundTo?: readonly string[]
   /** The keys of the relations whose row type one of its columns has. */
   readonly holdsRowsOf: readonly string[]
+  /** Present if it is incremental. It then counts as materialized, though to PostgreSQL it is a plain view. */
+  readonly store?: Store
 }
 
 /** SQL for the relation whose row type, or array of it, a type is. */
@@ -44,8 +47,7 @@ const BINDINGS = `
     AND (SELECT relkind FROM pg_class WHERE oid = ${rowTypeOwner('signature.refobjid')}) IN ('v', 'm')
     AND (used.refclassid = 'pg_class'::regclass OR ${rowTypeOwner('used.refobjid')} IS NOT NULL)`
 
-/** The views among these relations, and every view above any of them. It takes no lock on them. */
-export function readViewsFrom(read: Reader, roots: readonly Name[]): Promise<LiveView[]> {
+function readViewsAndParts(read: Reader, roots: readonly Name[]): Promise<LiveView[]> {
   return read(`
     WITH RECURSIVE bindings AS MATERIALIZED (${BINDINGS}), above(oid) AS (
       -- The array hides how many there are. The planner would expect a thousand views above each, and make room for them.
@@ -80,11 +82,33 @@ export function readViewsFrom(read: Reader, roots: readonly Name[]): Promise<Liv
     ORDER BY 2, 3`)
 }
 
+/** The views among these relations, and every view above any of them. It takes no lock on them. */
+export async function readViewsFrom(read: Reader, roots: readonly Name[]): Promise<LiveView[]> {
+  const all = await readViewsAndParts(read, roots)
+  const views = all.filter((view) => !isPart(view, 'query'))
+  const stores = await readStores(
+    read,
+    views.filter(({ reads }) => reads.some((key) => key.includes(PART.query))),
+  )
+  if (stores.size === 0) return views
+
+  const unread = [...stores.values()]
+    .map(({ query }) => query)
+    .filter(({ key }) => !all.some((view) => view.key === key))
+  const queries = byKey([...all, ...(unread.length > 0 ? await readViewsAndParts(read, unread) : [])])
+  return views.map((view) => {
+    const store = stores.get(view.key)
+    if (!store) return view
+    const { reads = [], boundTo } = queries.get(store.query.key) ?? {}
+    return { ...view, store, reads, boundTo, materialized: true, populated: store.state?.populated ?? true }
+  })
+}
+
 /** Bytes on disk by key, indexes included. */
 export async function readSizes(read: Reader, views: readonly Name[]): Promise<Map<string, number>> {
   const rows = await read<{ key: string; size: number }>(
     `
-    SELECT ${keyOfOid('v.oid')} AS key, pg_total_relation_size(v.oid) AS size FROM (${oidsOf(views)}) v WHERE v.oid IS NOT NULL`,
+    SELECT ${keyOfOid('v.oid')} AS key, pg_total_relation_size(coalesce(${partOf('v.oid', 'rows')}, v.oid)) AS size FROM (${oidsOf(views)}) v WHERE v.oid IS NOT NULL`,
     ({ size }) => size === null,
   )
   return new Map(rows.map(({ key, size }) => [key, size]))

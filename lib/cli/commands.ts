@@ -68,11 +68,12 @@ const ACTIONS = {
   async refresh(
     views,
     names,
-    { concurrently, swap, withSources, withDependents, maxAge, jobs, lockTimeout },
+    { concurrently, swap, full, withSources, withDependents, maxAge, jobs, lockTimeout },
   ) {
     const results = await views.refresh(names, {
       concurrently,
       swap,
+      full,
       withSources,
       withDependents,
       maxAge,

@@ -86,10 +86,13 @@ export function formatGenerated(results: readonly GenerateResult[]): string {
 }
 
 export function formatRefreshes(results: readonly RefreshResult[]): string {
-  return (
-    aligned(results.map((result) => [result.mode, display(result), `${result.durationMs} ms`])).join('\n') ||
-    NOTHING
-  )
+  const rows = results.map(({ mode, durationMs, changedKeys, ...view }) => [
+    mode,
+    display(view),
+    `${durationMs} ms`,
+    changedKeys === undefined ? '' : `${changedKeys} ${changedKeys === 1 ? 'key' : 'keys'} changed`,
+  ])
+  return aligned(rows).join('\n') || NOTHING
 }
 
 function formatSize(bytes: number): string {
@@ -102,15 +105,25 @@ function stateOf({ exists, populated, standIn }: ViewStatus): string {
   return standIn ? 'stand-in' : populated ? 'ready' : 'empty'
 }
 
+function readsOf({ dependencies, incremental }: ViewStatus): string[] {
+  const untied = incremental?.untied ?? []
+  return [
+    ...dependencies.filter((name) => !untied.includes(name)),
+    ...untied.map((name) => `${name} (untied)`),
+  ]
+}
+
 export function formatStatuses(statuses: readonly ViewStatus[]): string {
   if (statuses.length === 0) return NOTHING
   const rows = statuses.map((status) => [
     display(status),
-    status.kind,
-    stateOf(status) + (status.view ? '' : ', orphaned'),
+    status.incremental ? 'incremental' : status.kind,
+    stateOf(status) +
+      (status.incremental ? `, ${status.incremental.pending} pending` : '') +
+      (status.view ? '' : ', orphaned'),
     status.size === null ? '-' : formatSize(status.size),
     status.lastRefresh?.toISOString().replace(/\.\d+/, '') ?? '-',
-    status.dependencies.join(', ') || '-',
+    readsOf(status).join(', ') || '-',
     status.indexes.map(({ name, handMade }) => (handMade ? `${name} (hand-made)` : name)).join(', ') || '-',
   ])
   return aligned([['VIEW', 'KIND', 'STATE', 'SIZE', 'LAST REFRESH', 'READS', 'INDEXES'], ...rows]).join('\n')

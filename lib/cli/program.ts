@@ -52,6 +52,7 @@ function buildProgram(act: (name: CommandName, views: string[], flags: Flags) =>
     .argument('[view...]', 'class or database names')
     .addOption(new Option('--concurrently', 'let readers go on; needs a unique index').conflicts('swap'))
     .option('--swap', 'let readers go on; build aside and swap')
+    .option('--full', 'recompute all keys of incremental views')
     .option('--with-sources', 'also refresh the materialized views beneath')
     .option('--with-dependents', 'also refresh the materialized views above')
     .option('--max-age <duration>', 'skip views refreshed more recently', duration)

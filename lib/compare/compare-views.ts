@@ -1,14 +1,17 @@
 import { readFunctionCallers } from '../catalog/calls'
 import type { Shape } from '../catalog/shapes'
 import { PgViewsError } from '../errors/error'
+import type { Examination } from '../incremental/examine'
 import type { ViewComparison } from '../plan/comparison'
 import type { PlanRequest } from '../plan/request'
+import { refusalsOf } from '../plan/stores'
 import type { Resolver } from '../plan/view-graph'
 import { labelOf, titleOf, type ViewNode } from '../plan/view-node'
 import type { Session } from '../session/session'
 import { type Name, qualified } from '../sql/name'
 import { quoteIdent } from '../sql/parser'
 import { redirect, type Redirection } from '../sql/redirect'
+import { examineViews } from './examinations'
 import { type IndexedTrial, indexForms } from './index-forms'
 import { sameDefinitions } from './same-definitions'
 import { tryViews, type ViewTrial } from './view-trials'
@@ -16,6 +19,8 @@ import { tryViews, type ViewTrial } from './view-trials'
 export interface Comparisons {
   /** By key, for each view whose trial PostgreSQL took. */
   readonly comparisons: ReadonlyMap<string, ViewComparison>
+  /** By key, for each view that is, or is declared to be, incremental. */
+  readonly examinations: ReadonlyMap<string, Examination>
   readonly faults: readonly PgViewsError[]
   /** The only changes are new plain views, and their trials are those very views. */
   readonly keepsTrials: boolean
@@ -94,7 +99,8 @@ export async function compareViews(
 ): Promise<Comparisons> {
   const nodes = levels.flat()
   const refusals = nodes.flatMap((node) => versionFaults(session, node))
-  if (refusals.length > 0) return { comparisons: new Map(), faults: refusals, keepsTrials: false }
+  if (refusals.length > 0)
+    return { comparisons: new Map(), examinations: new Map(), faults: refusals, keepsTrials: false }
 
   const trials = await tryViews(session, levels, resolve, request.hasSyncLock === true)
   const accepted = trials.filter((tried): tried is Accepted => tried.trial !== undefined)
@@ -106,6 +112,8 @@ export async function compareViews(
     accepted.map(({ name }) => name),
   )
   const indexes = await indexForms(session, withIndexes(accepted))
+  const faults = [...trials.flatMap((tried) => tried.faults), ...indexes.faults]
+  const examinations = await examineViews(session, faults.length > 0 ? [] : nodes, accepted)
 
   const comparisonOf = ({ node, trial, live }: Accepted): ViewComparison => ({
     trial,
@@ -118,7 +126,11 @@ export async function compareViews(
   })
   return {
     comparisons: new Map(accepted.map((tried) => [tried.node.key, comparisonOf(tried)])),
-    faults: [...trials.flatMap(({ faults }) => faults), ...indexes.faults],
+    examinations,
+    faults: [
+      ...faults,
+      ...nodes.flatMap((node) => (node.query ? refusalsOf(node, examinations.get(node.key)) : [])),
+    ],
     keepsTrials: keepsTrials(trials, nodes, request),
   }
 }

@@ -62,7 +62,18 @@ function declarationOf(view: PlacedView, sources: Sources): { facts: unknown[]; 
       ? undefined
       : {
           sql,
-          facts: [key, materialized, columns, dependencyKeys, options, indexes, withData, tablespace, sql],
+          facts: [
+            key,
+            materialized,
+            columns,
+            dependencyKeys,
+            options,
+            indexes,
+            withData,
+            tablespace,
+            sql,
+            ...(view.incremental ?? []),
+          ],
         }
   } catch {
     return undefined

@@ -59,6 +59,11 @@ const VIEW_RULES: Record<keyof PgViewOptions, Rule> = {
   withData: BOOLEAN,
   tablespace: TEXT,
   refreshOn: LIST,
+  incremental: {
+    expected: "true, or an object such as { key: ['id'] }",
+    accepts: (value) =>
+      BOOLEAN.accepts(value) || (typeof value === 'object' && value !== null && !Array.isArray(value)),
+  },
 }
 
 const INDEX_RULES: Record<keyof IndexOptions, Rule> = {
@@ -71,7 +76,14 @@ const INDEX_RULES: Record<keyof IndexOptions, Rule> = {
   tablespace: TEXT,
 }
 
-const MATERIALIZED_ONLY = ['concurrentIndex', 'indexes', 'withData', 'tablespace', 'refreshOn'] as const
+const MATERIALIZED_ONLY = [
+  'concurrentIndex',
+  'indexes',
+  'withData',
+  'tablespace',
+  'refreshOn',
+  'incremental',
+] as const
 const PLAIN_ONLY = ['securityInvoker', 'securityBarrier', 'checkOption'] as const
 const SYNONYMS = [
   ['sql', 'expression'],
@@ -126,12 +138,22 @@ function grantOptionFaults({ grants, sql, expression, synchronize }: PgViewOptio
   )
 }
 
+function incrementalFaults({ incremental, sql, expression, synchronize }: PgViewOptions): Fault[] {
+  if (incremental && (synchronize === false || (sql ?? expression) === undefined)) {
+    const nextStep =
+      'Give the view its sql. To refresh one that another class declares, leave the option out.'
+    return [{ problem: 'incremental is for views that a sync creates.', nextStep }]
+  }
+  return typeof incremental === 'object' ? optionFaults(incremental, { key: NAMES }) : []
+}
+
 export function viewOptionFaults(options: PgViewOptions): Fault[] {
   const faults = optionFaults(options, VIEW_RULES)
   if (faults.length > 0) return faults
   return [
     ...conflicts(options),
     ...grantOptionFaults(options),
+    ...incrementalFaults(options),
     ...(options.indexes ?? []).flatMap((index) => optionFaults(index, INDEX_RULES)),
   ]
 }

@@ -27,6 +27,8 @@ export interface DeclaredView extends Reference {
   /** The privileges by role; `null` is PUBLIC. */
   readonly grants: ReadonlyMap<string | null, readonly string[]>
   readonly indexes: readonly DeclaredIndex[]
+  /** The columns of its key, if it is incremental. */
+  readonly incremental?: readonly string[]
   readonly withData: boolean
   readonly tablespace: string | null
   readonly readOnly: boolean

@@ -84,6 +84,11 @@ export interface PgViewOptions {
   readonly withData?: boolean
   /** Materialized. */
   readonly tablespace?: string
+  /**
+   * Materialized: a refresh recomputes only the rows of the keys that writes have touched. The key is `key`
+   * (properties or columns), else the class's key, else `concurrentIndex`.
+   */
+  readonly incremental?: boolean | { readonly key?: string | readonly string[] }
   /** Materialized: entities whose committed writes trigger a refresh. Needs `PgViewsSubscriber`. */
   readonly refreshOn?: LazyList<EntityReference>
 }

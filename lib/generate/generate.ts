@@ -2,6 +2,7 @@ import type { DataSource } from 'typeorm'
 import { readDescribedViews, readUserViews, readWritableSchemas } from '../catalog/adoptable'
 import { readRecords } from '../catalog/records'
 import { readShapes } from '../catalog/shapes'
+import { readStores } from '../catalog/stores'
 import { readViewsFrom } from '../catalog/views'
 import { findViews } from '../declare/declared-view'
 import { levels } from '../plan/graph'
@@ -118,8 +119,10 @@ async function planAll(
   const chosen = wanted
     ? findViews(wanted, all, { holder: 'The database', advice: "Name a view that is not an extension's." })
     : all.filter(({ key }) => !session.declared.has(key))
+  const stores = await readStores(session.read, chosen)
   const obstacleTo = (view: Name): string | undefined => {
     if (mapped.has(view.key)) return `it has the class ${mapped.get(view.key)} already`
+    if (stores.has(view.key)) return 'it is incremental, so some project has its class already'
     return folder.has(classNames.get(view)!)
       ? `${folder.fileOf(classNames.get(view)!)} exists already`
       : undefined

@@ -2,6 +2,7 @@ import type { DatabaseError } from 'pg'
 import { STAND_IN_PREFIX } from '../apply/feeds'
 import { readObstacles, readViewsOnColumns } from '../catalog/obstacles'
 import { resolveRelations } from '../catalog/relations'
+import { PART_NAMES } from '../catalog/stores'
 import { withSavepoint } from '../session/savepoint'
 import { sqlState } from '../session/server-errors'
 import type { Name } from '../sql/name'
@@ -12,6 +13,7 @@ import type { MigrationContext, RunState } from './state'
 import { adoptRemade, findDroppable, findNamedDrops, noteDrops, prepareForDrop } from './views/drops'
 import type { Dropped } from './views/ledger'
 import { copyRowsAbove, lift, putBack, reconsider } from './views/lift'
+import { dropPartsIn, dropStrayParts } from './views/stores'
 import type { AnalyzedStatement } from './watch/analyzer'
 import type { AtRisk } from './watch/column-guard'
 
@@ -29,6 +31,7 @@ function listsMaterializedViews({ kind, words }: AnalyzedStatement): boolean {
 async function settle(context: MigrationContext, statement: AnalyzedStatement): Promise<Dropped[]> {
   const { session, ledger } = context
   const fallen = await noteDrops(context)
+  if (fallen.length > 0) await dropStrayParts(session)
   if (changesSchema(statement)) {
     await adoptRemade(context, statement)
     if (statement.reshapes || statement.creates) await reconsider(context)
@@ -175,7 +178,14 @@ export class StepAside {
       return true
     }
     const obstacles = STOPPED_BY_DEPENDENT.includes(error.code!) ? await readObstacles(run.read, error) : []
-    return (await this.lift(obstacles, stripped)) || this.provider.remedy(statement, error, once)
+    if (await this.lift(obstacles, stripped)) return true
+    // Before PostgreSQL 15, a function that stops a retype is an internal error.
+    const parts = [...STOPPED_BY_DEPENDENT, 'XX000'].includes(error.code!)
+      ? (said.match(PART_NAMES) ?? []).filter(once)
+      : []
+    const dropped =
+      parts.length > 0 && (await this.state.change(({ session }) => dropPartsIn(session, parts)))
+    return dropped || this.provider.remedy(statement, error, once)
   }
 
   /** The rows are copied before anything is locked. */

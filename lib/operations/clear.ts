@@ -1,6 +1,7 @@
 import { applyPlan } from '../apply/apply-plan'
 import { unclaimedRecords } from '../apply/orphans'
 import { type Plan, preparePlan, readCurrentState } from '../apply/prepare-plan'
+import { inRounds, transactionsIn } from '../apply/rounds'
 import { findViews, type PlacedView, type ViewReference } from '../declare/declared-view'
 import { PgViewsError } from '../errors/error'
 import type { CurrentState } from '../plan/request'
@@ -8,7 +9,7 @@ import { resultsOf } from '../plan/results'
 import { resultOf, type ViewResult } from '../plan/view-result'
 import { changeLocks, takeAdvisoryLocks } from '../session/advisory-locks'
 import type { Scope } from '../session/scope'
-import { type Session, type SessionOptions, withSession } from '../session/session'
+import { type Session, type SessionOptions } from '../session/session'
 import type { Name } from '../sql/name'
 import { loadParser } from '../sql/parser'
 
@@ -38,7 +39,7 @@ export async function clearViews(
   mode: 'plan' | 'apply' = 'apply',
 ): Promise<ViewResult[]> {
   await loadParser()
-  return withSession(scope, options, async (session) => {
+  return inRounds(transactionsIn(scope, options), async (session) => {
     if (mode === 'apply') await takeAdvisoryLocks(session, changeLocks(session))
     const current = await readCurrentState(session)
     const chosen = select(session, current, views)

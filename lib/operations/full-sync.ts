@@ -49,8 +49,8 @@ function forgotten(session: Session, { current, request }: Plan): RecordUpdate[]
 }
 
 function report(session: Session, plan: Plan, options: SyncOptions): ViewResult[] {
-  const { current, changes, build, swap, grants, request } = plan
-  const steps = [...build, ...swap, ...grants]
+  const { current, changes, captures, build, swap, grants, request } = plan
+  const steps = [...captures, ...build, ...swap, ...grants]
   const diffs = new Map(changes.map((change) => [change.key, diffOf(change)]))
   const dropped = resultsOf(changes, steps, ({ action }) => action === 'drop')
   const drops = new Map(dropped.map((result) => [qualified(result), result.sql]))

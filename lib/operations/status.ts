@@ -1,11 +1,14 @@
 import { unclaimedRecords } from '../apply/orphans'
 import { readCurrentState } from '../apply/prepare-plan'
+import { readPending } from '../catalog/captures'
 import { readNameHolders, readSearchPath } from '../catalog/names'
 import { readShapes } from '../catalog/shapes'
+import type { Store } from '../catalog/stores'
 import { readSizes } from '../catalog/views'
 import type { PlacedView } from '../declare/declared-view'
 import type { Queries } from '../declare/parse-queries'
 import { PgViewsError } from '../errors/error'
+import { inspect } from '../incremental/write-recipe'
 import { createIndex } from '../plan/statements'
 import { readsOf, resolver } from '../plan/view-graph'
 import { queriesIn, type Scope } from '../session/scope'
@@ -32,6 +35,22 @@ async function declaredReads(
   return new Map(known.map(({ key, query }) => [key, readsOf(query, resolve)]))
 }
 
+async function storeStatus({ read }: Session, store: Store): Promise<ViewStatus['incremental']> {
+  const { state, owner } = store
+  const { tables, untied, logs, captures } = await inspect(
+    read,
+    store,
+    state ?? { key: [], logs: [], populated: true },
+    owner,
+  )
+  const wholly = tables.filter(({ key }) => !logs.has(key) || untied.some(({ table }) => table === key))
+  return {
+    key: [...(state?.key ?? [])],
+    pending: await readPending(read, captures),
+    untied: wholly.map(({ label }) => displayKey(label)),
+  }
+}
+
 export async function viewStatuses(scope: Scope, options: SessionOptions): Promise<ViewStatus[]> {
   const queries = await queriesIn(scope)
   return withSession(scope, options, async (session) => {
@@ -41,6 +60,9 @@ export async function viewStatuses(scope: Scope, options: SessionOptions): Promi
     const materialized = views.filter(({ key }) => live.get(key)?.materialized)
     const shapes = await readShapes(session.read, materialized)
     const sizes = await readSizes(session.read, materialized)
+    const stores = new Map<string, ViewStatus['incremental']>()
+    for (const { key, store } of materialized.map((view) => live.get(view.key)!))
+      if (store) stores.set(key, await storeStatus(session, store))
     const planned = await declaredReads(
       session,
       [...declared.values()].filter(({ key }) => !live.has(key)),
@@ -63,6 +85,7 @@ export async function viewStatuses(scope: Scope, options: SessionOptions): Promi
         exists: found !== undefined,
         populated: found?.populated ?? false,
         standIn,
+        incremental: stores.get(key) ?? null,
         size: sizes.get(key) ?? null,
         indexes: (shapes.get(key)?.indexes ?? []).map((index) => ({
           name: index.name,

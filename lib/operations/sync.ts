@@ -1,6 +1,8 @@
 // Every start of every instance runs a sync that finds nothing to do, so whatever only the others need is imported late.
 import { unclaimedRecords } from '../apply/orphans'
-import { readRecords } from '../catalog/records'
+import { inRounds, transactionsIn } from '../apply/rounds'
+import { readSchemasWithParts } from '../catalog/captures'
+import { readRecords, type ViewRecord } from '../catalog/records'
 import { readViewsNamed } from '../catalog/relations'
 import { type Digests, readDigests, unchangedViews } from '../compare/fingerprint'
 import type { PlacedView } from '../declare/declared-view'
@@ -13,7 +15,7 @@ import { NOT_COMPARED, resultOf, UNDECLARED, UP_TO_DATE, type ViewResult } from 
 import { syncLocks, takeAdvisoryLocks, tryAdvisoryLocks } from '../session/advisory-locks'
 import { warn } from '../session/log'
 import { type Scope, sourcesIn } from '../session/scope'
-import { type Session, withSession } from '../session/session'
+import { type Session } from '../session/session'
 import type { SyncOptions } from './options'
 
 interface FingerprintCheck {
@@ -27,6 +29,16 @@ async function haveTheirGrants(session: Session, views: readonly PlacedView[]): 
   const { compareGrants } = await import('../compare/grants')
   const { faults, differing } = await compareGrants(session, views)
   return faults.length + differing.length === 0
+}
+
+async function haveTheirStores(
+  session: Session,
+  views: readonly PlacedView[],
+  records: Iterable<ViewRecord>,
+): Promise<boolean> {
+  const incremental = views.filter((view) => view.incremental)
+  if (incremental.length === 0 && (await readSchemasWithParts(session.readPlain)).length === 0) return true
+  return (await import('../compare/stores')).areStoresSettled(session, incremental, records)
 }
 
 /** Only reads, and waits for nothing. */
@@ -48,6 +60,7 @@ async function checkFingerprints(
     (rebuild && views?.some(({ materialized }) => materialized)) || (prune && orphans.length > 0)
   if (!views || isAsked || released.length > 0) return { digests }
   if (!(await haveTheirGrants(session, views))) return { digests }
+  if (!(await haveTheirStores(session, views, records.values()))) return { digests }
   const results = [
     ...views.map((view) => resultOf(view, 'EXISTS', update === false ? NOT_COMPARED : UP_TO_DATE)),
     ...orphans.map((orphan) => resultOf(orphan, 'ORPHANED', UNDECLARED)),
@@ -98,7 +111,7 @@ export async function syncViews(
   await checkStockViews(scope.dataSource)
   const sources = await sourcesIn(scope)
   warnOfQueries(scope, sources)
-  return withSession(scope, options, (session) =>
+  return inRounds(transactionsIn(scope, options), (session) =>
     (mode === 'plan' ? plan : sync)(session, sources, options).catch(async (error: unknown) => {
       const { blamePendingMigrations } = await import('./history')
       // Inside a migration, that very migration is pending.

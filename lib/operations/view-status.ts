@@ -14,6 +14,15 @@ export interface ViewStatus {
   readonly populated: boolean
   /** Whether a copy of its rows from before a migration serves in its place, until a sync has built it. */
   readonly standIn: boolean
+  /** `null` unless it is incremental in the database. */
+  readonly incremental: {
+    /** The columns of its key. */
+    readonly key: string[]
+    /** How many rows its logs hold. */
+    readonly pending: number
+    /** The tables, as `schema.name`, whose changes recompute everything, be it only for want of an index. */
+    readonly untied: string[]
+  } | null
   /** Bytes on disk with its indexes, if it is materialized. */
   readonly size: number | null
   readonly indexes: { readonly name: string; readonly definition: string; readonly handMade: boolean }[]

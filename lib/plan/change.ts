@@ -6,6 +6,7 @@ import { type GrantPlan, NO_GRANTS } from './grants'
 import { type IndexPlan, planIndexes } from './indexes'
 import { mergeSnapshots } from './merge-snapshots'
 import type { CurrentState } from './request'
+import type { StorePlan } from './stores'
 import { mergeOptions, type Options, parseOptions } from './view-options'
 
 /** Stage 4 of a plan: a decision with all that it takes to carry it out. */
@@ -18,10 +19,17 @@ export interface ViewChange extends ViewDecision {
   readonly tablespace: string | null
   readonly indexes: IndexPlan
   readonly grants: GrantPlan
+  /** Present for an incremental view that is compared or made anew. */
+  readonly store?: StorePlan
 }
 
-export function touches({ action, fill, indexes, grants }: ViewChange): boolean {
-  return action !== 'keep' || fill || indexes.added.length + indexes.dropped.length + grants.roles.length > 0
+export function touches({ action, fill, indexes, grants, store }: ViewChange): boolean {
+  return (
+    action !== 'keep' ||
+    fill ||
+    store?.renewal !== undefined ||
+    indexes.added.length + indexes.dropped.length + grants.roles.length > 0
+  )
 }
 
 /** The names of a view's indexes that are this package's. After a rename, the record of its former name has them. */

@@ -56,6 +56,12 @@ export function ownAction(
         reason: `it turns ${materialized ? 'materialized' : 'plain'}`,
       }
     }
+    if (live.store ? !declared!.incremental : node.incremental) {
+      const reason = live.store ? 'it stops being incremental' : 'it turns incremental'
+      return { action: 'recreate', needsForce: Boolean(live.store) || !node.wasIncremental, reason }
+    }
+    if (live.store && !live.populated && request.unfilled)
+      return { action: 'recreate', reason: 'it was empty' }
     if (misfit) return { action: 'recreate', needsForce: !materialized, reason: misfit }
     const action = materialized || down ? 'recreate' : 'replace'
     const added = comparison.trial.columns[comparison.live!.columns.length]

@@ -2,6 +2,8 @@ import type { Access, Grant } from '../catalog/access'
 import type { Environment } from '../catalog/environment'
 import type { Index } from '../catalog/shapes'
 import type { Statistics } from '../catalog/snapshots'
+import type { LiveView } from '../catalog/views'
+import { dropStore } from '../incremental/store'
 import { text } from '../sql/literal'
 import { identifier, type Name } from '../sql/name'
 import type { Options } from './view-options'
@@ -10,8 +12,20 @@ export function kindOf({ materialized }: { readonly materialized: boolean }): st
   return materialized ? 'MATERIALIZED VIEW' : 'VIEW'
 }
 
+/** To PostgreSQL, an incremental view is a plain one. */
+export function liveKindOf({ materialized, store }: Pick<LiveView, 'materialized' | 'store'>): string {
+  return kindOf({ materialized: materialized && !store })
+}
+
+/** `name` is the one that the view has by then. */
+export function dropView(view: Pick<LiveView, 'materialized' | 'store'>, name: Name): string[] {
+  return [`DROP ${liveKindOf(view)} ${name.key}`, ...(view.store ? dropStore(view.store) : [])]
+}
+
 export interface Storage {
   readonly materialized: boolean
+  /** Makes a table in place of a materialized view. */
+  readonly asTable?: boolean
   readonly replace?: boolean
   /** Names for the query's columns. */
   readonly columns?: readonly string[]
@@ -28,7 +42,7 @@ export function aroundQuery(name: Name, storage: Storage): [string, string] {
   const { materialized, replace, columns = [], options = {}, accessMethod, tablespace } = storage
   const settings = Object.entries(options).map(([option, value]) => `${identifier(option)} = ${text(value)}`)
   const head = [
-    `CREATE ${replace ? 'OR REPLACE ' : ''}${kindOf(storage)} ${name.key}`,
+    `CREATE ${replace ? 'OR REPLACE ' : ''}${storage.asTable ? 'TABLE' : kindOf(storage)} ${name.key}`,
     columns.length > 0 && `(${columns.map(identifier).join(', ')})`,
     materialized && accessMethod && `USING ${identifier(accessMethod)}`,
     settings.length > 0 && `WITH (${settings.join(', ')})`,

@@ -3,6 +3,7 @@ import { excerpt } from '../sql/excerpt'
 import type { Name } from '../sql/name'
 import { redirect, type Redirection } from '../sql/redirect'
 import { aroundQuery, type Storage } from './statements'
+import type { StorePlan } from './stores'
 import type { ViewNode } from './view-node'
 
 /** One statement, and what to say if it fails. */
@@ -13,6 +14,8 @@ export interface Step {
   readonly doing?: string
   /** For a statement that brings something back: what would be lost without it. */
   readonly restores?: string
+  /** It fills this store, whose logs and recipe have to start with its rows. */
+  readonly fills?: StorePlan
   /** It has run already, and is only to be logged. */
   readonly done?: boolean
   /** Shows the user's SQL at a position in the statement. */

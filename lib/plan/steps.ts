@@ -1,15 +1,16 @@
 import type { Environment } from '../catalog/environment'
 import type { Index } from '../catalog/shapes'
-import type { Attachment, Snapshot } from '../catalog/snapshots'
+import { type Attachment, concernsRows, forKind, type Snapshot } from '../catalog/snapshots'
 import type { LiveView } from '../catalog/views'
-import { byKey, derivedName, identifier, type Name, named } from '../sql/name'
+import { byKey, derivedName, identifier, type Name, named, qualified } from '../sql/name'
 import { redirect, type Redirection } from '../sql/redirect'
 import type { ViewChange } from './change'
 import { isMadeAnew, losesOid } from './decision'
 import { sourcesFirst } from './graph'
 import { routineSteps, type RoutineSteps, routineTrials } from './routines'
-import { createIndex, createStatistics, kindOf, restoreAccess } from './statements'
+import { createIndex, createStatistics, dropView, kindOf, liveKindOf, restoreAccess } from './statements'
 import { createStep, type Step } from './step'
+import { captureSteps, createStore, fillStore, linkStore, renewStore } from './store-steps'
 import type { Resolver } from './view-graph'
 import type { ViewNode } from './view-node'
 
@@ -21,6 +22,8 @@ export interface Context {
 }
 
 export interface Steps {
+  /** Writers wait for these until they are committed, so they go first, and if possible by themselves. */
+  readonly captures: readonly Step[]
   /** Takes no lock that a reader would wait for. */
   readonly build: readonly Step[]
   /** The views that `swap` needs exclusively. */
@@ -52,27 +55,33 @@ function redirectionTo(names: ReadonlyMap<string, Name>, resolve: Resolver): Red
   return names.size > 0 ? (reference) => names.get(resolve(reference)!) : undefined
 }
 
-function attach(
-  { node, previous, indexes }: ViewChange,
-  placement: Placement,
-  kinds: readonly Attachment['kind'][],
-): Step[] {
+/** Where its rows are. */
+function tableOf(change: ViewChange, placement: Placement): Name {
+  return (isMadeAnew(change) ? change.store : change.node.live?.store)?.rows ?? placement.name
+}
+
+function kindAfter({ node, store }: ViewChange): string {
+  return kindOf({ materialized: node.materialized && !store })
+}
+
+function attach(change: ViewChange, placement: Placement, kinds: readonly Attachment['kind'][]): Step[] {
+  const { node, previous, indexes, store } = change
+  const toRows: Redirection = (reference) => (qualified(reference) === node.key ? store!.rows : undefined)
+  const sqlOf = (attachment: Attachment): string => {
+    const { sql, statistics } = attachment
+    if (statistics)
+      return createStatistics(tableOf(change, placement), statistics, placement.statisticsName(statistics))
+    const redirection = store && concernsRows(attachment) ? toRows : placement.redirection
+    return forKind(redirection ? redirect(sql, redirection).sql : sql, kindAfter(change))
+  }
   return (previous?.attachments ?? [])
     .filter(({ kind }) => kinds.includes(kind) && (node.materialized || kind !== 'setting'))
     .filter(({ index }) => index === null || indexes.kept.some(({ name }) => name === index))
-    .map(({ what, sql, statistics }) => ({
-      node,
-      restores: what,
-      sql: statistics
-        ? createStatistics(placement.name, statistics, placement.statisticsName(statistics))
-        : placement.redirection
-          ? redirect(sql, placement.redirection).sql
-          : sql,
-    }))
+    .map((attachment) => ({ node, restores: attachment.what, sql: sqlOf(attachment) }))
 }
 
-function define(change: ViewChange, placement: Placement, replace = false): Step {
-  const { node, previous, options, tablespace } = change
+function define(change: ViewChange, placement: Placement, { environment }: Context, replace = false): Step[] {
+  const { node, previous, options, tablespace, store } = change
   const storage = {
     materialized: node.materialized,
     replace,
@@ -82,16 +91,19 @@ function define(change: ViewChange, placement: Placement, replace = false): Step
   }
   // Only PostgreSQL's own print of a query can be pointed at other names with no doubt about its meaning.
   const redirection = node.reads.some((key) => placement.moved?.has(key)) ? placement.redirection : undefined
-  if (!node.query) return createStep(node, placement.name, storage, previous!.definition, redirection)
-  return createStep(node, placement.name, storage, redirection && change.comparison!.printQuery(redirection))
+  const [name, kind] = store ? [store.query, { materialized: false }] : [placement.name, storage]
+  const query = node.query
+    ? createStep(node, name, kind, redirection && change.comparison!.printQuery(redirection))
+    : createStep(node, name, kind, previous!.definition, redirection)
+  return [query, ...(store ? createStore(node, store, placement.name, storage, environment) : [])]
 }
 
 /** The owner comes before any fill, or the rows would pass row-level security as someone else. */
-function create(change: ViewChange, placement: Placement, { environment }: Context): Step[] {
+function create(change: ViewChange, placement: Placement, context: Context): Step[] {
   const { node, previous } = change
-  const access = previous ? restoreAccess(`TABLE ${placement.name.key}`, previous, environment) : []
+  const access = previous ? restoreAccess(`TABLE ${placement.name.key}`, previous, context.environment) : []
   return [
-    define(change, placement),
+    ...define(change, placement, context),
     ...access.map(({ what, sql }) => ({ node, sql, restores: what })),
     ...attach(change, placement, ['setting']),
   ]
@@ -105,7 +117,10 @@ function newIndexes(change: ViewChange): readonly Index[] {
 function index(change: ViewChange, placement: Placement): Step[] {
   return newIndexes(change).map((definition) => ({
     node: change.node,
-    sql: createIndex(placement.name, { ...definition, name: placement.indexName(definition.name) }),
+    sql: createIndex(tableOf(change, placement), {
+      ...definition,
+      name: placement.indexName(definition.name),
+    }),
     doing: 'indexing',
     restores: change.indexes.owned.includes(definition.name) ? undefined : `the index ${definition.name}`,
   }))
@@ -113,16 +128,18 @@ function index(change: ViewChange, placement: Placement): Step[] {
 
 /** Statistics objects come before the ANALYZE that fills them. */
 function populate(change: ViewChange, placement: Placement): Step[] {
-  const { node, fill } = change
+  const { node, fill, store } = change
   const structure = [
     ...index(change, placement),
     ...attach(change, placement, isMadeAnew(change) ? ['statistics'] : []),
   ]
   if (!fill) return structure
   return [
-    { node, sql: `REFRESH MATERIALIZED VIEW ${placement.name.key}`, doing: 'filling' },
+    ...(store
+      ? fillStore(node, store)
+      : [{ node, sql: `REFRESH MATERIALIZED VIEW ${placement.name.key}`, doing: 'filling' }]),
     ...structure,
-    { node, sql: `ANALYZE ${placement.name.key}`, doing: 'analysing' },
+    { node, sql: `ANALYZE ${tableOf(change, placement).key}`, doing: 'analysing' },
   ]
 }
 
@@ -168,7 +185,7 @@ function dropOld(changes: readonly ViewChange[], routines: RoutineSteps): Step[]
   const views = topDown([...going.values()].map(({ node }) => node.live!)).flatMap((live) => {
     const { node, action } = going.get(live.key)!
     const name = action === 'drop' ? live : named(live.schema, temporaryName('old', live.name))
-    return [...routines.drop(live.key), { node, sql: `DROP ${kindOf(live)} ${name.key}` }]
+    return [...routines.drop(live.key), ...dropView(live, name).map((sql) => ({ node, sql }))]
   })
   const indexes = changes
     .filter(({ action }) => action === 'keep')
@@ -204,14 +221,21 @@ export function stepsFor(changes: readonly ViewChange[], context: Context): Step
   const isEarly = new Set(early)
   const late = changes.filter((change) => !isEarly.has(change) && change.action !== 'drop')
   const exclusive = changes.filter(
-    ({ action, node, indexes }) => node.live && (action !== 'keep' || indexes.dropped.length > 0),
+    ({ action, node: { live }, indexes, store }) =>
+      live && (action !== 'keep' || indexes.dropped.length > 0 || (store && !live.store!.isOwned)),
   )
   const routines = routineSteps(predecessors(changes), context.environment)
   const toCome = new Set(late.filter(isMadeAnew).map(({ key }) => key))
+  const link = ({ node, store }: ViewChange): Step[] =>
+    store ? linkStore(node, store, context.environment) : []
   return {
+    captures: changes.flatMap(({ node, store }) =>
+      store ? captureSteps(node, store, context.environment) : [],
+    ),
     tables: routines.tables,
     build: early.flatMap((change) => [
       ...(isMadeAnew(change) ? create(change, asidePlacement(change), context) : []),
+      ...(isMadeAnew(change) || change.fill ? link(change) : []),
       ...populate(change, asidePlacement(change)),
     ]),
     locks: exclusive.map(({ node }) => node.live!),
@@ -220,13 +244,13 @@ export function stepsFor(changes: readonly ViewChange[], context: Context): Step
       ...recreated.flatMap((change) => {
         const { name, live } = change.node
         return [
-          ...rename(change, kindOf(live!), name, temporaryName('old', name)),
-          ...rename(change, kindOf(change.node), asideNames.get(change.key)?.name ?? name, name),
+          ...rename(change, liveKindOf(live!), name, temporaryName('old', name)),
+          ...rename(change, kindAfter(change), asideNames.get(change.key)?.name ?? name, name),
         ]
       }),
       ...routines.create(toCome),
       ...late.flatMap((change) => {
-        if (change.action === 'replace') return define(change, home(change), true)
+        if (change.action === 'replace') return define(change, home(change), context, true)
         return toCome.delete(change.key)
           ? [...create(change, home(change), context), ...routines.create(toCome)]
           : []
@@ -238,7 +262,14 @@ export function stepsFor(changes: readonly ViewChange[], context: Context): Step
       ),
       ...dropOld(changes, routines),
       ...early.flatMap((change) => renameParts(change, asidePlacement(change))),
-      ...late.flatMap((change) => populate(change, home(change))),
+      ...late.flatMap((change) => [...link(change), ...populate(change, home(change))]),
+      // A view that stays may come to read one that is new.
+      ...early.flatMap((change) =>
+        !isMadeAnew(change) && !change.fill && change.store?.renewal ? link(change) : [],
+      ),
+      ...changes.flatMap(({ node, store, action }) =>
+        store && action === 'keep' ? renewStore(node, store) : [],
+      ),
       ...changes
         .filter(isMadeAnew)
         .flatMap((change) => attach(change, home(change), ['trigger', 'rule', 'default', 'note'])),
@@ -277,7 +308,7 @@ export function trialStepsFor(
             ...create(change, placement(change), context),
             ...populate({ ...change, fill: false }, placement(change)),
           ]
-        : [define(change, placement(change))]
+        : define(change, placement(change), context)
       return [...steps, ...routines(toCome)]
     }),
     ...changed.flatMap((change) =>

@@ -1,5 +1,6 @@
 import type { RowFunction } from '../catalog/calls'
 import type { NameHolder } from '../catalog/names'
+import { FORMAT } from '../catalog/records'
 import { PgViewsError } from '../errors/error'
 import { byKey, type Name, qualified } from '../sql/name'
 import type { Query } from '../sql/query'
@@ -46,6 +47,19 @@ function sourcesOfCalls(
   )
 }
 
+/** A migration leaves an incremental view ordinary for a while. Until that is over, those above it are ordinary too. */
+function withoutEarlyStores(all: ViewNode[][]): ViewNode[][] {
+  const waiting = new Set<string>()
+  return all.map((level) =>
+    level.map((node) => {
+      const { key, reads, materialized, incremental, declared } = node
+      const waits = reads.some((source) => waiting.has(source))
+      if (materialized ? declared?.incremental && (waits || !incremental) : waits) waiting.add(key)
+      return waits && incremental ? { ...node, incremental: undefined } : node
+    }),
+  )
+}
+
 /** The views in levels, each reading only earlier ones. */
 export function buildViewGraph(
   current: CurrentState,
@@ -82,6 +96,8 @@ export function buildViewGraph(
           down: down.get(key),
           isOrphan: isOrphan(current, key),
           materialized: (query ? declared! : before!).materialized,
+          incremental: request.unfilled ? undefined : query ? declared!.incremental : live?.store?.state?.key,
+          wasIncremental: current.records.get(key)?.format === FORMAT.incremental,
           reads: [...new Set([...reads, ...boundTo])],
           boundTo,
           dependencyKeys: declared?.dependencyKeys ?? [],
@@ -93,7 +109,7 @@ export function buildViewGraph(
   const sorted = levels([...nodes.values()], ({ reads, dependencyKeys }) =>
     [...reads, ...dependencyKeys].flatMap((key) => nodes.get(key) ?? []),
   )
-  if (!sorted.cycle) return sorted.levels
+  if (!sorted.cycle) return withoutEarlyStores(sorted.levels)
   throw cycleError(sorted.cycle)
 }
 

@@ -9,6 +9,8 @@ import type { RefreshOptions } from './options'
 export interface Job {
   /** One view; or, for a swap, all that share something above them. */
   readonly views: readonly PlacedView[]
+  /** In any mode, an incremental view is refreshed in place and by itself. */
+  readonly isIncremental: boolean
   /** The keys of all views that it changes. */
   readonly touches: readonly string[]
   /** The keys of all views beneath it. */
@@ -88,7 +90,13 @@ export function selectViews(
 export function jobsFor(graph: Graph, views: readonly PlacedView[], swap: boolean): Job[] {
   const { live } = graph
   const above = reversed(live.keys(), (key) => live.get(key)!.reads)
-  const touched = new Map(views.map((view) => [view, swap ? [...reachable([view.key], above)] : [view.key]]))
+  const isIncremental = ({ key }: PlacedView): boolean => live.get(key)!.store !== undefined
+  const touched = new Map(
+    views.map((view) => [
+      view,
+      swap && !isIncremental(view) ? [...reachable([view.key], above)] : [view.key],
+    ]),
+  )
   const rebuilds = (view: PlacedView): string[] =>
     touched.get(view)!.filter((key) => live.get(key)!.materialized)
   const rebuiltBy = reversed<PlacedView | string>(views, (view) => rebuilds(view as PlacedView))
@@ -102,6 +110,11 @@ export function jobsFor(graph: Graph, views: readonly PlacedView[], swap: boolea
     for (const member of group) placed.add(member)
     const touches = [...new Set(group.flatMap((member) => touched.get(member)!))]
     const rebuilt = group.flatMap(rebuilds)
-    return { views: group, touches, sources: reachable(rebuilt, sourcesIn(graph)) }
+    return {
+      views: group,
+      isIncremental: group.length === 1 && isIncremental(view),
+      touches,
+      sources: reachable(rebuilt, sourcesIn(graph)),
+    }
   })
 }

@@ -6,6 +6,8 @@ export interface RefreshOptions {
   readonly concurrently?: boolean
   /** Builds aside and swaps: readers go on. Materialized views above are rebuilt with it. */
   readonly swap?: boolean
+  /** Recomputes all keys of an incremental view. Any other is always recomputed whole. */
+  readonly full?: boolean
   /** Also refreshes the materialized views beneath. */
   readonly withSources?: boolean
   /** Also refreshes the materialized views above. */
@@ -21,6 +23,7 @@ export interface RefreshOptions {
 const RULES: Record<keyof RefreshOptions, Rule> = {
   concurrently: BOOLEAN,
   swap: BOOLEAN,
+  full: BOOLEAN,
   withSources: BOOLEAN,
   withDependents: BOOLEAN,
   maxAge: MILLISECONDS,

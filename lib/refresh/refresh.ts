@@ -1,4 +1,4 @@
-import { readConcurrency } from '../catalog/shapes'
+import { type Concurrency, readConcurrency } from '../catalog/shapes'
 import { readViewsFrom } from '../catalog/views'
 import type { PlacedView, ViewReference } from '../declare/declared-view'
 import { PgViewsError, throwTogether } from '../errors/error'
@@ -32,12 +32,15 @@ function schedule(
   return withSession(scope, asked, async ({ read, declared }) => {
     const graph = { declared, live: byKey(await readViewsFrom(read, [...declared.values()])) }
     const { views, faults } = selectViews(graph, references, asked)
-    const needs = asked.concurrently ? [...(await readConcurrency(read, views)).values()] : []
-    for (const { key, indexed, mayUseTemp } of needs) {
+    const ordinary = asked.concurrently ? views.filter(({ key }) => !graph.live.get(key)!.store) : []
+    const needs = ordinary.length > 0 ? [...(await readConcurrency(read, ordinary)).values()] : []
+    // A migration has left it ordinary until the next sync, and it need not have a unique index.
+    const awaitsSync = ({ key }: Concurrency): boolean => declared.get(key)!.incremental !== undefined
+    for (const { key, indexed, mayUseTemp } of needs.filter((need) => !awaitsSync(need))) {
       const code = !indexed ? 'NO_UNIQUE_INDEX' : !mayUseTemp && !lenient && 'PERMISSION_DENIED'
       if (code) faults.set(declared.get(key)!, refreshFault(code, declared.get(key)!))
     }
-    const options = needs.every(({ mayUseTemp }) => mayUseTemp)
+    const options = needs.every((need) => need.mayUseTemp && (need.indexed || !awaitsSync(need)))
       ? asked
       : { ...asked, concurrently: false, swap: true }
     const possible = views.filter((view) => !faults.has(view))

@@ -6,7 +6,9 @@ export interface RefreshResult {
   readonly view: Class
   readonly schema: string
   readonly name: string
-  readonly mode: 'plain' | 'concurrently' | 'swap' | 'skipped'
+  readonly mode: 'plain' | 'concurrently' | 'swap' | 'incremental' | 'full' | 'skipped'
+  /** For an incremental view, the number of keys whose rows now differ. */
+  readonly changedKeys?: number
   /** Views that were swapped together share one duration. */
   readonly durationMs: number
 }

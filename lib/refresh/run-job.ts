@@ -1,6 +1,7 @@
 import { applyPlan } from '../apply/apply-plan'
 import { preparePlan } from '../apply/prepare-plan'
 import { serverTime, writeRecords } from '../apply/records'
+import { inRounds, transactionsIn } from '../apply/rounds'
 import { readViewDigests, type ViewDigest } from '../catalog/fingerprints'
 import { readMetadataAccess, readRecords } from '../catalog/records'
 import { readViewsFrom } from '../catalog/views'
@@ -15,14 +16,15 @@ import { refreshLocks, takeAdvisoryLocks } from '../session/advisory-locks'
 import { STALL_LIMIT } from '../session/locks'
 import { runSteps } from '../session/run-steps'
 import type { Scope } from '../session/scope'
-import { type Session, setLocally, withSession } from '../session/session'
+import { type Session, setLocally } from '../session/session'
 import { byKey, display } from '../sql/name'
 import { loadParser } from '../sql/parser'
+import { refreshIncrementally } from './incremental'
 import { type Job, refreshFault } from './jobs'
 import type { RefreshOptions } from './options'
 import type { RefreshResult } from './results'
 
-type Modes = Map<PlacedView, RefreshResult['mode']>
+type Modes = Map<PlacedView, Pick<RefreshResult, 'mode' | 'changedKeys'>>
 
 async function currentStateOf(session: Session, { views }: Job, withRecords: boolean): Promise<CurrentState> {
   const live = await readViewsFrom(session.read, views)
@@ -45,7 +47,9 @@ async function refreshInPlace(
   // A role may be allowed to refresh and nothing else. Then only maxAge cannot work.
   const recording = maxAge !== undefined || (await readMetadataAccess(session.read, session.home)).writable
   const current = await currentStateOf(session, job, recording)
-  if (!isDue(view, current, maxAge)) return new Map([[view, 'skipped']])
+  if (!isDue(view, current, maxAge)) return new Map([[view, { mode: 'skipped' }]])
+  // A sync has turned it incremental since the jobs were planned.
+  if (current.live.get(view.key)!.store) return refreshBySwap(session, job, {})
   // A stand-in has no query to refresh it from.
   if (current.records.get(view.key)?.down?.standIn) return refreshBySwap(session, job, {})
 
@@ -56,7 +60,7 @@ async function refreshInPlace(
   if (mode === 'plain') await session.execute(setLocally(STALL_LIMIT))
   await runSteps(session, [{ node: bareNode(view, view), sql, doing: 'refreshing' }])
   if (recording) await writeRecords(session, current.records, [[view, { refreshedAt }]])
-  return new Map([[view, mode]])
+  return new Map([[view, { mode }]])
 }
 
 async function refreshBySwap(session: Session, job: Job, { maxAge }: RefreshOptions): Promise<Modes> {
@@ -89,25 +93,29 @@ async function refreshBySwap(session: Session, job: Job, { maxAge }: RefreshOpti
   return new Map(
     changes.flatMap(({ key, fill, node: { declared } }) => {
       const asked = job.views.some((view) => view.key === key)
-      return declared && (fill || asked) ? [[declared, fill ? 'swap' : 'skipped'] as const] : []
+      return declared && (fill || asked) ? [[declared, { mode: fill ? 'swap' : 'skipped' }] as const] : []
     }),
   )
 }
 
 export async function runJob(scope: Scope, job: Job, options: RefreshOptions): Promise<RefreshResult[]> {
   const started = performance.now()
-  const modes = await withSession(scope, options, async (session) => {
+  const refresh = async (session: Session): Promise<Modes> => {
     // That migration may be awaiting this very refresh. It keeps syncs out meanwhile.
     if (!monitorOf(scope.dataSource).isMigrating)
       await takeAdvisoryLocks(session, refreshLocks(job.views, job.touches))
+    const [view] = job.views as [PlacedView]
+    const outcome = job.isIncremental && (await refreshIncrementally(session, view, options))
+    if (outcome) return new Map([[view, outcome]])
     return (options.swap ? refreshBySwap : refreshInPlace)(session, job, options)
-  })
+  }
+  const modes = await inRounds(transactionsIn(scope, options), refresh)
   const durationMs = Math.round(performance.now() - started)
-  return [...modes].map(([{ target, schema, name }, mode]) => ({
+  return [...modes].map(([{ target, schema, name }, outcome]) => ({
     view: target,
     schema,
     name,
-    mode,
+    ...outcome,
     durationMs,
   }))
 }

@@ -61,6 +61,11 @@ export function refreshLocks(views: readonly Name[], touches: readonly string[])
   return [{ name: 'refreshes', shared: true }, ...inSchemas('refreshes', views, true), ...forViews(touches)]
 }
 
+/** For whoever empties an incremental view's logs. It holds also where a refresh skips the others for a migration. */
+export function storeLocks({ key }: Name): AdvisoryLock[] {
+  return [{ name: `store ${key}` }]
+}
+
 /** For creating `pgviews_metadata`. */
 export function metadataLocks(schema: string): AdvisoryLock[] {
   return [{ name: 'metadata', shared: true }, ...inSchemas('metadata', [{ schema }])]

@@ -3,7 +3,7 @@ import { performance } from 'node:perf_hooks'
 import { isAwaitedByHolder, isVacuumed, readBlockers, readExclusiveLocks } from '../catalog/blockers'
 import type { LiveView } from '../catalog/views'
 import { type Fault, PgViewsError } from '../errors/error'
-import { kindOf } from '../plan/statements'
+import { liveKindOf } from '../plan/statements'
 import { topDown } from '../plan/steps'
 import { labelOf } from '../plan/view-node'
 import { display, type Name } from '../sql/name'
@@ -33,6 +33,8 @@ export interface Locks {
   readonly views: readonly LiveView[]
   /** Locked after the views, as their readers do. */
   readonly tables?: readonly Name[]
+  /** Closes the tables to writers only. */
+  readonly admitsReaders?: boolean
 }
 
 /**
@@ -40,12 +42,12 @@ export interface Locks {
  * that no view can have takes the same lock and changes nothing.
  * The statements share `budget`: each may wait only for what the earlier ones left.
  */
-function lockStatements({ views, tables = [] }: Locks, budget: number): string {
+function lockStatements({ views, tables = [], admitsReaders }: Locks, budget: number): string {
   const remaining = `SELECT set_config('lock_timeout',
     greatest(1, ${budget} - extract(epoch FROM clock_timestamp() - statement_timestamp()) * 1000)::int::text, true)`
   return [
-    ...topDown(views).map((view) => `ALTER ${kindOf(view)} ${view.key} RESET (buffering)`),
-    ...tables.map(({ key }) => `LOCK TABLE ${key}`),
+    ...topDown(views).map((view) => `ALTER ${liveKindOf(view)} ${view.key} RESET (buffering)`),
+    ...tables.map(({ key }) => `LOCK TABLE ${key}${admitsReaders ? ' IN SHARE ROW EXCLUSIVE MODE' : ''}`),
   ]
     .flatMap((statement) => [remaining, statement])
     .concat(setLocally({ ...lockTimeoutSetting(Math.min(budget, FIRST_ATTEMPT_MS)), ...STALL_LIMIT }))
@@ -62,8 +64,8 @@ async function displaceAutovacuum(
   limit: number,
 ): Promise<void> {
   const statements = [
-    ...views.flatMap(({ materialized, key }) =>
-      materialized ? `ALTER MATERIALIZED VIEW ${key} RESET (deduplicate_items)` : [],
+    ...views.flatMap(({ materialized, store, key }) =>
+      materialized && !store ? `ALTER MATERIALIZED VIEW ${key} RESET (deduplicate_items)` : [],
     ),
     ...tables.map(({ key }) => `LOCK TABLE ${key} IN SHARE UPDATE EXCLUSIVE MODE`),
   ]
@@ -80,8 +82,15 @@ async function displaceAutovacuum(
  * so readers queue behind it only briefly, and never for as long as `deadlock_timeout`: that is when
  * PostgreSQL would look for a deadlock, and end the reader.
  */
-export async function underLocks<T>(session: Session, locks: Locks, work: () => Promise<T>): Promise<T> {
-  const { views, tables = [] } = locks
+export async function underLocks<T>(
+  session: Session,
+  wanted: Locks,
+  work: () => Promise<T>,
+  patience = session.lockTimeout,
+): Promise<T> {
+  const { views } = wanted
+  const tables = [...views.flatMap(({ store }) => store?.rows ?? []), ...(wanted.tables ?? [])]
+  const locks = { ...wanted, tables }
   const relations = [...views, ...tables]
   const [first] = relations
   if (!first) return work()
@@ -89,7 +98,7 @@ export async function underLocks<T>(session: Session, locks: Locks, work: () => 
   const { pid, deadlockTimeout } = session.environment
   const doing = `locking ${display(first)}${relations.length > 1 ? ` and ${relations.length - 1} more` : ''}`
   const started = performance.now()
-  const deadline = started + session.lockTimeout
+  const deadline = started + patience
   let lastAttempt = started
   let failure: unknown
   for (;;) {

@@ -90,6 +90,12 @@ export class Session {
     await this.client.query({ text: sql })
   }
 
+  /** Runs a statement that gives text, and gives its first value. */
+  async firstValue(sql: string): Promise<string> {
+    if (monitorOf(this.dataSource).cancelled) throw cancelledError(this.activity.doing)
+    return String(Object.values((await this.client.query({ text: sql })).rows[0])[0])
+  }
+
   /** For catalog reads that are to be repeated while others wait. */
   withPreparedReads<T>(work: (read: Reader) => Promise<T>): Promise<T> {
     return withPreparedReads(this.client, (read) => this.savepoint(() => work(read)))

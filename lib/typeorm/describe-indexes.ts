@@ -25,6 +25,27 @@ function fromDecorators(metadata: EntityMetadata): IndexOptions[] {
     }))
 }
 
+export function incrementalKey(
+  metadata: EntityMetadata,
+  { incremental, concurrentIndex }: PgViewOptions,
+): string[] | undefined {
+  if (!incremental) return undefined
+  const candidates = [
+    columnsNamed(metadata, incremental === true ? [] : incremental.key),
+    metadata.primaryColumns.map(({ databaseName }) => databaseName),
+    columnsNamed(metadata, concurrentIndex),
+  ]
+  return [...new Set(candidates.find(({ length }) => length > 0))]
+}
+
+/** A refresh looks rows up by their key, so an incremental view gets an index on that, unless one begins with it. */
+function keyIndex(key: readonly string[], declared: readonly IndexOptions[]): IndexOptions[] {
+  const on = key.map(identifier).join(', ')
+  const serves = (index: IndexOptions): boolean =>
+    `${index.on},`.startsWith(`${on},`) && !index.where && !index.using
+  return key.length === 0 || declared.some(serves) ? [] : [{ on }]
+}
+
 /** `concurrentIndex`, `indexes` and `@Index` in one form. */
 export function describeIndexes(metadata: EntityMetadata, options: PgViewOptions): DeclaredIndex[] {
   const { concurrentIndex, indexes = [] } = options
@@ -32,7 +53,10 @@ export function describeIndexes(metadata: EntityMetadata, options: PgViewOptions
   const concurrent: IndexOptions[] = concurrentIndex
     ? [{ on: concurrentColumns.map(identifier).join(', '), unique: true }]
     : []
-  return [...concurrent, ...indexes, ...fromDecorators(metadata)].map((index) => {
+  const declared = [...concurrent, ...indexes, ...fromDecorators(metadata)]
+  const key = incrementalKey(metadata, options) ?? []
+  const [forKey] = keyIndex(key, declared)
+  return [...declared, ...(forKey ? [forKey] : [])].map((index) => {
     const { on, unique = false, using = 'btree', where = null, include, tablespace = null } = index
     const includedColumns = columnsNamed(metadata, include)
     const included = include ? ` INCLUDE (${includedColumns.map(identifier).join(', ')})` : ''
@@ -40,7 +64,10 @@ export function describeIndexes(metadata: EntityMetadata, options: PgViewOptions
     const body = `USING ${identifier(using.toLowerCase())} (${on}\n)${included}`
     const name =
       index.name ?? derivedName(metadata.tableName, JSON.stringify([metadata.tableName, unique, body, where]))
-    const columns = [...(index === concurrent[0] ? concurrentColumns : []), ...includedColumns]
+    const columns = [
+      ...(index === concurrent[0] ? concurrentColumns : index === forKey ? key : []),
+      ...includedColumns,
+    ]
     return { name, unique, body, where, tablespace, columns }
   })
 }

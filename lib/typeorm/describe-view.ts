@@ -4,7 +4,7 @@ import { type EntityInfo, type EntityLookup, listOf, type Report } from '../decl
 import type { Class, PgViewOptions } from '../declare/options'
 import { optionsOf } from '../declare/registry'
 import { MAX_NAME_BYTES } from '../sql/name'
-import { describeIndexes } from './describe-indexes'
+import { describeIndexes, incrementalKey } from './describe-indexes'
 
 function viewOptions({
   securityInvoker,
@@ -45,7 +45,14 @@ function checkView(view: DeclaredView, report: Report): void {
       nextStep: 'Shorten it.',
     })
   }
-  const refreshesConcurrently = view.indexes.some(({ unique, where }) => unique && where === null)
+  if (view.incremental?.length === 0) {
+    report({
+      problem: 'incremental needs a key: the columns by which rows are recomputed.',
+      nextStep: "Write incremental: { key: ['id'] }, or give the class a key or a concurrentIndex.",
+    })
+  }
+  const refreshesConcurrently =
+    view.incremental || view.indexes.some(({ unique, where }) => unique && where === null)
   if (view.refreshOn.length > 0 && view.source !== undefined && !refreshesConcurrently) {
     report({
       problem: 'refreshOn refreshes concurrently, which needs a unique index.',
@@ -87,6 +94,7 @@ export function describeView(metadata: EntityMetadata, lookup: EntityLookup, rep
     options: viewOptions(options),
     grants: grantsOf(options),
     indexes: materialized ? describeIndexes(metadata, options) : [],
+    incremental: incrementalKey(metadata, options),
     withData: options.withData ?? true,
     tablespace: options.tablespace ?? null,
     readOnly: materialized || options.readOnly === true,

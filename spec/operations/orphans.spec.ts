@@ -94,7 +94,7 @@ describe('orphans, clear and status', () => {
     expect(await db.column('SELECT cardinality(indexes) FROM pgviews_metadata ORDER BY name')).to.deep.equal([
       0, 1,
     ])
-    await db.rows('UPDATE pgviews_metadata SET format = 2')
+    await db.rows('UPDATE pgviews_metadata SET format = 3')
     await refusal(db, () => deploy(db, chain()), 'METADATA_TOO_NEW')
   })
 })

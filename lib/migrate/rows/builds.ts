@@ -1,5 +1,6 @@
 import { applyPlan } from '../../apply/apply-plan'
 import { type Plan, preparePlan, readCurrentState } from '../../apply/prepare-plan'
+import { inRounds, type Transactions, transactionsIn } from '../../apply/rounds'
 import { readLeftBehind } from '../../catalog/records'
 import { type Queries, queriesOf } from '../../declare/parse-queries'
 import { inContext, messageOf, PgViewsError } from '../../errors/error'
@@ -61,12 +62,17 @@ export class Builds {
 
   /** A later migration may mend what makes a build fail, so a failure here does not end the run. */
   betweenTransactions(): Promise<void> {
-    return inTransaction(this.run, () => this.attempt(this.run.scope))
+    const { run } = this
+    return this.attempt(run.scope, {
+      transact: (work) => inTransaction(run, () => this.transactionsIn(run.scope).transact(work)),
+    })
   }
 
   /** A failure is only a warning. */
-  attempt(scope: Scope): Promise<void> {
-    return this.carryOut(scope).catch((error: unknown) => warn(this.run.dataSource, messageOf(error)))
+  attempt(scope: Scope, transactions?: Transactions): Promise<void> {
+    return this.carryOut(scope, transactions).catch((error: unknown) =>
+      warn(this.run.dataSource, messageOf(error)),
+    )
   }
 
   /** Builds those of earlier runs, from the definitions that were checked then. */
@@ -79,13 +85,13 @@ export class Builds {
     await this.attempt(scope)
   }
 
-  async carryOut(scope: Scope): Promise<void> {
+  async carryOut(scope: Scope, transactions = this.transactionsIn(scope)): Promise<void> {
     const { due, run } = this
     if (!due) return
     this.due = undefined
     inform(run.dataSource, `Building ${due.views.map(displayKey).join(', ')}, while readers go on.`)
     try {
-      await withSession(scope, { lockTimeout: run.options.lockTimeout }, async (session) => {
+      await inRounds(transactions, async (session) => {
         await takeAdvisoryLocks(session, changeLocks(session))
         await applyPlan(session, () => planBuild(session, due))
       })
@@ -94,5 +100,9 @@ export class Builds {
       const context = 'The migration is applied, but a materialized view could not be built after it.'
       throw inContext(context, error, 'It serves its old rows until a sync has built it.')
     }
+  }
+
+  private transactionsIn(scope: Scope): Transactions {
+    return transactionsIn(scope, { lockTimeout: this.run.options.lockTimeout })
   }
 }

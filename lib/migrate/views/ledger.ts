@@ -100,6 +100,8 @@ export function intended(live: Snapshot, entry?: Lifted): Snapshot {
     ...mergeParts(live, missing),
     ...meaning,
     operatorSchemas: [...new Set([meaning, live].flatMap((one) => one?.operatorSchemas ?? []))],
+    // Until the build after the commit, it is an ordinary materialized view.
+    store: undefined,
     definition: query,
     reads,
     options: [...missing.options, ...live.options],

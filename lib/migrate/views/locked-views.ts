@@ -9,7 +9,7 @@ import { type PgViewsError, throwTogether } from '../../errors/error'
 import { sourcesFirst } from '../../plan/graph'
 import { canCarry, wouldLose } from '../../plan/losses'
 import { routineSteps } from '../../plan/routines'
-import { kindOf } from '../../plan/statements'
+import { dropView, kindOf, liveKindOf } from '../../plan/statements'
 import type { Step } from '../../plan/step'
 import { runSteps, tryGroups } from '../../session/run-steps'
 import { sqlState } from '../../session/server-errors'
@@ -133,14 +133,16 @@ export class LockedViews {
 
   /** Drops a view, and gives it as it is to be. */
   async remove(key: string): Promise<Snapshot> {
+    const live = this.asItIs(key)
     const view = await this.prepareToDrop(key, { carries: false })
-    await this.run([this.alter(view, `DROP ${kindOf(view)} ${key}`)])
+    await this.run(dropView(live, view).map((sql) => this.alter(view, sql)))
     this.detached.add(key)
     return view
   }
 
   /** Gives a view's name, owner, grants, functions and policies to `successor`, and drops it. */
   private async replaceWith(key: string, successor: Name): Promise<void> {
+    const live = this.asItIs(key)
     const view = await this.prepareToDrop(key, { carries: true })
     const [kind, old] = [kindOf(view), trialName(view.schema)]
     const routines = routineSteps(
@@ -148,7 +150,7 @@ export class LockedViews {
       this.context.session.environment,
     )
     const moves = [
-      `ALTER ${kind} ${key} RENAME TO ${identifier(old.name)}`,
+      `ALTER ${liveKindOf(live)} ${key} RENAME TO ${identifier(old.name)}`,
       ...(successor.schema === view.schema
         ? []
         : [`ALTER ${kind} ${successor.key} SET SCHEMA ${identifier(view.schema)}`]),
@@ -161,8 +163,13 @@ export class LockedViews {
       ...routines.create(new Set()),
       ...routines.finish,
       ...routines.drop(key),
-      this.alter(view, `DROP ${kind} ${old.key}`),
+      ...dropView(live, old).map((sql) => this.alter(view, sql)),
     ])
+  }
+
+  /** An incremental view that was made anew here is an ordinary materialized one. */
+  private asItIs(key: string): Snapshot {
+    return this.bare.has(key) ? this.intended(key) : this.views.get(key)!
   }
 
   /** Readies a view to be dropped: the views on it become placeholders, and the ledger takes what hangs on it. */

@@ -1,0 +1,73 @@
+// A capture is a log of one table's changes, with the triggers that write it and their two functions. All but the
+// triggers have the log's name.
+import { literal } from '../sql/literal'
+import { fromKey, type Name } from '../sql/name'
+import { keyOf, keyOfOid, type Reader } from './reader'
+import { jsonList } from './shapes'
+import { familyOf } from './sources'
+import { namesPart } from './stores'
+
+export interface LiveCapture extends Name {
+  /** `null` if a CASCADE took its triggers. */
+  readonly table: Name | null
+  /** `null` unless all its parts have the same one. */
+  readonly owner: string | null
+  readonly mayAct: boolean
+  /** The table's columns that it looks at, in the table's order. */
+  readonly read: readonly string[]
+  /** The code of the triggers' function. */
+  readonly code: string | null
+  /** The table's owner may use that function, as adding a partition takes. */
+  readonly isUsable: boolean
+  /** Its triggers on the table and on its partitions, each with its mode as `pg_trigger.tgenabled` has it. */
+  readonly triggers: readonly { readonly name: string; readonly mode: string; readonly isClone: boolean }[]
+  /** The OIDs of the log, and of the functions. */
+  readonly oid: string | null
+  readonly functions: readonly string[]
+}
+
+/** All in these schemas, also those of which only a part is left. It takes no lock. */
+export async function readCaptures(read: Reader, schemas: Iterable<string>): Promise<LiveCapture[]> {
+  const rows = await read<Omit<LiveCapture, 'table'> & { table: string | null }>(`
+    SELECT n.nspname AS schema, found.name, ${keyOf('n.nspname', 'found.name')} AS key, ${keyOfOid('t.oid')} AS table,
+      CASE WHEN log.relowner = writer.proowner AND log.relowner = reader.proowner THEN pg_get_userbyid(log.relowner) END AS owner,
+      pg_has_role(coalesce(log.relowner, writer.proowner, reader.proowner), 'USAGE') AS "mayAct",
+      ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = t.oid AND attnum > 0 AND attnum IN (
+        SELECT refobjsubid FROM pg_depend WHERE classid = reader.tableoid AND objid = reader.oid AND refobjid = t.oid
+      ) ORDER BY attnum) AS read,
+      writer.prosrc AS code, t.relkind <> 'p' OR has_function_privilege(t.relowner, writer.oid, 'EXECUTE') AS "isUsable",
+      ${jsonList(`SELECT DISTINCT tgname AS name, tgenabled::text AS mode, tgrelid <> t.oid AS "isClone" FROM pg_trigger
+        WHERE tgrelid = ANY (ARRAY(${familyOf('ARRAY[t.oid]')})) AND tgfoid = writer.oid`)} AS triggers,
+      log.oid, array_remove(ARRAY[writer.oid, reader.oid], NULL) AS functions
+    FROM (
+      SELECT relnamespace, relname FROM pg_class WHERE ${namesPart('relname', 'log')} AND relkind = 'r'
+      UNION SELECT pronamespace, proname FROM pg_proc WHERE ${namesPart('proname', 'log')}
+    ) found(namespace, name) JOIN pg_namespace n ON n.oid = found.namespace
+      LEFT JOIN pg_class log ON (log.relname, log.relnamespace) = (found.name, n.oid)
+      LEFT JOIN pg_proc writer ON (writer.proname, writer.pronamespace, writer.pronargs) = (found.name, n.oid, 0)
+      LEFT JOIN pg_proc reader ON (reader.proname, reader.pronamespace, reader.pronargs) = (found.name, n.oid, 1)
+      LEFT JOIN pg_class t ON t.oid = (SELECT typrelid FROM pg_type WHERE oid = reader.proargtypes[0])
+    WHERE n.nspname = ANY (${literal([...new Set(schemas)])}::name[]) ORDER BY 3`)
+  return rows.map((row) => ({ ...row, table: row.table === null ? null : fromKey(row.table) }))
+}
+
+/** The schemas that hold any part of any incremental view. It is the one read that a database without them pays for. */
+export async function readSchemasWithParts(read: Reader): Promise<string[]> {
+  const named = (['rows', 'query', 'log'] as const).map(
+    (part) => `SELECT relnamespace FROM pg_class WHERE ${namesPart('relname', part)}`,
+  )
+  const rows = await read<{ nspname: string }>(`
+    SELECT nspname FROM pg_namespace WHERE oid = ANY (ARRAY(
+      ${named.join(' UNION ALL ')} UNION ALL SELECT pronamespace FROM pg_proc WHERE ${namesPart('proname', 'log')}))`)
+  return rows.map(({ nspname }) => nspname)
+}
+
+/** How many rows these logs hold. A role that may not read one gets PostgreSQL's own estimate. */
+export async function readPending(read: Reader, captures: readonly LiveCapture[]): Promise<number> {
+  let pending = 0
+  for (const { key, oid, mayAct } of captures.filter((capture) => capture.oid !== null)) {
+    const count = mayAct ? `(SELECT count(*) FROM ${key})` : `pg_stat_get_live_tuples(${literal(oid)})`
+    pending += (await read<{ count: number }>(`SELECT ${count} AS count`))[0]!.count
+  }
+  return pending
+}

@@ -1,0 +1,82 @@
+// Rows can change without a trigger firing: by a rewrite, a partition that comes or goes, a trigger that was off for a
+// while, or a function that means something else now. Each of these leaves a trace in the catalogs.
+import { literal } from '../sql/literal'
+import type { Reader } from './reader'
+import { familyOf } from './sources'
+
+/** The OIDs of all that an incremental view's rows rest on. */
+export interface Basis {
+  /** Its tables, with their partitions, and the views in between. */
+  readonly sources: readonly string[]
+  /** The numbers of the columns that it reads, by table. A table whose whole row it reads has `null`. */
+  readonly columns: Readonly<Record<string, readonly number[] | null>>
+  readonly rows: string
+  readonly logs: readonly string[]
+  /** Those that it calls, and those of its triggers. */
+  readonly functions: readonly string[]
+  readonly types: readonly string[]
+}
+
+export interface Signature {
+  /** If this changes, rows may have changed unseen. */
+  readonly facts: string
+  /** If only this changes, the logs are complete, but the way to their keys has to be worked out again. */
+  readonly paths: string
+}
+
+function oids(list: readonly string[]): string {
+  return `${literal(list)}::oid[]`
+}
+
+function digest(lists: readonly (readonly [row: string, from: string])[]): string {
+  const all = lists.map(([row, from]) => `ARRAY(SELECT (${row})::text FROM ${from} ORDER BY 1)`)
+  return `left(encode(sha256(convert_to((current_setting('server_version_num'), ${all.join(', ')})::text, 'UTF8')), 'hex'), 32)`
+}
+
+/** It takes no lock. A row's `xmin` tells that it was written, even if it was then changed back. */
+export async function readSignature(read: Reader, basis: Basis): Promise<Signature> {
+  const { sources, columns, rows, logs, functions, types } = basis
+  const FAMILY = 'ANY (members)'
+  const isRead = Object.entries(columns).map(
+    ([table, numbers]) =>
+      `attrelid = ${literal(table)} AND ${numbers ? `attnum = ANY (${literal(numbers)})` : 'attnum > 0'}`,
+  )
+  // A partition that this transaction made or emptied is truncated again in place, and has no trigger for that.
+  const inPlace = 'CASE WHEN relispartition AND age(xmin) <= 0 THEN statement_timestamp() END'
+  const facts = digest([
+    [
+      `oid, relfilenode, relkind, relrowsecurity, relforcerowsecurity, ${inPlace}`,
+      `pg_class WHERE oid = ${FAMILY}`,
+    ],
+    ['oid, relfilenode', `pg_class WHERE oid = ${literal(rows)}`],
+    [
+      'oid, relfilenode, xmin, (SELECT xmin FROM pg_namespace WHERE oid = relnamespace)',
+      `pg_class WHERE oid = ANY (${oids(logs)})`,
+    ],
+    ['inhrelid, xmin', `pg_inherits WHERE inhrelid = ${FAMILY}`],
+    ['oid, xmin', `pg_rewrite WHERE ev_class = ${FAMILY} AND rulename = '_RETURN'`],
+    ['oid, xmin', `pg_trigger WHERE tgrelid = ${FAMILY} AND tgfoid = ANY (${oids(functions)})`],
+    [
+      "attrelid, attnum, xmin, CASE WHEN attgenerated <> '' THEN (SELECT oid FROM pg_attrdef WHERE (adrelid, adnum) = (attrelid, attnum)) END",
+      `pg_attribute WHERE attrelid = ANY (${oids(sources)}) AND (${[...isRead, 'false'].join(' OR ')})`,
+    ],
+    ['oid, xmin', `pg_proc WHERE oid = ANY (${oids(functions)})`],
+    ...(types.length > 0
+      ? ([
+          ['oid, xmin', `pg_enum WHERE enumtypid = ANY (${oids(types)})`],
+          [
+            'attrelid, attnum, attname, atttypid',
+            `pg_attribute WHERE attrelid = ANY (ARRAY(SELECT typrelid FROM pg_type WHERE oid = ANY (${oids(types)}) AND typrelid <> 0))`,
+          ],
+        ] as const)
+      : []),
+  ])
+  const paths = digest([
+    ['oid, relname, relnamespace', `pg_class WHERE oid = ${FAMILY} AND relkind <> 'v'`],
+    ['indexrelid, indisvalid', `pg_index WHERE indrelid = ${FAMILY}`],
+  ])
+  const [found] = await read<Signature>(
+    `SELECT ${facts} AS facts, ${paths} AS paths FROM (SELECT ARRAY(${familyOf(oids(sources))}) AS members OFFSET 0) family`,
+  )
+  return found!
+}

@@ -1,0 +1,123 @@
+// Collects the views, tables and functions beneath a query, and what among them rules out an incremental view.
+import { readNameHolders } from '../catalog/names'
+import type { Reader } from '../catalog/reader'
+import { type Callee, isFilteredFor, readCallees, readSources, type Source } from '../catalog/sources'
+import { fromKey, mayMean, type Name } from '../sql/name'
+import { type Use, usesIn } from '../sql/words'
+import {
+  bareCode,
+  codeRefusals,
+  type Refusal,
+  tableRefusals,
+  viewRefusals,
+  volatilityRefusals,
+} from './refusals'
+
+/** What a name in a definition is to mean. During a plan, that can be a trial. */
+export interface Location {
+  /** The key that it will have. */
+  readonly key: string
+  /** Where it can be read now. */
+  readonly name: Name
+  /** It is, or will be, an incremental view. Its rows then count as a table's. */
+  readonly isIncremental?: boolean
+}
+
+export type Locate = (key: string) => Location
+
+export const inPlace: Locate = (key) => ({ key, name: fromKey(key) })
+
+export interface Beneath {
+  /** The query's own view comes first. Each has the key of its location. */
+  readonly views: readonly Source[]
+  readonly tables: readonly (Source & Pick<Location, 'isIncremental'>)[]
+  readonly callees: readonly Callee[]
+  readonly refusals: readonly Refusal[]
+}
+
+/** The numbers that follow these fields in the stored rules of views. */
+export function numbersIn(views: readonly Source[], field: string): string[] {
+  const pattern = new RegExp(` :(?:${field}) (\\d+)`, 'g')
+  return [...new Set(views.flatMap(({ tree }) => Array.from(tree!.matchAll(pattern), ([, oid]) => oid!)))]
+}
+
+function namesUsed(callee: Callee, wanted: Use): { schema?: string; name: string }[] {
+  return [...usesIn(bareCode(callee))].flatMap(([use, reference]) => (use === wanted ? reference : []))
+}
+
+async function readRelations(
+  read: Reader,
+  root: Name,
+  locate: Locate,
+): Promise<Pick<Beneath, 'views' | 'tables'>> {
+  const [views, tables]: [Source[], Beneath['tables'][number][]] = [[], []]
+  const seen = new Set<string>()
+  for (let level: Location[] = [{ key: root.key, name: root }]; level.length > 0;) {
+    const found = await readSources(
+      read,
+      level.map(({ name }) => name),
+    )
+    const next: Location[] = []
+    for (const { key, name, isIncremental } of level) {
+      const source = found.find((one) => one.key === name.key)
+      if (!source) continue
+      const located = { ...source, ...fromKey(key), label: key === name.key ? source.label : key }
+      if (isIncremental) tables.push({ ...located, kind: 'r', isIncremental })
+      else if (name !== root && (source.kind !== 'v' || source.oddity)) tables.push(located)
+      else views.push(located)
+      if (views.at(-1) !== located) continue
+      next.push(...source.reads.map(locate).filter((location) => seen.size < seen.add(location.key).size))
+    }
+    level = next
+  }
+  return { views, tables: tables.sort((a, b) => (a.key < b.key ? -1 : 1)) }
+}
+
+/** A function's code is not bound to what it calls, so every function of that name counts. */
+async function readFunctions(
+  read: Reader,
+  views: readonly Source[],
+): Promise<Pick<Beneath, 'callees' | 'refusals'>> {
+  const direct = new Set(numbersIn(views, 'funcid|opfuncid|aggfnoid|winfnoid'))
+  const callees = new Map<string, Callee>()
+  for (let [oids, names] = [[...direct], [] as string[]]; oids.length + names.length > 0;) {
+    const found = (await readCallees(read, oids, names)).filter(({ oid }) => !callees.has(oid))
+    for (const callee of found) {
+      callees.set(callee.oid, callee)
+      if (callee.code === null && direct.has(callee.oid)) for (const oid of callee.calls) direct.add(oid)
+    }
+    oids = found.flatMap(({ calls }) => calls)
+    names = found.flatMap((callee) => namesUsed(callee, 'called').map(({ name }) => name))
+  }
+
+  const all = [...callees.values()]
+  const named = all.flatMap((callee) => namesUsed(callee, 'read').map(({ name }) => name))
+  const relations =
+    named.length > 0 ? (await readNameHolders(read, named)).filter(({ isType }) => !isType) : []
+  const refusals = all.flatMap((callee) => {
+    const own = direct.has(callee.oid) ? volatilityRefusals(callee) : []
+    const tables = namesUsed(callee, 'read').filter((reference) =>
+      relations.some((one) => mayMean(reference, one)),
+    )
+    return own.length > 0
+      ? own
+      : codeRefusals(
+          callee,
+          tables.map(({ name }) => name),
+        )
+  })
+  return { callees: all, refusals }
+}
+
+/** `owner` is the role that the query will run as. */
+export async function readBeneath(read: Reader, root: Name, owner: string, locate: Locate): Promise<Beneath> {
+  const { views, tables } = await readRelations(read, root, locate)
+  const { callees, refusals } = await readFunctions(read, views)
+  const ofTables: Refusal[] = []
+  for (const table of tables) {
+    const readers = views.slice(1).filter(({ reads, isInvoker }) => !isInvoker && reads.includes(table.key))
+    const roles = [owner, ...readers.map((view) => view.owner)]
+    ofTables.push(...tableRefusals(table, table.hasRowSecurity && (await isFilteredFor(read, table, roles))))
+  }
+  return { views, tables, callees, refusals: [...views.flatMap(viewRefusals), ...refusals, ...ofTables] }
+}

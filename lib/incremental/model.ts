@@ -1,0 +1,325 @@
+// Turns the printed definition of a view into its items and the equalities between them. Each use of a view or a CTE
+// is modelled anew, as if its query stood in that place.
+import type {
+  Alias,
+  CommonTableExpr,
+  JoinExpr,
+  Node,
+  RangeVar,
+  ResTarget,
+  SelectStmt,
+  SubLink,
+  WindowDef,
+} from 'libpg-query'
+import { qualified } from '../sql/name'
+import { nameParts } from '../sql/parser'
+import { nodesOfType, walk } from '../sql/tree'
+import {
+  type Columns,
+  conjunctsOf,
+  equalitySchema,
+  only,
+  type Reading,
+  type Scope,
+  termOf,
+} from './expressions'
+import { Printed, sameTree } from './printed'
+import {
+  columnTerm,
+  type Describe,
+  familyOf,
+  type Item,
+  type QueryModel,
+  type Table,
+  type Term,
+  textOf,
+  typeOf,
+} from './terms'
+
+/** Rows of `to.item` count only where `to` equals `from`. */
+export interface Equality {
+  readonly from: Term
+  readonly to: Term
+  readonly family: string
+}
+
+export interface Model {
+  readonly query: QueryModel
+  /** The uses of tables. */
+  readonly uses: readonly Item[]
+  /** Each holds the equalities of one WHERE or ON, which a row meets all at once. */
+  readonly conditions: readonly (readonly Equality[])[]
+}
+
+export interface Schema extends Pick<Reading, 'describe' | 'spansRows'> {
+  /** What a name in a definition means: a table, or a plain view's definition. */
+  readonly relation: (key: string) => Table | { readonly definition: string }
+}
+
+/** Views on views can multiply the items without bound. */
+export class TooLarge extends Error {}
+const MAX_ITEMS = 1000
+
+interface Context extends Reading {
+  /** A recursive one has no query. */
+  readonly ctes: ReadonlyMap<string, (() => QueryModel) | undefined>
+  /** The names of relations that have been modelled. */
+  readonly seen: Set<RangeVar>
+}
+
+/** A part of a FROM clause. */
+interface From {
+  readonly items: readonly Item[]
+  readonly columns: Columns
+}
+
+function selectOf(node: Node | undefined): SelectStmt {
+  return (node as { SelectStmt: SelectStmt }).SelectStmt
+}
+
+function renamed(columns: Columns, names: readonly Node[] | undefined): Columns {
+  const given = nameParts(names)
+  return columns.map(([name, term], position) => [given[position] ?? name, term])
+}
+
+/** Whether a select list's entry is among these grouping, partition or DISTINCT ON expressions. */
+function isAmong(expressions: readonly Node[], target: Node, term: Term, context: Context): boolean {
+  return expressions.some((expression) => {
+    const other = termOf(expression, context)
+    return other ? other.item === term.item && textOf(other) === textOf(term) : sameTree(expression, target)
+  })
+}
+
+/** The nodes of a type that belong to this level, and not to a subquery. */
+function ownNodes<T>(tree: unknown, type: string): T[] {
+  const found: T[] = []
+  walk(tree, null, (key, node) => {
+    if (key === type) found.push(node as T)
+    return key === 'subselect' ? [] : undefined
+  })
+  return found
+}
+
+/** For each window of a query, what it partitions by. */
+function partitionsOf({ targetList, sortClause, distinctClause, windowClause }: SelectStmt): Node[][] {
+  const defined = ownNodes<WindowDef>(windowClause, 'WindowDef')
+  const partitionOf = (window: WindowDef | undefined): Node[] =>
+    window?.partitionClause ??
+    (window?.refname ? partitionOf(defined.find(({ name }) => name === window.refname)) : [])
+  return ownNodes<WindowDef>([targetList, sortClause, distinctClause], 'over').map((over) =>
+    partitionOf(over.name ? defined.find(({ name }) => name === over.name) : over),
+  )
+}
+
+class Builder {
+  readonly uses: Item[] = []
+  readonly conditions: Equality[][] = []
+  private readonly definitions = new Map<string, Printed>()
+  private items = 0
+
+  constructor(private readonly schema: Schema) {}
+
+  view(definition: string): QueryModel {
+    if (!this.definitions.has(definition)) this.definitions.set(definition, new Printed(definition))
+    const printed = this.definitions.get(definition)!
+    const scope = { aliases: new Map(), bare: [] }
+    const context = { ...this.schema, printed, scope, ctes: new Map(), seen: new Set<RangeVar>() }
+    const query = this.select(printed.select, context)
+    // Whatever was passed over is still read, and so must count as untied.
+    for (const relation of nodesOfType<RangeVar>(printed.select, 'RangeVar'))
+      if (relation.schemaname && !context.seen.has(relation)) this.relation(relation, context)
+    return query
+  }
+
+  private select(select: SelectStmt, outer: Context): QueryModel {
+    const scope: Scope = { parent: outer.scope, aliases: new Map(), bare: [] }
+    const context = { ...this.withCtes(select, outer), scope }
+    const { larg, rarg, limitCount, limitOffset, fromClause = [], whereClause, groupClause = [] } = select
+    const isLimited = Boolean(limitCount ?? limitOffset)
+    if (larg && rarg) {
+      const branches = [larg, rarg].map((branch) => this.select(branch, context))
+      this.subqueries([select.sortClause, limitCount, limitOffset], context)
+      const outputs = branches[0]!.outputs.map(({ name }) => ({ name, passes: !isLimited }))
+      return { outputs, branches, merges: !(select.all && select.op === 'SETOP_UNION') }
+    }
+
+    const items = fromClause.flatMap((node) => {
+      const from = this.from(node, context)
+      scope.bare = [...scope.bare, ...from.columns]
+      return from.items
+    })
+    this.condition(whereClause, items, context)
+    const hasSets = groupClause.some((node) => 'GroupingSet' in node)
+    if (hasSets) for (const item of items) item.nullable = true
+    this.subqueries({ ...select, withClause: null, fromClause: null, whereClause: null }, context)
+
+    const distinctOn = (select.distinctClause ?? []).filter((node) => Object.keys(node).length > 0)
+    const partitions = [...partitionsOf(select), ...(distinctOn.length > 0 ? [distinctOn] : [])]
+    const outputs = (select.targetList ?? []).map((node) => {
+      const { name, val, location } = (node as { ResTarget: ResTarget }).ResTarget
+      const found = hasSets ? undefined : termOf(val!, context, context.printed.target(location))
+      const term = found && items.includes(found.item) ? found : undefined
+      // A bare column of a grouped query is the same throughout its group.
+      const lists =
+        groupClause.length > 0 && term?.column === undefined ? [groupClause, ...partitions] : partitions
+      return {
+        name: name ?? ('ColumnRef' in val! ? nameParts(val.ColumnRef.fields).at(-1)! : ''),
+        term,
+        passes: !isLimited && term !== undefined && lists.every((list) => isAmong(list, val!, term, context)),
+      }
+    })
+    return {
+      outputs,
+      merges: groupClause.length + partitions.length > 0 || select.distinctClause !== undefined,
+    }
+  }
+
+  private withCtes({ withClause }: SelectStmt, outer: Context): Context {
+    const all = (withClause?.ctes ?? []).map(
+      (node) => (node as { CommonTableExpr: CommonTableExpr }).CommonTableExpr,
+    )
+    let context = outer
+    const bind = (name: string, query?: () => QueryModel): Context => ({
+      ...context,
+      ctes: new Map([...context.ctes, [name, query]]),
+    })
+    if (withClause?.recursive) for (const { ctename } of all) context = bind(ctename!)
+    for (const { ctename, ctequery, aliascolnames } of all) {
+      const [before, names] = [context, nameParts(aliascolnames)]
+      const model = (): QueryModel => {
+        const query = this.select(selectOf(ctequery), before)
+        return {
+          ...query,
+          outputs: query.outputs.map((output, at) => ({ ...output, name: names[at] ?? output.name })),
+        }
+      }
+      const isUnknown = ({ schemaname, relname }: RangeVar): boolean =>
+        !schemaname && before.ctes.has(relname!) && !before.ctes.get(relname!)
+      if (nodesOfType<RangeVar>(ctequery, 'RangeVar').some(isUnknown)) {
+        model()
+        context = bind(ctename!)
+      } else {
+        context = bind(ctename!, model)
+      }
+    }
+    return context
+  }
+
+  private item(source: Pick<Item, 'table' | 'query'>): From {
+    if (++this.items > MAX_ITEMS) throw new TooLarge()
+    const item = { ...source, nullable: false }
+    if (item.table) this.uses.push(item)
+    const columns = item.table?.columns ?? item.query?.outputs ?? []
+    return { items: [item], columns: columns.map(({ name }, position) => [name, columnTerm(item, position)]) }
+  }
+
+  private relation(relation: RangeVar, { ctes, seen }: Context): From {
+    const { schemaname: schema, relname } = relation
+    seen.add(relation)
+    if (!schema) return this.item({ query: ctes.get(relname!)?.() })
+    const found = this.schema.relation(qualified({ schema, name: relname! }))
+    return this.item('columns' in found ? { table: found } : { query: this.view(found.definition) })
+  }
+
+  private from(node: Node, context: Context): From {
+    const known = (from: From, alias: Alias | undefined, name = alias?.aliasname): From => {
+      const columns = renamed(from.columns, alias?.colnames)
+      if (name !== undefined) context.scope.aliases.set(name, columns)
+      return { ...from, columns }
+    }
+    if ('JoinExpr' in node) return known(this.join(node.JoinExpr, context), node.JoinExpr.alias)
+    if ('RangeVar' in node) {
+      const { alias, relname } = node.RangeVar
+      return known(this.relation(node.RangeVar, context), alias, alias?.aliasname ?? relname)
+    }
+    if ('RangeSubselect' in node) {
+      const { subquery, alias } = node.RangeSubselect
+      return known(this.item({ query: this.select(selectOf(subquery), context) }), alias)
+    }
+    this.subqueries(node, context)
+    return known(this.item({}), (Object.values(node)[0] as { alias?: Alias }).alias)
+  }
+
+  private join({ jointype, larg, rarg, quals, usingClause }: JoinExpr, context: Context): From {
+    const [left, right] = [this.from(larg!, context), this.from(rarg!, context)]
+    const keepsLeft = jointype === 'JOIN_LEFT' || jointype === 'JOIN_FULL'
+    const keepsRight = jointype === 'JOIN_RIGHT' || jointype === 'JOIN_FULL'
+    const filtered = [...(keepsLeft ? [] : left.items), ...(keepsRight ? [] : right.items)]
+    const shared = nameParts(usingClause)
+    const pairs = shared.map((name) => [only(left.columns, name), only(right.columns, name)] as const)
+    const columns = [...left.columns, ...right.columns]
+    this.condition(quals, filtered, { ...context, scope: { ...context.scope, bare: columns } })
+    this.conditions.push(pairs.flatMap(([one, other]) => this.equalities(one, other, filtered)))
+    for (const item of [...(keepsLeft ? right.items : []), ...(keepsRight ? left.items : [])])
+      item.nullable = true
+
+    const merged = pairs.map(([one, other], position) => {
+      const [type, otherType] = [one, other].map((term) => term && typeOf(term, context.describe))
+      const isOne =
+        type && type.type === otherType?.type && type.collation === otherType.collation && type.isExact
+      return [
+        shared[position]!,
+        !isOne || (keepsLeft && keepsRight) ? undefined : keepsRight ? other : one,
+      ] as const
+    })
+    return {
+      items: [...left.items, ...right.items],
+      columns: [...merged, ...columns.filter(([name]) => !shared.includes(name))],
+    }
+  }
+
+  /** Without `operator`, which is its schema, it is the types' own `=`. */
+  private equalities(
+    one: Term | undefined,
+    other: Term | undefined,
+    filtered: readonly Item[],
+    operator?: string,
+  ): Equality[] {
+    if (!one || !other) return []
+    const [type, otherType] = [one, other].map((term) => typeOf(term, this.schema.describe))
+    const family = familyOf(type)
+    if (!family || family !== familyOf(otherType) || (operator && operator !== type!.operatorSchema))
+      return []
+    return [
+      { from: one, to: other, family },
+      { from: other, to: one, family },
+    ].filter(({ to }) => filtered.includes(to.item))
+  }
+
+  /** `filtered` are the items whose rows count only where the condition holds. */
+  private condition(condition: Node | undefined, filtered: readonly Item[], context: Context): void {
+    const equalities = conjunctsOf(condition).flatMap((node) => {
+      if ('SubLink' in node && node.SubLink.subLinkType === 'ANY_SUBLINK')
+        return this.membership(node.SubLink, context)
+      this.subqueries(node, context)
+      const { kind, name, lexpr, rexpr, location } = 'A_Expr' in node ? node.A_Expr : {}
+      const operator = kind === 'AEXPR_OP' && lexpr && rexpr && equalitySchema(name)
+      if (!operator) return []
+      const [left, right] = context.printed.operands(location)
+      return this.equalities(termOf(lexpr, context, left), termOf(rexpr, context, right), filtered, operator)
+    })
+    this.conditions.push(equalities)
+  }
+
+  /** `IN` as a whole condition, where NULL and false are the same. */
+  private membership({ testexpr, subselect, operName }: SubLink, context: Context): Equality[] {
+    this.subqueries(testexpr, context)
+    const { items, columns } = this.item({ query: this.select(selectOf(subselect), context) })
+    const operator = equalitySchema(operName)
+    const tested = 'RowExpr' in testexpr! ? (testexpr.RowExpr.args ?? []) : [testexpr!]
+    if (!operator || tested.length !== columns.length) return []
+    return tested.flatMap((node, at) =>
+      this.equalities(termOf(node, context), columns[at]![1], items, operator),
+    )
+  }
+
+  private subqueries(tree: unknown, context: Context): void {
+    for (const { subselect } of ownNodes<SubLink>(tree, 'SubLink')) this.select(selectOf(subselect), context)
+  }
+}
+
+export function modelOf(definition: string, schema: Schema): Model {
+  const builder = new Builder(schema)
+  const query = builder.view(definition)
+  return { query, uses: builder.uses, conditions: builder.conditions.filter(({ length }) => length > 0) }
+}

@@ -1,0 +1,85 @@
+// The steps that an incremental view has in place of a materialized view's, or beside them.
+import type { Environment } from '../catalog/environment'
+import { isPart, type StorePart } from '../catalog/stores'
+import { createCapture, dropCapture, makePrivate } from '../incremental/capture'
+import { facadeQuery, saveState } from '../incremental/store'
+import { identifier, type Name } from '../sql/name'
+import { aroundQuery, type Storage } from './statements'
+import type { Step } from './step'
+import type { StorePlan } from './stores'
+import { bareNode, type ViewNode } from './view-node'
+
+function stepsOf(node: ViewNode, statements: readonly string[]): Step[] {
+  return statements.map((sql) => ({ node, sql }))
+}
+
+function ownership(
+  { rows, query, owner }: StorePlan,
+  defaultGrantees: Environment['defaultGrantees'],
+): string[] {
+  return [rows, query].flatMap(({ key }) => makePrivate(`TABLE ${key}`, owner, defaultGrantees))
+}
+
+/** For the tables that are there already. */
+export function captureSteps(
+  node: ViewNode,
+  { captures }: StorePlan,
+  { defaultGrantees }: Environment,
+): Step[] {
+  return captures
+    .filter(({ state }) => state === 'absent' || state === 'spare')
+    .flatMap((capture) =>
+      createCapture(capture, defaultGrantees).map((sql) => ({ node, sql, done: capture.state === 'spare' })),
+    )
+}
+
+/** Follows the creation of the query's view. `name` is the view's for the time being. */
+export function createStore(
+  node: ViewNode,
+  store: StorePlan,
+  name: Name,
+  storage: Storage,
+  environment: Environment,
+): Step[] {
+  const { rows, query, columns, state } = store
+  return stepsOf(node, [
+    aroundQuery(rows, { ...storage, asTable: true }).join(`TABLE ${query.key}`),
+    // A table in a publication takes no delete without one.
+    `ALTER TABLE ${rows.key} REPLICA IDENTITY FULL`,
+    ...ownership(store, environment.defaultGrantees),
+    `CREATE VIEW ${name.key} AS ${facadeQuery(node, store, columns, state.populated)}`,
+  ])
+}
+
+/** Gives a store its captures. */
+export function linkStore(node: ViewNode, store: StorePlan, { defaultGrantees }: Environment): Step[] {
+  const later = store.captures.filter(({ state }) => state === 'later')
+  return stepsOf(node, [
+    ...later.flatMap((capture) => createCapture(capture, defaultGrantees)),
+    saveState(store, store.state),
+  ])
+}
+
+export function fillStore(node: ViewNode, store: StorePlan): Step[] {
+  const sql = `INSERT INTO ${store.rows.key} (${store.columns.map(identifier).join(', ')}) TABLE ${store.query.key}`
+  return [{ node, sql, doing: 'filling', fills: store }]
+}
+
+/** For a store that stays: its parts follow the view to a new owner, and once it is filled, the view shows its rows. */
+export function renewStore(node: ViewNode, store: StorePlan): Step[] {
+  const { populated, store: old } = node.live!
+  const shown = `CREATE OR REPLACE VIEW ${node.key} AS ${facadeQuery(node, store, store.columns, true)}`
+  return stepsOf(node, [
+    ...(old!.isOwned ? [] : ownership(store, [])),
+    ...(store.state.populated && !populated ? [shown] : []),
+  ])
+}
+
+export function dropStrays(parts: readonly StorePart[]): Step[] {
+  return parts.flatMap((part) =>
+    stepsOf(bareNode({ ...part, materialized: false }), [
+      ...part.watchers.flatMap(dropCapture),
+      `DROP ${isPart(part, 'rows') ? 'TABLE' : 'VIEW'} ${part.key}`,
+    ]),
+  )
+}
