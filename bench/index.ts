@@ -1,15 +1,17 @@
-// npm run bench [-- part…], where a part is sync, generate, limit, refresh, memory, migrations, bits or startup.
+// npm run bench [-- part…], where a part is sync, generate, limit, refresh, memory, incremental, growth,
+// migrations, bits or startup.
 import os from 'node:os'
 import 'reflect-metadata'
 import { cleanUp, createDatabase, useServer } from '../spec/support/database'
 import { startEmbeddedServer } from '../spec/support/embedded-server'
 import { bits } from './bits'
+import { growth, incremental } from './incremental'
 import { migrations } from './migrations'
 import { memory, refresh } from './refresh'
 import { startup } from './startup'
 import { generate, limit, sync } from './sync'
 
-const PARTS = { sync, generate, limit, refresh, memory, migrations, bits, startup }
+const PARTS = { sync, generate, limit, refresh, memory, incremental, growth, migrations, bits, startup }
 
 async function main(names) {
   const unknown = names.find((name) => !PARTS[name])

@@ -77,7 +77,7 @@ export async function writeRecords(
   if (rows.length + forgotten.length === 0) return
 
   const table = metadataTable(session.home).key
-  await ensureTable(session)
+  if (records.size === 0) await ensureTable(session)
   session.announce('writing pgviews_metadata')
   if (forgotten.length > 0) {
     const names = forgotten.map(([{ schema, name }]) => `(${text(schema)}, ${text(name)})`)

@@ -26,8 +26,12 @@ export interface LiveCapture extends Name {
   readonly functions: readonly string[]
 }
 
-/** All in these schemas, also those of which only a part is left. It takes no lock. */
-export async function readCaptures(read: Reader, schemas: Iterable<string>): Promise<LiveCapture[]> {
+/** Those in these schemas, or only those with these names. One of which only a part is left counts. It takes no lock. */
+export async function readCaptures(
+  read: Reader,
+  schemas: Iterable<string>,
+  names?: readonly string[],
+): Promise<LiveCapture[]> {
   const rows = await read<Omit<LiveCapture, 'table'> & { table: string | null }>(`
     SELECT n.nspname AS schema, found.name, ${keyOf('n.nspname', 'found.name')} AS key, ${keyOfOid('t.oid')} AS table,
       CASE WHEN log.relowner = writer.proowner AND log.relowner = reader.proowner THEN pg_get_userbyid(log.relowner) END AS owner,
@@ -47,7 +51,8 @@ export async function readCaptures(read: Reader, schemas: Iterable<string>): Pro
       LEFT JOIN pg_proc writer ON (writer.proname, writer.pronamespace, writer.pronargs) = (found.name, n.oid, 0)
       LEFT JOIN pg_proc reader ON (reader.proname, reader.pronamespace, reader.pronargs) = (found.name, n.oid, 1)
       LEFT JOIN pg_class t ON t.oid = (SELECT typrelid FROM pg_type WHERE oid = reader.proargtypes[0])
-    WHERE n.nspname = ANY (${literal([...new Set(schemas)])}::name[]) ORDER BY 3`)
+    WHERE n.nspname = ANY (${literal([...new Set(schemas)])}::name[])
+      ${names ? `AND found.name = ANY (${literal(names)}::name[])` : ''} ORDER BY 3`)
   return rows.map((row) => ({ ...row, table: row.table === null ? null : fromKey(row.table) }))
 }
 

@@ -1,8 +1,8 @@
 // An incremental view is a plain view on a table of rows, beside a second view that has its query. Together these two
 // parts are its store. The rest of the package sees one materialized view.
 import { literal, text } from '../sql/literal'
-import { fromKey, type Name } from '../sql/name'
-import { keyOfOid, NAME, oidsOf, type Reader } from './reader'
+import { fromKey, type Name, named } from '../sql/name'
+import { keyOf, keyOfOid, NAME, type Reader } from './reader'
 
 /** What the names of the parts begin with. */
 export const PART = { rows: 'pgviews_rows_', query: 'pgviews_query_', log: 'pgviews_log_' } as const
@@ -34,7 +34,7 @@ export interface StoreState<Recipe = unknown> {
   readonly recipe?: Recipe
 }
 
-export interface Store<Recipe = unknown> {
+export interface Store {
   readonly rows: Name
   readonly query: Name
   /** The logs that other incremental views keep of its rows. */
@@ -44,7 +44,7 @@ export interface Store<Recipe = unknown> {
   /** Both parts have the view's owner. */
   readonly isOwned: boolean
   /** `null` if the comment is gone. */
-  readonly state: StoreState<Recipe> | null
+  readonly state: StoreState | null
 }
 
 /** SQL for the OID of a part of the view with this OID, or NULL. */
@@ -62,16 +62,15 @@ export function viewOf(part: string): string {
       AND ${partOf('vr.ev_class', 'query')} IS NOT NULL AND ${partOf('vr.ev_class', 'rows')} IS NOT NULL LIMIT 1)`
 }
 
-/** SQL for the keys of the logs of the table with this OID. */
-export function watchersOf(table: string): string {
-  return `ARRAY(SELECT '"' || replace(wn.nspname, '"', '""') || '"."' || proname || '"'
-    FROM pg_proc wp JOIN pg_namespace wn ON wn.oid = pronamespace
-    WHERE ${namesPart('proname', 'log')} AND proargtypes[0] = (SELECT reltype FROM pg_class WHERE oid = ${table}) ORDER BY 1)`
+/** SQL for the keys of the logs of the table with this row type. */
+function watchersOf(rowType: string): string {
+  return `ARRAY(SELECT ${keyOf('(SELECT nspname FROM pg_namespace WHERE oid = pronamespace)', 'proname')} FROM pg_proc
+    WHERE ${namesPart('proname', 'log')} AND proargtypes[0] = ${rowType} ORDER BY 1)`
 }
 
-export function parseState<Recipe>(comment: string | null): StoreState<Recipe> | null {
+function parseState(comment: string | null): StoreState | null {
   try {
-    const state = JSON.parse(comment ?? 'null') as StoreState<Recipe> | null
+    const state = JSON.parse(comment ?? 'null') as StoreState | null
     return Array.isArray(state?.key) && Array.isArray(state.logs) ? state : null
   } catch {
     return null
@@ -79,34 +78,42 @@ export function parseState<Recipe>(comment: string | null): StoreState<Recipe> |
 }
 
 /** SQL for the comment on the relation with this OID. */
-export function commentOn(relation: string): string {
+function commentOn(relation: string): string {
   return `(SELECT description FROM pg_description WHERE objoid = ${relation} AND classoid = 'pg_class'::regclass AND objsubid = 0)`
 }
 
 /** The stores of those of these views that are incremental, by the key of the view. It takes no lock. */
 export async function readStores(read: Reader, views: readonly Name[]): Promise<Map<string, Store>> {
   if (views.length === 0) return new Map()
-  type Row = Record<'key' | 'rows' | 'query', string> & Pick<Store, 'owner' | 'isOwned'>
-  const rows = await read<Row & { comment: string | null; watchers: string[] }>(`
-    SELECT ${keyOfOid('v.oid')} AS key, ${keyOfOid('rows')} AS rows, ${keyOfOid('query')} AS query,
-      ${commentOn('query')} AS comment, ${watchersOf('rows')} AS watchers,
-      (SELECT pg_get_userbyid(relowner) FROM pg_class WHERE oid = v.oid) AS owner,
-      (SELECT count(DISTINCT relowner) = 1 FROM pg_class WHERE oid IN (v.oid, rows, query)) AS "isOwned"
-    FROM (
-      SELECT oid, ${partOf('wanted.oid', 'rows')} AS rows, ${partOf('wanted.oid', 'query')} AS query
-      FROM (${oidsOf(views)} OFFSET 0) wanted OFFSET 0
-    ) v WHERE rows IS NOT NULL AND query IS NOT NULL`)
+  type Row = Name &
+    Record<'view' | 'owner' | 'viewOwner', string> & { comment: string | null; watchers: string[] }
+  // Planning is most of what a small refresh costs, so this has few joins.
+  const parts = await read<Row>(`
+    SELECT ${keyOf('given.schema', 'given.name')} AS view, pg_get_userbyid(v.relowner) AS "viewOwner", part.*
+    FROM unnest(${literal(views.map(({ schema }) => schema))}::name[], ${literal(views.map(({ name }) => name))}::name[]) given(schema, name),
+      LATERAL (SELECT oid, relowner FROM pg_class
+        WHERE relname = given.name AND relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = given.schema) OFFSET 0) v,
+      LATERAL (
+        SELECT (SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace) AS schema, c.relname AS name,
+          pg_get_userbyid(c.relowner) AS owner, ${commentOn('c.oid')} AS comment, ${watchersOf('c.reltype')} AS watchers
+        FROM pg_class c WHERE c.oid <> v.oid AND c.oid = ANY (ARRAY(SELECT refobjid FROM pg_depend WHERE classid = 'pg_rewrite'::regclass
+          AND objid = (SELECT oid FROM pg_rewrite WHERE ev_class = v.oid AND rulename = '_RETURN'))) OFFSET 0) part`)
   return new Map(
-    rows.map(({ key, rows, query, watchers, comment, ...rest }) => [
-      key,
-      {
-        rows: fromKey(rows),
-        query: fromKey(query),
-        watchers: watchers.map(fromKey),
-        ...rest,
-        state: parseState(comment),
-      },
-    ]),
+    views.flatMap(({ key }) => {
+      const [rows, query] = (['rows', 'query'] as const).map((kind) =>
+        parts.find((part) => part.view === key && isPart(part, kind)),
+      )
+      if (!rows || !query) return []
+      const store = {
+        rows: named(rows.schema, rows.name),
+        query: named(query.schema, query.name),
+        watchers: rows.watchers.map(fromKey),
+        owner: rows.viewOwner,
+        isOwned: [rows, query].every(({ owner, viewOwner }) => owner === viewOwner),
+        state: parseState(query.comment),
+      }
+      return [[key, store] as const]
+    }),
   )
 }
 
@@ -123,7 +130,7 @@ export interface StorePart extends Name {
 export async function readStoreParts(read: Reader, names?: readonly string[]): Promise<StorePart[]> {
   const rows = await read<Omit<StorePart, 'watchers'> & { comment: string | null; watchers: string[] }>(`
     SELECT ${NAME}, ${keyOfOid(viewOf('c.oid'))} AS view, pg_has_role(c.relowner, 'USAGE') AS "mayAct",
-      ${watchersOf('c.oid')} AS watchers, ${commentOn('c.oid')} AS comment
+      ${watchersOf('c.reltype')} AS watchers, ${commentOn('c.oid')} AS comment
     FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
     WHERE (${namesPart('c.relname', 'rows')} AND c.relkind = 'r' OR ${namesPart('c.relname', 'query')} AND c.relkind = 'v')
       ${names ? `AND c.relname = ANY (${literal(names)}::name[])` : ''} ORDER BY 3`)

@@ -70,6 +70,9 @@ interface Origin {
   readonly to: Binding['to']
 }
 
+/** About a second's work. */
+const MAX_STEPS = 200_000
+
 function positionsOf({ keys, next }: Chain): number[] {
   return [
     ...new Set([...keys.map(({ position }) => position), ...(next ? positionsOf(next.chain) : [])]),
@@ -95,6 +98,7 @@ class Prover {
   private readonly narrowings = new Map<Item, Map<string, Narrowing>>()
   private readonly tied = new Map<Item, Chain>()
   private grew = false
+  private steps = 0
 
   constructor(
     private readonly model: Model,
@@ -124,21 +128,22 @@ class Prover {
     const item = all[0]?.term.item
     // Without the rows of other keys, an outer join would make up rows for the key NULL.
     if (!item || this.tied.has(item) || (item.nullable && !isStrict)) return
-    const bindings = all.filter(({ term, family }) => {
+    if (++this.steps > MAX_STEPS) throw new TooLarge()
+    const fitting = all.filter(({ term, family }) => {
       const families = typesOf(term, this.describe).map(familyOf)
       return item.table ? families[0] === family : families.every((other) => !other || other === family)
     })
-    const text = bindings
-      .map(({ term, to }) => [
-        textOf(term),
-        typeof to === 'number' ? to : [this.model.uses.indexOf(to.item), textOf(to)],
-      ])
-      .join(' ')
+    const distinct = new Map(fitting.map((binding) => [this.textOf(binding), binding]))
+    const [bindings, text] = [[...distinct.values()], [...distinct.keys()].sort().join(' ')]
     const known = this.narrowings.get(item) ?? new Map<string, Narrowing>()
     if (bindings.length === 0 || known.has(text)) return
     this.narrowings.set(item, known.set(text, { bindings, isStrict }))
     this.grew = true
     if (item.query) this.pushDown(item.query, bindings, isStrict)
+  }
+
+  private textOf({ term, to }: Binding): string {
+    return `${textOf(term)}=${typeof to === 'number' ? to : `${this.model.uses.indexOf(to.item)}.${textOf(to)}`}`
   }
 
   private pushDown(query: QueryModel, bindings: readonly Binding[], isStrict: boolean): void {

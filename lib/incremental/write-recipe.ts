@@ -31,7 +31,7 @@ export async function inspect(
 ): Promise<Inspection> {
   await loadParser()
   const examination = await examine(read, { query, key: state.key, owner })
-  const captures = (await readCaptures(read, [query.schema])).filter(({ name }) => state.logs.includes(name))
+  const captures = await readCaptures(read, [query.schema], state.logs)
   const wanted = examination.needs.map((need) => ({ need, table: need.table, owner }))
   const logs = wanted.flatMap((one) =>
     captures.flatMap((live) => (serves(live, one) ? [[one.table.key, live] as const] : [])),

@@ -83,6 +83,18 @@ export function selectViews(
   return { views: ordered.flatMap(({ key }) => (chosen.has(key) ? declared.get(key)! : [])), faults }
 }
 
+/** The job for a call that means one incremental view and no other. That needs no graph, which would take longer to read than the refresh. */
+export function loneJob(
+  declared: Graph['declared'],
+  references: ViewReference | readonly ViewReference[] | undefined,
+  { withSources, withDependents }: RefreshOptions,
+): Job | undefined {
+  const all = [...declared.values()]
+  const [view, other] = references === undefined ? all : findViews(references, all)
+  if (!view?.incremental || other || withSources || withDependents) return undefined
+  return { views: [view], isIncremental: true, touches: [view.key], sources: new Set() }
+}
+
 /**
  * A swap rebuilds the materialized views above its own, so views with one of those in common go
  * together; apart, it would be built twice.

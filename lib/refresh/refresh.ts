@@ -5,10 +5,10 @@ import { PgViewsError, throwTogether } from '../errors/error'
 import type { Scope } from '../session/scope'
 import { withSession } from '../session/session'
 import { byKey } from '../sql/name'
-import { type Job, jobsFor, refreshFault, selectViews } from './jobs'
+import { type Job, jobsFor, loneJob, refreshFault, selectViews } from './jobs'
 import { checkRefreshOptions, type RefreshOptions } from './options'
 import type { RefreshFailure, RefreshResult } from './results'
-import { runJob } from './run-job'
+import { NotIncremental, runJob } from './run-job'
 
 export interface Observer {
   refreshed(result: RefreshResult): Promise<void>
@@ -23,13 +23,21 @@ interface Schedule {
   readonly options: RefreshOptions
 }
 
+interface Manner {
+  readonly lenient?: boolean
+  /** A view turned out not to be incremental. */
+  readonly again?: boolean
+}
+
 function schedule(
   scope: Scope,
   references: References,
   asked: RefreshOptions,
-  lenient: boolean,
+  { lenient, again }: Manner,
 ): Promise<Schedule> {
   return withSession(scope, asked, async ({ read, declared }) => {
+    const lone = !again && loneJob(declared, references, asked)
+    if (lone) return { jobs: [lone], faults: new Map(), options: asked }
     const graph = { declared, live: byKey(await readViewsFrom(read, [...declared.values()])) }
     const { views, faults } = selectViews(graph, references, asked)
     const ordinary = asked.concurrently ? views.filter(({ key }) => !graph.live.get(key)!.store) : []
@@ -81,11 +89,11 @@ export async function refreshViews(
   references: References,
   asked: RefreshOptions,
   observer: Observer,
-  { lenient = false } = {},
+  manner: Manner = {},
 ): Promise<RefreshResult[]> {
   checkRefreshOptions(asked)
-  const { jobs, faults, options } = await schedule(scope, references, asked, lenient)
-  if (!lenient) throwTogether([...faults.values()])
+  const { jobs, faults, options } = await schedule(scope, references, asked, manner)
+  if (!manner.lenient) throwTogether([...faults.values()])
 
   const results: RefreshResult[] = []
   const errors: unknown[] = []
@@ -113,6 +121,8 @@ export async function refreshViews(
   await inOrder(jobs, scope.runner ? 1 : (options.jobs ?? 1), (job) =>
     run(job).catch((error) => void errors.push(error)),
   )
+  if (errors[0] instanceof NotIncremental)
+    return refreshViews(scope, references, asked, observer, { ...manner, again: true })
   if (errors.length > 0) throw errors[0]
   return results
 }

@@ -26,6 +26,9 @@ import type { RefreshResult } from './results'
 
 type Modes = Map<PlacedView, Pick<RefreshResult, 'mode' | 'changedKeys'>>
 
+/** The view is absent, or ordinary, so the jobs have to be planned for what it is. */
+export class NotIncremental extends Error {}
+
 async function currentStateOf(session: Session, { views }: Job, withRecords: boolean): Promise<CurrentState> {
   const live = await readViewsFrom(session.read, views)
   const records = withRecords ? await readRecords(session.read, session.home, live) : new Map()
@@ -104,10 +107,10 @@ export async function runJob(scope: Scope, job: Job, options: RefreshOptions): P
     // That migration may be awaiting this very refresh. It keeps syncs out meanwhile.
     if (!monitorOf(scope.dataSource).isMigrating)
       await takeAdvisoryLocks(session, refreshLocks(job.views, job.touches))
-    const [view] = job.views as [PlacedView]
-    const outcome = job.isIncremental && (await refreshIncrementally(session, view, options))
-    if (outcome) return new Map([[view, outcome]])
-    return (options.swap ? refreshBySwap : refreshInPlace)(session, job, options)
+    if (!job.isIncremental) return (options.swap ? refreshBySwap : refreshInPlace)(session, job, options)
+    const outcome = await refreshIncrementally(session, job.views[0]!, options)
+    if (!outcome) throw new NotIncremental()
+    return new Map([[job.views[0]!, outcome]])
   }
   const modes = await inRounds(transactionsIn(scope, options), refresh)
   const durationMs = Math.round(performance.now() - started)

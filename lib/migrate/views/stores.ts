@@ -16,8 +16,8 @@ export async function dropStrayParts(session: Session): Promise<void> {
 /** Drops the captures with these names, and the parts with these names that have no view. Says whether there were any. */
 export async function dropPartsIn(session: Session, names: readonly string[]): Promise<boolean> {
   const { read } = session
-  const all = await readCaptures(read, await readSchemasWithParts(read))
-  const captures = all.filter(({ name, mayAct }) => mayAct && names.includes(name))
+  const all = await readCaptures(read, await readSchemasWithParts(read), names)
+  const captures = all.filter(({ mayAct }) => mayAct)
   await dropCaptures(session, captures)
   const strays = strayParts({ parts: await readStoreParts(read, names) })
   await runSteps(session, dropStrays(strays))

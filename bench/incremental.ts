@@ -1,0 +1,153 @@
+import { PgMaterializedView, pgViews } from 'pgviews-typeorm'
+import { createDatabase } from '../spec/support/database'
+import { compare, report, reportRatio, time } from './measure'
+
+const [CUSTOMERS, ORDERS] = [200_000, 2_000_000]
+
+const SPEND = `SELECT c.id, c.name, count(o.id) AS orders, coalesce(sum(o.total), 0) AS spent
+  FROM customer c LEFT JOIN orders o ON o.customer_id = c.id GROUP BY c.id`
+
+/** A customer's orders lie far apart, as they do when they come in over time. */
+const shop = (customers, orders) => `
+  CREATE TABLE customer (id int PRIMARY KEY, name text);
+  CREATE TABLE orders (id serial, customer_id int, total numeric);
+  INSERT INTO customer SELECT n, 'Customer ' || n FROM generate_series(1, ${customers}) n;
+  INSERT INTO orders (customer_id, total) SELECT 1 + n::bigint * 7919 % ${customers}, n % 997 FROM generate_series(1, ${orders}) n;
+  ALTER TABLE orders ADD PRIMARY KEY (id), ADD FOREIGN KEY (customer_id) REFERENCES customer;
+  CREATE INDEX ON orders (customer_id)`
+
+async function createShop(scale = 1) {
+  const db = await createDatabase(shop(CUSTOMERS * scale, ORDERS * scale))
+  await db.rows('VACUUM ANALYZE')
+  return db
+}
+
+async function withView(db) {
+  class Spend {}
+  PgMaterializedView('spend', { sql: SPEND, concurrentIndex: 'id', incremental: true })(Spend)
+  const views = pgViews(await db.open({ entities: [Spend] }))
+  await views.sync()
+  const change = (rows) => db.rows(`UPDATE orders SET total = total + 1 WHERE id <= ${rows}`)
+  /** Changes so many orders, and gives the time of the refresh. */
+  const refreshAfter = (rows, mode?) => async () => {
+    await change(rows)
+    // Autovacuum would do this at a moment of its own, in some contestant's time.
+    if (rows > 10_000) for (const sql of ['VACUUM ANALYZE', 'CHECKPOINT']) await db.rows(sql)
+    return time(async () => {
+      const [result] = await views.refresh(Spend)
+      if (mode && result.mode !== mode) throw new Error(`The mode was ${result.mode}, not ${mode}.`)
+    })
+  }
+  return { views, change, refreshAfter }
+}
+
+async function refreshes(db, { refreshAfter }) {
+  const plain = () => time(() => db.rows('REFRESH MATERIALIZED VIEW ordinary'))
+  const small = await compare(7, {
+    plain,
+    few: refreshAfter(20, 'incremental'),
+    some: refreshAfter(ORDERS / 1000, 'incremental'),
+  })
+  reportRatio('20 rows changed: `REFRESH` / incremental', small.plain, small.few, { atLeast: 80 })
+  reportRatio('0.1% changed: `REFRESH` / incremental', small.plain, small.some, { atLeast: 15 })
+  for (const percent of [1, 2.4, 10, 100]) {
+    const large = await compare(3, { incremental: refreshAfter((ORDERS * percent) / 100), plain })
+    reportRatio(`${percent}% changed: incremental / \`REFRESH\``, large.incremental, large.plain, {
+      atMost: 2.5,
+    })
+  }
+}
+
+async function reads(db) {
+  const client = await db.connect()
+  const read = (name) => () =>
+    time(async () => {
+      for (let id = 1; id <= 2000; id++) await client.query(`SELECT * FROM ${name} WHERE id = $1`, [id * 97])
+    })
+  const { spend, ordinary } = await compare(9, { spend: read('spend'), ordinary: read('ordinary') })
+  reportRatio('2,000 reads by key: incremental / materialized', spend, ordinary, { atMost: 1.2 })
+}
+
+async function writes(watched, { views }) {
+  const databases = { watched, bare: await createShop() }
+  const race = async (rounds, writers, work) => {
+    const contestant = async (db) => {
+      const clients = await Promise.all(Array.from({ length: writers }, () => db.connect()))
+      return async () => {
+        await db.rows('CHECKPOINT')
+        return time(() => Promise.all(clients.map(work)))
+      }
+    }
+    const times = await compare(rounds, {
+      watched: await contestant(databases.watched),
+      bare: await contestant(databases.bare),
+    })
+    await views.refresh()
+    return times
+  }
+  const insert = (client, n) =>
+    client.query('INSERT INTO orders (customer_id, total) VALUES ($1, 5)', [1 + (n % 50)])
+
+  const one = await race(9, 1, async (client) => {
+    for (let n = 0; n < 2000; n++) await insert(client, n)
+  })
+  reportRatio('One writer, 2,000 inserts: without / with the view', one.bare, one.watched, { atLeast: 0.8 })
+  const eight = await race(5, 8, async (client) => {
+    for (let n = 0; n < 200; n++) {
+      await client.query('BEGIN')
+      await insert(client, n)
+      await client.query('SELECT pg_sleep(0.005); COMMIT')
+    }
+  })
+  reportRatio('Eight writers, 5 ms transactions: without / with the view', eight.bare, eight.watched, {
+    atLeast: 0.9,
+  })
+  const bulk = await race(5, 1, (client) =>
+    client.query('INSERT INTO orders (customer_id, total) SELECT n, 5 FROM generate_series(1, 100000) n'),
+  )
+  reportRatio('Insert of 100,000 rows: with / without the view', bulk.watched, bulk.bare, { atMost: 1.5 })
+}
+
+async function memory({ views, change }) {
+  const peakAfter = (rows) => async () => {
+    await change(rows)
+    let peak = 0
+    const sample = () => (peak = Math.max(peak, process.memoryUsage().heapUsed))
+    const sampler = setInterval(sample, 2)
+    await views.refresh().finally(() => clearInterval(sampler))
+    return sample() / 2 ** 20
+  }
+  const { few, many } = await compare(3, { few: peakAfter(20), many: peakAfter(20_000) })
+  report('Peak heap: 20,000 rows changed / 20', `${many.toFixed(1)} MB / ${few.toFixed(1)} MB`, many / few)
+}
+
+export async function incremental() {
+  const db = await createShop()
+  await db.rows(
+    `CREATE MATERIALIZED VIEW ordinary AS ${SPEND}; CREATE UNIQUE INDEX ON ordinary (id); ANALYZE ordinary`,
+  )
+  const view = await withView(db)
+  await reads(db)
+  await writes(db, view)
+  await db.rows(`DELETE FROM orders WHERE id > ${ORDERS}`)
+  await view.views.refresh()
+  await db.rows('VACUUM ANALYZE')
+  await memory(view)
+  await refreshes(db, view)
+}
+
+export async function growth() {
+  const [small, large] = [await withView(await createShop()), await withView(await createShop(10))]
+  for (const rows of [20, 2000]) {
+    const times = await compare(9, {
+      small: small.refreshAfter(rows, 'incremental'),
+      large: large.refreshAfter(rows, 'incremental'),
+    })
+    reportRatio(
+      `${rows.toLocaleString('en')} rows changed: 20,000,000 orders / 2,000,000`,
+      times.large,
+      times.small,
+      { atMost: 2 },
+    )
+  }
+}
