@@ -34,6 +34,7 @@ function runPair(pair) {
       // `npm test` has the larger batches.
       PGVIEWS_HISTORY_RUNS: '8',
       PGVIEWS_MODEL_RUNS: '12',
+      PGVIEWS_QUERY_RUNS: '20',
       PGVIEWS_KILL_STRIDE: '300',
       PGVIEWS_TEST_BINARIES: postgresBinaries(Number(major)),
     })

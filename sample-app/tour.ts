@@ -3,6 +3,7 @@ import dataSource from '../ormconfig'
 import { Customer, FREE_SHIPPING } from './entities/customer'
 import { Order } from './entities/order'
 import { BestCustomer } from './views/best-customer'
+import { CustomerActivity } from './views/customer-activity'
 import { CustomerSpend } from './views/customer-spend'
 import { PreferredCustomer } from './views/preferred-customer'
 
@@ -13,6 +14,12 @@ async function tour(): Promise<void> {
   await manager.save(Order, { customer: { id: 2 }, total: '99.50' })
   await pgViews(dataSource).refresh(CustomerSpend, { swap: true })
   console.log('After an order and a swap:', await manager.find(BestCustomer, { order: { id: 'ASC' } }))
+
+  const [refresh] = await pgViews(dataSource).refresh(CustomerActivity)
+  console.log(
+    `That order, in an incremental view: mode ${refresh!.mode}, changedKeys ${refresh!.changedKeys}`,
+  )
+  console.log(await manager.findOneBy(CustomerActivity, { id: 2 }))
 
   await manager.update(Customer, { id: 2 }, { features: B('features').or(FREE_SHIPPING) })
   console.log(

@@ -1,5 +1,4 @@
-// A capture is a log of one table's changes, with the triggers that write it and their two functions. All but the
-// triggers have the log's name.
+// A capture is a log of one table's changes, with the triggers that write it and their function, which has its name.
 import { literal } from '../sql/literal'
 import { fromKey, type Name } from '../sql/name'
 import { keyOf, keyOfOid, type Reader } from './reader'
@@ -8,22 +7,21 @@ import { familyOf } from './sources'
 import { namesPart } from './stores'
 
 export interface LiveCapture extends Name {
-  /** `null` if a CASCADE took its triggers. */
+  /** `null` if its triggers are gone. */
   readonly table: Name | null
-  /** `null` unless all its parts have the same one. */
+  /** `null` unless the log and the function have the same one. */
   readonly owner: string | null
   readonly mayAct: boolean
-  /** The table's columns that it looks at, in the table's order. */
-  readonly read: readonly string[]
+  /** Those of the logged columns. */
+  readonly collations: readonly (string | null)[]
   /** The code of the triggers' function. */
   readonly code: string | null
   /** The table's owner may use that function, as adding a partition takes. */
   readonly isUsable: boolean
   /** Its triggers on the table and on its partitions, each with its mode as `pg_trigger.tgenabled` has it. */
   readonly triggers: readonly { readonly name: string; readonly mode: string; readonly isClone: boolean }[]
-  /** The OIDs of the log, and of the functions. */
   readonly oid: string | null
-  readonly functions: readonly string[]
+  readonly functionOid: string | null
 }
 
 /** Those in these schemas, or only those with these names. One of which only a part is left counts. It takes no lock. */
@@ -34,23 +32,23 @@ export async function readCaptures(
 ): Promise<LiveCapture[]> {
   const rows = await read<Omit<LiveCapture, 'table'> & { table: string | null }>(`
     SELECT n.nspname AS schema, found.name, ${keyOf('n.nspname', 'found.name')} AS key, ${keyOfOid('t.oid')} AS table,
-      CASE WHEN log.relowner = writer.proowner AND log.relowner = reader.proowner THEN pg_get_userbyid(log.relowner) END AS owner,
-      pg_has_role(coalesce(log.relowner, writer.proowner, reader.proowner), 'USAGE') AS "mayAct",
-      ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = t.oid AND attnum > 0 AND attnum IN (
-        SELECT refobjsubid FROM pg_depend WHERE classid = reader.tableoid AND objid = reader.oid AND refobjid = t.oid
-      ) ORDER BY attnum) AS read,
+      CASE WHEN log.relowner = writer.proowner THEN pg_get_userbyid(log.relowner) END AS owner,
+      pg_has_role(coalesce(log.relowner, writer.proowner), 'USAGE') AS "mayAct",
+      ARRAY(SELECT nullif(attcollation, 0)::regcollation::text FROM pg_attribute
+        WHERE attrelid = log.oid AND attnum > 1 AND NOT attisdropped ORDER BY attnum) AS collations,
       writer.prosrc AS code, t.relkind <> 'p' OR has_function_privilege(t.relowner, writer.oid, 'EXECUTE') AS "isUsable",
       ${jsonList(`SELECT DISTINCT tgname AS name, tgenabled::text AS mode, tgrelid <> t.oid AS "isClone" FROM pg_trigger
         WHERE tgrelid = ANY (ARRAY(${familyOf('ARRAY[t.oid]')})) AND tgfoid = writer.oid`)} AS triggers,
-      log.oid, array_remove(ARRAY[writer.oid, reader.oid], NULL) AS functions
+      log.oid, writer.oid AS "functionOid"
     FROM (
       SELECT relnamespace, relname FROM pg_class WHERE ${namesPart('relname', 'log')} AND relkind = 'r'
       UNION SELECT pronamespace, proname FROM pg_proc WHERE ${namesPart('proname', 'log')}
     ) found(namespace, name) JOIN pg_namespace n ON n.oid = found.namespace
       LEFT JOIN pg_class log ON (log.relname, log.relnamespace) = (found.name, n.oid)
       LEFT JOIN pg_proc writer ON (writer.proname, writer.pronamespace, writer.pronargs) = (found.name, n.oid, 0)
-      LEFT JOIN pg_proc reader ON (reader.proname, reader.pronamespace, reader.pronargs) = (found.name, n.oid, 1)
-      LEFT JOIN pg_class t ON t.oid = (SELECT typrelid FROM pg_type WHERE oid = reader.proargtypes[0])
+      LEFT JOIN pg_class t ON t.oid = (
+        SELECT tgrelid FROM pg_depend d JOIN pg_trigger g ON (g.tableoid, g.oid) = (d.classid, d.objid)
+        WHERE d.refclassid = writer.tableoid AND d.refobjid = writer.oid AND tgparentid = 0 ORDER BY g.oid LIMIT 1)
     WHERE n.nspname = ANY (${literal([...new Set(schemas)])}::name[])
       ${names ? `AND found.name = ANY (${literal(names)}::name[])` : ''} ORDER BY 3`)
   return rows.map((row) => ({ ...row, table: row.table === null ? null : fromKey(row.table) }))

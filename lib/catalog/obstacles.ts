@@ -26,8 +26,6 @@ export async function readWatchedNames(read: Reader): Promise<Map<string, string
   const rows = await read<{ name: string; columns: string[] }>(`
     WITH RECURSIVE used(oid, name) AS (
       SELECT d.refobjid, a.attname FROM ${USES} LEFT JOIN pg_attribute a ON a.attrelid = d.refobjid AND a.attnum = d.refobjsubid
-      UNION SELECT d.refobjid, a.attname FROM pg_proc p JOIN pg_depend d ON d.classid = p.tableoid AND d.objid = p.oid
-        JOIN pg_attribute a ON a.attrelid = d.refobjid AND a.attnum = d.refobjsubid WHERE ${namesPart('proname', 'log')}
       UNION SELECT inhparent, name FROM used JOIN pg_inherits ON inhrelid = used.oid
     )
     SELECT c.relname AS name, array_remove(array_agg(DISTINCT watched.name), NULL) AS columns

@@ -1,6 +1,7 @@
 import { literal } from '../sql/literal'
 import type { Use } from '../sql/words'
 import { keyOf, type Reader } from './reader'
+import { namesPart } from './stores'
 import { FIRST_USER_OID } from './views'
 
 /** Code that the server runs when a relation or a function is used in this way. */
@@ -36,9 +37,10 @@ const DEPENDENCIES = `
     SELECT DISTINCT refclassid, refobjid FROM pg_depend WHERE classid = class AND objid = id AND deptype = 'n'
   ) used WHERE id >= ${FIRST_USER_OID}`
 
+/** Those of incremental views touch only their logs. */
 const TRIGGERS = `
   SELECT 'written', tgrelid, NULL, NULL, NULL, format('%I(%L)', proname, replace(encode(tgargs, 'escape'), E'\\\\000', ' '))
-  FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid WHERE NOT tgisinternal`
+  FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid WHERE NOT tgisinternal AND NOT ${namesPart('proname', 'log')}`
 
 const PASSED_ON = `
   SELECT 'written', inhparent, NULL, 'UPDATE', inhrelid, NULL FROM pg_inherits

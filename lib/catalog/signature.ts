@@ -63,6 +63,7 @@ export async function readSignature(read: Reader, basis: Basis): Promise<Signatu
     ['oid, xmin', `pg_proc WHERE oid = ANY (${oids(functions)})`],
     ...(types.length > 0
       ? ([
+          ['oid::regtype', `pg_type WHERE oid = ANY (${oids(types)})`],
           ['oid, xmin', `pg_enum WHERE enumtypid = ANY (${oids(types)})`],
           [
             'attrelid, attnum, attname, atttypid',

@@ -10,6 +10,8 @@ import { FIRST_USER_OID } from './views'
 
 export interface SourceColumn extends TypedColumn {
   readonly number: number
+  /** Without modifiers. It may be a domain. */
+  readonly declaredType: string
   /** It is computed when it is read, so a trigger does not see its value. */
   readonly isVirtual: boolean
 }
@@ -49,7 +51,8 @@ export function familyOf(oids: string): string {
 const MEMBERS = `pg_class m WHERE m.oid = ANY (ARRAY(${familyOf('ARRAY[c.oid]')}))`
 
 const COLUMNS = `
-  SELECT a.attname AS name, a.attnum AS number, a.attgenerated = 'v' AS "isVirtual", described.*
+  SELECT a.attname AS name, a.attnum AS number, format_type(a.atttypid, -1) AS "declaredType",
+    a.attgenerated = 'v' AS "isVirtual", described.*
   FROM pg_attribute a, LATERAL (${valueTypeOf('a.atttypid', 'a.attcollation')}) described
   WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped ORDER BY a.attnum`
 

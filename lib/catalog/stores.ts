@@ -37,8 +37,6 @@ export interface StoreState<Recipe = unknown> {
 export interface Store {
   readonly rows: Name
   readonly query: Name
-  /** The logs that other incremental views keep of its rows. */
-  readonly watchers: readonly Name[]
   /** The view's. */
   readonly owner: string
   /** Both parts have the view's owner. */
@@ -62,12 +60,6 @@ export function viewOf(part: string): string {
       AND ${partOf('vr.ev_class', 'query')} IS NOT NULL AND ${partOf('vr.ev_class', 'rows')} IS NOT NULL LIMIT 1)`
 }
 
-/** SQL for the keys of the logs of the table with this row type. */
-function watchersOf(rowType: string): string {
-  return `ARRAY(SELECT ${keyOf('(SELECT nspname FROM pg_namespace WHERE oid = pronamespace)', 'proname')} FROM pg_proc
-    WHERE ${namesPart('proname', 'log')} AND proargtypes[0] = ${rowType} ORDER BY 1)`
-}
-
 function parseState(comment: string | null): StoreState | null {
   try {
     const state = JSON.parse(comment ?? 'null') as StoreState | null
@@ -85,8 +77,7 @@ function commentOn(relation: string): string {
 /** The stores of those of these views that are incremental, by the key of the view. It takes no lock. */
 export async function readStores(read: Reader, views: readonly Name[]): Promise<Map<string, Store>> {
   if (views.length === 0) return new Map()
-  type Row = Name &
-    Record<'view' | 'owner' | 'viewOwner', string> & { comment: string | null; watchers: string[] }
+  type Row = Name & Record<'view' | 'owner' | 'viewOwner', string> & { comment: string | null }
   // Planning is most of what a small refresh costs, so this has few joins.
   const parts = await read<Row>(`
     SELECT ${keyOf('given.schema', 'given.name')} AS view, pg_get_userbyid(v.relowner) AS "viewOwner", part.*
@@ -95,7 +86,7 @@ export async function readStores(read: Reader, views: readonly Name[]): Promise<
         WHERE relname = given.name AND relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = given.schema) OFFSET 0) v,
       LATERAL (
         SELECT (SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace) AS schema, c.relname AS name,
-          pg_get_userbyid(c.relowner) AS owner, ${commentOn('c.oid')} AS comment, ${watchersOf('c.reltype')} AS watchers
+          pg_get_userbyid(c.relowner) AS owner, ${commentOn('c.oid')} AS comment
         FROM pg_class c WHERE c.oid <> v.oid AND c.oid = ANY (ARRAY(SELECT refobjid FROM pg_depend WHERE classid = 'pg_rewrite'::regclass
           AND objid = (SELECT oid FROM pg_rewrite WHERE ev_class = v.oid AND rulename = '_RETURN'))) OFFSET 0) part`)
   return new Map(
@@ -107,7 +98,6 @@ export async function readStores(read: Reader, views: readonly Name[]): Promise<
       const store = {
         rows: named(rows.schema, rows.name),
         query: named(query.schema, query.name),
-        watchers: rows.watchers.map(fromKey),
         owner: rows.viewOwner,
         isOwned: [rows, query].every(({ owner, viewOwner }) => owner === viewOwner),
         state: parseState(query.comment),
@@ -122,21 +112,19 @@ export interface StorePart extends Name {
   /** The key of its view. `null` if that was dropped. */
   readonly view: string | null
   readonly mayAct: boolean
-  readonly watchers: readonly Name[]
   readonly state: StoreState | null
 }
 
 /** Those of all stores in the database, or only those with one of these names. */
 export async function readStoreParts(read: Reader, names?: readonly string[]): Promise<StorePart[]> {
-  const rows = await read<Omit<StorePart, 'watchers'> & { comment: string | null; watchers: string[] }>(`
+  const rows = await read<StorePart & { comment: string | null }>(`
     SELECT ${NAME}, ${keyOfOid(viewOf('c.oid'))} AS view, pg_has_role(c.relowner, 'USAGE') AS "mayAct",
-      ${watchersOf('c.reltype')} AS watchers, ${commentOn('c.oid')} AS comment
+      ${commentOn('c.oid')} AS comment
     FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
     WHERE (${namesPart('c.relname', 'rows')} AND c.relkind = 'r' OR ${namesPart('c.relname', 'query')} AND c.relkind = 'v')
       ${names ? `AND c.relname = ANY (${literal(names)}::name[])` : ''} ORDER BY 3`)
-  return rows.map(({ comment, watchers, ...part }) => ({
+  return rows.map(({ comment, ...part }) => ({
     ...part,
-    watchers: watchers.map(fromKey),
     state: parseState(comment),
   }))
 }

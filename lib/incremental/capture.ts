@@ -1,6 +1,4 @@
-// The statements that make and remove a capture. No write may ever fail because of one, so the triggers' function
-// names nothing of the user's: it gets a row's columns from a second function, which follows renames, and which takes
-// the triggers along when a CASCADE drops it.
+// The statements that make and remove a capture. No write may ever fail because of one, and no DDL on its table.
 import type { LiveCapture } from '../catalog/captures'
 import type { SourceColumn } from '../catalog/sources'
 import { collated } from '../catalog/value-types'
@@ -62,13 +60,15 @@ function triggersOf({ log, need }: Capture): Trigger[] {
   ]
 }
 
-/** What the function does for each operation, given what the old rows and the new are. */
+/** What the function does for each operation. `rowsIn` gives the query for the old rows or the new. */
 function logging(
   { log, need }: Capture,
-  [before, after]: readonly [string, string],
+  rowsIn: (age: 'old' | 'new') => string,
   isStatement: boolean,
 ): string {
-  const logged = need.logged.map((column) => logColumn(need, column))
+  const [logged, read] = [need.logged, need.read].map((columns) =>
+    columns.map((column) => logColumn(need, column)),
+  ) as [string[], string[]]
   const of = (alias: string, columns = logged): string =>
     columns.map((column) => `${alias}.${column}`).join(', ')
   const distinct = need.logged.every(({ isExact }) => isExact) ? 'DISTINCT ' : ''
@@ -78,31 +78,52 @@ function logging(
       : `INSERT INTO ${log.key} (everything) SELECT true FROM ${from} LIMIT 1;`
 
   // Any way to pair old rows with new ones is right: a pair that is the same cancels out, and any other is logged.
-  const numbered = (rows: string): string => `(SELECT row_number() OVER () AS position, r.* FROM ${rows})`
-  const pairs = `${numbered(before)} o FULL JOIN ${numbered(after)} n ON o.position = n.position`
+  const numbered = (age: 'old' | 'new'): string =>
+    `(SELECT row_number() OVER () AS number, r.* FROM (${rowsIn(age)}) r)`
+  const pairs = isStatement
+    ? `${numbered('old')} o FULL JOIN ${numbered('new')} n ON o.number = n.number`
+    : `(${rowsIn('old')}) o, (${rowsIn('new')}) n`
   const both =
     logged.length > 0 ? `, LATERAL (VALUES (${of('o')}), (${of('n')})) r (${logged.join(', ')})` : ''
-  const read = ['present', ...need.read.map((column) => logColumn(need, column))]
   const differ = need.takesAllUpdates
     ? ''
     : ` WHERE record_image_ne(ROW(${of('o', read)}), ROW(${of('n', read)}))`
-  return `IF TG_OP = 'INSERT' THEN ${insert(after)}
+  return `IF TG_OP = 'INSERT' THEN ${insert(`(${rowsIn('new')}) r`)}
     ELSIF TG_OP = 'UPDATE' THEN ${insert(pairs + both + differ, true)}
-    ELSIF TG_OP = 'DELETE' THEN ${insert(before)}
-    ELSE INSERT INTO ${log.key} (everything) VALUES (true);
+    ELSE ${insert(`(${rowsIn('old')}) r`)}
     END IF;`
 }
 
-/** After its schema was renamed, it finds no log and does nothing. A refresh notices that. */
+/**
+ * PL/pgSQL finds columns by name, so the function first checks that each is still there with its type. If one is not,
+ * it logs that anything may have changed. The check writes nothing, and so its block takes no transaction ID. If the
+ * schema was renamed, there is no log to be found, and the signature tells the next refresh.
+ *
+ * A SQL function on the table's row type would follow renames. But from PostgreSQL 17.12 and 18.7 at the latest, such a
+ * function stops every retype of any column, and every new column with a default.
+ */
 function codeOf(capture: Capture): string {
-  const { key } = capture.log
+  const { log, need } = capture
+  const select = (row: string): string =>
+    `SELECT ${need.read.map((column) => `${row}.${identifier(column.name)} AS ${logColumn(need, column)}`).join(', ')}`
+  const checks = need.read.map(
+    ({ name, declaredType }) => `pg_typeof(NEW.${identifier(name)}) = ${text(declaredType)}::regtype`,
+  )
   return `
+DECLARE
+  fits boolean;
 BEGIN
-  IF to_regclass(${text(key)}) IS NULL THEN NULL;
+  BEGIN
+    fits := ${["TG_OP <> 'TRUNCATE'", ...checks].join(' AND ')};
+  EXCEPTION WHEN OTHERS THEN
+    fits := false;
+  END;
+  IF to_regclass(${text(log.key)}) IS NULL THEN NULL;
+  ELSIF NOT fits THEN INSERT INTO ${log.key} (everything) VALUES (true);
   ELSIF TG_LEVEL = 'STATEMENT' THEN
-    ${logging(capture, [`old_rows t, ${key}(t.*) r`, `new_rows t, ${key}(t.*) r`], true)}
+    ${logging(capture, (age) => `${select('t')} FROM ${age}_rows t`, true)}
   ELSE
-    ${logging(capture, [`${key}(OLD) r`, `${key}(NEW) r`], false)}
+    ${logging(capture, (age) => select(age.toUpperCase()), false)}
   END IF;
   RETURN NULL;
 END`
@@ -125,47 +146,43 @@ function enable({ table }: Capture, { name, mode }: Trigger): string {
   return `ALTER TABLE ${table.key} ENABLE ${MODES[mode]}TRIGGER ${identifier(name)}`
 }
 
+/** Each trigger mentions the log, so that whatever drops the log with CASCADE drops the triggers too. */
 export function createCapture(capture: Capture, defaultGrantees: readonly (string | null)[]): string[] {
   const { log, table, need, owner } = capture
-  const typed = (column: SourceColumn): string => `${logColumn(need, column)} ${column.type}`
-  const [reader, writer] = [`${log.key}(${table.key})`, `${log.key}()`]
-  const values = ['true', ...need.read.map(({ name }) => `($1).${identifier(name)}`)]
+  const columns = need.logged.map((column) => collated(`${logColumn(need, column)} ${column.type}`, column))
   return [
-    `CREATE TABLE ${log.key} (${['everything boolean', ...need.logged.map((column) => collated(typed(column), column))].join(', ')})`,
+    `CREATE TABLE ${log.key} (${['everything boolean', ...columns].join(', ')})`,
     `ALTER TABLE ${log.key} REPLICA IDENTITY FULL`,
-    // Its body is bound when it is created, so it has no use for a search path. One would keep it from being inlined.
-    `CREATE FUNCTION ${reader} RETURNS TABLE (${['present boolean', ...need.read.map(typed), 'log regclass'].join(', ')})
-  LANGUAGE sql IMMUTABLE BEGIN ATOMIC SELECT ${values.join(', ')}, ${text(log.key)}::regclass; END`,
     // A plan is kept for the session, so it must suit a statement of any size.
-    `CREATE FUNCTION ${writer} RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
+    `CREATE FUNCTION ${log.key}() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
   SET search_path = pg_catalog, pg_temp SET jit = off SET enable_hashjoin = off AS ${text(codeOf(capture))}`,
-    ...[`TABLE ${log.key}`, `FUNCTION ${reader}`, `FUNCTION ${writer}`].flatMap((part) =>
+    ...[`TABLE ${log.key}`, `FUNCTION ${log.key}()`].flatMap((part) =>
       makePrivate(part, owner, defaultGrantees),
     ),
     ...(need.table.kind === 'p'
-      ? [`GRANT EXECUTE ON FUNCTION ${writer} TO ${identifier(need.table.owner)}`]
+      ? [`GRANT EXECUTE ON FUNCTION ${log.key}() TO ${identifier(need.table.owner)}`]
       : []),
     ...triggersOf(capture).flatMap((trigger) => [
       `CREATE TRIGGER ${identifier(trigger.name)} AFTER ${trigger.event} ON ${table.key} ${trigger.clause}
-  WHEN (${text(reader)}::regprocedure IS NOT NULL) EXECUTE FUNCTION ${writer}`,
+  WHEN (${text(log.key)}::regclass IS NOT NULL) EXECUTE FUNCTION ${log.key}()`,
       ...(trigger.mode === 'O' ? [] : [enable(capture, trigger)]),
     ]),
   ]
 }
 
-/** The CASCADEs take the second function and the triggers. */
+/** The CASCADE takes the triggers. */
 export function dropCapture({ key }: Name): string[] {
-  return [`DROP FUNCTION IF EXISTS ${key}() CASCADE`, `DROP TABLE IF EXISTS ${key} CASCADE`]
+  return [`DROP FUNCTION IF EXISTS ${key}() CASCADE`, `DROP TABLE IF EXISTS ${key}`]
 }
 
 /** Whether a capture is just as it would be made for this need, if perhaps not switched on. */
 function isMadeFor(live: LiveCapture, capture: Capture): boolean {
-  const names = capture.need.read.map(({ name }) => name)
+  const collations = capture.need.logged.map(({ collation }) => collation)
   return (
     live.table?.key === capture.table.key &&
     live.owner === capture.owner &&
     live.code === codeOf(capture) &&
-    JSON.stringify(live.read) === JSON.stringify(names) &&
+    JSON.stringify(live.collations) === JSON.stringify(collations) &&
     triggersOf(capture).every(({ name }) => live.triggers.some((one) => one.name === name && !one.isClone))
   )
 }

@@ -2,7 +2,6 @@
 import type { Store, StoreState } from '../catalog/stores'
 import { text } from '../sql/literal'
 import { display, identifier, type Name } from '../sql/name'
-import { dropCapture } from './capture'
 
 export type Parts = Pick<Store, 'rows' | 'query'>
 
@@ -29,6 +28,6 @@ export function saveState({ query }: Parts, state: StoreState): string {
 }
 
 /** For after its view was dropped. Its own captures stay, since dropping a trigger closes a table to its readers. */
-export function dropStore({ rows, query, watchers }: Store): string[] {
-  return [`DROP VIEW ${query.key}`, ...watchers.flatMap(dropCapture), `DROP TABLE ${rows.key}`]
+export function dropStore({ rows, query }: Parts): string[] {
+  return [`DROP VIEW ${query.key}`, `DROP TABLE ${rows.key}`]
 }

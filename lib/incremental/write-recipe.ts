@@ -56,7 +56,7 @@ async function basisOf(
     logs: captures.flatMap(({ oid }) => oid ?? []),
     functions: [
       ...callees.flatMap(({ oid, isBuiltIn }) => (isBuiltIn ? [] : oid)),
-      ...captures.flatMap(({ functions }) => functions),
+      ...captures.flatMap(({ functionOid }) => functionOid ?? []),
     ],
     types: await readTypesWithin(
       read,

@@ -177,12 +177,9 @@ export class StepAside {
       )
       return true
     }
-    const obstacles = STOPPED_BY_DEPENDENT.includes(error.code!) ? await readObstacles(run.read, error) : []
-    if (await this.lift(obstacles, stripped)) return true
-    // Before PostgreSQL 15, a function that stops a retype is an internal error.
-    const parts = [...STOPPED_BY_DEPENDENT, 'XX000'].includes(error.code!)
-      ? (said.match(PART_NAMES) ?? []).filter(once)
-      : []
+    if (!STOPPED_BY_DEPENDENT.includes(error.code!)) return this.provider.remedy(statement, error, once)
+    if (await this.lift(await readObstacles(run.read, error), stripped)) return true
+    const parts = (said.match(PART_NAMES) ?? []).filter(once)
     const dropped =
       parts.length > 0 && (await this.state.change(({ session }) => dropPartsIn(session, parts)))
     return dropped || this.provider.remedy(statement, error, once)

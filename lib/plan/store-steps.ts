@@ -1,7 +1,7 @@
 // The steps that an incremental view has in place of a materialized view's, or beside them.
 import type { Environment } from '../catalog/environment'
 import { isPart, type StorePart } from '../catalog/stores'
-import { createCapture, dropCapture, makePrivate } from '../incremental/capture'
+import { createCapture, makePrivate } from '../incremental/capture'
 import { facadeQuery, saveState } from '../incremental/store'
 import { identifier, type Name } from '../sql/name'
 import { aroundQuery, type Storage } from './statements'
@@ -78,7 +78,6 @@ export function renewStore(node: ViewNode, store: StorePlan): Step[] {
 export function dropStrays(parts: readonly StorePart[]): Step[] {
   return parts.flatMap((part) =>
     stepsOf(bareNode({ ...part, materialized: false }), [
-      ...part.watchers.flatMap(dropCapture),
       `DROP ${isPart(part, 'rows') ? 'TABLE' : 'VIEW'} ${part.key}`,
     ]),
   )

@@ -1,4 +1,4 @@
-import { Column, Entity, JoinColumn, ManyToOne, PrimaryGeneratedColumn } from 'typeorm'
+import { Column, Entity, Index, JoinColumn, ManyToOne, PrimaryGeneratedColumn } from 'typeorm'
 import { Customer } from './customer'
 
 @Entity('orders')
@@ -6,6 +6,7 @@ export class Order {
   @PrimaryGeneratedColumn() id!: number
   @Column('numeric', { precision: 12, scale: 2 }) total!: string
 
+  @Index('orders_customer_id')
   @ManyToOne(() => Customer, { nullable: false })
   @JoinColumn({ name: 'customer_id', foreignKeyConstraintName: 'orders_customer_id_fkey' })
   customer!: Customer

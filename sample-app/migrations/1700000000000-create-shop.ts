@@ -11,6 +11,7 @@ export class CreateShop1700000000000 implements MigrationInterface {
       id serial PRIMARY KEY,
       customer_id integer NOT NULL REFERENCES customer,
       total integer NOT NULL)`)
+    await runner.query('CREATE INDEX orders_customer_id ON orders (customer_id)')
     await runner.query(`INSERT INTO customer (name, is_preferred)
       VALUES ('Corner Bakery', true), ('Harbour Books', true), ('Hill Garage', false)`)
     await runner.query('INSERT INTO orders (customer_id, total) VALUES (1, 80), (1, 45), (2, 30), (3, 500)')
