@@ -27,16 +27,18 @@ export async function asBuilt<T>(
   state: StoreState,
   work: () => Promise<T>,
 ): Promise<T> {
-  const settings = {
+  const settings: Record<string, string> = {
     ...state.settings,
     jit: 'off',
     row_security: 'on',
     ...(owner !== session.environment.user && { role: owner }),
   }
   const before = await readSettings(session.readPlain, Object.keys(settings))
-  await session.execute(setLocally(settings))
+  const differing = Object.entries(settings).filter(([name, value]) => before[name] !== value)
+  await session.execute(setLocally(Object.fromEntries(differing)))
   const result = await work()
-  await session.execute(setLocally(before))
+  const restored = [...differing.map(([name]) => name), 'row_security']
+  await session.execute(setLocally(Object.fromEntries(restored.map((name) => [name, before[name]!]))))
   return result
 }
 

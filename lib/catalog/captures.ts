@@ -2,7 +2,7 @@
 import { literal } from '../sql/literal'
 import { fromKey, type Name } from '../sql/name'
 import { keyOf, keyOfOid, type Reader } from './reader'
-import { jsonList } from './shapes'
+import { type Column, jsonList } from './shapes'
 import { familyOf } from './sources'
 import { namesPart } from './stores'
 
@@ -12,8 +12,8 @@ export interface LiveCapture extends Name {
   /** `null` unless the log and the function have the same one. */
   readonly owner: string | null
   readonly mayAct: boolean
-  /** Those of the logged columns. */
-  readonly collations: readonly (string | null)[]
+  /** The logged ones. */
+  readonly columns: readonly Omit<Column, 'name'>[]
   /** The code of the triggers' function. */
   readonly code: string | null
   /** The table's owner may use that function, as adding a partition takes. */
@@ -34,8 +34,8 @@ export async function readCaptures(
     SELECT n.nspname AS schema, found.name, ${keyOf('n.nspname', 'found.name')} AS key, ${keyOfOid('t.oid')} AS table,
       CASE WHEN log.relowner = writer.proowner THEN pg_get_userbyid(log.relowner) END AS owner,
       pg_has_role(coalesce(log.relowner, writer.proowner), 'USAGE') AS "mayAct",
-      ARRAY(SELECT nullif(attcollation, 0)::regcollation::text FROM pg_attribute
-        WHERE attrelid = log.oid AND attnum > 1 AND NOT attisdropped ORDER BY attnum) AS collations,
+      ${jsonList(`SELECT format_type(atttypid, -1) AS type, nullif(attcollation, 0)::regcollation::text AS collation
+        FROM pg_attribute WHERE attrelid = log.oid AND attnum > 1 ORDER BY attnum`)} AS columns,
       writer.prosrc AS code, t.relkind <> 'p' OR has_function_privilege(t.relowner, writer.oid, 'EXECUTE') AS "isUsable",
       ${jsonList(`SELECT DISTINCT tgname AS name, tgenabled::text AS mode, tgrelid <> t.oid AS "isClone" FROM pg_trigger
         WHERE tgrelid = ANY (ARRAY(${familyOf('ARRAY[t.oid]')})) AND tgfoid = writer.oid`)} AS triggers,

@@ -64,7 +64,15 @@ export async function readRecords(
   schema: string,
   only?: readonly Name[],
 ): Promise<Map<string, ViewRecord>> {
-  if (!(await readMetadataAccess(read, schema)).exists) return new Map()
+  return (await readMetadataAccess(read, schema)).exists ? readExistingRecords(read, schema, only) : new Map()
+}
+
+/** The same, where the table is known to be there. */
+export async function readExistingRecords(
+  read: Reader,
+  schema: string,
+  only?: readonly Name[],
+): Promise<Map<string, ViewRecord>> {
   const table = metadataTable(schema)
   const [newest] = await read<{ format: number | null }>(`SELECT max(format) AS format FROM ${table.key}`)
   if (newest!.format! > FORMAT.incremental) {

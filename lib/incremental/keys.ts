@@ -1,10 +1,10 @@
 // The query that leads from the logs to the keys that they touch.
 import { collated, type ValueType } from '../catalog/value-types'
 import { identifier, type Name } from '../sql/name'
-import { logColumn } from './capture'
 import type { Chain, Value } from './chains'
 import type { Examination, Need } from './examine'
 import { equals, PATTERN } from './recipe'
+import { logColumn } from './trigger-code'
 
 /** What a chain has found so far: its FROM clause, and the SQL for each column of the key that it knows. */
 interface Walk {

@@ -5,10 +5,10 @@ import { readRelationsStartingWith } from '../catalog/relations'
 import { type Basis, readSignature } from '../catalog/signature'
 import { readTypesWithin } from '../catalog/sources'
 import type { StoreState } from '../catalog/stores'
-import { displayKey } from '../sql/name'
+import { displayKey, type Name } from '../sql/name'
 import { loadParser } from '../sql/parser'
 import { numbersIn } from './beneath'
-import { restoreModes, serves } from './capture'
+import { repairsFor, serves } from './capture'
 import { type Examination, examine } from './examine'
 import { keysQuery } from './keys'
 import { type Recipe, RECIPE_VERSION } from './recipe'
@@ -19,8 +19,8 @@ export interface Inspection extends Examination {
   readonly captures: readonly LiveCapture[]
   /** By the key of each table whose changes are all logged. */
   readonly logs: ReadonlyMap<string, LiveCapture>
-  /** The statements that switch its triggers on as they should be. */
-  readonly repairs: readonly string[]
+  /** For each table whose capture can be mended, the statements that do it. */
+  readonly repairs: readonly { readonly table: Name; readonly statements: readonly string[] }[]
 }
 
 export async function inspect(
@@ -36,7 +36,9 @@ export async function inspect(
   const logs = wanted.flatMap((one) =>
     captures.flatMap((live) => (serves(live, one) ? [[one.table.key, live] as const] : [])),
   )
-  const repairs = wanted.flatMap((one) => captures.flatMap((live) => restoreModes(live, one)))
+  const repairs = wanted
+    .map((one) => ({ table: one.table, statements: captures.flatMap((live) => repairsFor(live, one) ?? []) }))
+    .filter(({ statements }) => statements.length > 0)
   return { ...examination, captures, logs: new Map(logs), repairs }
 }
 

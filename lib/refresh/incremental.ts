@@ -3,7 +3,7 @@ import { performance } from 'node:perf_hooks'
 import { serverTime, writeRecords } from '../apply/records'
 import { CommitFirst, roundOf } from '../apply/rounds'
 import { asBuilt } from '../apply/stores'
-import { readMetadataAccess, readRecords } from '../catalog/records'
+import { readExistingRecords, readMetadataAccess } from '../catalog/records'
 import { readSignature, type Signature } from '../catalog/signature'
 import { readStores, type Store, type StoreState } from '../catalog/stores'
 import type { PlacedView } from '../declare/declared-view'
@@ -13,7 +13,6 @@ import { type Recipe, RECIPE_VERSION } from '../incremental/recipe'
 import { facadeQuery, saveState } from '../incremental/store'
 import { type Inspection, writeRecipe } from '../incremental/write-recipe'
 import { bareNode, titleOf, type ViewNode } from '../plan/view-node'
-import { storeLocks, takeAdvisoryLocks } from '../session/advisory-locks'
 import { sleep } from '../session/clock'
 import { underLocks } from '../session/locks'
 import { warn } from '../session/log'
@@ -31,7 +30,7 @@ const FEW_KEYS = 100
 const SHARE_OF_KEYS = 0.25
 /** The planner prices a look-up by index as if it went to disk, which overstates it about this many times. */
 const LOOK_UP_DISCOUNT = 40
-/** How long a refresh tries to switch triggers back on, in milliseconds. */
+/** How long a refresh tries to mend triggers, in milliseconds. */
 const REPAIR_PATIENCE = 1000
 
 type Result = Pick<RefreshResult, 'mode' | 'changedKeys'>
@@ -52,7 +51,7 @@ class StoreRefresh {
     if (outcome && outcome !== 'failed') return { mode: 'incremental', ...outcome }
 
     const now = saved && (await readSignature(session.read, saved.basis))
-    if (saved && outcome !== 'failed' && isSame(now!, saved.signature)) return this.whole(saved)
+    if (saved?.byKey && outcome !== 'failed' && isSame(now!, saved.signature)) return this.whole(saved)
     const recipe = await this.renewRecipe()
     const areLogsComplete = saved?.byKey && recipe.signature.facts === saved.signature.facts
     const second =
@@ -117,21 +116,20 @@ class StoreRefresh {
     return recipe
   }
 
-  /** Without it the refresh is slower, and no less right. */
-  private async repair({ repairs, tables }: Inspection): Promise<void> {
+  /** The locks wait for the writes in flight, which the next snapshot then sees. Without them the refresh is no less right. */
+  private async repair({ repairs }: Inspection): Promise<void> {
     const { session, node } = this
-    const work = (): Promise<void> =>
-      runSteps(
-        session,
-        repairs.map((sql) => ({ node, sql })),
-      )
-    const locks = {
-      views: [],
-      tables: tables.filter(({ key }) => repairs.some((sql) => sql.includes(key))),
-      admitsReaders: true,
-    }
+    const steps = repairs.flatMap(({ statements }) => statements.map((sql) => ({ node, sql })))
+    const locks = { views: [], tables: repairs.map(({ table }) => table), admitsReaders: true }
     await session
-      .savepoint(() => underLocks(session, locks, work, Math.min(REPAIR_PATIENCE, session.lockTimeout)))
+      .savepoint(() =>
+        underLocks(
+          session,
+          locks,
+          () => runSteps(session, steps),
+          Math.min(REPAIR_PATIENCE, session.lockTimeout),
+        ),
+      )
       .catch((error: unknown) =>
         error instanceof PgViewsError || isStatementFault(error) ? undefined : Promise.reject(error),
       )
@@ -160,15 +158,16 @@ class StoreRefresh {
     const { lockTimeout, environment } = session
     const deadline = performance.now() + lockTimeout
     const brief = Math.min(lockTimeout, environment.deadlockTimeout / 4)
+    const [before, after] = [
+      { ...settings, ...lockTimeoutSetting(brief) },
+      lockTimeoutSetting(lockTimeout),
+    ].map(setLocally)
     session.dataSource.logger.logQuery(sql)
     for (;;) {
       try {
-        return await session.savepoint(async () => {
-          await session.execute(setLocally({ ...settings, ...lockTimeoutSetting(brief) }))
-          const result = JSON.parse(await session.firstValue(sql)) as T
-          await session.execute(setLocally(lockTimeoutSetting(lockTimeout)))
-          return result
-        })
+        return JSON.parse(
+          await session.savepoint(() => session.firstValue(`${before};\n${sql};\n${after}`, 1)),
+        ) as T
       } catch (error) {
         if (!isLockFailure(error) || performance.now() >= deadline) throw error
         await sleep(brief / 5)
@@ -199,22 +198,22 @@ function checkCanRefresh({ environment }: Session, node: ViewNode, { state, isOw
   })
 }
 
-/** Nothing if the view is not incremental any more. */
+/** It needs `storeLocks`. Nothing if the view is not incremental. */
 export async function refreshIncrementally(
   session: Session,
   view: PlacedView,
   { full, maxAge = 0 }: RefreshOptions,
 ): Promise<Result | undefined> {
-  const { read, home } = session
-  await takeAdvisoryLocks(session, storeLocks(view))
+  const { readPlain: read, home } = session
   const store = (await readStores(read, [view])).get(view.key)
   if (!store) return undefined
   const node = bareNode(view, view)
   checkCanRefresh(session, node, store)
   const state = store.state as StoreState<Recipe>
 
-  const recording = maxAge > 0 || (await readMetadataAccess(read, home)).writable
-  const records = recording ? await readRecords(read, home, [view]) : new Map()
+  const { exists, writable } = await readMetadataAccess(read, home)
+  const recording = writable || maxAge > 0
+  const records = recording && exists ? await readExistingRecords(read, home, [view]) : new Map()
   if (state.populated && (records.get(view.key)?.age ?? Infinity) < maxAge) return { mode: 'skipped' }
   const refreshedAt = await serverTime(session)
   session.announce(`refreshing ${display(view)}`)

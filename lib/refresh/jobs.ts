@@ -90,7 +90,9 @@ export function loneJob(
   { withSources, withDependents }: RefreshOptions,
 ): Job | undefined {
   const all = [...declared.values()]
-  const [view, other] = references === undefined ? all : findViews(references, all)
+  if (!all.some(({ incremental }) => incremental)) return undefined
+  const [view, other] =
+    references === undefined ? all.filter(({ materialized }) => materialized) : findViews(references, all)
   if (!view?.incremental || other || withSources || withDependents) return undefined
   return { views: [view], isIncremental: true, touches: [view.key], sources: new Set() }
 }

@@ -1,9 +1,10 @@
+import type { DataSource } from 'typeorm'
 import { type Concurrency, readConcurrency } from '../catalog/shapes'
 import { readViewsFrom } from '../catalog/views'
 import type { PlacedView, ViewReference } from '../declare/declared-view'
 import { PgViewsError, throwTogether } from '../errors/error'
 import type { Scope } from '../session/scope'
-import { withSession } from '../session/session'
+import { type Session, withSession } from '../session/session'
 import { byKey } from '../sql/name'
 import { type Job, jobsFor, loneJob, refreshFault, selectViews } from './jobs'
 import { checkRefreshOptions, type RefreshOptions } from './options'
@@ -29,15 +30,20 @@ interface Manner {
   readonly again?: boolean
 }
 
-function schedule(
+/** Where each data source last found its views. A job that relies on it checks it. */
+const placements = new WeakMap<DataSource, Session['declared']>()
+
+async function schedule(
   scope: Scope,
   references: References,
   asked: RefreshOptions,
   { lenient, again }: Manner,
 ): Promise<Schedule> {
+  const known = again ? undefined : placements.get(scope.dataSource)
+  const lone = known && loneJob(known, references, asked)
+  if (lone) return { jobs: [lone], faults: new Map(), options: asked }
   return withSession(scope, asked, async ({ read, declared }) => {
-    const lone = !again && loneJob(declared, references, asked)
-    if (lone) return { jobs: [lone], faults: new Map(), options: asked }
+    placements.set(scope.dataSource, declared)
     const graph = { declared, live: byKey(await readViewsFrom(read, [...declared.values()])) }
     const { views, faults } = selectViews(graph, references, asked)
     const ordinary = asked.concurrently ? views.filter(({ key }) => !graph.live.get(key)!.store) : []

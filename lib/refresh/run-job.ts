@@ -12,7 +12,7 @@ import { touches } from '../plan/change'
 import { type CurrentState, standInsAmong } from '../plan/request'
 import { bareNode, labelOf, titleOf } from '../plan/view-node'
 import { monitorOf } from '../session/activity'
-import { refreshLocks, takeAdvisoryLocks } from '../session/advisory-locks'
+import { refreshLocks, storeLocks, takeAdvisoryLocks } from '../session/advisory-locks'
 import { STALL_LIMIT } from '../session/locks'
 import { runSteps } from '../session/run-steps'
 import type { Scope } from '../session/scope'
@@ -103,14 +103,18 @@ async function refreshBySwap(session: Session, job: Job, { maxAge }: RefreshOpti
 
 export async function runJob(scope: Scope, job: Job, options: RefreshOptions): Promise<RefreshResult[]> {
   const started = performance.now()
+  const view = job.views[0]!
   const refresh = async (session: Session): Promise<Modes> => {
     // That migration may be awaiting this very refresh. It keeps syncs out meanwhile.
-    if (!monitorOf(scope.dataSource).isMigrating)
-      await takeAdvisoryLocks(session, refreshLocks(job.views, job.touches))
+    const turn = monitorOf(scope.dataSource).isMigrating ? [] : refreshLocks(job.views, job.touches)
+    const locks = [...turn, ...(job.isIncremental ? storeLocks(view) : [])]
+    if (locks.length > 0) await takeAdvisoryLocks(session, locks)
     if (!job.isIncremental) return (options.swap ? refreshBySwap : refreshInPlace)(session, job, options)
-    const outcome = await refreshIncrementally(session, job.views[0]!, options)
+    const outcome =
+      session.declared.get(view.key)?.target === view.target &&
+      (await refreshIncrementally(session, view, options))
     if (!outcome) throw new NotIncremental()
-    return new Map([[job.views[0]!, outcome]])
+    return new Map([[view, outcome]])
   }
   const modes = await inRounds(transactionsIn(scope, options), refresh)
   const durationMs = Math.round(performance.now() - started)

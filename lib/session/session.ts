@@ -90,10 +90,11 @@ export class Session {
     await this.client.query({ text: sql })
   }
 
-  /** Runs a statement that gives text, and gives its first value. */
-  async firstValue(sql: string): Promise<string> {
+  /** Runs statements, and gives the first value of the one at `position`, which must be text. */
+  async firstValue(sql: string, position = 0): Promise<string> {
     if (monitorOf(this.dataSource).cancelled) throw cancelledError(this.activity.doing)
-    return String(Object.values((await this.client.query({ text: sql })).rows[0])[0])
+    const { rows } = [await this.client.query({ text: sql })].flat()[position]!
+    return String(Object.values(rows[0])[0])
   }
 
   /** For catalog reads that are to be repeated while others wait. */

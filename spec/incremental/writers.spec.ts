@@ -176,22 +176,14 @@ describe('those who write under an incremental view', () => {
     )
   })
 
-  it('are seen after a rename by hand, and by key again after a sync', async () => {
+  it('are seen after a rename by hand, and then by key again', async () => {
     const { db, views } = await watch()
-    const renamed = SPEND.replace('customer_id', 'buyer')
-    const after = async (refresher, id) => {
-      await db.rows(`INSERT INTO orders VALUES (${id}, 1, 5)`)
-      const [{ mode }] = await refresher.refresh()
-      await expectExact(db, 'v', renamed)
-      return mode
+    await db.rows('ALTER TABLE orders RENAME customer_id TO buyer; ALTER TABLE orders RENAME TO sale')
+    for (const [id, mode] of ['full', 'incremental'].entries()) {
+      await db.rows(`INSERT INTO sale VALUES (${100 + id}, 1, 5)`)
+      expect((await views.refresh())[0].mode).to.equal(mode)
+      await expectExact(db, 'v', SPEND.replace('customer_id', 'buyer').replace('JOIN orders', 'JOIN sale'))
     }
-    await db.rows('ALTER TABLE orders RENAME customer_id TO buyer')
-    await after(views, 100)
-    await after(views, 101)
-    const next = await handle(db, [incremental('v', renamed)])
-    await next.sync()
-    await after(next, 102)
-    expect(await after(next, 103)).to.equal('incremental')
   })
 
   it('go on after dropDatabase() has emptied only the schema of the view', async () => {
