@@ -7,6 +7,7 @@ import { belongings, columnsOf, debris } from '../spec/support/catalog'
 import { afterTest, createDatabase, useServer } from '../spec/support/database'
 import { freePort, serverAccount, startEmbeddedServer } from '../spec/support/embedded-server'
 import { failure } from '../spec/support/failure'
+import { expectExact, incremental, order, SHOP, SPEND } from '../spec/support/incremental'
 import { configFile, createProject, start, temporaryFolder, writeFiles } from '../spec/support/project'
 import {
   createGate,
@@ -17,6 +18,7 @@ import {
   migration,
   migrator,
   startReaders,
+  statuses,
   until,
   view,
 } from '../spec/support/views'
@@ -73,6 +75,30 @@ describe('beyond one connection to one server', () => {
       expect(await deploy(copy, declare())).to.deep.equal({ a: status, v: 'EXISTS', b: status })
       expect(await belongings(copy, 'a')).to.deep.equal(before)
       expect(await copy.column('SELECT id FROM b')).to.deep.equal(await copy.column('SELECT id FROM item'))
+    }
+  })
+
+  it('goes on with an incremental view after a dump with changes pending, and fills it after a schema-only one', async () => {
+    await db.rows(`${SHOP} ALTER TABLE orders ADD gone int, ADD later int; ALTER TABLE orders DROP gone`)
+    const query = SPEND.replace('count(o.id)', 'count(o.id + coalesce(later, 0))')
+    const entities = [incremental('v', query), incremental('upper', 'SELECT id, spent FROM v')]
+    await deploy(db, entities)
+    await db.rows(order(100))
+    for (const [flags, status] of [
+      [[], 'EXISTS'],
+      [['--schema-only'], 'UPDATED'],
+    ]) {
+      const copy = await createDatabase()
+      execFileSync('psql', ['-qv', 'ON_ERROR_STOP=1', copy.url], {
+        input: execFileSync('pg_dump', [...flags, db.url]),
+      })
+      await copy.rows('INSERT INTO customer VALUES (50)')
+      const views = await handle(copy, entities)
+      expect(statuses(await views.sync())).to.deep.equal({ v: status, upper: status })
+      await views.refresh()
+      await copy.rows(order(101, 50))
+      expect((await views.refresh()).map(({ mode }) => mode)).to.deep.equal(['incremental', 'incremental'])
+      await expectExact(copy, 'upper', `SELECT id, spent FROM (${query}) q`)
     }
   })
 

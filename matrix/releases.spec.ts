@@ -90,6 +90,19 @@ describe('this release beside the first', () => {
     }
   }
 
+  it('stops the first release from undoing an incremental view', async () => {
+    const stored = { sql: 'TABLE item', materialized: true }
+    await run('first', { stored }, 'sync')
+    expect(
+      await run('this', { stored: { ...stored, incremental: { key: 'id' } } }, 'sync', '--force'),
+    ).to.deep.equal(['FORCED'])
+    expect((await failure(run('first', { stored }, 'sync', '--force'))).message).to.contain(
+      'METADATA_TOO_NEW',
+    )
+    await run('this', { stored }, 'sync', '--force')
+    expect(await run('first', { stored }, 'sync')).to.deep.equal(['EXISTS'])
+  })
+
   it("lets the first release's sync replace a stand-in, with all that was on it", async () => {
     await run('this', views(), 'sync')
     await db.rows('CREATE INDEX by_hand ON stored (price); GRANT SELECT, INSERT ON stored TO PUBLIC')

@@ -59,6 +59,6 @@ export async function inRounds<T>(
       if (done) return done.result
     }
   } finally {
-    if (sweeper) await (await import('./stores')).sweepCaptures(transactions, sweeper)
+    if (sweeper) await (await import('./stores')).sweepCaptures(transactions, sweeper.dataSource)
   }
 }

@@ -1,12 +1,13 @@
 // Carries out what a plan does to incremental views beyond plain statements.
+import type { DataSource } from 'typeorm'
 import type { LiveCapture } from '../catalog/captures'
 import { readSettings } from '../catalog/environment'
 import { readPublications, readRecords } from '../catalog/records'
 import type { StoreState } from '../catalog/stores'
 import { readInventory, strayCaptures } from '../compare/stores'
 import { messageOf } from '../errors/error'
-import { dropCapture } from '../incremental/capture'
-import { saveState } from '../incremental/store'
+import { dropCapture, resetCapture } from '../incremental/capture'
+import { type Parts, saveState } from '../incremental/store'
 import { writeRecipe } from '../incremental/write-recipe'
 import type { Step } from '../plan/step'
 import type { StorePlan } from '../plan/stores'
@@ -14,9 +15,9 @@ import { bareNode } from '../plan/view-node'
 import { storeLocks, syncLocks, takeAdvisoryLocks } from '../session/advisory-locks'
 import { underLocks } from '../session/locks'
 import { warn } from '../session/log'
-import { runSteps } from '../session/run-steps'
+import { runSteps, succeeds } from '../session/run-steps'
 import { type Session, setLocally } from '../session/session'
-import { byKey, display, type Name } from '../sql/name'
+import { byKey, display, type Name, named } from '../sql/name'
 import type { Plan } from './prepare-plan'
 import type { Transactions } from './rounds'
 
@@ -65,11 +66,23 @@ export async function createCaptures(session: Session, { captures, changes }: Pl
   )
 }
 
+/** For when what a store rests on has changed. A capture that is gone, or not this role's, is left to the recipe to doubt. */
+export async function forgetCachedCode(
+  session: Session,
+  { query }: Parts,
+  { logs }: StoreState,
+): Promise<void> {
+  // A function's plan is kept though a better match for one of its calls has been created.
+  await session.execute('DISCARD PLANS')
+  for (const log of logs) await succeeds(session, [resetCapture(named(query.schema, log))])
+}
+
 /** The logs are emptied before the rows are read, so they keep at least all that the rows lack. */
 async function fill(session: Session, step: Step, store: StorePlan): Promise<void> {
   const { owner, state } = store
   await takeAdvisoryLocks(session, storeLocks(step.node))
   await asBuilt(session, owner, state, async () => {
+    await forgetCachedCode(session, store, state)
     const { recipe } = await writeRecipe(session.read, store, state, owner)
     await session.execute(recipe.logs.map((log) => `DELETE FROM ${log};`).join(''))
     await runSteps(session, [step])
@@ -99,14 +112,14 @@ export function dropCaptures(session: Session, captures: readonly LiveCapture[])
   return underLocks(session, { views: [], tables }, () => runSteps(session, steps))
 }
 
-/** The views are as they should be by now, so a failure is only a warning. `before` is the session that changed them. */
-export async function sweepCaptures({ transact }: Transactions, before: Session): Promise<void> {
+/** The views are as they should be by now, so a failure is only a warning. */
+export async function sweepCaptures({ transact }: Transactions, dataSource: DataSource): Promise<void> {
   const sweep = async (session: Session): Promise<void> => {
     await takeAdvisoryLocks(session, syncLocks(session))
     const records = await readRecords(session.read, session.home)
     await dropCaptures(session, strayCaptures(await readInventory(session, records.values())))
   }
   await transact(sweep).catch((error: unknown) =>
-    warn(before.dataSource, `Triggers that no view needs are left until the next sync. ${messageOf(error)}`),
+    warn(dataSource, `Triggers that no view needs are left until the next sync. ${messageOf(error)}`),
   )
 }

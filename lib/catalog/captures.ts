@@ -12,6 +12,8 @@ export interface LiveCapture extends Name {
   /** `null` unless the log and the function have the same one. */
   readonly owner: string | null
   readonly mayAct: boolean
+  /** The function's owner may write the log. */
+  readonly isOpen: boolean
   /** The logged ones. */
   readonly columns: readonly Omit<Column, 'name'>[]
   /** The code of the triggers' function. */
@@ -36,6 +38,8 @@ export async function readCaptures(
       pg_has_role(coalesce(log.relowner, writer.proowner), 'USAGE') AS "mayAct",
       ${jsonList(`SELECT format_type(atttypid, -1) AS type, nullif(attcollation, 0)::regcollation::text AS collation
         FROM pg_attribute WHERE attrelid = log.oid AND attnum > 1 ORDER BY attnum`)} AS columns,
+      has_table_privilege(writer.proowner, log.oid, 'INSERT') AND has_schema_privilege(writer.proowner, n.oid, 'USAGE')
+        AND NOT (log.relrowsecurity AND log.relforcerowsecurity) AS "isOpen",
       writer.prosrc AS code, t.relkind <> 'p' OR has_function_privilege(t.relowner, writer.oid, 'EXECUTE') AS "isUsable",
       ${jsonList(`SELECT DISTINCT tgname AS name, tgenabled::text AS mode, tgrelid <> t.oid AS "isClone" FROM pg_trigger
         WHERE tgrelid = ANY (ARRAY(${familyOf('ARRAY[t.oid]')})) AND tgfoid = writer.oid`)} AS triggers,

@@ -52,7 +52,7 @@ export async function readEnvironment(read: Reader): Promise<Environment> {
 /** A query can give other rows under other values of these, as a day does in another time zone. */
 const VALUE_SETTINGS =
   `TimeZone timezone_abbreviations DateStyle IntervalStyle extra_float_digits bytea_output lc_monetary lc_numeric lc_time
-  default_text_search_config xmlbinary xmloption array_nulls standard_conforming_strings search_path`.split(
+  default_text_search_config quote_all_identifiers xmlbinary xmloption array_nulls standard_conforming_strings search_path`.split(
     /\s+/,
   )
 

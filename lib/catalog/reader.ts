@@ -20,7 +20,7 @@ function setting(settings: Readonly<Record<string, string>>): string {
 }
 
 /** And so do the names. */
-const PRINTING = setting({ search_path: '', ...EXACT_VALUES })
+const PRINTING = setting({ search_path: '', quote_all_identifiers: 'off', ...EXACT_VALUES })
 
 /** Rows travel as JSON text, so that an application's own type parsers have no say. */
 function asJson(query: string): string {

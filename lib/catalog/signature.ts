@@ -3,6 +3,7 @@
 import { literal } from '../sql/literal'
 import type { Reader } from './reader'
 import { familyOf } from './sources'
+import { FIRST_USER_OID } from './views'
 
 /** The OIDs of all that an incremental view's rows rest on. */
 export interface Basis {
@@ -15,6 +16,8 @@ export interface Basis {
   /** Those that it calls, and those of its triggers. */
   readonly functions: readonly string[]
   readonly types: readonly string[]
+  /** It runs code, or a text search, that finds its parts by name. Any function, enum or dictionary may then matter. */
+  readonly bindsLate: boolean
 }
 
 export interface Signature {
@@ -33,9 +36,20 @@ function digest(lists: readonly (readonly [row: string, from: string])[]): strin
   return `left(encode(sha256(convert_to((current_setting('server_version_num'), ${all.join(', ')})::text, 'UTF8')), 'hex'), 32)`
 }
 
+const LATE_BOUND = [
+  [
+    'oid, xmin',
+    `pg_proc WHERE oid >= ${FIRST_USER_OID} AND prorettype NOT IN ('trigger'::regtype, 'void'::regtype)
+      AND proname NOT LIKE 'pgviews%' AND NOT pg_is_other_temp_schema(pronamespace) AND pronamespace <> pg_my_temp_schema()`,
+  ],
+  ['oid, xmin', 'pg_enum'],
+  ['oid, xmin', `pg_ts_dict WHERE oid >= ${FIRST_USER_OID}`],
+  ['mapcfg, xmin', `pg_ts_config_map WHERE mapcfg >= ${FIRST_USER_OID}`],
+] as const
+
 /** It takes no lock. A row's `xmin` tells that it was written, even if it was then changed back. */
 export async function readSignature(read: Reader, basis: Basis): Promise<Signature> {
-  const { sources, columns, rows, logs, functions, types } = basis
+  const { sources, columns, rows, logs, functions, types, bindsLate } = basis
   const FAMILY = 'ANY (members)'
   const isRead = Object.entries(columns).map(
     ([table, numbers]) =>
@@ -61,6 +75,7 @@ export async function readSignature(read: Reader, basis: Basis): Promise<Signatu
       `pg_attribute WHERE attrelid = ANY (${oids(sources)}) AND (${[...isRead, 'false'].join(' OR ')})`,
     ],
     ['oid, xmin', `pg_proc WHERE oid = ANY (${oids(functions)})`],
+    ...(bindsLate ? LATE_BOUND : []),
     ...(types.length > 0
       ? ([
           ['oid::regtype', `pg_type WHERE oid = ANY (${oids(types)})`],
@@ -73,7 +88,7 @@ export async function readSignature(read: Reader, basis: Basis): Promise<Signatu
       : []),
   ])
   const paths = digest([
-    ['oid, relname, relnamespace', `pg_class WHERE oid = ${FAMILY} AND relkind <> 'v'`],
+    ['oid, relname, relnamespace::regnamespace', `pg_class WHERE oid = ${FAMILY} AND relkind <> 'v'`],
     ['indexrelid, indisvalid', `pg_index WHERE indrelid = ${FAMILY}`],
   ])
   const [found] = await read<Signature>(

@@ -85,6 +85,12 @@ export function readSources(read: Reader, names: readonly Name[]): Promise<Sourc
       LEFT JOIN pg_rewrite r ON r.ev_class = c.oid AND r.rulename = '_RETURN'`)
 }
 
+/** The numbers that follow these fields in stored rules or expressions. */
+export function numbersIn(stored: readonly Pick<Source, 'tree'>[], field: string): string[] {
+  const pattern = new RegExp(` :(?:${field}) (\\d+)`, 'g')
+  return [...new Set(stored.flatMap(({ tree }) => Array.from(tree!.matchAll(pattern), ([, oid]) => oid!)))]
+}
+
 /** Whether row-level security hides rows of this table from any of these roles. */
 export async function isFilteredFor(read: Reader, table: Source, roles: readonly string[]): Promise<boolean> {
   const rows = await read(`
@@ -104,6 +110,10 @@ export interface Callee {
   readonly spansRows: boolean
   /** The body of a function that is neither PostgreSQL's own nor compiled. */
   readonly code: string | null
+  readonly isSql: boolean
+  /** How many arguments it takes, and the defaults of the last ones, as they are printed and as they are stored. */
+  readonly arity: number
+  readonly defaults: { readonly sql: string; readonly tree: string } | null
   /** The OIDs of the functions that it is known to call, such as an aggregate's. */
   readonly calls: readonly string[]
 }
@@ -117,6 +127,8 @@ export function readCallees(
   return read(`
     SELECT p.oid, proname AS name, p.oid::regprocedure::text AS signature, p.oid < ${FIRST_USER_OID} AS "isBuiltIn",
       provolatile AS volatility, proretset OR prokind <> 'f' AS "spansRows",
+      lanname = 'sql' AS "isSql", pronargs AS arity, CASE WHEN p.oid >= ${FIRST_USER_OID} AND pronargdefaults > 0
+        THEN json_build_object('sql', pg_get_expr(proargdefaults, 0), 'tree', proargdefaults::text) END AS defaults,
       CASE WHEN p.oid >= ${FIRST_USER_OID} AND lanname NOT IN ('c', 'internal')
         THEN coalesce(pg_get_function_sqlbody(p.oid), prosrc) END AS code,
       ARRAY(SELECT refobjid FROM pg_depend WHERE classid = p.tableoid AND objid = p.oid AND refclassid = p.tableoid) AS calls

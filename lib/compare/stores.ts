@@ -38,9 +38,10 @@ export async function areStoresSettled(
   if (strayParts(inventory).length + strayCaptures(inventory).length > 0) return false
   if (inventory.captures.some(({ isUsable }) => isUsable === false)) return false
   const stores = await readStores(session.read, views)
-  for (const { state, isOwned } of stores.values()) {
+  for (const { state, owner, isOwned } of stores.values()) {
     const recipe = state?.recipe as Recipe | undefined
     if (!isOwned || recipe?.version !== RECIPE_VERSION || recipe.doubt) return false
+    if (inventory.captures.some((log) => recipe.logs.includes(log.key) && log.owner !== owner)) return false
     if ((await readSignature(session.read, recipe.basis)).facts !== recipe.signature.facts) return false
   }
   return stores.size === views.length

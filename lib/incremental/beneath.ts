@@ -1,17 +1,9 @@
 // Collects the views, tables and functions beneath a query, and what among them rules out an incremental view.
-import { readNameHolders } from '../catalog/names'
 import type { Reader } from '../catalog/reader'
-import { type Callee, isFilteredFor, readCallees, readSources, type Source } from '../catalog/sources'
-import { fromKey, mayMean, type Name } from '../sql/name'
-import { type Use, usesIn } from '../sql/words'
-import {
-  bareCode,
-  codeRefusals,
-  type Refusal,
-  tableRefusals,
-  viewRefusals,
-  volatilityRefusals,
-} from './refusals'
+import { type Callee, isFilteredFor, readSources, type Source } from '../catalog/sources'
+import { fromKey, type Name } from '../sql/name'
+import { readFunctions } from './functions'
+import { type Refusal, tableRefusals, viewRefusals } from './refusals'
 
 /** What a name in a definition is to mean. During a plan, that can be a trial. */
 export interface Location {
@@ -33,16 +25,6 @@ export interface Beneath {
   readonly tables: readonly (Source & Pick<Location, 'isIncremental'>)[]
   readonly callees: readonly Callee[]
   readonly refusals: readonly Refusal[]
-}
-
-/** The numbers that follow these fields in the stored rules of views. */
-export function numbersIn(views: readonly Source[], field: string): string[] {
-  const pattern = new RegExp(` :(?:${field}) (\\d+)`, 'g')
-  return [...new Set(views.flatMap(({ tree }) => Array.from(tree!.matchAll(pattern), ([, oid]) => oid!)))]
-}
-
-function namesUsed(callee: Callee, wanted: Use): { schema?: string; name: string }[] {
-  return [...usesIn(bareCode(callee))].flatMap(([use, reference]) => (use === wanted ? reference : []))
 }
 
 async function readRelations(
@@ -71,42 +53,6 @@ async function readRelations(
     level = next
   }
   return { views, tables: tables.sort((a, b) => (a.key < b.key ? -1 : 1)) }
-}
-
-/** A function's code is not bound to what it calls, so every function of that name counts. */
-async function readFunctions(
-  read: Reader,
-  views: readonly Source[],
-): Promise<Pick<Beneath, 'callees' | 'refusals'>> {
-  const direct = new Set(numbersIn(views, 'funcid|opfuncid|aggfnoid|winfnoid'))
-  const callees = new Map<string, Callee>()
-  for (let [oids, names] = [[...direct], [] as string[]]; oids.length + names.length > 0;) {
-    const found = (await readCallees(read, oids, names)).filter(({ oid }) => !callees.has(oid))
-    for (const callee of found) {
-      callees.set(callee.oid, callee)
-      if (callee.code === null && direct.has(callee.oid)) for (const oid of callee.calls) direct.add(oid)
-    }
-    oids = found.flatMap(({ calls }) => calls)
-    names = found.flatMap((callee) => namesUsed(callee, 'called').map(({ name }) => name))
-  }
-
-  const all = [...callees.values()]
-  const named = all.flatMap((callee) => namesUsed(callee, 'read').map(({ name }) => name))
-  const relations =
-    named.length > 0 ? (await readNameHolders(read, named)).filter(({ isType }) => !isType) : []
-  const refusals = all.flatMap((callee) => {
-    const own = direct.has(callee.oid) ? volatilityRefusals(callee) : []
-    const tables = namesUsed(callee, 'read').filter((reference) =>
-      relations.some((one) => mayMean(reference, one)),
-    )
-    return own.length > 0
-      ? own
-      : codeRefusals(
-          callee,
-          tables.map(({ name }) => name),
-        )
-  })
-  return { callees: all, refusals }
 }
 
 /** `owner` is the role that the query will run as. */

@@ -101,6 +101,11 @@ export function createCapture(capture: Capture, defaultGrantees: readonly (strin
   ]
 }
 
+/** Makes every session compile the function anew. One that met a column of another type would go on logging "everything". */
+export function resetCapture({ key }: Name): string {
+  return `ALTER FUNCTION ${key}() SET jit = off`
+}
+
 /** The CASCADE takes the triggers. */
 export function dropCapture({ key }: Name): string[] {
   return [`DROP FUNCTION IF EXISTS ${key}() CASCADE`, `DROP TABLE IF EXISTS ${key}`]
@@ -113,7 +118,7 @@ export function dropCapture({ key }: Name): string[] {
 export function repairsFor(live: LiveCapture, wanted: Omit<Capture, 'log'>): string[] | undefined {
   const capture = { ...wanted, log: live }
   const { table, owner, need } = wanted
-  if (live.table?.key !== table.key || live.owner !== owner) return undefined
+  if (live.table?.key !== table.key || live.owner !== owner || !live.isOpen) return undefined
   const triggers = triggersOf(capture)
   const isWhole =
     isDeepStrictEqual(

@@ -68,6 +68,7 @@ interface Narrowing {
 interface Origin {
   readonly route: object
   readonly to: Binding['to']
+  readonly family: string | undefined
 }
 
 /** About a second's work. */
@@ -179,11 +180,15 @@ class Prover {
     const { item } = term
     const inner = item.query && within(term, item.query)
     const bound = [...(this.narrowings.get(item)?.values() ?? [])].flatMap((route) =>
-      route.bindings.flatMap(({ term: own, to }) => (textOf(own) === textOf(term) ? { route, to } : [])),
+      route.bindings.flatMap(({ term: own, to, family }) =>
+        textOf(own) === textOf(term) ? { route, to, family } : [],
+      ),
     )
     return [
       ...bound,
-      ...(this.tied.has(item) ? [{ route: item, to: term }] : []),
+      ...(this.tied.has(item)
+        ? [{ route: item, to: term, family: familyOf(typeOf(term, this.describe)) }]
+        : []),
       ...(inner ? this.originsOf(inner) : []),
     ]
   }
@@ -193,7 +198,9 @@ class Prover {
       this.grew = false
       for (const condition of this.model.conditions) {
         const found = condition.flatMap(({ from, to: term, family }) =>
-          this.originsOf(from).map(({ route, to }) => ({ route, term, to, family })),
+          this.originsOf(from).flatMap((origin) =>
+            origin.family === family ? { ...origin, term, family } : [],
+          ),
         )
         for (const { route, term } of found)
           this.narrow(

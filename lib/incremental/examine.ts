@@ -1,10 +1,11 @@
 // Works out what it takes to keep a query's rows up to date: what to log of each table, and how that leads to keys.
 import type { Reader } from '../catalog/reader'
-import type { Source, SourceColumn } from '../catalog/sources'
+import { numbersIn, type Source, type SourceColumn } from '../catalog/sources'
 import { readTypeOf, type ValueType } from '../catalog/value-types'
 import { didYouMean } from '../errors/did-you-mean'
 import { displayKey, type Name } from '../sql/name'
-import { type Beneath, inPlace, type Locate, numbersIn, readBeneath } from './beneath'
+import { quoteIdent } from '../sql/parser'
+import { type Beneath, inPlace, type Locate, readBeneath } from './beneath'
 import { type Chain, type Ties, tiesOf, type Value } from './chains'
 import type { Refusal } from './refusals'
 import type { Table } from './terms'
@@ -122,7 +123,13 @@ function lackedIndex(table: Source, values: readonly Value[]): string | undefine
   const bare = (sql: string): string => sql.replace(/[()\s]/g, '')
   const wanted = values.map(({ sql }) => bare(sql))
   if (table.indexed.every((firsts) => firsts.some((first) => wanted.includes(bare(first))))) return undefined
-  return `${displayKey(table.label)} (${values.map(({ sql, columns }) => (bare(sql).replaceAll('"', '') === columns[0] ? sql : `(${sql})`)).join(', ')})`
+  const isColumn = ({ sql, columns }: Value): boolean => sql === quoteIdent(columns[0]!)
+  const index = `${displayKey(table.label)} (${values.map((value) => (isColumn(value) ? value.sql : `(${value.sql})`)).join(', ')})`
+  const isZoned = (name: string): boolean =>
+    table.columns.some((one) => one.name === name && one.type === 'timestamp with time zone')
+  return values.some((value) => !isColumn(value) && value.columns.some(isZoned))
+    ? `${index}, for which the expression must name its time zone, as in date_trunc('day', at, 'UTC')`
+    : index
 }
 
 /** A chain is walked both ways: from the log to the keys, and by the query from each key to its rows. */

@@ -30,12 +30,6 @@ const ROW_WISE = new Set(
   A_Indirection A_Indices A_ArrayExpr List String Integer`.split(/\s+/),
 )
 
-/** The casts that change no value of a family, as the parser names them. */
-const HARMLESS: Readonly<Record<string, readonly string[]>> = {
-  bigint: ['pg_catalog.int2', 'pg_catalog.int4', 'pg_catalog.int8'],
-  text: ['text', 'pg_catalog.varchar'],
-}
-
 export function only(columns: Columns, name: string): Term | undefined {
   const [found, other] = columns.filter(([candidate]) => candidate === name)
   return other ? undefined : found?.[1]
@@ -51,14 +45,17 @@ function columnOf({ fields }: ColumnRef, scope: Scope): Term | undefined {
   return undefined
 }
 
+/** A cast to a domain's base type, or among the integers or the texts, changes no value. */
 function harmlessCast({ arg, typeName }: TypeCast, reading: Reading): Term | undefined {
   const term = termOf(arg!, reading)
-  if (term?.column === undefined || typeName!.typmods || typeName!.arrayBounds) return undefined
-  const [type, names] = [typeOf(term, reading.describe), nameParts(typeName!.names)]
-  const isHarmless = type && [type.type, ...(HARMLESS[type.comparedAs!] ?? [])].includes(names.join('.'))
-  return isHarmless
-    ? { ...term, parts: ['(', ...term.parts, `)::${names.map(identifier).join('.')}`] }
-    : undefined
+  const from = term?.column === undefined || typeName!.typmods ? undefined : typeOf(term, reading.describe)
+  if (!term || !from) return undefined
+  const name = nameParts(typeName!.names).map(identifier).join('.') + (typeName!.arrayBounds ? '[]' : '')
+  const to = reading.describe({ key: '', columns: [] }, `NULL::${name}`)
+  if (!to || to.isDomain || to.comparedAs !== from.comparedAs) return undefined
+  const isHarmless =
+    [from.type, from.comparedAs].includes(to.type) || ['bigint', 'text'].includes(to.comparedAs!)
+  return isHarmless ? { ...term, parts: ['(', ...term.parts, `)::${name}`] } : undefined
 }
 
 function isRowWise(expression: Node, { spansRows }: Reading): boolean {
@@ -80,7 +77,8 @@ export function termOf(expression: Node, reading: Reading, span?: Span): Term | 
   const columns = (pieces ?? []).filter((piece) => typeof piece !== 'string')
   const item = columns[0]?.item
   // An expression of a column that was made NULL need not be NULL.
-  if (!item || item.nullable || columns.some((column) => column?.item !== item)) return undefined
+  if (!item || item.nullable || columns.some((column) => column?.item !== item || column.isAlike))
+    return undefined
   return { item, parts: pieces!.flatMap((piece) => (typeof piece === 'string' ? piece : piece!.parts)) }
 }
 

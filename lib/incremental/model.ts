@@ -61,7 +61,7 @@ export class TooLarge extends Error {}
 const MAX_ITEMS = 1000
 
 interface Context extends Reading {
-  /** A recursive one has no query. */
+  /** Within its own recursion, one has no query. */
   readonly ctes: ReadonlyMap<string, (() => QueryModel) | undefined>
   /** The names of relations that have been modelled. */
   readonly seen: Set<RangeVar>
@@ -71,15 +71,24 @@ interface Context extends Reading {
 interface From {
   readonly items: readonly Item[]
   readonly columns: Columns
+  /** It may have other columns between those, so their positions mean nothing. */
+  readonly hasGaps?: boolean
 }
 
 function selectOf(node: Node | undefined): SelectStmt {
   return (node as { SelectStmt: SelectStmt }).SelectStmt
 }
 
-function renamed(columns: Columns, names: readonly Node[] | undefined): Columns {
+function renamed({ columns, hasGaps }: From, names: readonly Node[] | undefined): Columns {
   const given = nameParts(names)
-  return columns.map(([name, term], position) => [given[position] ?? name, term])
+  return hasGaps && given.length > 0
+    ? []
+    : columns.map(([name, term], position) => [given[position] ?? name, term])
+}
+
+/** A query of which only the names of the columns are known. */
+function opaque(names: readonly string[]): QueryModel {
+  return { outputs: names.map((name) => ({ name, passes: false })), merges: true }
 }
 
 /** Whether a select list's entry is among these grouping, partition or DISTINCT ON expressions. */
@@ -142,6 +151,11 @@ class Builder {
       const outputs = branches[0]!.outputs.map(({ name }) => ({ name, passes: !isLimited }))
       return { outputs, branches, merges: !(select.all && select.op === 'SETOP_UNION') }
     }
+    if (select.valuesLists) {
+      this.subqueries(select.valuesLists, context)
+      const [row] = nodesOfType<{ items: Node[] }>(select.valuesLists[0], 'List')
+      return opaque(row!.items.map((_, position) => `column${position + 1}`))
+    }
 
     const items = fromClause.flatMap((node) => {
       const from = this.from(node, context)
@@ -196,8 +210,8 @@ class Builder {
       const isUnknown = ({ schemaname, relname }: RangeVar): boolean =>
         !schemaname && before.ctes.has(relname!) && !before.ctes.get(relname!)
       if (nodesOfType<RangeVar>(ctequery, 'RangeVar').some(isUnknown)) {
-        model()
-        context = bind(ctename!)
+        const query = opaque(model().outputs.map(({ name }) => name))
+        context = bind(ctename!, () => query)
       } else {
         context = bind(ctename!, model)
       }
@@ -210,7 +224,11 @@ class Builder {
     const item = { ...source, nullable: false }
     if (item.table) this.uses.push(item)
     const columns = item.table?.columns ?? item.query?.outputs ?? []
-    return { items: [item], columns: columns.map(({ name }, position) => [name, columnTerm(item, position)]) }
+    return {
+      items: [item],
+      columns: columns.map(({ name }, position) => [name, columnTerm(item, position)]),
+      hasGaps: columns.length === 0,
+    }
   }
 
   private relation(relation: RangeVar, { ctes, seen }: Context): From {
@@ -223,7 +241,7 @@ class Builder {
 
   private from(node: Node, context: Context): From {
     const known = (from: From, alias: Alias | undefined, name = alias?.aliasname): From => {
-      const columns = renamed(from.columns, alias?.colnames)
+      const columns = renamed(from, alias?.colnames)
       if (name !== undefined) context.scope.aliases.set(name, columns)
       return { ...from, columns }
     }
@@ -237,7 +255,8 @@ class Builder {
       return known(this.item({ query: this.select(selectOf(subquery), context) }), alias)
     }
     this.subqueries(node, context)
-    return known(this.item({}), (Object.values(node)[0] as { alias?: Alias }).alias)
+    const { alias } = Object.values(node)[0] as { alias?: Alias }
+    return { ...known(this.item({ query: opaque(nameParts(alias?.colnames)) }), alias), hasGaps: true }
   }
 
   private join({ jointype, larg, rarg, quals, usingClause }: JoinExpr, context: Context): From {
@@ -256,14 +275,15 @@ class Builder {
     const merged = pairs.map(([one, other], position) => {
       const [type, otherType] = [one, other].map((term) => term && typeOf(term, context.describe))
       const isOne =
-        type && type.type === otherType?.type && type.collation === otherType.collation && type.isExact
-      return [
-        shared[position]!,
-        !isOne || (keepsLeft && keepsRight) ? undefined : keepsRight ? other : one,
-      ] as const
+        familyOf(type) !== undefined && familyOf(type) === familyOf(otherType) && !(keepsLeft && keepsRight)
+      const isAlike =
+        !type?.isExact || type.type !== otherType?.type || type.collation !== otherType.collation
+      const kept = (keepsRight ? other : one)!
+      return [shared[position]!, isOne ? { ...kept, isAlike: isAlike || kept.isAlike } : undefined] as const
     })
     return {
       items: [...left.items, ...right.items],
+      hasGaps: left.hasGaps || right.hasGaps,
       columns: [...merged, ...columns.filter(([name]) => !shared.includes(name))],
     }
   }
@@ -276,14 +296,13 @@ class Builder {
     operator?: string,
   ): Equality[] {
     if (!one || !other) return []
-    const [type, otherType] = [one, other].map((term) => typeOf(term, this.schema.describe))
-    const family = familyOf(type)
-    if (!family || family !== familyOf(otherType) || (operator && operator !== type!.operatorSchema))
-      return []
-    return [
-      { from: one, to: other, family },
-      { from: other, to: one, family },
-    ].filter(({ to }) => filtered.includes(to.item))
+    return [[one, other] as const, [other, one] as const].flatMap(([from, to]) => {
+      const [given, type] = [from, to].map((term) => typeOf(term, this.schema.describe))
+      const family = familyOf(type)
+      // A value of unknown type, such as a function's, counts only where it is known to be one of that family.
+      if (!family || (given && familyOf(given) !== family) || !filtered.includes(to.item)) return []
+      return operator && operator !== type!.operatorSchema ? [] : { from, to, family }
+    })
   }
 
   /** `filtered` are the items whose rows count only where the condition holds. */
@@ -302,14 +321,15 @@ class Builder {
   }
 
   /** `IN` as a whole condition, where NULL and false are the same. */
-  private membership({ testexpr, subselect, operName }: SubLink, context: Context): Equality[] {
+  private membership({ testexpr, subselect, operName, location }: SubLink, context: Context): Equality[] {
     this.subqueries(testexpr, context)
     const { items, columns } = this.item({ query: this.select(selectOf(subselect), context) })
     const operator = equalitySchema(operName)
     const tested = 'RowExpr' in testexpr! ? (testexpr.RowExpr.args ?? []) : [testexpr!]
     if (!operator || tested.length !== columns.length) return []
+    const span = tested.length === 1 ? context.printed.operands(location)[0] : undefined
     return tested.flatMap((node, at) =>
-      this.equalities(termOf(node, context), columns[at]![1], items, operator),
+      this.equalities(termOf(node, context, span), columns[at]![1], items, operator),
     )
   }
 

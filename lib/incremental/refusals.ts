@@ -41,7 +41,7 @@ const CONSTRUCTS: readonly [mark: string, pattern: RegExp, what: (found: string)
   ],
   [
     '{COERCEVIAIO ',
-    /'\s*(now|today|tomorrow|yesterday)\b[^']*'(?=::[\w ]+\)+::(date|time))/i,
+    /'\s*(now|today|tomorrow|yesterday)\s*'(?=::[\s\S]*\)::(date|time))/i,
     (found) => `reads the clock (${found})`,
   ],
   ['{COERCEVIAIO ', /(?<=\)::)reg[a-z]+\b/, (found) => `reads the catalogs (a cast to ${found})`],
@@ -49,11 +49,16 @@ const CONSTRUCTS: readonly [mark: string, pattern: RegExp, what: (found: string)
   [':hasForUpdate true', /FOR (NO KEY |KEY )?(UPDATE|SHARE)/, (found) => `locks rows (${found})`],
 ]
 
-export function viewRefusals({ tree, definition, columnsRead }: Source): Refusal[] {
-  const constructs = CONSTRUCTS.flatMap(([mark, pattern, what]) => {
-    const found = tree!.includes(mark) && pattern.exec(definition!)
+/** `tree` is the stored form of `sql`. */
+export function constructRefusals(tree: string, sql: string): Refusal[] {
+  return CONSTRUCTS.flatMap(([mark, pattern, what]) => {
+    const found = tree.includes(mark) && pattern.exec(sql)
     return found ? { problem: what(found[0]), nextStep: ON_TOP } : []
   })
+}
+
+export function viewRefusals({ tree, definition, columnsRead }: Source): Refusal[] {
+  const constructs = constructRefusals(tree!, definition!)
   const system = columnsRead.find(({ number }) => number < 0)
   if (!system) return constructs
   const problem = `reads a system column of ${displayKey(system.key)}, such as ctid or xmin`
@@ -109,10 +114,14 @@ export function bareCode({ code }: Callee): string {
     .replace(/\b(DISTINCT\s+|(EXTRACT|SUBSTRING|TRIM|OVERLAY)\s*\([^()]*?)FROM\b/gi, ' ')
 }
 
-/** PostgreSQL takes IMMUTABLE on trust. `tables` are the names of the relations that its code reads. */
-export function codeRefusals(callee: Callee, [table]: readonly string[]): Refusal[] {
+/** PostgreSQL takes IMMUTABLE on trust. `table` is a relation that its code reads. */
+export function codeRefusals(callee: Callee, table: string | undefined): Refusal[] {
   const code = bareCode(callee)
-  const [found] = CLOCK.exec(code) ?? SESSION.exec(code) ?? /\bEXECUTE\b|\brandom(?=\s*\()/i.exec(code) ?? []
+  const [found] =
+    CLOCK.exec(code) ??
+    SESSION.exec(code) ??
+    /\bEXECUTE\b|\brandom(?=\s*\()|\bage\s*\([^,()]*\)/i.exec(code) ??
+    []
   if (table === undefined && found === undefined) return []
   const problem = `calls ${callee.signature}, whose code ${table === undefined ? `uses ${found}` : `reads ${table}`}`
   return [

@@ -23,6 +23,8 @@ export interface Term {
   readonly parts: readonly (string | number)[]
   /** The column that it is, but for casts that change no value. */
   readonly column?: number
+  /** It only equals that column, as the common column of a join by USING does. An expression might tell them apart. */
+  readonly isAlike?: boolean
 }
 
 export interface Output {
@@ -69,7 +71,7 @@ export function within(term: Term, { outputs }: QueryModel): Term | undefined {
   const inner = columnsOf(term).map((position) => outputs[position]?.term)
   const item = inner[0]?.item
   // An expression of a column that was made NULL need not be NULL.
-  if (!item || item.nullable || inner.some((one) => one?.item !== item)) return undefined
+  if (!item || item.nullable || inner.some((one) => one?.item !== item || one.isAlike)) return undefined
   const parts = term.parts.flatMap((part) =>
     typeof part === 'string' ? part : ['(', ...outputs[part]!.term!.parts, ')'],
   )

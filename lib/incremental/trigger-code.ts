@@ -45,9 +45,10 @@ function logging(
 }
 
 /**
- * PL/pgSQL finds columns by name, so the function first checks that each is still there with its type. If one is not,
- * it logs that anything may have changed. The check writes nothing, and so its block takes no transaction ID. If the
- * schema was renamed, there is no log to be found, and the signature tells the next refresh.
+ * PL/pgSQL finds columns by name, so the function first checks that each is still there, with its type and the log's.
+ * If one is not, it logs that anything may have changed. If it cannot write the log at all, as after its schema was
+ * renamed, it does nothing, and the signature tells the next refresh. The checks write nothing, and so their block takes
+ * no transaction ID.
  *
  * A SQL function on the table's row type would follow renames. But from PostgreSQL 17.12 and 18.7 at the latest, such a
  * function stops every retype of any column, and every new column with a default.
@@ -55,20 +56,31 @@ function logging(
 export function triggerCode(log: Name, need: Need): string {
   const select = (row: string): string =>
     `SELECT ${need.read.map((column) => `${row}.${identifier(column.name)} AS ${readColumn(need, column)}`).join(', ')}`
-  const checks = need.read.map(
-    ({ name, declaredType }) => `pg_typeof(NEW.${identifier(name)}) = ${text(declaredType)}::regtype`,
-  )
+  const checks = [
+    "TG_OP <> 'TRUNCATE'",
+    ...need.read.map(
+      ({ name, declaredType }) => `pg_typeof(NEW.${identifier(name)}) = ${text(declaredType)}::regtype`,
+    ),
+    // COALESCE gives a domain's base type.
+    ...need.logged.map(
+      (column) =>
+        `pg_typeof(COALESCE(NEW.${identifier(column.name)}, NULL)) = pg_typeof((NULL::${log.key}).${logColumn(need, column)})`,
+    ),
+  ]
   return `
 DECLARE
+  log_oid oid;
+  is_open boolean;
   fits boolean;
 BEGIN
   BEGIN
-    fits := ${["TG_OP <> 'TRUNCATE'", ...checks].join(' AND ')};
-  EXCEPTION WHEN OTHERS THEN
-    fits := false;
+    log_oid := to_regclass(${text(log.key)});
+    is_open := has_table_privilege(log_oid, 'INSERT') AND NOT row_security_active(log_oid);
+    fits := ${checks.join('\n      AND ')};
+  EXCEPTION WHEN syntax_error_or_access_rule_violation OR invalid_schema_name THEN NULL;
   END;
-  IF to_regclass(${text(log.key)}) IS NULL THEN NULL;
-  ELSIF NOT fits THEN INSERT INTO ${log.key} (everything) VALUES (true);
+  IF is_open IS NOT TRUE THEN NULL;
+  ELSIF fits IS NOT TRUE THEN INSERT INTO ${log.key} (everything) VALUES (true);
   ELSIF TG_LEVEL = 'STATEMENT' THEN
     ${logging(log, need, (age) => `${select('t')} FROM ${age}_rows t`, true)}
   ELSE

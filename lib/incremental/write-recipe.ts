@@ -3,11 +3,10 @@ import { type LiveCapture, readCaptures } from '../catalog/captures'
 import type { Reader } from '../catalog/reader'
 import { readRelationsStartingWith } from '../catalog/relations'
 import { type Basis, readSignature } from '../catalog/signature'
-import { readTypesWithin } from '../catalog/sources'
+import { numbersIn, readTypesWithin } from '../catalog/sources'
 import type { StoreState } from '../catalog/stores'
 import { displayKey, type Name } from '../sql/name'
 import { loadParser } from '../sql/parser'
-import { numbersIn } from './beneath'
 import { repairsFor, serves } from './capture'
 import { type Examination, examine } from './examine'
 import { keysQuery } from './keys'
@@ -49,7 +48,7 @@ async function basisOf(
 ): Promise<Basis> {
   const columns = needs.map(({ table, read: used, takesAllUpdates }) => [
     table.oid,
-    takesAllUpdates ? null : used.map(({ number }) => number),
+    takesAllUpdates ? null : (used.length > 0 ? used : table.columns.slice(0, 1)).map(({ number }) => number),
   ])
   return {
     sources: [...views, ...tables].map(({ oid }) => oid),
@@ -60,6 +59,7 @@ async function basisOf(
       ...callees.flatMap(({ oid, isBuiltIn }) => (isBuiltIn ? [] : oid)),
       ...captures.flatMap(({ functionOid }) => functionOid ?? []),
     ],
+    bindsLate: callees.some(({ name, code }) => code !== null || /(^|_)ts(_|vector|query)/.test(name)),
     types: await readTypesWithin(
       read,
       numbersIn(views, 'vartype|consttype|resulttype|funcresulttype|row_typeid'),

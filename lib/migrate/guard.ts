@@ -36,8 +36,8 @@ export interface Call {
 }
 
 /** Sends the text as it came, with its comments, so that an error's position fits it. */
-function whole(text: string, { parameters, send }: Call): Call {
-  return { parameters, send: () => send(text) }
+function whole(text: string, statement: Statement, { parameters, send }: Call): Call {
+  return { parameters, send: (sql) => send(sql === statement.sql ? text : sql) }
 }
 
 /** Stands between a migration and its connection, and sees every statement. */
@@ -66,7 +66,9 @@ export class Guard {
     return this.enqueue(async () => {
       try {
         const statement = await onlyStatementIn(sql)
-        return await (statement ? this.execute(statement, whole(sql, call)) : this.executeAll(sql, call))
+        return await (statement
+          ? this.execute(statement, whole(sql, statement, call))
+          : this.executeAll(sql, call))
       } catch (error) {
         return this.abort(error)
       }
@@ -204,7 +206,7 @@ export class Guard {
     if (await this.isQuietWrite(given)) return call.send(given.sql)
 
     const statement = await state.analyzer.of(given, call.parameters)
-    const send = (): Promise<unknown> => call.send(statement.sql)
+    const send = (sql = statement.sql): Promise<unknown> => call.send(sql)
     const { kind, onlyAdds, locks = [] } = statement
     if (locks.length > 0 || kind === 'lock' || (kind === 'schema' && !onlyAdds))
       await transaction?.excludeOperations({ optional: true })

@@ -13,11 +13,19 @@ import type { MigrationContext, RunState } from './state'
 import { adoptRemade, findDroppable, findNamedDrops, noteDrops, prepareForDrop } from './views/drops'
 import type { Dropped } from './views/ledger'
 import { copyRowsAbove, lift, putBack, reconsider } from './views/lift'
-import { dropPartsIn, dropStrayParts } from './views/stores'
+import {
+  dropPartsIn,
+  dropStrayParts,
+  followOwners,
+  incrementalViewsIn,
+  rewordedForKind,
+  takenForOrdinary,
+} from './views/stores'
 import type { AnalyzedStatement } from './watch/analyzer'
 import type { AtRisk } from './watch/column-guard'
 
 const STOPPED_BY_DEPENDENT = ['0A000', '2BP01']
+const WRONG_KIND = '42809'
 
 function changesSchema({ kind, opaque, creates, drops }: AnalyzedStatement): boolean {
   return Boolean(kind === 'schema' || opaque || creates || drops)
@@ -64,6 +72,7 @@ export class StepAside {
       (kind === 'schema' && ledger.presumedAbsent.size > 0) ||
       (!ledger.isEmpty && Boolean(kind === 'schema' || firesTriggers || listsMaterializedViews(statement))) ||
       columns.concerns(statement) ||
+      incrementalViewsIn(this.state.run, statement).length > 0 ||
       (await watchlist.isRisky(statement)) ||
       this.provider.concerns(statement)
     )
@@ -72,7 +81,7 @@ export class StepAside {
   /** `isMigrationsTransaction` says that the transaction is the migration's, and lasts beyond this statement. */
   async execute<T>(
     statement: AnalyzedStatement,
-    send: () => Promise<T>,
+    send: (sql?: string) => Promise<T>,
     transaction: Transaction,
     isMigrationsTransaction: boolean,
   ): Promise<T> {
@@ -88,12 +97,15 @@ export class StepAside {
     else await this.lift(known, stripped, () => transaction.lockAhead(statement, known))
     const noteReplacements = await replacements.watch(statement)
 
-    for (;;) {
-      const attempt = await this.attempt(statement, send).catch(async (error: DatabaseError) => {
-        if (!sqlState(error) || !(await this.remedy(statement, error, stripped, once)))
+    for (let { sql } = statement; ;) {
+      const attempt = await this.attempt(statement, () => send(sql)).catch(async (error: DatabaseError) => {
+        const reworded = error.code === WRONG_KIND && rewordedForKind(this.state, statement)
+        if (reworded && once('reword')) sql = reworded
+        else if (!sqlState(error) || !(await this.remedy(statement, error, stripped, once)))
           throw columns.explain(statement, error)
       })
       if (!attempt) continue
+      await followOwners(run, statement)
       await noteReplacements()
       await columns.check(attempt.atRisk, await this.after(statement), isMigrationsTransaction)
       return attempt.result
@@ -177,6 +189,8 @@ export class StepAside {
       )
       return true
     }
+    if (error.code === WRONG_KIND && (await this.lift(await takenForOrdinary(run, statement), stripped)))
+      return true
     if (!STOPPED_BY_DEPENDENT.includes(error.code!)) return this.provider.remedy(statement, error, once)
     if (await this.lift(await readObstacles(run.read, error), stripped)) return true
     const parts = (said.match(PART_NAMES) ?? []).filter(once)

@@ -6,6 +6,7 @@ import { findViews, type PlacedView, type ViewReference } from '../declare/decla
 import { PgViewsError } from '../errors/error'
 import type { CurrentState } from '../plan/request'
 import { resultsOf } from '../plan/results'
+import { sweepSteps } from '../plan/store-steps'
 import { resultOf, type ViewResult } from '../plan/view-result'
 import { changeLocks, takeAdvisoryLocks } from '../session/advisory-locks'
 import type { Scope } from '../session/scope'
@@ -51,7 +52,7 @@ export async function clearViews(
       ? makePlan()
       : applyPlan(session, makePlan, () => absent.map((view) => [view, null])))
     return [
-      ...resultsOf(changes, swap, ({ action }) => action === 'drop').reverse(),
+      ...resultsOf(changes, [...swap, ...sweepSteps(changes)], ({ action }) => action === 'drop').reverse(),
       ...absent
         .filter(({ key }) => current.records.get(key)?.down)
         .map((view) =>

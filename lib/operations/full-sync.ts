@@ -11,6 +11,7 @@ import { touches } from '../plan/change'
 import { diffOf } from '../plan/diff'
 import { NO_GRANTS } from '../plan/grants'
 import { resultsOf } from '../plan/results'
+import { sweepSteps } from '../plan/store-steps'
 import { NOT_COMPARED, resultOf, UNDECLARED, type ViewResult } from '../plan/view-result'
 import { changeLocks, takeAdvisoryLocks, tryAdvisoryLocks } from '../session/advisory-locks'
 import { lockTimeoutSetting, type Session, setLocally } from '../session/session'
@@ -50,7 +51,7 @@ function forgotten(session: Session, { current, request }: Plan): RecordUpdate[]
 
 function report(session: Session, plan: Plan, options: SyncOptions): ViewResult[] {
   const { current, changes, captures, build, swap, grants, request } = plan
-  const steps = [...captures, ...build, ...swap, ...grants]
+  const steps = [...captures, ...build, ...swap, ...grants, ...sweepSteps(changes)]
   const diffs = new Map(changes.map((change) => [change.key, diffOf(change)]))
   const dropped = resultsOf(changes, steps, ({ action }) => action === 'drop')
   const drops = new Map(dropped.map((result) => [qualified(result), result.sql]))

@@ -56,6 +56,12 @@ export function columnMismatches(node: ViewNode, columns: readonly Column[]): Pg
   const indexed = declared!.indexes.flatMap((index) => index.columns).filter((name) => !mapped.includes(name))
   return [
     ...missing(mapped).map((column) => fault('COLUMN_MISMATCH', 'maps', column)),
-    ...missing(indexed).map((column) => fault('INVALID_DECLARATION', 'indexes', column)),
+    ...missing(indexed).map((column) =>
+      fault(
+        'INVALID_DECLARATION',
+        declared!.incremental?.includes(column) ? 'has in its incremental key' : 'indexes',
+        column,
+      ),
+    ),
   ]
 }

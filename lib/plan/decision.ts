@@ -62,6 +62,9 @@ export function ownAction(
     }
     if (live.store && !live.populated && request.unfilled)
       return { action: 'recreate', reason: 'it was empty' }
+    // As after a restore of the schema alone.
+    if (live.store && !node.wasIncremental)
+      return { action: 'recreate', reason: 'there is no record of its rows' }
     if (misfit) return { action: 'recreate', needsForce: !materialized, reason: misfit }
     const action = materialized || down ? 'recreate' : 'replace'
     const added = comparison.trial.columns[comparison.live!.columns.length]

@@ -1,9 +1,10 @@
 // The steps that an incremental view has in place of a materialized view's, or beside them.
 import type { Environment } from '../catalog/environment'
 import { isPart, type StorePart } from '../catalog/stores'
-import { createCapture, makePrivate } from '../incremental/capture'
+import { createCapture, dropCapture, makePrivate } from '../incremental/capture'
 import { facadeQuery, saveState } from '../incremental/store'
-import { identifier, type Name } from '../sql/name'
+import { identifier, type Name, named } from '../sql/name'
+import type { ViewChange } from './change'
 import { aroundQuery, type Storage } from './statements'
 import type { Step } from './step'
 import type { StorePlan } from './stores'
@@ -81,4 +82,16 @@ export function dropStrays(parts: readonly StorePart[]): Step[] {
       `DROP ${isPart(part, 'rows') ? 'TABLE' : 'VIEW'} ${part.key}`,
     ]),
   )
+}
+
+/** What is dropped after the commit, for a result's `sql`. */
+export function sweepSteps(changes: readonly ViewChange[]): Step[] {
+  return changes.flatMap(({ node, action, store }) => {
+    const old = action === 'keep' && !store ? undefined : node.live?.store
+    const needless = (old?.state?.logs ?? []).filter((log) => !store?.state.logs.includes(log))
+    return stepsOf(
+      node,
+      needless.flatMap((log) => dropCapture(named(old!.query.schema, log))),
+    )
+  })
 }

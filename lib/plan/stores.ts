@@ -86,6 +86,11 @@ class StorePlanner {
     if (old) this.rows.set(key, old.rows)
     const examination = this.context.examinations.get(key)
     if (!node.incremental || !examination || action === 'drop' || (old && !node.query)) return undefined
+    // What a migration has left of it may be an earlier query, which then stays ordinary until a sync.
+    const lacksSource = examination.needs.some(
+      ({ table }) => table.isIncremental && !this.rows.has(table.key),
+    )
+    if (!node.query && node.down && (examination.refusals.length > 0 || lacksSource)) return undefined
 
     const { rows, query } = old ?? {
       rows: this.newName(node.schema, 'rows', node.name, key),

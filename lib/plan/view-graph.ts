@@ -96,7 +96,11 @@ export function buildViewGraph(
           down: down.get(key),
           isOrphan: isOrphan(current, key),
           materialized: (query ? declared! : before!).materialized,
-          incremental: request.unfilled ? undefined : query ? declared!.incremental : live?.store?.state?.key,
+          incremental: request.unfilled
+            ? undefined
+            : query || down.get(key)?.standIn
+              ? declared?.incremental
+              : live?.store?.state?.key,
           wasIncremental: current.records.get(key)?.format === FORMAT.incremental,
           reads: [...new Set([...reads, ...boundTo])],
           boundTo,

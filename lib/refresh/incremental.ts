@@ -2,7 +2,7 @@
 import { performance } from 'node:perf_hooks'
 import { serverTime, writeRecords } from '../apply/records'
 import { CommitFirst, roundOf } from '../apply/rounds'
-import { asBuilt } from '../apply/stores'
+import { asBuilt, forgetCachedCode } from '../apply/stores'
 import { readExistingRecords, readMetadataAccess } from '../catalog/records'
 import { readSignature, type Signature } from '../catalog/signature'
 import { readStores, type Store, type StoreState } from '../catalog/stores'
@@ -52,6 +52,7 @@ class StoreRefresh {
 
     const now = saved && (await readSignature(session.read, saved.basis))
     if (saved?.byKey && outcome !== 'failed' && isSame(now!, saved.signature)) return this.whole(saved)
+    if (!saved || now!.facts !== saved.signature.facts) await forgetCachedCode(session, this.store, state)
     const recipe = await this.renewRecipe()
     const areLogsComplete = saved?.byKey && recipe.signature.facts === saved.signature.facts
     const second =

@@ -28,6 +28,8 @@ function advice({ doing, node }: Step, error: DatabaseError): [ErrorCode, string
       error.hint ??
         `Correct ${node.declared ? 'its declaration' : 'it'}, or run the migrations that it needs.`,
     ]
+  if (error.message.includes('Refresh it with pgviews-typeorm'))
+    return ['BUILD_FAILED', 'Refresh with withSources.']
   if (['42P01', '42883', '42704'].includes(error.code!) && error.where) {
     return [
       'BUILD_FAILED',

@@ -39,7 +39,7 @@ function ties(sql, ...keyTypes) {
   const key = (keyTypes.length > 0 ? keyTypes : [INT]).map((of, column) => ({ column, type: of }))
   const found = tiesOf(sql, key, {
     spansRows: new Set(['sum', 'max', 'count', 'rank', 'unnest']),
-    describe: (_, expression) => (/numeric$/.test(expression) ? type('numeric') : INT),
+    describe: (_, expression) => type(/(numeric|text)"?$/.exec(expression)?.[1] ?? 'integer'),
     relation(name) {
       const bare = /"(\w+)"$/.exec(name)[1]
       return VIEWS[bare] ? { definition: VIEWS[bare] } : { key: bare, columns: COLUMNS }
@@ -65,6 +65,36 @@ const CASES = {
     'SELECT j.x FROM (public.a a(x) JOIN public.b b(y, z) ON ((b.z = a.x))) j',
     A,
     B,
+  ],
+  'a join with column names over a function': [
+    'SELECT j.x FROM (generate_series(1, 2) g(g) CROSS JOIN public.a) j(n, x, y)',
+    NO_A,
+  ],
+  'a join with column names over VALUES': [
+    'SELECT j.x FROM ((VALUES (1, 2)) v CROSS JOIN public.a) j(m, n, x)',
+    A,
+  ],
+  'a series that gives the keys': [
+    'SELECT g.g FROM (generate_series(1, 6) g(g) LEFT JOIN public.b ON ((b.ref = g.g)))',
+    B,
+  ],
+  'a series of another type': [
+    'SELECT g.g FROM (generate_series(1, 6) g(g) LEFT JOIN public.b ON ((b.amount = g.g)))',
+    NO_B,
+  ],
+  'USING with two types of integer': [
+    'SELECT id FROM (public.a LEFT JOIN public.b b(x, y, id) USING (id))',
+    A,
+    'b: big is key 0',
+  ],
+  'IN with an expression': [
+    'SELECT a.id FROM public.a WHERE ((a.ref + 1) IN (SELECT b.ref FROM public.b))',
+    A,
+    `b: ref = (ref + 1) of (${A})`,
+  ],
+  'a CTE that joins a recursion': [
+    'WITH RECURSIVE w AS (SELECT 1 AS n UNION SELECT w.n FROM w), s AS (SELECT a.id FROM public.a, w) SELECT s.id FROM s',
+    A,
   ],
   'two joins': [
     `SELECT a.id FROM ((${JOINED}) JOIN public.c ON ((c.ref = b.id)))`,

@@ -46,6 +46,45 @@ describe('a migration under an incremental view', () => {
     })
   }
 
+  for (const transaction of MODES) {
+    it(`may call it a view or a materialized view, in the mode ${transaction}`, async () => {
+      db = await createDatabase()
+      const history = [
+        steps(SHOP, 'GRANT SELECT ON v TO PUBLIC', "COMMENT ON VIEW v IS 'first'"),
+        steps('CREATE INDEX by_name ON v (name)', 'REFRESH MATERIALIZED VIEW v'),
+        steps(RETYPE, "COMMENT ON VIEW v IS 'second'", 'CREATE VIEW above AS SELECT id FROM v'),
+      ]
+      const dataSource = await migrate(db, [incremental('v', SPEND)], history, { transaction })
+      expect(await db.value("SELECT obj_description('v'::regclass)")).to.equal('second')
+      expect(await oid(db, 'by_name')).not.to.equal(null)
+      await expectWhole(dataSource)
+    })
+  }
+
+  it('may give it to another owner, and read it then', async () => {
+    const [entities, role] = [await deployed([incremental('v', SPEND)]), await db.createRole()]
+    await db.rows(`GRANT SELECT ON customer, orders TO ${role}`)
+    await expectWhole(await migrate(db, entities, steps(`ALTER VIEW v OWNER TO ${role}`, 'TABLE v')))
+  })
+
+  it('leaves a stand-in if the build fails, which a refresh makes incremental again', async () => {
+    const query = 'SELECT id, 60 / total AS share FROM orders'
+    const entities = await deployed([incremental('v', query)])
+    await failure(
+      migrate(db, entities, steps(RETYPE, 'UPDATE orders SET total = 0 WHERE id = 1')),
+      'BUILD_FAILED',
+    )
+    await db.rows('DELETE FROM orders WHERE id = 1')
+    await expectWhole(await db.open({ entities }), query)
+  })
+
+  it('leaves no trigger when a revert takes its table', async () => {
+    db = await createDatabase()
+    const dataSource = await migrate(db, [incremental('v', SPEND)], migration(SHOP, 'DROP TABLE orders'))
+    await dataSource.undoLastMigration()
+    expect(await parts(db)).to.deep.equal([])
+  })
+
   it('retypes a column beneath a plain view, and reverts that', async () => {
     const query = 'SELECT customer_id AS id, sum(total) FROM source GROUP BY 1'
     const entities = await deployed([
@@ -82,7 +121,20 @@ describe('a migration under an incremental view', () => {
       'ALTER TYPE state RENAME TO state_old',
       "CREATE TYPE state AS ENUM ('open', 'paid')",
       'ALTER TABLE orders ALTER state TYPE state USING state::text::state',
+      "UPDATE orders SET state = 'paid' WHERE id = 1",
       'DROP TYPE state_old',
+    )
+    await expectWhole(await migrate(db, entities, history), query)
+  })
+
+  it('replaces an enum that it only reads, under a writer that stays connected', async () => {
+    await db.rows("CREATE TYPE state AS ENUM ('open'); ALTER TABLE orders ADD state state")
+    const query = 'SELECT customer_id AS id, count(state) FROM orders GROUP BY 1'
+    const entities = await deployed([incremental('v', query)])
+    await db.rows(order(100))
+    const history = steps(
+      "ALTER TYPE state RENAME TO state_old; CREATE TYPE state AS ENUM ('open', 'paid')",
+      'ALTER TABLE orders ALTER state TYPE state USING state::text::state; DROP TYPE state_old',
     )
     await expectWhole(await migrate(db, entities, history), query)
   })
@@ -109,7 +161,7 @@ describe('a migration under an incremental view', () => {
     const dataSource = await migrate(
       db,
       entities,
-      steps('ALTER TABLE orders DROP note, ADD extra int', order(100), refresh),
+      steps('ALTER TABLE orders DROP note, ADD extra int DEFAULT 1', order(100), refresh),
     )
     expect(await oid(db, 'v')).to.equal(before)
     await expectWhole(dataSource)

@@ -137,8 +137,8 @@ describe('refreshing an incremental view', () => {
 
   describe('recomputes everything once, after', () => {
     const setup = `${SHOP} CREATE TYPE mood AS ENUM ('calm'); ALTER TABLE orders ADD mood mood DEFAULT 'calm';
-      CREATE FUNCTION inner_rate() RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT 1';
-      CREATE FUNCTION rate() RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT inner_rate()';
+      CREATE FUNCTION inner_rate(bigint) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT 1';
+      CREATE FUNCTION rate() RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT inner_rate(1)';
       CREATE VIEW large AS SELECT customer_id, total, mood FROM orders WHERE total > 2`
     const query =
       'SELECT customer_id AS id, sum(total) * rate() AS sum, max(mood::text) FROM large GROUP BY 1'
@@ -149,7 +149,9 @@ describe('refreshing an incremental view', () => {
       'a change to a view beneath':
         'CREATE OR REPLACE VIEW large AS SELECT customer_id, total, mood FROM orders WHERE total > 6',
       'a change to a function that another calls':
-        "CREATE OR REPLACE FUNCTION inner_rate() RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT 2'",
+        "CREATE OR REPLACE FUNCTION inner_rate(bigint) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT 2'",
+      'a new function that another then calls':
+        'CREATE FUNCTION inner_rate(int) RETURNS int IMMUTABLE RETURN 3',
       'a new enum label': "ALTER TYPE mood RENAME VALUE 'calm' TO 'still'",
       'a write through a parent that the table had for a while': `CREATE TABLE parent (total numeric); ALTER TABLE orders INHERIT parent;
         UPDATE parent SET total = total + 1; ALTER TABLE orders NO INHERIT parent`,
@@ -184,6 +186,30 @@ describe('refreshing an incremental view', () => {
     expect((await views.sync())[0].status).to.equal('UPDATED')
     expect([await after(order(102)), await after(order(103))]).to.deep.equal(['full', 'incremental'])
     expect(await oid(db, 'v')).to.equal(before)
+  })
+
+  it('follows its tables when their schema trades names with another', async () => {
+    const db =
+      await createDatabase(`CREATE SCHEMA live; CREATE SCHEMA stage; CREATE TABLE stage.orders (id int, customer_id int);
+      SET search_path = live; ${SHOP} CREATE TABLE line (order_id int); CREATE INDEX ON line (order_id); RESET search_path`)
+    const query =
+      'SELECT customer_id AS id, count(*) FROM live.orders o JOIN live.line ON order_id = o.id GROUP BY 1'
+    const { views } = await watch(query, { db })
+    await db.rows(
+      'ALTER SCHEMA live RENAME TO old; ALTER SCHEMA stage RENAME TO live; INSERT INTO old.line VALUES (1)',
+    )
+    expect((await views.refresh())[0]).to.include({ mode: 'incremental', changedKeys: 1 })
+  })
+
+  it('uses the plain index of a column whose type is a domain', async () => {
+    const { after } = await watch('SELECT a.k AS id, count(*) FROM a JOIN b ON b.k = a.k GROUP BY 1', {
+      setup:
+        'CREATE DOMAIN amount AS numeric NOT NULL; CREATE TABLE a (k amount UNIQUE); CREATE TABLE b (k amount UNIQUE); INSERT INTO a VALUES (1)',
+    })
+    expect([await after('INSERT INTO b VALUES (1.0)'), await after('TRUNCATE b')]).to.deep.equal([
+      'incremental',
+      'full',
+    ])
   })
 
   it('follows partitions', async () => {

@@ -50,6 +50,9 @@ describe('declaring an incremental view', () => {
       CREATE FOREIGN DATA WRAPPER none; CREATE SERVER nowhere FOREIGN DATA WRAPPER none; CREATE FOREIGN TABLE remote (id int) SERVER nowhere;
       CREATE FUNCTION looked_up() RETURNS int STABLE LANGUAGE sql AS 'SELECT 1';
       CREATE FUNCTION untrue() RETURNS bigint IMMUTABLE LANGUAGE sql AS 'SELECT count(*) FROM orders';
+      CREATE FUNCTION listed() RETURNS bigint IMMUTABLE RETURN (SELECT count(*) FROM (SELECT) one, orders);
+      CREATE FUNCTION looped() RETURNS bigint IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN (SELECT count(*) FROM (SELECT) one, orders); END';
+      CREATE FUNCTION since(at timestamptz DEFAULT now()) RETURNS timestamptz IMMUTABLE RETURN at;
       CREATE FUNCTION step(int, int) RETURNS int LANGUAGE sql AS 'SELECT 1'; CREATE AGGREGATE folded(int) (sfunc = step, stype = int)`)
     for (const [sql, names] of Object.entries({
       'SELECT id, current_date FROM orders': 'the clock (CURRENT_DATE)',
@@ -61,6 +64,9 @@ describe('declaring an incremental view', () => {
       'SELECT id, random() FROM orders': 'random(), which is volatile',
       'SELECT looked_up() AS id': 'looked_up(), which is STABLE',
       'SELECT untrue() AS id': 'whose code reads orders',
+      'SELECT listed() AS id': 'whose code reads orders',
+      'SELECT looped() AS id': 'whose code reads orders',
+      'SELECT since() AS id': 'the clock (now())',
       'SELECT folded(id) AS id FROM orders': 'step(integer,integer)',
       'SELECT id FROM stored': 'ordinary materialized view',
       'TABLE scratch': 'unlogged',

@@ -167,6 +167,30 @@ describe('those who write under an incremental view', () => {
     })
   }
 
+  for (const script of [
+    'ALTER TABLE %s OWNER TO postgres',
+    'ALTER TABLE %s ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY',
+    'REVOKE ALL ON %s FROM ROLE',
+  ]) {
+    it(`go on after ${script} on the logs, and a sync mends that`, async () => {
+      const db = await createDatabase(SHOP)
+      const role = await db.createRole()
+      await db.rows(
+        `GRANT CREATE ON SCHEMA public TO ${role}; ALTER TABLE customer OWNER TO ${role}; ALTER TABLE orders OWNER TO ${role}`,
+      )
+      const { View, after } = await watch(SPEND, { db, role })
+      const change = script.replace(/ROLE$/, role).replace('postgres', await db.value('SELECT current_user'))
+      await db.rows(
+        (
+          await db.column("SELECT format($1, relname) FROM pg_class WHERE relname ~ '^pgviews_log'", [change])
+        ).join(';'),
+      )
+      await db.rows(order(100))
+      await (await handle(db, [View])).sync()
+      expect([await after(order(101)), await after(order(102))]).to.deep.equal(['full', 'incremental'])
+    })
+  }
+
   it('take one transaction ID, however many statements they send', async () => {
     const { db } = await watch()
     await db.rows(`BEGIN; ${[100, 101, 102].map((id) => order(id)).join(';')}; COMMIT`)

@@ -1,6 +1,7 @@
 import { applyPlan } from '../../apply/apply-plan'
 import { type Plan, preparePlan, readCurrentState } from '../../apply/prepare-plan'
 import { inRounds, type Transactions, transactionsIn } from '../../apply/rounds'
+import { sweepCaptures } from '../../apply/stores'
 import { readLeftBehind } from '../../catalog/records'
 import { type Queries, queriesOf } from '../../declare/parse-queries'
 import { inContext, messageOf, PgViewsError } from '../../errors/error'
@@ -83,6 +84,9 @@ export class Builds {
     const views = left.filter(({ key, standIn }) => standIn && managed.has(key)).map(({ key }) => key)
     if (views.length > 0) this.add({ views, declared: new Set(), queries: new Map() })
     await this.attempt(scope)
+    // A view that the revert left down would never empty its logs.
+    if ([...managed.values()].some(({ incremental }) => incremental))
+      await sweepCaptures(this.transactionsIn(scope), this.run.dataSource)
   }
 
   async carryOut(scope: Scope, transactions = this.transactionsIn(scope)): Promise<void> {

@@ -11,9 +11,10 @@ import { canCarry, wouldLose } from '../../plan/losses'
 import { routineSteps } from '../../plan/routines'
 import { dropView, kindOf, liveKindOf } from '../../plan/statements'
 import type { Step } from '../../plan/step'
+import { warn } from '../../session/log'
 import { runSteps, tryGroups } from '../../session/run-steps'
 import { sqlState } from '../../session/server-errors'
-import { identifier, type Name, named } from '../../sql/name'
+import { display, identifier, type Name, named } from '../../sql/name'
 import { lockViews } from '../locks/lock-ahead'
 import { copyView, isCopy } from '../rows/row-copies'
 import { type MigrationContext, nodeOf } from '../state'
@@ -180,6 +181,11 @@ export class LockedViews {
     if (!this.bare.has(key)) {
       if (live.materialized && live.populated && run.managed.has(key) && !this.entry(key).copy)
         ledger.update(key, { copy: await copyView(session, live) })
+      if (live.store && !run.managed.has(key))
+        warn(
+          session.dataSource,
+          `${display(live)} is an ordinary materialized view from here on, until a sync that has its class.`,
+        )
       await this.detach(
         live,
         live.dependents.filter(({ routine }) => !carries || !canCarry(live, routine)),

@@ -2,11 +2,17 @@
 // stay unless they are in the way themselves: dropping a trigger closes a table that the migration may never touch.
 import { dropCaptures } from '../../apply/stores'
 import { readCaptures, readSchemasWithParts } from '../../catalog/captures'
-import { readStoreParts } from '../../catalog/stores'
+import { readStoreParts, readStores } from '../../catalog/stores'
 import { readInventory, strayParts } from '../../compare/stores'
+import { makePrivate } from '../../incremental/capture'
 import { dropStrays } from '../../plan/store-steps'
 import { runSteps } from '../../session/run-steps'
 import type { Session } from '../../session/session'
+import { fromKey, type Name } from '../../sql/name'
+import { wordOf } from '../../sql/words'
+import type { Run } from '../run'
+import type { RunState } from '../state'
+import type { AnalyzedStatement } from '../watch/analyzer'
 
 /** What a dropped view leaves behind holds the names of its indexes. */
 export async function dropStrayParts(session: Session): Promise<void> {
@@ -22,4 +28,35 @@ export async function dropPartsIn(session: Session, names: readonly string[]): P
   const strays = strayParts({ parts: await readStoreParts(read, names) })
   await runSteps(session, dropStrays(strays))
   return captures.length + strays.length > 0
+}
+
+/** The views that are declared incremental, and that this DDL or `REFRESH` may name. */
+export function incrementalViewsIn({ managed }: Run, statement: AnalyzedStatement): Name[] {
+  if (statement.kind !== 'schema' && !statement.refreshes) return []
+  return [...managed.values()].filter(
+    ({ name, incremental }) => incremental && statement.words.has(wordOf(name)),
+  )
+}
+
+/** A migration from before a view turned incremental may index, refresh or drop it as a materialized view. Lifting makes it one. */
+export async function takenForOrdinary(run: Run, statement: AnalyzedStatement): Promise<Name[]> {
+  const isOfOrdinary = statement.indexes !== undefined || statement.words.has('materialized')
+  const stores = await readStores(run.read, isOfOrdinary ? incrementalViewsIn(run, statement) : [])
+  return [...stores.keys()].map(fromKey)
+}
+
+/** A later migration calls it a view, as it is between two transactions. This is the statement for a view that is lifted. */
+export function rewordedForKind({ run, ledger }: RunState, statement: AnalyzedStatement): string | undefined {
+  const start = /^(DROP|ALTER|COMMENT\s+ON)\s+(?=VIEW\b)/i
+  const isLifted = incrementalViewsIn(run, statement).some(({ key }) => ledger.lifted.has(key))
+  return isLifted && start.test(statement.sql) ? statement.sql.replace(start, '$&MATERIALIZED ') : undefined
+}
+
+/** A view cannot be read until its parts have its new owner too. */
+export async function followOwners(run: Run, statement: AnalyzedStatement): Promise<void> {
+  const stores = await readStores(run.read, incrementalViewsIn(run, statement))
+  const statements = [...stores.values()].flatMap(({ rows, query, owner, isOwned }) =>
+    isOwned ? [] : [rows, query].flatMap(({ key }) => makePrivate(`TABLE ${key}`, owner, [])),
+  )
+  if (statements.length > 0) await run.session((session) => session.execute(statements.join(';')))
 }
