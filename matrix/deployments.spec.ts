@@ -102,6 +102,33 @@ describe('beyond one connection to one server', () => {
     }
   })
 
+  it('keeps a logical subscriber in step with an incremental view that holds json, and one on its own tables', async () => {
+    const publisher = await startEmbeddedServer({ binaries: binaries(), settings: { wal_level: 'logical' } })
+    afterTest(publisher.stop)
+    const source = await connectTo(publisher.url)
+    await source.query(SHOP)
+    const query = 'SELECT customer_id AS id, json_agg(id ORDER BY id) AS ids FROM orders GROUP BY 1'
+    const published = await handle(db, [incremental('v', query)], { url: publisher.url })
+    await published.sync()
+    await source.query('CREATE PUBLICATION everything FOR ALL TABLES')
+
+    const copy = await createDatabase()
+    const schema = execFileSync('pg_dump', ['--schema-only', '--no-publications', publisher.url])
+    execFileSync('psql', ['-qv', 'ON_ERROR_STOP=1', copy.url], { input: schema })
+    await copy.rows(`CREATE SUBSCRIPTION everything CONNECTION '${publisher.url}' PUBLICATION everything`)
+    afterTest(() => copy.rows('DROP SUBSCRIPTION everything'))
+    await until(() => copy.value("SELECT bool_and(srsubstate = 'r') FROM pg_subscription_rel"))
+    const own = await handle(copy, [incremental('spend', SPEND)])
+    await own.sync()
+
+    await source.query(`${order(100)}; DELETE FROM orders WHERE id = 2`)
+    await published.refresh()
+    await until(() => copy.value("SELECT true FROM v WHERE ids::text LIKE '%100%'"))
+    await expectExact(copy, 'v', query)
+    expect((await own.refresh())[0]).to.include({ mode: 'incremental', changedKeys: 2 })
+    await expectExact(copy, 'spend', SPEND)
+  })
+
   it('lets one of several processes do the work of refresh --max-age', async () => {
     const gate = await createGate(db)
     const { cli } = createProject({

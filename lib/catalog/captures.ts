@@ -4,7 +4,7 @@ import { fromKey, type Name } from '../sql/name'
 import { keyOf, keyOfOid, type Reader } from './reader'
 import { type Column, jsonList } from './shapes'
 import { familyOf } from './sources'
-import { namesPart } from './stores'
+import { namesPart, ROW_ID } from './stores'
 
 export interface LiveCapture extends Name {
   /** `null` if its triggers are gone. */
@@ -37,7 +37,7 @@ export async function readCaptures(
       CASE WHEN log.relowner = writer.proowner THEN pg_get_userbyid(log.relowner) END AS owner,
       pg_has_role(coalesce(log.relowner, writer.proowner), 'USAGE') AS "mayAct",
       ${jsonList(`SELECT format_type(atttypid, -1) AS type, nullif(attcollation, 0)::regcollation::text AS collation
-        FROM pg_attribute WHERE attrelid = log.oid AND attnum > 1 ORDER BY attnum`)} AS columns,
+        FROM pg_attribute WHERE attrelid = log.oid AND attnum > 1 AND attname <> '${ROW_ID}' ORDER BY attnum`)} AS columns,
       has_table_privilege(writer.proowner, log.oid, 'INSERT') AND has_schema_privilege(writer.proowner, n.oid, 'USAGE')
         AND NOT (log.relrowsecurity AND log.relforcerowsecurity) AS "isOpen",
       writer.prosrc AS code, t.relkind <> 'p' OR has_function_privilege(t.relowner, writer.oid, 'EXECUTE') AS "isUsable",

@@ -48,7 +48,7 @@ const INDEXES = `
     pg_get_expr(i.indpred, i.indrelid) predicate,
     format('CREATE %sINDEX %I ON %I.%I ', CASE WHEN i.indisunique THEN 'UNIQUE ' END, ic.relname, n.nspname, c.relname) head,
     substr(pg_get_indexdef(i.indexrelid), length(head) + 1) tail
-  WHERE i.indrelid = c.oid ORDER BY ic.relname`
+  WHERE i.indrelid = c.oid AND NOT i.indisprimary ORDER BY ic.relname`
 
 export function jsonList(query: string): string {
   return `(SELECT coalesce(json_agg(item), '[]') FROM (${query}) item)`

@@ -4,7 +4,7 @@ import { literal } from '../sql/literal'
 import type { Name } from '../sql/name'
 import { keyOfOid, NAME, oidsOf, type Reader } from './reader'
 import { jsonList } from './shapes'
-import { namesPart, viewOf } from './stores'
+import { namesPart, ROW_ID, viewOf } from './stores'
 import { type TypedColumn, valueTypeOf } from './value-types'
 import { FIRST_USER_OID } from './views'
 
@@ -54,7 +54,7 @@ const COLUMNS = `
   SELECT a.attname AS name, a.attnum AS number, format_type(a.atttypid, -1) AS "declaredType",
     a.attgenerated = 'v' AS "isVirtual", described.*
   FROM pg_attribute a, LATERAL (${valueTypeOf('a.atttypid', 'a.attcollation')}) described
-  WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped ORDER BY a.attnum`
+  WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped AND a.attname <> '${ROW_ID}' ORDER BY a.attnum`
 
 const ODDITY = `
   SELECT min(CASE WHEN m.oid < ${FIRST_USER_OID} OR n.nspname = 'information_schema' THEN 'system'

@@ -7,6 +7,9 @@ import { keyOf, keyOfOid, NAME, type Reader } from './reader'
 /** What the names of the parts begin with. */
 export const PART = { rows: 'pgviews_rows_', query: 'pgviews_query_', log: 'pgviews_log_' } as const
 
+/** The column that a part has if nothing else can identify its rows. */
+export const ROW_ID = 'pgviews_row_id'
+
 /** Finds the names of parts in a text. They hold nothing that needs quotes. */
 export const PART_NAMES = new RegExp(`\\b(?:${Object.values(PART).join('|')})\\w+`, 'g')
 

@@ -5,6 +5,7 @@ import { collated } from '../catalog/value-types'
 import { text } from '../sql/literal'
 import { identifier, type Name } from '../sql/name'
 import type { Need } from './examine'
+import { identifyRows, makePrivate } from './tables'
 import { logColumn, triggerCode } from './trigger-code'
 
 /** A capture as it is to be. */
@@ -56,19 +57,6 @@ function triggersOf({ log, need }: Capture): Trigger[] {
   ]
 }
 
-/** Gives a part to its owner, and takes away what default privileges gave to others. */
-export function makePrivate(
-  object: string,
-  owner: string,
-  defaultGrantees: readonly (string | null)[],
-): string[] {
-  const others = defaultGrantees.flatMap((role) => (role === null || role === owner ? [] : identifier(role)))
-  return [
-    `ALTER ${object} OWNER TO ${identifier(owner)}`,
-    `REVOKE ALL ON ${object} FROM ${['PUBLIC', ...others].join(', ')}`,
-  ]
-}
-
 function enable({ table }: Capture, { name, mode }: Trigger): string {
   return `ALTER TABLE ${table.key} ENABLE ${MODES[mode]}TRIGGER ${identifier(name)}`
 }
@@ -85,7 +73,7 @@ export function createCapture(capture: Capture, defaultGrantees: readonly (strin
   const columns = need.logged.map((column) => collated(`${logColumn(need, column)} ${column.type}`, column))
   return [
     `CREATE TABLE ${log.key} (${['everything boolean', ...columns].join(', ')})`,
-    `ALTER TABLE ${log.key} REPLICA IDENTITY FULL`,
+    identifyRows(log, need.logged),
     `CREATE ${functionOf(capture)}`,
     ...[`TABLE ${log.key}`, `FUNCTION ${log.key}()`].flatMap((part) =>
       makePrivate(part, owner, defaultGrantees),

@@ -26,7 +26,6 @@ import {
 import { Printed, sameTree } from './printed'
 import {
   columnTerm,
-  type Describe,
   familyOf,
   type Item,
   type QueryModel,

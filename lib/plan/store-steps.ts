@@ -1,8 +1,9 @@
 // The steps that an incremental view has in place of a materialized view's, or beside them.
 import type { Environment } from '../catalog/environment'
 import { isPart, type StorePart } from '../catalog/stores'
-import { createCapture, dropCapture, makePrivate } from '../incremental/capture'
+import { createCapture, dropCapture } from '../incremental/capture'
 import { facadeQuery, saveState } from '../incremental/store'
+import { identifyRows, makePrivate } from '../incremental/tables'
 import { identifier, type Name, named } from '../sql/name'
 import type { ViewChange } from './change'
 import { aroundQuery, type Storage } from './statements'
@@ -12,6 +13,10 @@ import { bareNode, type ViewNode } from './view-node'
 
 function stepsOf(node: ViewNode, statements: readonly string[]): Step[] {
   return statements.map((sql) => ({ node, sql }))
+}
+
+function namesOf({ columns }: StorePlan): string[] {
+  return columns.map(({ name }) => name)
 }
 
 function ownership(
@@ -45,10 +50,9 @@ export function createStore(
   const { rows, query, columns, state } = store
   return stepsOf(node, [
     aroundQuery(rows, { ...storage, asTable: true }).join(`TABLE ${query.key}`),
-    // A table in a publication takes no delete without one.
-    `ALTER TABLE ${rows.key} REPLICA IDENTITY FULL`,
+    identifyRows(rows, columns),
     ...ownership(store, environment.defaultGrantees),
-    `CREATE VIEW ${name.key} AS ${facadeQuery(node, store, columns, state.populated)}`,
+    `CREATE VIEW ${name.key} AS ${facadeQuery(node, store, namesOf(store), state.populated)}`,
   ])
 }
 
@@ -62,14 +66,14 @@ export function linkStore(node: ViewNode, store: StorePlan, { defaultGrantees }:
 }
 
 export function fillStore(node: ViewNode, store: StorePlan): Step[] {
-  const sql = `INSERT INTO ${store.rows.key} (${store.columns.map(identifier).join(', ')}) TABLE ${store.query.key}`
+  const sql = `INSERT INTO ${store.rows.key} (${namesOf(store).map(identifier).join(', ')}) TABLE ${store.query.key}`
   return [{ node, sql, doing: 'filling', fills: store }]
 }
 
 /** For a store that stays: its parts follow the view to a new owner, and once it is filled, the view shows its rows. */
 export function renewStore(node: ViewNode, store: StorePlan): Step[] {
   const { populated, store: old } = node.live!
-  const shown = `CREATE OR REPLACE VIEW ${node.key} AS ${facadeQuery(node, store, store.columns, true)}`
+  const shown = `CREATE OR REPLACE VIEW ${node.key} AS ${facadeQuery(node, store, namesOf(store), true)}`
   return stepsOf(node, [
     ...(old!.isOwned ? [] : ownership(store, [])),
     ...(store.state.populated && !populated ? [shown] : []),

@@ -23,7 +23,7 @@ export interface PlannedCapture extends Capture {
 
 export interface StorePlan extends Parts {
   readonly owner: string
-  readonly columns: readonly string[]
+  readonly columns: Examination['columns']
   readonly captures: readonly PlannedCapture[]
   readonly state: StoreState
   /** Why a store that stays gets another state. */
@@ -115,7 +115,7 @@ class StorePlanner {
       owner,
       captures,
       state,
-      columns: examination.columns.map(({ name }) => name),
+      columns: examination.columns,
       renewal: old && why ? `${why}, so its next refresh recomputes everything` : undefined,
       notes: describeUntied(examination.untied),
     }
