@@ -67,7 +67,6 @@ function functionOf({ log, need }: Capture): string {
   SET search_path = pg_catalog, pg_temp SET jit = off SET enable_hashjoin = off AS ${text(triggerCode(log, need))}`
 }
 
-/** Each trigger mentions the log, so that whatever drops the log with CASCADE drops the triggers too. */
 export function createCapture(capture: Capture, defaultGrantees: readonly (string | null)[]): string[] {
   const { log, table, need, owner } = capture
   const columns = need.logged.map((column) => collated(`${logColumn(need, column)} ${column.type}`, column))
@@ -83,7 +82,7 @@ export function createCapture(capture: Capture, defaultGrantees: readonly (strin
       : []),
     ...triggersOf(capture).flatMap((trigger) => [
       `CREATE TRIGGER ${identifier(trigger.name)} AFTER ${trigger.event} ON ${table.key} ${trigger.clause}
-  WHEN (${text(log.key)}::regclass IS NOT NULL) EXECUTE FUNCTION ${log.key}()`,
+  EXECUTE FUNCTION ${log.key}()`,
       ...(trigger.mode === 'O' ? [] : [enable(capture, trigger)]),
     ]),
   ]

@@ -1,19 +1,9 @@
 // Turns the printed definition of a view into its items and the equalities between them. Each use of a view or a CTE
 // is modelled anew, as if its query stood in that place.
-import type {
-  Alias,
-  CommonTableExpr,
-  JoinExpr,
-  Node,
-  RangeVar,
-  ResTarget,
-  SelectStmt,
-  SubLink,
-  WindowDef,
-} from 'libpg-query'
+import type { Alias, CommonTableExpr, JoinExpr, Node, RangeVar, SelectStmt, SubLink } from 'libpg-query'
 import { qualified } from '../sql/name'
 import { nameParts } from '../sql/parser'
-import { nodesOfType, walk } from '../sql/tree'
+import { nodesOfType } from '../sql/tree'
 import {
   type Columns,
   conjunctsOf,
@@ -23,17 +13,9 @@ import {
   type Scope,
   termOf,
 } from './expressions'
-import { Printed, sameTree } from './printed'
-import {
-  columnTerm,
-  familyOf,
-  type Item,
-  type QueryModel,
-  type Table,
-  type Term,
-  textOf,
-  typeOf,
-} from './terms'
+import { hasGroupingSets, isLimited, outputsOf, ownNodes } from './outputs'
+import { Printed } from './printed'
+import { columnTerm, familyOf, type Item, type QueryModel, type Table, type Term, typeOf } from './terms'
 
 /** Rows of `to.item` count only where `to` equals `from`. */
 export interface Equality {
@@ -90,35 +72,6 @@ function opaque(names: readonly string[]): QueryModel {
   return { outputs: names.map((name) => ({ name, passes: false })), merges: true }
 }
 
-/** Whether a select list's entry is among these grouping, partition or DISTINCT ON expressions. */
-function isAmong(expressions: readonly Node[], target: Node, term: Term, context: Context): boolean {
-  return expressions.some((expression) => {
-    const other = termOf(expression, context)
-    return other ? other.item === term.item && textOf(other) === textOf(term) : sameTree(expression, target)
-  })
-}
-
-/** The nodes of a type that belong to this level, and not to a subquery. */
-function ownNodes<T>(tree: unknown, type: string): T[] {
-  const found: T[] = []
-  walk(tree, null, (key, node) => {
-    if (key === type) found.push(node as T)
-    return key === 'subselect' ? [] : undefined
-  })
-  return found
-}
-
-/** For each window of a query, what it partitions by. */
-function partitionsOf({ targetList, sortClause, distinctClause, windowClause }: SelectStmt): Node[][] {
-  const defined = ownNodes<WindowDef>(windowClause, 'WindowDef')
-  const partitionOf = (window: WindowDef | undefined): Node[] =>
-    window?.partitionClause ??
-    (window?.refname ? partitionOf(defined.find(({ name }) => name === window.refname)) : [])
-  return ownNodes<WindowDef>([targetList, sortClause, distinctClause], 'over').map((over) =>
-    partitionOf(over.name ? defined.find(({ name }) => name === over.name) : over),
-  )
-}
-
 class Builder {
   readonly uses: Item[] = []
   readonly conditions: Equality[][] = []
@@ -142,12 +95,11 @@ class Builder {
   private select(select: SelectStmt, outer: Context): QueryModel {
     const scope: Scope = { parent: outer.scope, aliases: new Map(), bare: [] }
     const context = { ...this.withCtes(select, outer), scope }
-    const { larg, rarg, limitCount, limitOffset, fromClause = [], whereClause, groupClause = [] } = select
-    const isLimited = Boolean(limitCount ?? limitOffset)
+    const { larg, rarg, limitCount, limitOffset, fromClause = [], whereClause } = select
     if (larg && rarg) {
       const branches = [larg, rarg].map((branch) => this.select(branch, context))
       this.subqueries([select.sortClause, limitCount, limitOffset], context)
-      const outputs = branches[0]!.outputs.map(({ name }) => ({ name, passes: !isLimited }))
+      const outputs = branches[0]!.outputs.map(({ name }) => ({ name, passes: !isLimited(select) }))
       return { outputs, branches, merges: !(select.all && select.op === 'SETOP_UNION') }
     }
     if (select.valuesLists) {
@@ -162,29 +114,10 @@ class Builder {
       return from.items
     })
     this.condition(whereClause, items, context)
-    const hasSets = groupClause.some((node) => 'GroupingSet' in node)
-    if (hasSets) for (const item of items) item.nullable = true
+    if (hasGroupingSets(select)) for (const item of items) item.nullable = true
     this.subqueries({ ...select, withClause: null, fromClause: null, whereClause: null }, context)
 
-    const distinctOn = (select.distinctClause ?? []).filter((node) => Object.keys(node).length > 0)
-    const partitions = [...partitionsOf(select), ...(distinctOn.length > 0 ? [distinctOn] : [])]
-    const outputs = (select.targetList ?? []).map((node) => {
-      const { name, val, location } = (node as { ResTarget: ResTarget }).ResTarget
-      const found = hasSets ? undefined : termOf(val!, context, context.printed.target(location))
-      const term = found && items.includes(found.item) ? found : undefined
-      // A bare column of a grouped query is the same throughout its group.
-      const lists =
-        groupClause.length > 0 && term?.column === undefined ? [groupClause, ...partitions] : partitions
-      return {
-        name: name ?? ('ColumnRef' in val! ? nameParts(val.ColumnRef.fields).at(-1)! : ''),
-        term,
-        passes: !isLimited && term !== undefined && lists.every((list) => isAmong(list, val!, term, context)),
-      }
-    })
-    return {
-      outputs,
-      merges: groupClause.length + partitions.length > 0 || select.distinctClause !== undefined,
-    }
+    return outputsOf(select, items, context)
   }
 
   private withCtes({ withClause }: SelectStmt, outer: Context): Context {

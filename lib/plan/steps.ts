@@ -1,25 +1,28 @@
-import type { Environment } from '../catalog/environment'
-import type { Index } from '../catalog/shapes'
-import { type Attachment, concernsRows, forKind, type Snapshot } from '../catalog/snapshots'
+// Puts the steps of all views in order: what is built aside, what is locked, and the swap.
+import type { Snapshot } from '../catalog/snapshots'
 import type { LiveView } from '../catalog/views'
-import { byKey, derivedName, identifier, type Name, named, qualified } from '../sql/name'
-import { redirect, type Redirection } from '../sql/redirect'
+import { byKey, derivedName, identifier, type Name, named } from '../sql/name'
+import type { Redirection } from '../sql/redirect'
 import type { ViewChange } from './change'
 import { isMadeAnew, losesOid } from './decision'
 import { sourcesFirst } from './graph'
 import { routineSteps, type RoutineSteps, routineTrials } from './routines'
-import { createIndex, createStatistics, dropView, kindOf, liveKindOf, restoreAccess } from './statements'
-import { createStep, type Step } from './step'
-import { captureSteps, createStore, fillStore, linkStore, renewStore } from './store-steps'
+import { dropView, liveKindOf } from './statements'
+import type { Step } from './step'
+import { captureSteps, linkStore, renewStore } from './store-steps'
 import type { Resolver } from './view-graph'
 import type { ViewNode } from './view-node'
-
-export interface Context {
-  readonly environment: Environment
-  readonly resolve: Resolver
-  /** Whether something has this key now. */
-  readonly isTaken: (key: string) => boolean
-}
+import {
+  attach,
+  type Context,
+  create,
+  define,
+  home,
+  kindAfter,
+  newIndexes,
+  type Placement,
+  populate,
+} from './view-steps'
 
 export interface Steps {
   /** Writers wait for these until they are committed, so they go first, and if possible by themselves. */
@@ -33,114 +36,12 @@ export interface Steps {
   readonly swap: readonly Step[]
 }
 
-/** Where a view is made for the time being, and where its SQL finds the others. */
-interface Placement {
-  readonly name: Name
-  /** The views that are elsewhere for the time being, by key. */
-  readonly moved?: ReadonlyMap<string, Name>
-  readonly redirection?: Redirection
-  readonly indexName: (name: string) => string
-  readonly statisticsName: (name: Name) => Name
-}
-
-function home({ node }: ViewChange): Placement {
-  return { name: node, indexName: (name) => name, statisticsName: (name) => name }
-}
-
 function temporaryName(purpose: 'new' | 'old', name: string): string {
   return derivedName(`pgviews_${purpose}_${name}`, name)
 }
 
 function redirectionTo(names: ReadonlyMap<string, Name>, resolve: Resolver): Redirection | undefined {
   return names.size > 0 ? (reference) => names.get(resolve(reference)!) : undefined
-}
-
-/** Where its rows are. */
-function tableOf(change: ViewChange, placement: Placement): Name {
-  return (isMadeAnew(change) ? change.store : change.node.live?.store)?.rows ?? placement.name
-}
-
-function kindAfter({ node, store }: ViewChange): string {
-  return kindOf({ materialized: node.materialized && !store })
-}
-
-function attach(change: ViewChange, placement: Placement, kinds: readonly Attachment['kind'][]): Step[] {
-  const { node, previous, indexes, store } = change
-  const toRows: Redirection = (reference) => (qualified(reference) === node.key ? store!.rows : undefined)
-  const sqlOf = (attachment: Attachment): string => {
-    const { sql, statistics } = attachment
-    if (statistics)
-      return createStatistics(tableOf(change, placement), statistics, placement.statisticsName(statistics))
-    const redirection = store && concernsRows(attachment) ? toRows : placement.redirection
-    return forKind(redirection ? redirect(sql, redirection).sql : sql, kindAfter(change))
-  }
-  return (previous?.attachments ?? [])
-    .filter(({ kind }) => kinds.includes(kind) && (node.materialized || kind !== 'setting'))
-    .filter(({ index }) => index === null || indexes.kept.some(({ name }) => name === index))
-    .map((attachment) => ({ node, restores: attachment.what, sql: sqlOf(attachment) }))
-}
-
-function define(change: ViewChange, placement: Placement, { environment }: Context, replace = false): Step[] {
-  const { node, previous, options, tablespace, store } = change
-  const storage = {
-    materialized: node.materialized,
-    replace,
-    options,
-    tablespace,
-    accessMethod: previous?.accessMethod,
-  }
-  // Only PostgreSQL's own print of a query can be pointed at other names with no doubt about its meaning.
-  const redirection = node.reads.some((key) => placement.moved?.has(key)) ? placement.redirection : undefined
-  const [name, kind] = store ? [store.query, { materialized: false }] : [placement.name, storage]
-  const query = node.query
-    ? createStep(node, name, kind, redirection && change.comparison!.printQuery(redirection))
-    : createStep(node, name, kind, previous!.definition, redirection)
-  return [query, ...(store ? createStore(node, store, placement.name, storage, environment) : [])]
-}
-
-/** The owner comes before any fill, or the rows would pass row-level security as someone else. */
-function create(change: ViewChange, placement: Placement, context: Context): Step[] {
-  const { node, previous } = change
-  const access = previous ? restoreAccess(`TABLE ${placement.name.key}`, previous, context.environment) : []
-  return [
-    ...define(change, placement, context),
-    ...access.map(({ what, sql }) => ({ node, sql, restores: what })),
-    ...attach(change, placement, ['setting']),
-  ]
-}
-
-function newIndexes(change: ViewChange): readonly Index[] {
-  const { kept, added } = change.indexes
-  return isMadeAnew(change) ? [...kept.filter(({ valid }) => valid), ...added] : added
-}
-
-function index(change: ViewChange, placement: Placement): Step[] {
-  return newIndexes(change).map((definition) => ({
-    node: change.node,
-    sql: createIndex(tableOf(change, placement), {
-      ...definition,
-      name: placement.indexName(definition.name),
-    }),
-    doing: 'indexing',
-    restores: change.indexes.owned.includes(definition.name) ? undefined : `the index ${definition.name}`,
-  }))
-}
-
-/** Statistics objects come before the ANALYZE that fills them. */
-function populate(change: ViewChange, placement: Placement): Step[] {
-  const { node, fill, store } = change
-  const structure = [
-    ...index(change, placement),
-    ...attach(change, placement, isMadeAnew(change) ? ['statistics'] : []),
-  ]
-  if (!fill) return structure
-  return [
-    ...(store
-      ? fillStore(node, store)
-      : [{ node, sql: `REFRESH MATERIALIZED VIEW ${placement.name.key}`, doing: 'filling' }]),
-    ...structure,
-    { node, sql: `ANALYZE ${tableOf(change, placement).key}`, doing: 'analysing' },
-  ]
 }
 
 /** Views above come first, as they do for a reader. */

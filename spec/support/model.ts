@@ -54,7 +54,9 @@ export const sequence = fc.record({
   ),
 })
 
-export function classesFor(nodes) {
+/** With `incremental`, most materialized views are that, unless they read an ordinary one. */
+export function classesFor(nodes, { incremental = false } = {}) {
+  const onOrdinary = new Set()
   return nodes.map(({ materialized, source, second, form, least, indexes }, position) => {
     const sources = [...TABLES, ...nodes.slice(0, position).map((_, below) => `v${below}`)]
     const [a, b] = [source, second].map((choice) => sources.at(-1 - (choice % sources.length)))
@@ -68,7 +70,15 @@ export function classesFor(nodes) {
       tagged: `SELECT id, amount, tag FROM ${a} WHERE tag IN ('x0', 'x1', 'x${least}')`,
     }[form]
     const where = form === 'tagged' ? "tag IN ('x0', 'x1')" : undefined
-    const options = { concurrentIndex: 'id', indexes: indexes.map((on) => ({ on, where })) }
+    const readsOrdinary =
+      onOrdinary.has(a) || (['join', 'union', 'subquery'].includes(form) && onOrdinary.has(b))
+    const isIncremental = incremental && !readsOrdinary && indexes.length < 3
+    if (materialized ? !isIncremental : readsOrdinary) onOrdinary.add(`v${position}`)
+    const options = {
+      ...(isIncremental && { incremental }),
+      concurrentIndex: 'id',
+      indexes: indexes.map((on) => ({ on, where })),
+    }
     return materialized ? matview(`v${position}`, sql, options) : view(`v${position}`, sql)
   })
 }
