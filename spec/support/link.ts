@@ -16,7 +16,8 @@ export async function openLink(url, fate) {
   const link = net.createServer((client) => {
     const server = net.connect({ port: Number(target.port), host: target.hostname, noDelay: true })
     for (const socket of [client.setNoDelay(), server]) sockets.push(socket.on('error', () => {}))
-    server.pipe(client)
+    // A pipe passes on an end, but not the reset of a server that left with a message unread.
+    server.on('close', () => client.end()).pipe(client)
     client.on('data', async (message) => {
       client.pause()
       messages.push(String(message))
