@@ -1,10 +1,10 @@
 import path from 'node:path'
 import type { DataSource } from 'typeorm'
-import type { SyncOptions } from '../operations/options'
-import type { PgViews } from '../operations/pg-views'
-import type { ViewResult } from '../plan/view-result'
 import type { RefreshOptions } from '../refresh/options'
 import type { RefreshResult } from '../refresh/results'
+import type { SyncOptions } from '../sync/options'
+import type { ViewResult } from '../sync/view-result'
+import type { PgViews } from '../typeorm/pg-views'
 import {
   formatCounts,
   formatGenerated,
@@ -84,7 +84,7 @@ const ACTIONS = {
   },
   async clear(views, names, { lockTimeout, dryRun }, dataSource) {
     if (dryRun) {
-      const { clearViews } = await import('../operations/clear')
+      const { clearViews } = await import('../sync/clear')
       return preview(await clearViews({ dataSource }, names, { lockTimeout }, 'plan'), { withSql: true })
     }
     const results = await views.clear(names, { lockTimeout })
@@ -121,7 +121,7 @@ export async function runCommand(name: CommandName, names: string[], flags: Flag
   const print = ({ results, text }: Outcome): unknown => write(`${flags.json ? toJson(results) : text}\n`)
   try {
     // These load TypeORM, which --help and a usage error can do without.
-    const { pgViews } = await import('../index')
+    const { pgViews } = await import('..')
     const { openDataSource } = await import('./open-data-source')
     const { whileWatching } = await import('./terminal')
     const dataSource = await openDataSource(flags.dataSource)

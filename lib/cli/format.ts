@@ -1,8 +1,8 @@
 import type { GenerateResult } from '../generate/generate'
-import type { ViewStatus } from '../operations/view-status'
-import type { ViewResult } from '../plan/view-result'
+import { display } from '../postgres/sql/name'
 import type { RefreshResult } from '../refresh/results'
-import { display } from '../sql/name'
+import type { ViewResult } from '../sync/view-result'
+import type { ViewStatus } from '../sync/view-status'
 
 const NOTHING = 'No views.'
 

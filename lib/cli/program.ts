@@ -1,6 +1,6 @@
-import { Command, CommanderError, InvalidArgumentError, Option } from 'commander'
 import { readFileSync } from 'node:fs'
 import path from 'node:path'
+import { Command, CommanderError, InvalidArgumentError, Option } from 'commander'
 import { messageOf, PgViewsError } from '../errors/error'
 import { type CommandName, type Flags, runCommand } from './commands'
 

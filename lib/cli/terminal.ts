@@ -1,6 +1,6 @@
 import { Client } from 'pg'
 import type { DataSource } from 'typeorm'
-import { monitorOf } from '../session/activity'
+import { monitorOf } from '../postgres/session/activity'
 import { primaryConnection } from '../typeorm/cli-support'
 
 const TICK_MS = 200

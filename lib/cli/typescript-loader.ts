@@ -1,5 +1,5 @@
-import { createRequire, register } from 'node:module'
 import { existsSync, readFileSync } from 'node:fs'
+import { createRequire, register } from 'node:module'
 import path from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { messageOf, PgViewsError } from '../errors/error'

@@ -1,6 +1,6 @@
 import { didYouMean } from '../errors/did-you-mean'
 import { PgViewsError, throwTogether } from '../errors/error'
-import { display, type Name, named, type Reference } from '../sql/name'
+import { display, type Name, named, type Reference } from '../postgres/sql/name'
 import type { Class, QuerySource } from './options'
 
 export interface DeclaredIndex {

@@ -1,7 +1,7 @@
 import type { IndexElem, IndexStmt, Node } from 'libpg-query'
-import type { Index } from '../catalog/shapes'
-import { parse, sliceBytes, tokens } from '../sql/parser'
-import { quoteLaterKeywords } from '../sql/words'
+import type { Index } from '../postgres/catalog/shapes'
+import { parse, sliceBytes, tokens } from '../postgres/sql/parser'
+import { quoteLaterKeywords } from '../postgres/sql/words'
 
 /** An index in the parts that a class declares. */
 export interface IndexParts extends Index {

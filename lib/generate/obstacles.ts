@@ -1,7 +1,7 @@
 // Why a view can have no class that would pass `check` and mean the same. Each function gives the reason, or nothing.
-import type { DescribedView } from '../catalog/adoptable'
-import type { Session } from '../session/session'
-import type { Name } from '../sql/name'
+import type { Session } from '../postgres/session/session'
+import type { Name } from '../postgres/sql/name'
+import type { DescribedView } from './catalog'
 
 /** PostgreSQL prints these without their operator, and looks for one along the search path. */
 const BARE_EQUALITY = /\bUSING \(|\bDISTINCT FROM\b|\bNULLIF\(|\bCASE \S/

@@ -1,5 +1,5 @@
 import type { ColumnType } from 'typeorm'
-import type { TypedColumn } from '../catalog/adoptable'
+import type { TypedColumn } from './catalog'
 import { stringLiteral } from './source-text'
 
 /** What `pg` makes of PostgreSQL's own types. Any other arrives as a string, as `bigint`, `numeric` and most arrays do. */

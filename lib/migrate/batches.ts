@@ -1,5 +1,5 @@
 import type { Client } from 'pg'
-import { type Statement, statementsIn } from '../sql/statement'
+import { type Statement, statementsIn } from './watch/statement'
 
 interface Handlers {
   /** Whether a statement can be sent with its neighbours, unwatched. */

@@ -1,6 +1,6 @@
 import type { DataSource } from 'typeorm'
-import { migrationsTable } from '../operations/history'
-import { identifier } from '../sql/name'
+import { identifier } from '../postgres/sql/name'
+import { migrationsTable } from '../sync/history'
 
 export function bookkeepingTables(dataSource: DataSource): string[] {
   return [migrationsTable(dataSource), dataSource.metadataTableName]

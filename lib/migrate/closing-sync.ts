@@ -1,10 +1,10 @@
-import { readHistory } from '../operations/history'
-import type { MigrationOptions } from '../operations/options'
-import { handleIn } from '../operations/pg-views'
-import { inform, warn } from '../session/log'
-import type { Scope } from '../session/scope'
-import { withSession } from '../session/session'
-import { display } from '../sql/name'
+import { inform, warn } from '../postgres/session/log'
+import { withSession } from '../postgres/session/session'
+import { display } from '../postgres/sql/name'
+import { readHistory } from '../sync/history'
+import type { Scope } from '../sync/operation/scope'
+import type { MigrationOptions } from '../sync/options'
+import { handleIn } from '../typeorm/pg-views'
 
 /** The sync that follows migrations, unless this instance is older than the database. */
 export async function closingSync(scope: Scope, options: MigrationOptions): Promise<void> {

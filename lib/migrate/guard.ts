@@ -1,10 +1,9 @@
 import { messageOf } from '../errors/error'
-import { readHistory } from '../operations/history'
-import { Deadlock } from '../session/locks'
-import { warn } from '../session/log'
-import type { Scope } from '../session/scope'
-import { sqlState } from '../session/server-errors'
-import { hasControl, onlyStatementIn, type Statement, statementsIn, unknownStatement } from '../sql/statement'
+import { warn } from '../postgres/session/log'
+import { sqlState } from '../postgres/session/server-errors'
+import { readHistory } from '../sync/history'
+import { Deadlock } from '../sync/operation/locks'
+import type { Scope } from '../sync/operation/scope'
 import { canBeSplit, inBatches } from './batches'
 import { bookkeepingIn } from './bookkeeping'
 import { prepareCommit } from './commit/commit'
@@ -14,6 +13,13 @@ import { inTransaction, type Run } from './run'
 import { RunState } from './state'
 import { StepAside } from './step-aside'
 import type { AnalyzedStatement } from './watch/analyzer'
+import {
+  hasControl,
+  onlyStatementIn,
+  type Statement,
+  statementsIn,
+  unknownStatement,
+} from './watch/statement'
 
 const NOT_IN_A_TRANSACTION = '25001'
 

@@ -1,13 +1,13 @@
 import type { Client } from 'pg'
 import type { DataSource, QueryRunner } from 'typeorm'
-import { plainReader, type Reader } from '../catalog/reader'
 import { type PlacedView, placeViews } from '../declare/declared-view'
 import { declaredViews } from '../declare/registry'
-import type { MigrationOptions } from '../operations/options'
-import { configuredSchema, type Scope } from '../session/scope'
-import { type Session, setLocally, withSession } from '../session/session'
-import { text } from '../sql/literal'
-import { byKey, identifier } from '../sql/name'
+import { plainReader, type Reader } from '../postgres/catalog/reader'
+import { type Session, setLocally, withSession } from '../postgres/session/session'
+import { text } from '../postgres/sql/literal'
+import { byKey, identifier } from '../postgres/sql/name'
+import { configuredSchema, type Scope } from '../sync/operation/scope'
+import type { MigrationOptions } from '../sync/options'
 
 /** One run of migrations, a revert or a schema synchronization, on its one connection. */
 export interface Run {

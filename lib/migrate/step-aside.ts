@@ -1,18 +1,4 @@
 import type { DatabaseError } from 'pg'
-import { STAND_IN_PREFIX } from '../apply/feeds'
-import { readObstacles, readViewsOnColumns } from '../catalog/obstacles'
-import { resolveRelations } from '../catalog/relations'
-import { PART_NAMES } from '../catalog/stores'
-import { withSavepoint } from '../session/savepoint'
-import { sqlState } from '../session/server-errors'
-import type { Name } from '../sql/name'
-import type { Transaction } from './locks/transaction'
-import { type Once, Provider } from './provider'
-import { dropUnusedCopies, hideCopy, loosenCopy, replaceCopies } from './rows/row-copies'
-import type { MigrationContext, RunState } from './state'
-import { adoptRemade, findDroppable, findNamedDrops, noteDrops, prepareForDrop } from './views/drops'
-import type { Dropped } from './views/ledger'
-import { copyRowsAbove, lift, putBack, reconsider } from './views/lift'
 import {
   dropPartsIn,
   dropStrayParts,
@@ -20,7 +6,21 @@ import {
   incrementalViewsIn,
   rewordedForKind,
   takenForOrdinary,
-} from './views/stores'
+} from '../incremental/migration'
+import { PART_NAMES } from '../postgres/catalog/parts'
+import { resolveRelations } from '../postgres/catalog/relations'
+import { withSavepoint } from '../postgres/session/savepoint'
+import { sqlState } from '../postgres/session/server-errors'
+import type { Name } from '../postgres/sql/name'
+import { STAND_IN_PREFIX } from '../sync/apply/feeds'
+import { readObstacles, readViewsOnColumns } from './catalog/obstacles'
+import type { Transaction } from './locks/transaction'
+import { type Once, Provider } from './provider'
+import { dropUnusedCopies, hideCopy, loosenCopy, replaceCopies } from './rows/row-copies'
+import type { MigrationContext, RunState } from './state'
+import { adoptRemade, findDroppable, findNamedDrops, noteDrops, prepareForDrop } from './views/drops'
+import type { Dropped } from './views/ledger'
+import { copyRowsAbove, lift, putBack, reconsider } from './views/lift'
 import type { AnalyzedStatement } from './watch/analyzer'
 import type { AtRisk } from './watch/column-guard'
 

@@ -1,5 +1,5 @@
 import type { Class } from '../declare/options'
-import { sleep } from '../session/clock'
+import { sleep } from '../postgres/session/clock'
 
 /** How long a write waits for others to share its refresh. */
 const GATHERING_MS = 100

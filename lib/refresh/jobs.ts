@@ -1,8 +1,8 @@
 import { findViews, type PlacedView, type ViewReference } from '../declare/declared-view'
 import { PgViewsError } from '../errors/error'
-import { reachable, reversed, sourcesFirst } from '../plan/graph'
-import type { CurrentState } from '../plan/request'
-import { bareNode, titleOf } from '../plan/view-node'
+import { reachable, reversed, sourcesFirst } from '../postgres/graph'
+import type { CurrentState } from '../sync/plan/request'
+import { bareNode, titleOf } from '../sync/plan/view-node'
 import type { RefreshOptions } from './options'
 
 /** One transaction's worth of refreshing. */

@@ -1,8 +1,8 @@
 import { type EntitySchema, ViewEntity } from 'typeorm'
 import type { Class, PgViewOptions } from '../declare/options'
+import { inheritedProjection } from '../declare/projection/projection'
 import { setOptions } from '../declare/registry'
 import { PgViewsError } from '../errors/error'
-import { inheritedProjection } from '../projection/projection'
 
 export type PgMaterializedViewOptions = Omit<PgViewOptions, 'materialized'>
 type Decorator = (target: Class) => void
@@ -32,7 +32,8 @@ function register(
     setOptions(target, options)
     if (options.projection || inheritedProjection(target).length > 0) {
       // eslint-disable-next-line @typescript-eslint/no-require-imports -- loaded on first use, and a decorator is synchronous
-      const lazy = require('../projection/decorations') as typeof import('../projection/decorations')
+      const lazy =
+        require('../declare/projection/decorations') as typeof import('../declare/projection/decorations')
       lazy.copyKnownDecorations(target)
     }
     ViewEntity({

@@ -1,7 +1,7 @@
 import type { EntityMetadata } from 'typeorm'
 import type { DeclaredIndex } from '../declare/declared-view'
 import type { IndexOptions, PgViewOptions } from '../declare/options'
-import { derivedName, identifier } from '../sql/name'
+import { derivedName, identifier } from '../postgres/sql/name'
 
 function columnsNamed(metadata: EntityMetadata, names: string | readonly string[] = []): string[] {
   const list = typeof names === 'string' ? names.split(',').map((name) => name.trim()) : names

@@ -3,7 +3,7 @@ import type { DeclaredView } from '../declare/declared-view'
 import { type EntityInfo, type EntityLookup, listOf, type Report } from '../declare/entities'
 import type { Class, PgViewOptions } from '../declare/options'
 import { optionsOf } from '../declare/registry'
-import { MAX_NAME_BYTES } from '../sql/name'
+import { MAX_NAME_BYTES } from '../postgres/sql/name'
 import { describeIndexes, incrementalKey } from './describe-indexes'
 
 function viewOptions({

@@ -1,7 +1,7 @@
 import type { Client } from 'pg'
 import type { QueryRunner } from 'typeorm'
 import type { Guard } from '../migrate/guard'
-import { lenders } from '../session/scope'
+import { lenders } from '../sync/operation/scope'
 
 /** The forms in which `pg` takes a query. */
 type Query =

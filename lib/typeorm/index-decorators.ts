@@ -3,9 +3,9 @@ import type { MetadataArgsStorage } from 'typeorm/metadata-args/MetadataArgsStor
 import { MetadataUtils } from 'typeorm/metadata-builder/MetadataUtils'
 import type { Report } from '../declare/entities'
 import type { Class } from '../declare/options'
+import type { ViewFields } from '../declare/projection/projector'
 import { optionsOf } from '../declare/registry'
 import { didYouMean } from '../errors/did-you-mean'
-import type { ViewFields } from '../projection/projector'
 
 /** A view has no constraints, so `@Unique` is a unique index. The `unique` of an inherited column is its table's affair. */
 export function uniqueIndexes(storage: MetadataArgsStorage, view: Class): IndexMetadataArgs[] {

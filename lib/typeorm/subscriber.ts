@@ -8,9 +8,9 @@ import {
 import { declaredViews } from '../declare/registry'
 import { PgViewsError } from '../errors/error'
 import { checkOptions } from '../errors/option-rules'
-import { MIGRATION_RULES, type MigrationOptions } from '../operations/options'
-import { backgroundOf } from '../operations/pg-views'
-import { afterCommit } from '../session/after-commit'
+import { afterCommit } from '../postgres/session/after-commit'
+import { MIGRATION_RULES, type MigrationOptions } from '../sync/options'
+import { backgroundOf } from './pg-views'
 
 interface WriteEvent {
   readonly manager: EntityManager

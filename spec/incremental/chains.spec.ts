@@ -1,7 +1,7 @@
 // The analysis alone, from a definition as PostgreSQL prints it to chains. No server is asked.
 import { expect } from 'chai'
-import { tiesOf } from '../../lib/incremental/chains'
-import { loadParser } from '../../lib/sql/parser'
+import { tiesOf } from '../../lib/incremental/analysis/chains'
+import { loadParser } from '../../lib/postgres/sql/parser'
 
 const type = (name, more = {}) => ({
   type: name,

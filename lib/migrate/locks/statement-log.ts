@@ -1,13 +1,13 @@
 import type { RangeVar } from 'libpg-query'
-import { anyHasEffects } from '../../catalog/server-code'
-import { callsIn } from '../../sql/effects'
-import { mentionsInTree } from '../../sql/mentions'
-import type { Reference } from '../../sql/name'
-import { loadParser, parse } from '../../sql/parser'
-import type { Statement } from '../../sql/statement'
-import { nodesOfType } from '../../sql/tree'
+import { mentionsInTree } from '../../postgres/sql/mentions'
+import type { Reference } from '../../postgres/sql/name'
+import { loadParser, parse } from '../../postgres/sql/parser'
+import { nodesOfType } from '../../postgres/sql/tree'
 import { bookkeepingTables } from '../bookkeeping'
+import { anyHasEffects } from '../catalog/server-code'
 import type { Run } from '../run'
+import { callsIn } from '../watch/effects'
+import type { Statement } from '../watch/statement'
 
 /** The most characters of SQL that are kept. */
 const MAX_SIZE = 5_000_000

@@ -1,6 +1,6 @@
-import type { Column } from '../../catalog/shapes'
-import { text } from '../../sql/literal'
-import { display, identifier, type Name } from '../../sql/name'
+import type { Column } from '../../postgres/catalog/shapes'
+import { text } from '../../postgres/sql/literal'
+import { display, identifier, type Name } from '../../postgres/sql/name'
 
 const MARK = 'is a placeholder of pgviews-typeorm'
 

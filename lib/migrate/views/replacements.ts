@@ -1,12 +1,12 @@
-import { readEnumColumns } from '../../catalog/columns'
-import type { Reader } from '../../catalog/reader'
-import { resolveType } from '../../catalog/relations'
-import type { Effects } from '../../sql/effects'
-import { type Name, named, qualified } from '../../sql/name'
-import { SqlTextError } from '../../sql/parser'
-import { redirect } from '../../sql/redirect'
+import type { Reader } from '../../postgres/catalog/reader'
+import { resolveType } from '../../postgres/catalog/relations'
+import { type Name, named, qualified } from '../../postgres/sql/name'
+import { SqlTextError } from '../../postgres/sql/parser'
+import { redirect } from '../../postgres/sql/redirect'
+import { readEnumColumns } from '../catalog/columns'
+import type { Effects } from '../watch/effects'
+import { type Rewrite, rewriteParts } from './attachments'
 import type { Ledger } from './ledger'
-import { type Rewrite, rewriteParts } from './parts'
 
 interface Replacement {
   readonly from: Name

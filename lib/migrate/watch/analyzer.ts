@@ -1,9 +1,7 @@
-import { resolveRelations } from '../../catalog/relations'
-import { readServerCode, type ServerCode } from '../../catalog/server-code'
-import { reachable } from '../../plan/graph'
-import { identifier, qualified, type Reference } from '../../sql/name'
-import { codeIn, withoutComments } from '../../sql/script'
-import type { Statement } from '../../sql/statement'
+import { resolveRelations } from '../../postgres/catalog/relations'
+import { reachable } from '../../postgres/graph'
+import { identifier, qualified, type Reference } from '../../postgres/sql/name'
+import { codeIn, withoutComments } from '../../postgres/sql/script'
 import {
   patternFor,
   type Use,
@@ -12,9 +10,11 @@ import {
   viewsReplacedIn,
   wordOf,
   wordsIn,
-} from '../../sql/words'
+} from '../../postgres/sql/words'
+import { readServerCode, type ServerCode } from '../catalog/server-code'
 import type { Run } from '../run'
 import type { Ledger } from '../views/ledger'
+import type { Statement } from './statement'
 
 const BUILDS_SQL = /\bEXECUTE\b(?!\s+(FUNCTION|PROCEDURE|ON)\b)/i
 const LINKS_TABLES = ['cascade', 'partition', 'inherit', 'inherits']

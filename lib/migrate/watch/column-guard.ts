@@ -1,4 +1,10 @@
 import { isBitStringColumn } from '../../bits/column'
+import { PgViewsError } from '../../errors/error'
+import type { LiveView } from '../../postgres/catalog/views'
+import { withSavepoint } from '../../postgres/session/savepoint'
+import { sqlState } from '../../postgres/session/server-errors'
+import { display, identifier, type Name, named } from '../../postgres/sql/name'
+import { wordOf } from '../../postgres/sql/words'
 import {
   type ColumnId,
   readColumnsNamed,
@@ -6,16 +12,10 @@ import {
   readTableColumns,
   type TableColumn,
   type UsedColumn,
-} from '../../catalog/columns'
-import type { LiveView } from '../../catalog/views'
-import { PgViewsError } from '../../errors/error'
-import { withSavepoint } from '../../session/savepoint'
-import { sqlState } from '../../session/server-errors'
-import { typeOfAddedColumn } from '../../sql/effects'
-import { display, identifier, type Name, named } from '../../sql/name'
-import { wordOf } from '../../sql/words'
+} from '../catalog/columns'
 import type { Run } from '../run'
 import type { AnalyzedStatement } from './analyzer'
+import { typeOfAddedColumn } from './effects'
 
 /** A column that holds values. */
 interface Holding extends TableColumn {

@@ -1,10 +1,10 @@
-import { readWatchedNames, storesRows } from '../../catalog/obstacles'
-import { readLeftBehind } from '../../catalog/records'
-import { readViewsNamed } from '../../catalog/relations'
 import type { PlacedView } from '../../declare/declared-view'
-import type { Name, Reference } from '../../sql/name'
-import type { Statement } from '../../sql/statement'
+import { readLeftBehind } from '../../postgres/catalog/records'
+import { readViewsNamed } from '../../postgres/catalog/relations'
+import type { Name, Reference } from '../../postgres/sql/name'
+import { readWatchedNames, storesRows } from '../catalog/obstacles'
 import type { Run } from '../run'
+import type { Statement } from './statement'
 
 interface Tables {
   /** The columns that views use, by the bare name of their table. */

@@ -1,0 +1,69 @@
+import { getMetadataArgsStorage } from 'typeorm'
+import { bitStringTransformer, loadSerializing } from '../../bits/transformer'
+import { copyExclusion, copyTransformerRules, hideSubstitute } from '../../serializers/class-transformer'
+import { copyApiProperty } from '../../serializers/swagger'
+import type { Class } from '../options'
+import { optionsOf } from '../registry'
+import { rootOf, storedProperties } from './fields'
+import { inheritedProjection, parseProjected } from './projection'
+import type { ViewFields } from './projector'
+
+/** Makes a projected property serialize, and show in Swagger, as it does on its source. */
+export function copyDecorations(source: Class, view: Class, property: string): void {
+  copyTransformerRules(source, view, property)
+  copyApiProperty(source, view, property)
+}
+
+/** What a view projects from classes, as far as that can be told without a data source. */
+function knownProjection(view: object): (readonly [source: Class, property: string])[] {
+  const listed = optionsOf(view)?.projection
+  const entries = [...inheritedProjection(view), ...(Array.isArray(listed) ? listed.map(parseProjected) : [])]
+  return entries.flatMap(({ source, path, options }) => {
+    if (typeof source !== 'function') return []
+    const all = (): string[] => [
+      ...storedProperties(getMetadataArgsStorage(), source as Class),
+      ...knownProjection(source).map(([, property]) => property),
+    ]
+    return (path === undefined ? all() : [rootOf(String(path))])
+      .filter((property) => ![options?.omit].flat().includes(property))
+      .map((property) => [source as Class, property] as const)
+  })
+}
+
+/** DTOs and API documents are made from a class before any data source has initialized. The rest follows then. */
+export function copyKnownDecorations(view: Class): void {
+  for (const [source, property] of knownProjection(view)) copyDecorations(source, view, property)
+}
+
+/** A row of a single table is serialized by its own class, which may hide more than the parent does. */
+function childEntitiesOf(parent: Class): Class[] {
+  return getMetadataArgsStorage()
+    .tables.filter(
+      ({ type, target }) => type === 'entity-child' && (target as Class).prototype instanceof parent,
+    )
+    .map(({ target }) => target as Class)
+}
+
+function copyFromOrigins(view: Class, origins: ViewFields['origins']): void {
+  for (const entity of new Set(origins.map(([one]) => one))) {
+    const { target: source } = entity
+    if (typeof source !== 'function') continue
+    const children = childEntitiesOf(source)
+    for (const [, { path, standsFor = path }] of origins.filter(([one]) => one === entity)) {
+      if (rootOf(standsFor) === rootOf(path)) copyDecorations(source, view, rootOf(path))
+      else hideSubstitute(source, view, standsFor, path)
+      for (const child of children) copyExclusion(child, view, rootOf(path))
+    }
+  }
+}
+
+/** `views` must come after the views that they project from. */
+export function decorateViews(views: ReadonlyMap<Class, ViewFields>): void {
+  for (const [view, { own, origins }] of views) {
+    for (const { column, embeds, path } of own) {
+      if (embeds.length === 0 && column?.options.transformer === bitStringTransformer)
+        loadSerializing().serializeAsDigits(view.prototype, path)
+    }
+    copyFromOrigins(view, origins)
+  }
+}

@@ -1,0 +1,74 @@
+// What it takes to write a class for a view that is in the database.
+import { namesPart } from '../postgres/catalog/parts'
+import { keyOfOid, NAME, oidsOf, type Reader } from '../postgres/catalog/reader'
+import { jsonList } from '../postgres/catalog/shapes'
+import { FIRST_USER_OID } from '../postgres/catalog/views'
+import { byKey, type Name } from '../postgres/sql/name'
+
+export interface TypedColumn {
+  readonly name: string
+  /** The name of its type, or of a domain's base type, if that is one of PostgreSQL's own. `_int4` is an array. */
+  readonly builtIn: string | null
+  /** An enum's labels. */
+  readonly labels: readonly string[]
+  readonly comment: string | null
+}
+
+export interface DescribedView {
+  readonly key: string
+  /** With fewer parentheses than the usual print, and so not always the same query. */
+  readonly pretty: string
+  readonly comment: string | null
+  readonly columns: readonly TypedColumn[]
+  /** The `=` operators that it uses, and that the search path does not find. */
+  readonly unseenEqualities: readonly string[]
+}
+
+/** All views but those of PostgreSQL, of extensions, of other sessions and of stores. The oldest come first. */
+export function readUserViews(read: Reader): Promise<Name[]> {
+  return read(`
+    SELECT ${NAME} FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+    WHERE c.relkind IN ('v', 'm') AND c.oid >= ${FIRST_USER_OID} AND c.relpersistence <> 't' AND n.nspname <> 'information_schema'
+      AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = c.tableoid AND objid = c.oid AND deptype = 'e')
+      AND NOT ${namesPart('c.relname', 'query')}
+    ORDER BY c.oid`)
+}
+
+function commentOn(position: string): string {
+  return `(SELECT description FROM pg_description WHERE objoid = c.oid AND classoid = c.tableoid AND objsubid = ${position})`
+}
+
+const COLUMNS = `
+  SELECT a.attname AS name, ${commentOn('a.attnum')} AS comment, CASE WHEN t.oid < ${FIRST_USER_OID} THEN t.typname END AS "builtIn",
+    ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder) AS labels
+  FROM pg_attribute a, LATERAL (
+    WITH RECURSIVE bases AS (
+      SELECT oid, typname, typbasetype FROM pg_type WHERE oid = a.atttypid
+      UNION ALL SELECT base.oid, base.typname, base.typbasetype
+      FROM bases, LATERAL (SELECT * FROM pg_type WHERE oid = bases.typbasetype OFFSET 0) base
+    ) SELECT * FROM bases WHERE typbasetype = 0
+  ) t WHERE a.attrelid = c.oid AND a.attnum > 0 ORDER BY a.attnum`
+
+export async function readDescribedViews(
+  read: Reader,
+  views: readonly Name[],
+): Promise<Map<string, DescribedView>> {
+  return byKey(
+    await read<DescribedView>(
+      `SELECT ${keyOfOid('c.oid')} AS key, rtrim(pg_get_viewdef(c.oid, true), ';') AS pretty, ${commentOn('0')} AS comment,
+        ${jsonList(COLUMNS)} AS columns, ARRAY(
+          SELECT d.refobjid::regoperator::text FROM pg_rewrite r JOIN pg_depend d ON d.classid = r.tableoid AND d.objid = r.oid
+          WHERE r.ev_class = c.oid AND d.refclassid = 'pg_operator'::regclass AND d.refobjid::regoperator::text LIKE '%.=(%'
+        ) AS "unseenEqualities"
+      FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid)`,
+      ({ pretty }) => pretty === null,
+    ),
+  )
+}
+
+/** The schemas in which the current role could create a view. */
+export async function readWritableSchemas(read: Reader): Promise<string[]> {
+  const rows = await read<{ nspname: string }>(`
+    SELECT nspname FROM pg_namespace WHERE has_schema_privilege(oid, 'CREATE') AND has_schema_privilege(oid, 'USAGE')`)
+  return rows.map(({ nspname }) => nspname)
+}

@@ -1,0 +1,277 @@
+// Turns the printed definition of a view into its items and the equalities between them. Each use of a view or a CTE
+// is modelled anew, as if its query stood in that place.
+import type { Alias, CommonTableExpr, JoinExpr, Node, RangeVar, SelectStmt, SubLink } from 'libpg-query'
+import { qualified } from '../../postgres/sql/name'
+import { nameParts } from '../../postgres/sql/parser'
+import { nodesOfType } from '../../postgres/sql/tree'
+import {
+  type Columns,
+  conjunctsOf,
+  equalitySchema,
+  only,
+  type Reading,
+  type Scope,
+  termOf,
+} from './expressions'
+import { hasGroupingSets, isLimited, outputsOf, ownNodes } from './outputs'
+import { Printed } from './printed'
+import { columnTerm, familyOf, type Item, type QueryModel, type Table, type Term, typeOf } from './terms'
+
+/** Rows of `to.item` count only where `to` equals `from`. */
+export interface Equality {
+  readonly from: Term
+  readonly to: Term
+  readonly family: string
+}
+
+export interface Model {
+  readonly query: QueryModel
+  /** The uses of tables. */
+  readonly uses: readonly Item[]
+  /** Each holds the equalities of one WHERE or ON, which a row meets all at once. */
+  readonly conditions: readonly (readonly Equality[])[]
+}
+
+export interface Schema extends Pick<Reading, 'describe' | 'spansRows'> {
+  /** What a name in a definition means: a table, or a plain view's definition. */
+  readonly relation: (key: string) => Table | { readonly definition: string }
+}
+
+/** Views on views can multiply the items without bound. */
+export class TooLarge extends Error {}
+const MAX_ITEMS = 1000
+
+interface Context extends Reading {
+  /** Within its own recursion, one has no query. */
+  readonly ctes: ReadonlyMap<string, (() => QueryModel) | undefined>
+  /** The names of relations that have been modelled. */
+  readonly seen: Set<RangeVar>
+}
+
+/** A part of a FROM clause. */
+interface From {
+  readonly items: readonly Item[]
+  readonly columns: Columns
+  /** It may have other columns between those, so their positions mean nothing. */
+  readonly hasGaps?: boolean
+}
+
+function selectOf(node: Node | undefined): SelectStmt {
+  return (node as { SelectStmt: SelectStmt }).SelectStmt
+}
+
+function renamed({ columns, hasGaps }: From, names: readonly Node[] | undefined): Columns {
+  const given = nameParts(names)
+  return hasGaps && given.length > 0
+    ? []
+    : columns.map(([name, term], position) => [given[position] ?? name, term])
+}
+
+/** A query of which only the names of the columns are known. */
+function opaque(names: readonly string[]): QueryModel {
+  return { outputs: names.map((name) => ({ name, passes: false })), merges: true }
+}
+
+class Builder {
+  readonly uses: Item[] = []
+  readonly conditions: Equality[][] = []
+  private readonly definitions = new Map<string, Printed>()
+  private items = 0
+
+  constructor(private readonly schema: Schema) {}
+
+  view(definition: string): QueryModel {
+    if (!this.definitions.has(definition)) this.definitions.set(definition, new Printed(definition))
+    const printed = this.definitions.get(definition)!
+    const scope = { aliases: new Map(), bare: [] }
+    const context = { ...this.schema, printed, scope, ctes: new Map(), seen: new Set<RangeVar>() }
+    const query = this.select(printed.select, context)
+    // Whatever was passed over is still read, and so must count as untied.
+    for (const relation of nodesOfType<RangeVar>(printed.select, 'RangeVar'))
+      if (relation.schemaname && !context.seen.has(relation)) this.relation(relation, context)
+    return query
+  }
+
+  private select(select: SelectStmt, outer: Context): QueryModel {
+    const scope: Scope = { parent: outer.scope, aliases: new Map(), bare: [] }
+    const context = { ...this.withCtes(select, outer), scope }
+    const { larg, rarg, limitCount, limitOffset, fromClause = [], whereClause } = select
+    if (larg && rarg) {
+      const branches = [larg, rarg].map((branch) => this.select(branch, context))
+      this.subqueries([select.sortClause, limitCount, limitOffset], context)
+      const outputs = branches[0]!.outputs.map(({ name }) => ({ name, passes: !isLimited(select) }))
+      return { outputs, branches, merges: !(select.all && select.op === 'SETOP_UNION') }
+    }
+    if (select.valuesLists) {
+      this.subqueries(select.valuesLists, context)
+      const [row] = nodesOfType<{ items: Node[] }>(select.valuesLists[0], 'List')
+      return opaque(row!.items.map((_, position) => `column${position + 1}`))
+    }
+
+    const items = fromClause.flatMap((node) => {
+      const from = this.from(node, context)
+      scope.bare = [...scope.bare, ...from.columns]
+      return from.items
+    })
+    this.condition(whereClause, items, context)
+    if (hasGroupingSets(select)) for (const item of items) item.nullable = true
+    this.subqueries({ ...select, withClause: null, fromClause: null, whereClause: null }, context)
+
+    return outputsOf(select, items, context)
+  }
+
+  private withCtes({ withClause }: SelectStmt, outer: Context): Context {
+    const all = (withClause?.ctes ?? []).map(
+      (node) => (node as { CommonTableExpr: CommonTableExpr }).CommonTableExpr,
+    )
+    let context = outer
+    const bind = (name: string, query?: () => QueryModel): Context => ({
+      ...context,
+      ctes: new Map([...context.ctes, [name, query]]),
+    })
+    if (withClause?.recursive) for (const { ctename } of all) context = bind(ctename!)
+    for (const { ctename, ctequery, aliascolnames } of all) {
+      const [before, names] = [context, nameParts(aliascolnames)]
+      const model = (): QueryModel => {
+        const query = this.select(selectOf(ctequery), before)
+        return {
+          ...query,
+          outputs: query.outputs.map((output, at) => ({ ...output, name: names[at] ?? output.name })),
+        }
+      }
+      const isUnknown = ({ schemaname, relname }: RangeVar): boolean =>
+        !schemaname && before.ctes.has(relname!) && !before.ctes.get(relname!)
+      if (nodesOfType<RangeVar>(ctequery, 'RangeVar').some(isUnknown)) {
+        const query = opaque(model().outputs.map(({ name }) => name))
+        context = bind(ctename!, () => query)
+      } else {
+        context = bind(ctename!, model)
+      }
+    }
+    return context
+  }
+
+  private item(source: Pick<Item, 'table' | 'query'>): From {
+    if (++this.items > MAX_ITEMS) throw new TooLarge()
+    const item = { ...source, nullable: false }
+    if (item.table) this.uses.push(item)
+    const columns = item.table?.columns ?? item.query?.outputs ?? []
+    return {
+      items: [item],
+      columns: columns.map(({ name }, position) => [name, columnTerm(item, position)]),
+      hasGaps: columns.length === 0,
+    }
+  }
+
+  private relation(relation: RangeVar, { ctes, seen }: Context): From {
+    const { schemaname: schema, relname } = relation
+    seen.add(relation)
+    if (!schema) return this.item({ query: ctes.get(relname!)?.() })
+    const found = this.schema.relation(qualified({ schema, name: relname! }))
+    return this.item('columns' in found ? { table: found } : { query: this.view(found.definition) })
+  }
+
+  private from(node: Node, context: Context): From {
+    const known = (from: From, alias: Alias | undefined, name = alias?.aliasname): From => {
+      const columns = renamed(from, alias?.colnames)
+      if (name !== undefined) context.scope.aliases.set(name, columns)
+      return { ...from, columns }
+    }
+    if ('JoinExpr' in node) return known(this.join(node.JoinExpr, context), node.JoinExpr.alias)
+    if ('RangeVar' in node) {
+      const { alias, relname } = node.RangeVar
+      return known(this.relation(node.RangeVar, context), alias, alias?.aliasname ?? relname)
+    }
+    if ('RangeSubselect' in node) {
+      const { subquery, alias } = node.RangeSubselect
+      return known(this.item({ query: this.select(selectOf(subquery), context) }), alias)
+    }
+    this.subqueries(node, context)
+    const { alias } = Object.values(node)[0] as { alias?: Alias }
+    return { ...known(this.item({ query: opaque(nameParts(alias?.colnames)) }), alias), hasGaps: true }
+  }
+
+  private join({ jointype, larg, rarg, quals, usingClause }: JoinExpr, context: Context): From {
+    const [left, right] = [this.from(larg!, context), this.from(rarg!, context)]
+    const keepsLeft = jointype === 'JOIN_LEFT' || jointype === 'JOIN_FULL'
+    const keepsRight = jointype === 'JOIN_RIGHT' || jointype === 'JOIN_FULL'
+    const filtered = [...(keepsLeft ? [] : left.items), ...(keepsRight ? [] : right.items)]
+    const shared = nameParts(usingClause)
+    const pairs = shared.map((name) => [only(left.columns, name), only(right.columns, name)] as const)
+    const columns = [...left.columns, ...right.columns]
+    this.condition(quals, filtered, { ...context, scope: { ...context.scope, bare: columns } })
+    this.conditions.push(pairs.flatMap(([one, other]) => this.equalities(one, other, filtered)))
+    for (const item of [...(keepsLeft ? right.items : []), ...(keepsRight ? left.items : [])])
+      item.nullable = true
+
+    const merged = pairs.map(([one, other], position) => {
+      const [type, otherType] = [one, other].map((term) => term && typeOf(term, context.describe))
+      const isOne =
+        familyOf(type) !== undefined && familyOf(type) === familyOf(otherType) && !(keepsLeft && keepsRight)
+      const isAlike =
+        !type?.isExact || type.type !== otherType?.type || type.collation !== otherType.collation
+      const kept = (keepsRight ? other : one)!
+      return [shared[position]!, isOne ? { ...kept, isAlike: isAlike || kept.isAlike } : undefined] as const
+    })
+    return {
+      items: [...left.items, ...right.items],
+      hasGaps: left.hasGaps || right.hasGaps,
+      columns: [...merged, ...columns.filter(([name]) => !shared.includes(name))],
+    }
+  }
+
+  /** Without `operator`, which is its schema, it is the types' own `=`. */
+  private equalities(
+    one: Term | undefined,
+    other: Term | undefined,
+    filtered: readonly Item[],
+    operator?: string,
+  ): Equality[] {
+    if (!one || !other) return []
+    return [[one, other] as const, [other, one] as const].flatMap(([from, to]) => {
+      const [given, type] = [from, to].map((term) => typeOf(term, this.schema.describe))
+      const family = familyOf(type)
+      // A value of unknown type, such as a function's, counts only where it is known to be one of that family.
+      if (!family || (given && familyOf(given) !== family) || !filtered.includes(to.item)) return []
+      return operator && operator !== type!.operatorSchema ? [] : { from, to, family }
+    })
+  }
+
+  /** `filtered` are the items whose rows count only where the condition holds. */
+  private condition(condition: Node | undefined, filtered: readonly Item[], context: Context): void {
+    const equalities = conjunctsOf(condition).flatMap((node) => {
+      if ('SubLink' in node && node.SubLink.subLinkType === 'ANY_SUBLINK')
+        return this.membership(node.SubLink, context)
+      this.subqueries(node, context)
+      const { kind, name, lexpr, rexpr, location } = 'A_Expr' in node ? node.A_Expr : {}
+      const operator = kind === 'AEXPR_OP' && lexpr && rexpr && equalitySchema(name)
+      if (!operator) return []
+      const [left, right] = context.printed.operands(location)
+      return this.equalities(termOf(lexpr, context, left), termOf(rexpr, context, right), filtered, operator)
+    })
+    this.conditions.push(equalities)
+  }
+
+  /** `IN` as a whole condition, where NULL and false are the same. */
+  private membership({ testexpr, subselect, operName, location }: SubLink, context: Context): Equality[] {
+    this.subqueries(testexpr, context)
+    const { items, columns } = this.item({ query: this.select(selectOf(subselect), context) })
+    const operator = equalitySchema(operName)
+    const tested = 'RowExpr' in testexpr! ? (testexpr.RowExpr.args ?? []) : [testexpr!]
+    if (!operator || tested.length !== columns.length) return []
+    const span = tested.length === 1 ? context.printed.operands(location)[0] : undefined
+    return tested.flatMap((node, at) =>
+      this.equalities(termOf(node, context, span), columns[at]![1], items, operator),
+    )
+  }
+
+  private subqueries(tree: unknown, context: Context): void {
+    for (const { subselect } of ownNodes<SubLink>(tree, 'SubLink')) this.select(selectOf(subselect), context)
+  }
+}
+
+export function modelOf(definition: string, schema: Schema): Model {
+  const builder = new Builder(schema)
+  const query = builder.view(definition)
+  return { query, uses: builder.uses, conditions: builder.conditions.filter(({ length }) => length > 0) }
+}

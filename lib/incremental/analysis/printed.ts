@@ -1,0 +1,91 @@
+// The text of the expressions in a definition that PostgreSQL printed. A parse tree tells only where some of them begin.
+import { isDeepStrictEqual } from 'node:util'
+import type { ColumnRef, Node, SelectStmt } from 'libpg-query'
+import { parse, sliceBytes, SqlTextError, type Token, tokens } from '../../postgres/sql/parser'
+import { nodesOfType } from '../../postgres/sql/tree'
+
+/** The positions of an expression's first and last token. */
+export type Span = readonly [first: number, last: number]
+
+const DEPTH: Readonly<Record<string, number>> = { '(': 1, '[': 1, ')': -1, ']': -1 }
+const ENDS_TARGET = [',', 'AS', 'FROM']
+const POSITION = /^(location|(rexpr_)?list_(start|end))$/
+
+/** Whether two parse trees are the same, wherever they stand. */
+export function sameTree(one: unknown, other: unknown): boolean {
+  const bare = (tree: unknown): unknown =>
+    JSON.parse(
+      JSON.stringify(tree ?? null, (key, value: unknown) => (POSITION.test(key) ? undefined : value)),
+    )
+  return isDeepStrictEqual(bare(one), bare(other))
+}
+
+function selectIn(sql: string): SelectStmt {
+  return (parse(sql)[0]!.stmt as { SelectStmt: SelectStmt }).SelectStmt
+}
+
+export class Printed {
+  readonly select: SelectStmt
+  private readonly bytes: Buffer
+  private readonly tokens: readonly Token[]
+  private readonly positions: ReadonlyMap<number, number>
+
+  constructor(sql: string) {
+    this.select = selectIn(sql)
+    this.bytes = Buffer.from(sql)
+    this.tokens = tokens(sql)
+    this.positions = new Map(this.tokens.map(({ start }, position) => [start, position]))
+  }
+
+  /** The expression of a select list that begins here. */
+  target(location = 0): Span {
+    const first = this.positions.get(location)!
+    return [first, this.lastWithin(first, 1, ENDS_TARGET)]
+  }
+
+  /** The two sides of the operator that stands here. PostgreSQL prints parentheses around the three. */
+  operands(location = 0): [Span, Span] {
+    const operator = this.positions.get(location)!
+    const end = this.tokens[operator]!.text === 'OPERATOR' ? this.lastWithin(operator + 2, 1) + 1 : operator
+    return [
+      [this.lastWithin(operator - 1, -1), operator - 1],
+      [end + 1, this.lastWithin(end + 1, 1)],
+    ]
+  }
+
+  /** An expression's text, cut around the columns in it. Nothing if the span turns out not to be that expression. */
+  pieces(expression: Node, [first, last]: Span): (string | ColumnRef)[] | undefined {
+    const [start, end] = [this.tokens[first]?.start, this.tokens[last]?.end]
+    if (start === undefined || end === undefined || !this.isAt(expression, start, end)) return undefined
+    const columns = nodesOfType<ColumnRef>(expression, 'ColumnRef').sort((a, b) => a.location! - b.location!)
+    let done = start
+    const pieces = columns.flatMap((column) => {
+      const before = sliceBytes(this.bytes, done, column.location)
+      done = this.tokens[this.positions.get(column.location!)! + 2 * (column.fields!.length - 1)]!.end
+      return [before, column]
+    })
+    return [...pieces, sliceBytes(this.bytes, done, end)]
+  }
+
+  private isAt(expression: Node, start: number, end: number): boolean {
+    try {
+      const { targetList } = selectIn(`SELECT ${sliceBytes(this.bytes, start, end)}`)
+      return sameTree(targetList, [{ ResTarget: { val: expression } }])
+    } catch (error) {
+      if (error instanceof SqlTextError) return false
+      throw error
+    }
+  }
+
+  /** Goes from a token up to the parenthesis that encloses it, or up to one of `stops`. */
+  private lastWithin(from: number, step: 1 | -1, stops: readonly string[] = []): number {
+    let position = from
+    for (let depth = 0; position >= 0 && position < this.tokens.length; position += step) {
+      const { text } = this.tokens[position]!
+      if (depth === 0 && stops.includes(text)) break
+      depth += step * (DEPTH[text] ?? 0)
+      if (depth < 0) break
+    }
+    return position - step
+  }
+}

@@ -1,0 +1,130 @@
+// What can change a query's rows with no write that a trigger would see.
+import type { Fault } from '../../errors/error'
+import { displayKey } from '../../postgres/sql/name'
+import { codeIn } from '../../postgres/sql/script'
+import type { Callee, Source } from '../catalog/sources'
+
+/** `problem` completes "its query …". */
+export type Refusal = Pick<Fault, 'problem' | 'nextStep'>
+
+const ORDINARY = 'or remove incremental'
+const ON_TOP = `Move that into a plain view on top of this one, ${ORDINARY}.`
+
+/** PostgreSQL's own STABLE functions that depend only on their arguments, on recorded settings and on enum labels. */
+const HARMLESS = new RegExp(
+  `^(${String.raw`concat concat_ws format quote_literal quote_nullable textanycat anytextcat array_to_string
+  convert convert_from convert_to length money numeric cash_\w+ pg_typeof enum_(first|last|range)
+  to_(char|date|number|timestamp) date_(trunc|part|add|subtract) extract date time timetz timestamp timestamptz timezone
+  make_timestamptz generate_series overlaps in_range timestamptz_(pl|mi)_interval interval_pl_timestamptz
+  (date|timestamp|timestamptz)_(lt|le|eq|ne|ge|gt|cmp)_(date|timestamp|timestamptz)
+  to_jsonb? (row|array)_to_json jsonb?_(build_\w+|agg\w*|object_agg\w*|populate_\w+|to_record\w*|to_tsvector) jsonb_path_\w+_tz
+  to_tsvector \w*to_tsquery ts_headline ts_match_\w+ xml xml_is_well_formed`
+    .split(/\s+/)
+    .join('|')})$`,
+)
+
+const CLOCK =
+  /\b(current_(date|time|timestamp)|localtime(stamp)?)\b|\b(now|(clock|statement|transaction)_timestamp|timeofday)(?=\s*\()/i
+const SESSION = /\b(current_(user|role|schema|catalog)|(session|system)_user)\b|\bcurrent_setting(?=\s*\()/i
+
+/** For each construct, its mark in the stored rule, and how to find it in the definition. */
+const CONSTRUCTS: readonly [mark: string, pattern: RegExp, what: (found: string) => string][] = [
+  [
+    '{SQLVALUEFUNCTION ',
+    /\b(CURRENT_(DATE|TIME|TIMESTAMP)|LOCALTIME(STAMP)?)\b/,
+    (found) => `reads the clock (${found})`,
+  ],
+  [
+    '{SQLVALUEFUNCTION ',
+    /\b(CURRENT_(USER|ROLE|SCHEMA|CATALOG)|SESSION_USER|USER)\b/,
+    (found) => `depends on the session (${found})`,
+  ],
+  [
+    '{COERCEVIAIO ',
+    /'\s*(now|today|tomorrow|yesterday)\s*'(?=::[\s\S]*\)::(date|time))/i,
+    (found) => `reads the clock (${found})`,
+  ],
+  ['{COERCEVIAIO ', /(?<=\)::)reg[a-z]+\b/, (found) => `reads the catalogs (a cast to ${found})`],
+  ['{TABLESAMPLECLAUSE ', /TABLESAMPLE/, () => 'takes a random sample (TABLESAMPLE)'],
+  [':hasForUpdate true', /FOR (NO KEY |KEY )?(UPDATE|SHARE)/, (found) => `locks rows (${found})`],
+]
+
+/** `tree` is the stored form of `sql`. */
+export function constructRefusals(tree: string, sql: string): Refusal[] {
+  return CONSTRUCTS.flatMap(([mark, pattern, what]) => {
+    const found = tree.includes(mark) && pattern.exec(sql)
+    return found ? { problem: what(found[0]), nextStep: ON_TOP } : []
+  })
+}
+
+export function viewRefusals({ tree, definition, columnsRead }: Source): Refusal[] {
+  const constructs = constructRefusals(tree!, definition!)
+  const system = columnsRead.find(({ number }) => number < 0)
+  if (!system) return constructs
+  const problem = `reads a system column of ${displayKey(system.key)}, such as ctid or xmin`
+  return [...constructs, { problem, nextStep: `Use a column of the table's own, ${ORDINARY}.` }]
+}
+
+const ODDITIES: Record<NonNullable<Source['oddity']>, [what: string, wayOut: string]> = {
+  system: ['is a system table', 'Join it in a plain view on top of this one'],
+  foreign: ['is a foreign table, or has one as a partition', 'Copy its rows into a table'],
+  unlogged: ['is unlogged or temporary, or has such a partition', 'Use ALTER TABLE … SET LOGGED'],
+  inherited: ['uses inheritance', 'Use partitions'],
+}
+
+export function tableRefusals(table: Source, isFiltered: boolean): Refusal[] {
+  const refusal = (what: string, wayOut: string): Refusal[] => [
+    { problem: `reads ${displayKey(table.label)}, which ${what}`, nextStep: `${wayOut}, ${ORDINARY}.` },
+  ]
+  if (table.kind === 'm')
+    return refusal('is an ordinary materialized view', 'Make that one incremental too, read its tables')
+  if (table.oddity) return refusal(...ODDITIES[table.oddity])
+  if (!['r', 'p'].includes(table.kind))
+    return refusal('is not a table', 'Read it in a plain view on top of this one')
+  if (!isFiltered) return []
+  return refusal(
+    "has row-level security that applies to the view's owner",
+    'Give the view to a role that bypasses it',
+  )
+}
+
+/** For a function that the query calls itself, or through an aggregate. */
+export function volatilityRefusals({ name, signature, isBuiltIn, volatility }: Callee): Refusal[] {
+  const isAge = name === 'age' && isBuiltIn
+  if (volatility === 'i' || (isBuiltIn && volatility === 's' && HARMLESS.test(name))) return []
+  if (isBuiltIn && (isAge || CLOCK.test(`${name}(`)))
+    return [{ problem: `reads the clock (${signature})`, nextStep: ON_TOP }]
+  if (isBuiltIn && SESSION.test(`${name}(`))
+    return [{ problem: `depends on the session (${signature})`, nextStep: ON_TOP }]
+  const problem = `calls ${signature}, which ${volatility === 'v' ? 'is volatile' : 'is STABLE, and so may read tables'}`
+  return [
+    {
+      problem,
+      nextStep: isBuiltIn
+        ? ON_TOP
+        : `Declare it IMMUTABLE if it depends on its arguments alone. If not, write its query into the view's, call it in a plain view on top, ${ORDINARY}.`,
+    },
+  ]
+}
+
+/** A function's code without comments and strings, and without the FROMs that name no table. */
+export function bareCode({ code }: Callee): string {
+  return [...codeIn(code ?? '')]
+    .join(' ')
+    .replace(/\b(DISTINCT\s+|(EXTRACT|SUBSTRING|TRIM|OVERLAY)\s*\([^()]*?)FROM\b/gi, ' ')
+}
+
+/** PostgreSQL takes IMMUTABLE on trust. `table` is a relation that its code reads. */
+export function codeRefusals(callee: Callee, table: string | undefined): Refusal[] {
+  const code = bareCode(callee)
+  const [found] =
+    CLOCK.exec(code) ??
+    SESSION.exec(code) ??
+    /\bEXECUTE\b|\brandom(?=\s*\()|\bage\s*\([^,()]*\)/i.exec(code) ??
+    []
+  if (table === undefined && found === undefined) return []
+  const problem = `calls ${callee.signature}, whose code ${table === undefined ? `uses ${found}` : `reads ${table}`}`
+  return [
+    { problem, nextStep: `Write its query into the view's, call it in a plain view on top, ${ORDINARY}.` },
+  ]
+}

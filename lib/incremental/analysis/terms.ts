@@ -1,0 +1,106 @@
+// The values that a chain of equalities can pass through.
+import { quoteIdent } from '../../postgres/sql/parser'
+import type { SourceColumn } from '../catalog/sources'
+import type { ValueType } from '../catalog/value-types'
+
+export interface Table {
+  readonly key: string
+  readonly columns: readonly SourceColumn[]
+}
+
+/** One entry of a FROM clause. With neither `table` nor `query`, nothing is known of its rows. */
+export interface Item {
+  readonly table?: Table
+  readonly query?: QueryModel
+  /** An outer join or a grouping set can make its columns NULL. */
+  nullable: boolean
+}
+
+/** A value that is computed from one row of one item. */
+export interface Term {
+  readonly item: Item
+  /** Its SQL, with the positions of the item's columns in place of their names. */
+  readonly parts: readonly (string | number)[]
+  /** The column that it is, but for casts that change no value. */
+  readonly column?: number
+  /** It only equals that column, as the common column of a join by USING does. An expression might tell them apart. */
+  readonly isAlike?: boolean
+}
+
+export interface Output {
+  readonly name: string
+  readonly term?: Term
+  /** Leaving out the input rows for other values of it changes no row with this value. */
+  readonly passes: boolean
+}
+
+export interface QueryModel {
+  readonly outputs: readonly Output[]
+  /** Rows with equal values are grouped, ranked or reduced to one. */
+  readonly merges: boolean
+  /** The two sides of a set operation. Its outputs then have no terms. */
+  readonly branches?: readonly QueryModel[]
+}
+
+/** The type of an expression over a table's columns, if that is known. */
+export type Describe = (table: Table, sql: string) => ValueType | undefined
+
+export function columnTerm(item: Item, column: number): Term {
+  return { item, column, parts: [column] }
+}
+
+/** The same for equal terms of one item. */
+export function textOf({ column, parts }: Term): string {
+  return JSON.stringify(column ?? parts)
+}
+
+export function columnsOf({ column, parts }: Term): number[] {
+  return column === undefined ? parts.filter((part) => typeof part === 'number') : [column]
+}
+
+/** For a term of a table, with bare column names. */
+export function sqlOf({ item, column, parts }: Term): string {
+  return (column === undefined ? parts : [column])
+    .map((part) => (typeof part === 'string' ? part : quoteIdent(item.table!.columns[part]!.name)))
+    .join('')
+}
+
+/** What a term of a subquery is in that query, or in a branch of it. */
+export function within(term: Term, { outputs }: QueryModel): Term | undefined {
+  if (term.column !== undefined) return outputs[term.column]?.term
+  const inner = columnsOf(term).map((position) => outputs[position]?.term)
+  const item = inner[0]?.item
+  // An expression of a column that was made NULL need not be NULL.
+  if (!item || item.nullable || inner.some((one) => one?.item !== item || one.isAlike)) return undefined
+  const parts = term.parts.flatMap((part) =>
+    typeof part === 'string' ? part : ['(', ...outputs[part]!.term!.parts, ')'],
+  )
+  return { item, parts }
+}
+
+/** Values of one family are equal in a way that is transitive across their types. `undefined` has no equality. */
+export function familyOf(type: ValueType | undefined): string | undefined {
+  return type?.comparedAs ? type.comparedAs + (type.isLoose ? ` ${type.collation}` : '') : undefined
+}
+
+/** The types that a term's values come from: one, or one for each branch beneath. */
+export function typesOf(term: Term, describe: Describe): (ValueType | undefined)[] {
+  const { table, query } = term.item
+  if (table) {
+    if (columnsOf(term).some((position) => table.columns[position]!.isVirtual)) return [undefined]
+    return [term.column === undefined ? describe(table, sqlOf(term)) : table.columns[term.column]]
+  }
+  if (!query) return [undefined]
+  const inBranches = ({ branches, ...leaf }: QueryModel): (ValueType | undefined)[] => {
+    if (branches) return branches.flatMap(inBranches)
+    const inner = within(term, leaf)
+    return inner ? typesOf(inner, describe) : [undefined]
+  }
+  return inBranches(query)
+}
+
+/** A term's type, if all its values are surely of one family. */
+export function typeOf(term: Term, describe: Describe): ValueType | undefined {
+  const [first, ...others] = typesOf(term, describe)
+  return familyOf(first) && others.every((other) => familyOf(other) === familyOf(first)) ? first : undefined
+}

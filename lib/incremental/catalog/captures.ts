@@ -1,0 +1,80 @@
+// A capture is a log of one table's changes, with the triggers that write it and their function, which has its name.
+import { namesPart, ROW_ID } from '../../postgres/catalog/parts'
+import { keyOf, keyOfOid, type Reader } from '../../postgres/catalog/reader'
+import { type Column, jsonList } from '../../postgres/catalog/shapes'
+import { literal } from '../../postgres/sql/literal'
+import { fromKey, type Name } from '../../postgres/sql/name'
+import { familyOf } from './sources'
+
+export interface LiveCapture extends Name {
+  /** `null` if its triggers are gone. */
+  readonly table: Name | null
+  /** `null` unless the log and the function have the same one. */
+  readonly owner: string | null
+  readonly mayAct: boolean
+  /** The function's owner may write the log. */
+  readonly isOpen: boolean
+  /** The logged ones. */
+  readonly columns: readonly Omit<Column, 'name'>[]
+  /** The code of the triggers' function. */
+  readonly code: string | null
+  /** The table's owner may use that function, as adding a partition takes. */
+  readonly isUsable: boolean
+  /** Its triggers on the table and on its partitions, each with its mode as `pg_trigger.tgenabled` has it. */
+  readonly triggers: readonly { readonly name: string; readonly mode: string; readonly isClone: boolean }[]
+  readonly oid: string | null
+  readonly functionOid: string | null
+}
+
+/** Those in these schemas, or only those with these names. One of which only a part is left counts. It takes no lock. */
+export async function readCaptures(
+  read: Reader,
+  schemas: Iterable<string>,
+  names?: readonly string[],
+): Promise<LiveCapture[]> {
+  const rows = await read<Omit<LiveCapture, 'table'> & { table: string | null }>(`
+    SELECT n.nspname AS schema, found.name, ${keyOf('n.nspname', 'found.name')} AS key, ${keyOfOid('t.oid')} AS table,
+      CASE WHEN log.relowner = writer.proowner THEN pg_get_userbyid(log.relowner) END AS owner,
+      pg_has_role(coalesce(log.relowner, writer.proowner), 'USAGE') AS "mayAct",
+      ${jsonList(`SELECT format_type(atttypid, -1) AS type, nullif(attcollation, 0)::regcollation::text AS collation
+        FROM pg_attribute WHERE attrelid = log.oid AND attnum > 1 AND attname <> '${ROW_ID}' ORDER BY attnum`)} AS columns,
+      has_table_privilege(writer.proowner, log.oid, 'INSERT') AND has_schema_privilege(writer.proowner, n.oid, 'USAGE')
+        AND NOT (log.relrowsecurity AND log.relforcerowsecurity) AS "isOpen",
+      writer.prosrc AS code, t.relkind <> 'p' OR has_function_privilege(t.relowner, writer.oid, 'EXECUTE') AS "isUsable",
+      ${jsonList(`SELECT DISTINCT tgname AS name, tgenabled::text AS mode, tgrelid <> t.oid AS "isClone" FROM pg_trigger
+        WHERE tgrelid = ANY (ARRAY(${familyOf('ARRAY[t.oid]')})) AND tgfoid = writer.oid`)} AS triggers,
+      log.oid, writer.oid AS "functionOid"
+    FROM (
+      SELECT relnamespace, relname FROM pg_class WHERE ${namesPart('relname', 'log')} AND relkind = 'r'
+      UNION SELECT pronamespace, proname FROM pg_proc WHERE ${namesPart('proname', 'log')}
+    ) found(namespace, name) JOIN pg_namespace n ON n.oid = found.namespace
+      LEFT JOIN pg_class log ON (log.relname, log.relnamespace) = (found.name, n.oid)
+      LEFT JOIN pg_proc writer ON (writer.proname, writer.pronamespace, writer.pronargs) = (found.name, n.oid, 0)
+      LEFT JOIN pg_class t ON t.oid = (
+        SELECT tgrelid FROM pg_depend d JOIN pg_trigger g ON (g.tableoid, g.oid) = (d.classid, d.objid)
+        WHERE d.refclassid = writer.tableoid AND d.refobjid = writer.oid AND tgparentid = 0 ORDER BY g.oid LIMIT 1)
+    WHERE n.nspname = ANY (${literal([...new Set(schemas)])}::name[])
+      ${names ? `AND found.name = ANY (${literal(names)}::name[])` : ''} ORDER BY 3`)
+  return rows.map((row) => ({ ...row, table: row.table === null ? null : fromKey(row.table) }))
+}
+
+/** The schemas that hold any part of any incremental view. It is the one read that a database without them pays for. */
+export async function readSchemasWithParts(read: Reader): Promise<string[]> {
+  const named = (['rows', 'query', 'log'] as const).map(
+    (part) => `SELECT relnamespace FROM pg_class WHERE ${namesPart('relname', part)}`,
+  )
+  const rows = await read<{ nspname: string }>(`
+    SELECT nspname FROM pg_namespace WHERE oid = ANY (ARRAY(
+      ${named.join(' UNION ALL ')} UNION ALL SELECT pronamespace FROM pg_proc WHERE ${namesPart('proname', 'log')}))`)
+  return rows.map(({ nspname }) => nspname)
+}
+
+/** How many rows these logs hold. A role that may not read one gets PostgreSQL's own estimate. */
+export async function readPending(read: Reader, captures: readonly LiveCapture[]): Promise<number> {
+  let pending = 0
+  for (const { key, oid, mayAct } of captures.filter((capture) => capture.oid !== null)) {
+    const count = mayAct ? `(SELECT count(*) FROM ${key})` : `pg_stat_get_live_tuples(${literal(oid)})`
+    pending += (await read<{ count: number }>(`SELECT ${count} AS count`))[0]!.count
+  }
+  return pending
+}

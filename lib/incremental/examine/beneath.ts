@@ -1,0 +1,69 @@
+// Collects the views, tables and functions beneath a query, and what among them rules out an incremental view.
+import type { Reader } from '../../postgres/catalog/reader'
+import { fromKey, type Name } from '../../postgres/sql/name'
+import { type Refusal, tableRefusals, viewRefusals } from '../analysis/refusals'
+import { type Callee, isFilteredFor, readSources, type Source } from '../catalog/sources'
+import { readFunctions } from './functions'
+
+/** What a name in a definition is to mean. During a plan, that can be a trial. */
+export interface Location {
+  /** The key that it will have. */
+  readonly key: string
+  /** Where it can be read now. */
+  readonly name: Name
+  /** It is, or will be, an incremental view. Its rows then count as a table's. */
+  readonly isIncremental?: boolean
+}
+
+export type Locate = (key: string) => Location
+
+export const inPlace: Locate = (key) => ({ key, name: fromKey(key) })
+
+export interface Beneath {
+  /** The query's own view comes first. Each has the key of its location. */
+  readonly views: readonly Source[]
+  readonly tables: readonly (Source & Pick<Location, 'isIncremental'>)[]
+  readonly callees: readonly Callee[]
+  readonly refusals: readonly Refusal[]
+}
+
+async function readRelations(
+  read: Reader,
+  root: Name,
+  locate: Locate,
+): Promise<Pick<Beneath, 'views' | 'tables'>> {
+  const [views, tables]: [Source[], Beneath['tables'][number][]] = [[], []]
+  const seen = new Set<string>()
+  for (let level: Location[] = [{ key: root.key, name: root }]; level.length > 0;) {
+    const found = await readSources(
+      read,
+      level.map(({ name }) => name),
+    )
+    const next: Location[] = []
+    for (const { key, name, isIncremental } of level) {
+      const source = found.find((one) => one.key === name.key)
+      if (!source) continue
+      const located = { ...source, ...fromKey(key), label: key === name.key ? source.label : key }
+      if (isIncremental) tables.push({ ...located, kind: 'r', isIncremental })
+      else if (name !== root && (source.kind !== 'v' || source.oddity)) tables.push(located)
+      else views.push(located)
+      if (views.at(-1) !== located) continue
+      next.push(...source.reads.map(locate).filter((location) => seen.size < seen.add(location.key).size))
+    }
+    level = next
+  }
+  return { views, tables: tables.sort((a, b) => (a.key < b.key ? -1 : 1)) }
+}
+
+/** `owner` is the role that the query will run as. */
+export async function readBeneath(read: Reader, root: Name, owner: string, locate: Locate): Promise<Beneath> {
+  const { views, tables } = await readRelations(read, root, locate)
+  const { callees, refusals } = await readFunctions(read, views)
+  const ofTables: Refusal[] = []
+  for (const table of tables) {
+    const readers = views.slice(1).filter(({ reads, isInvoker }) => !isInvoker && reads.includes(table.key))
+    const roles = [owner, ...readers.map((view) => view.owner)]
+    ofTables.push(...tableRefusals(table, table.hasRowSecurity && (await isFilteredFor(read, table, roles))))
+  }
+  return { views, tables, callees, refusals: [...views.flatMap(viewRefusals), ...refusals, ...ofTables] }
+}

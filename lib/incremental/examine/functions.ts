@@ -1,0 +1,90 @@
+// The functions that a query calls, and those that they call in turn.
+import type { CommonTableExpr, FuncCall, RangeVar } from 'libpg-query'
+import { readNameHolders } from '../../postgres/catalog/names'
+import type { Reader } from '../../postgres/catalog/reader'
+import { mayMean, type Reference } from '../../postgres/sql/name'
+import { nameParts, parse, SqlTextError } from '../../postgres/sql/parser'
+import { nodesOfType } from '../../postgres/sql/tree'
+import { type Use, usesIn } from '../../postgres/sql/words'
+import {
+  bareCode,
+  codeRefusals,
+  constructRefusals,
+  type Refusal,
+  volatilityRefusals,
+} from '../analysis/refusals'
+import { type Callee, numbersIn, readCallees, type Source } from '../catalog/sources'
+
+const CALLS = 'funcid|opfuncid|aggfnoid|winfnoid'
+
+function namesUsed(code: string, wanted: Use): Reference[] {
+  return [...usesIn(code)].flatMap(([use, reference]) => (use === wanted ? reference : []))
+}
+
+/** The names that a function's code has in the place of a table. Only SQL can be parsed, so any other is searched. */
+function sourcesIn(callee: Callee): Reference[] {
+  const { code, isSql } = callee
+  try {
+    if (code !== null && isSql) {
+      const tree = parse(
+        /^(RETURN|BEGIN ATOMIC)\b/.test(code) ? `CREATE FUNCTION f() RETURNS int ${code}` : code,
+      )
+      const ctes = nodesOfType<CommonTableExpr>(tree, 'CommonTableExpr').map(({ ctename }) => ctename)
+      return nodesOfType<RangeVar>(tree, 'RangeVar').flatMap(({ schemaname: schema, relname }) =>
+        schema || !ctes.includes(relname) ? { schema, name: relname! } : [],
+      )
+    }
+  } catch (error) {
+    if (!(error instanceof SqlTextError)) throw error
+  }
+  const lists = bareCode(callee).replace(/\bFROM\b[^;]*?(?=\b(WHERE|GROUP|ORDER)\b|;|$)/gi, (list) =>
+    list.replaceAll(',', ' FROM '),
+  )
+  return namesUsed(lists, 'read')
+}
+
+/** A view's rule lacks the defaults of the arguments that it leaves out. */
+function defaultsUsed({ name, arity, defaults }: Callee, views: readonly Source[]): Callee['defaults'] {
+  const leavesOut = ({ funcname, args = [] }: FuncCall): boolean =>
+    nameParts(funcname).at(-1) === name && args.length < arity
+  return defaults &&
+    views.some(({ definition }) => nodesOfType<FuncCall>(parse(definition!), 'FuncCall').some(leavesOut))
+    ? defaults
+    : null
+}
+
+/** A function's code is not bound to what it calls, so every function of that name counts. */
+export async function readFunctions(
+  read: Reader,
+  views: readonly Source[],
+): Promise<{ callees: Callee[]; refusals: Refusal[] }> {
+  const direct = new Set(numbersIn(views, CALLS))
+  const [callees, refusals] = [new Map<string, Callee>(), [] as Refusal[]]
+  for (let [oids, names] = [[...direct], [] as string[]]; oids.length + names.length > 0;) {
+    const found = (await readCallees(read, oids, names)).filter(({ oid }) => !callees.has(oid))
+    oids = found.flatMap((callee) => {
+      callees.set(callee.oid, callee)
+      if (!direct.has(callee.oid)) return callee.calls
+      const defaults = defaultsUsed(callee, views)
+      const implied = [
+        ...(callee.code === null ? callee.calls : []),
+        ...(defaults ? numbersIn([defaults], CALLS) : []),
+      ]
+      for (const oid of implied) direct.add(oid)
+      if (defaults) refusals.push(...constructRefusals(defaults.tree, defaults.sql))
+      return [...callee.calls, ...implied]
+    })
+    names = found.flatMap((callee) => namesUsed(bareCode(callee), 'called').map(({ name }) => name))
+  }
+
+  const sources = new Map([...callees.values()].map((callee) => [callee, sourcesIn(callee)]))
+  const named = [...sources.values()].flat().map(({ name }) => name)
+  const relations =
+    named.length > 0 ? (await readNameHolders(read, named)).filter(({ isType }) => !isType) : []
+  for (const [callee, references] of sources) {
+    const own = direct.has(callee.oid) ? volatilityRefusals(callee) : []
+    const table = references.find((reference) => relations.some((one) => mayMean(reference, one)))
+    refusals.push(...(own.length > 0 ? own : codeRefusals(callee, table?.name)))
+  }
+  return { callees: [...callees.values()], refusals }
+}

@@ -1,0 +1,226 @@
+// Refreshes an incremental view: by key where its logs can be trusted and that is faster, and else all keys at once.
+import { performance } from 'node:perf_hooks'
+import type { PlacedView } from '../../declare/declared-view'
+import { PgViewsError } from '../../errors/error'
+import { readStores, type Store, type StoreState } from '../../postgres/catalog/parts'
+import { readExistingRecords, readMetadataAccess } from '../../postgres/catalog/records'
+import { sleep } from '../../postgres/session/clock'
+import { warn } from '../../postgres/session/log'
+import { isLockFailure, isStatementFault } from '../../postgres/session/server-errors'
+import { lockTimeoutSetting, type Session, setLocally } from '../../postgres/session/session'
+import { display } from '../../postgres/sql/name'
+import type { RefreshOptions } from '../../refresh/options'
+import type { RefreshResult } from '../../refresh/results'
+import { serverTime, writeRecords } from '../../sync/apply/records'
+import { CommitFirst, roundOf } from '../../sync/operation/attempts'
+import { underLocks } from '../../sync/operation/locks'
+import { runSteps } from '../../sync/operation/run-steps'
+import { stepFailure } from '../../sync/operation/step-failure'
+import { bareNode, titleOf, type ViewNode } from '../../sync/plan/view-node'
+import { readSignature, type Signature } from '../catalog/signature'
+import { facadeQuery, saveState } from '../parts/store'
+import { asBuilt, forgetCachedCode } from '../sync/apply'
+import { type Attempt, estimates, type Outcome, recomputeAll, recomputeKeys } from './difference'
+import { type Recipe, RECIPE_VERSION } from './recipe'
+import { type Inspection, writeRecipe } from './write-recipe'
+
+/** So many keys are always recomputed one by one. */
+const FEW_KEYS = 100
+/** Beyond this share of all keys, recomputing them at once is faster. */
+const SHARE_OF_KEYS = 0.25
+/** The planner prices a look-up by index as if it went to disk, which overstates it about this many times. */
+const LOOK_UP_DISCOUNT = 40
+/** How long a refresh tries to mend triggers, in milliseconds. */
+const REPAIR_PATIENCE = 1000
+
+type Result = Pick<RefreshResult, 'mode' | 'changedKeys'>
+
+class StoreRefresh {
+  constructor(
+    private readonly session: Session,
+    private readonly node: ViewNode,
+    private readonly store: Store,
+    private readonly state: StoreState<Recipe>,
+  ) {}
+
+  /** The signature is read last, since it must hold for the rows that were read. It nearly always does. */
+  async run(full = false): Promise<Result> {
+    const { session, state } = this
+    const saved = state.recipe?.version === RECIPE_VERSION ? state.recipe : undefined
+    const outcome = saved && !full ? await this.byKey(saved) : undefined
+    if (outcome && outcome !== 'failed') return { mode: 'incremental', ...outcome }
+
+    const now = saved && (await readSignature(session.read, saved.basis))
+    if (saved?.byKey && outcome !== 'failed' && isSame(now!, saved.signature)) return this.whole(saved)
+    if (!saved || now!.facts !== saved.signature.facts) await forgetCachedCode(session, this.store, state)
+    const recipe = await this.renewRecipe()
+    const areLogsComplete = saved?.byKey && recipe.signature.facts === saved.signature.facts
+    const second =
+      areLogsComplete && !full && now!.paths !== saved.signature.paths && (await this.byKey(recipe))
+    return second && second !== 'failed' ? { mode: 'incremental', ...second } : this.whole(recipe)
+  }
+
+  /** A logged value can make an expression of the key fail, though no row has it any more. */
+  private async byKey(recipe: Recipe): Promise<Outcome | 'failed' | undefined> {
+    const { session, store } = this
+    const attempts = async (): Promise<Outcome | undefined> => {
+      let [patterns, limit] = [recipe.byKey!.patterns, FEW_KEYS]
+      for (;;) {
+        // Rows that a policy hid from a chain would be keys that are missed, so that has to be an error.
+        const attempt = await this.compute<Attempt>(recomputeKeys(store, recipe, patterns, limit), {
+          row_security: 'off',
+        })
+        if (attempt.needsAll) return undefined
+        if (attempt.isDone) {
+          const holds = isSame(await readSignature(session.read, recipe.basis), recipe.signature)
+          return holds ? { changedKeys: attempt.changedKeys } : undefined
+        }
+        patterns = [...new Set([...patterns, ...attempt.patterns])]
+        if (attempt.touchedKeys > limit) limit = await this.limitFor(recipe, attempt.patterns)
+        if (attempt.touchedKeys > limit) return undefined
+      }
+    }
+    if (!recipe.byKey) return undefined
+    return session
+      .withRollback(attempts, Boolean)
+      .catch((error: unknown) => (isStatementFault(error) ? 'failed' : Promise.reject(error)))
+  }
+
+  private async whole(recipe: Recipe): Promise<Result> {
+    const { session, node, store, state } = this
+    if (recipe.doubt)
+      warn(
+        session.dataSource,
+        `${titleOf(node)} is recomputed whole until a sync has run, because ${recipe.doubt}.`,
+      )
+    const sql = recomputeAll(store, recipe)
+    const { changedKeys } = await this.compute<Outcome>(sql).catch((error: unknown) =>
+      Promise.reject(stepFailure({ node, sql, doing: 'refreshing' }, error)),
+    )
+    if (!state.populated) {
+      const shown = `CREATE OR REPLACE VIEW ${node.key} AS ${facadeQuery(node, store, recipe.columns, true)}`
+      await runSteps(
+        session,
+        [shown, `ANALYZE ${store.rows.key}`].map((statement) => ({ node, sql: statement })),
+      )
+    }
+    return { mode: 'full', changedKeys }
+  }
+
+  private async renewRecipe(): Promise<Recipe> {
+    const { session, store, state } = this
+    const { recipe, inspection } = await writeRecipe(session.read, store, state, store.owner)
+    const round = roundOf(session)
+    if (inspection.repairs.length > 0 && round?.isFirst && round.mayCommit)
+      throw new CommitFirst(() => this.repair(inspection))
+    await session.execute(saveState(store, { ...state, populated: true, recipe }))
+    return recipe
+  }
+
+  /** The locks wait for the writes in flight, which the next snapshot then sees. Without them the refresh is no less right. */
+  private async repair({ repairs }: Inspection): Promise<void> {
+    const { session, node } = this
+    const steps = repairs.flatMap(({ statements }) => statements.map((sql) => ({ node, sql })))
+    const locks = { views: [], tables: repairs.map(({ table }) => table), admitsReaders: true }
+    await session
+      .savepoint(() =>
+        underLocks(
+          session,
+          locks,
+          () => runSteps(session, steps),
+          Math.min(REPAIR_PATIENCE, session.lockTimeout),
+        ),
+      )
+      .catch((error: unknown) =>
+        error instanceof PgViewsError || isStatementFault(error) ? undefined : Promise.reject(error),
+      )
+  }
+
+  private async limitFor(recipe: Recipe, patterns: readonly string[]): Promise<number> {
+    const estimate = async (sql: string): Promise<{ cost: number; rows: number }> => {
+      const [, cost, rows] = /\.\.([\d.]+) rows=(\d+)/.exec(await this.session.firstValue(`EXPLAIN ${sql}`))!
+      return { cost: Math.max(1, Number(cost)), rows: Number(rows) }
+    }
+    let limit = Infinity
+    for (const pattern of patterns) {
+      const { all, one, keys } = estimates(this.store, recipe, pattern)
+      const affordable = (LOOK_UP_DISCOUNT * (await estimate(all)).cost) / (await estimate(one)).cost
+      limit = Math.min(limit, affordable, SHARE_OF_KEYS * (await estimate(keys)).rows)
+    }
+    return Math.max(FEW_KEYS, Math.floor(limit))
+  }
+
+  /**
+   * A statement takes all its locks before it runs. If it waited long for one, PostgreSQL might find a deadlock with
+   * someone who truncates two of its tables, and end that writer. So it lets go in time, and starts again.
+   */
+  private async compute<T>(sql: string, settings: Readonly<Record<string, string>> = {}): Promise<T> {
+    const { session } = this
+    const { lockTimeout, environment } = session
+    const deadline = performance.now() + lockTimeout
+    const brief = Math.min(lockTimeout, environment.deadlockTimeout / 4)
+    const [before, after] = [
+      { ...settings, ...lockTimeoutSetting(brief) },
+      lockTimeoutSetting(lockTimeout),
+    ].map(setLocally)
+    session.dataSource.logger.logQuery(sql)
+    for (;;) {
+      try {
+        return JSON.parse(
+          await session.savepoint(() => session.firstValue(`${before};\n${sql};\n${after}`, 1)),
+        ) as T
+      } catch (error) {
+        if (!isLockFailure(error) || performance.now() >= deadline) throw error
+        await sleep(brief / 5)
+      }
+    }
+  }
+}
+
+function isSame(one: Signature, other: Signature): boolean {
+  return one.facts === other.facts && one.paths === other.paths
+}
+
+function checkCanRefresh({ environment }: Session, node: ViewNode, { state, isOwned }: Store): void {
+  const view = node.declared!.target.name
+  if (environment.keepsSnapshot) {
+    throw new PgViewsError('INVALID_OPTION', {
+      view,
+      problem: `${titleOf(node)} is incremental, and a REPEATABLE READ or SERIALIZABLE transaction would refresh it from rows that are out of date.`,
+      nextStep: 'Call pgViews(dataSource), or use a READ COMMITTED transaction.',
+    })
+  }
+  if (state && isOwned) return
+  const why = state ? 'its owner has changed' : "the comment on its query's view is gone, and with it its key"
+  throw new PgViewsError('BUILD_FAILED', {
+    view,
+    problem: `${titleOf(node)} cannot be refreshed: ${why}.`,
+    nextStep: 'Run a sync first.',
+  })
+}
+
+/** It needs `storeLocks`. Nothing if the view is not incremental. */
+export async function refreshIncrementally(
+  session: Session,
+  view: PlacedView,
+  { full, maxAge = 0 }: RefreshOptions,
+): Promise<Result | undefined> {
+  const { readPlain: read, home } = session
+  const store = (await readStores(read, [view])).get(view.key)
+  if (!store) return undefined
+  const node = bareNode(view, view)
+  checkCanRefresh(session, node, store)
+  const state = store.state as StoreState<Recipe>
+
+  const { exists, writable } = await readMetadataAccess(read, home)
+  const recording = writable || maxAge > 0
+  const records = recording && exists ? await readExistingRecords(read, home, [view]) : new Map()
+  if (state.populated && (records.get(view.key)?.age ?? Infinity) < maxAge) return { mode: 'skipped' }
+  const refreshedAt = await serverTime(session)
+  session.announce(`refreshing ${display(view)}`)
+  const result = await asBuilt(session, store.owner, state, () =>
+    new StoreRefresh(session, node, store, state).run(full),
+  )
+  if (recording) await writeRecords(session, records, [[view, { refreshedAt }]])
+  return result
+}

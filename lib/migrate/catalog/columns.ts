@@ -1,0 +1,70 @@
+import { partOf } from '../../postgres/catalog/parts'
+import { keyOf, NAME, oidsOf, type Reader } from '../../postgres/catalog/reader'
+import type { LiveView } from '../../postgres/catalog/views'
+import { literal, text } from '../../postgres/sql/literal'
+import { type Name, qualified, type Reference } from '../../postgres/sql/name'
+import { USES } from './obstacles'
+
+/** A table's column, by what survives a rename. */
+export interface ColumnId {
+  readonly table: string
+  readonly number: number
+}
+
+export interface UsedColumn extends ColumnId {
+  /** The OID of the view that uses it. */
+  readonly view: string
+}
+
+/** A generated column is left out, since it has no values of its own to lose. */
+export async function readColumnsUsedBy(read: Reader, views: readonly LiveView[]): Promise<UsedColumn[]> {
+  if (views.length === 0) return []
+  return read(`
+    SELECT DISTINCT given AS view, d.refobjid AS table, d.refobjsubid AS number
+    FROM unnest(${literal(views.map(({ oid }) => oid))}::oid[]) given, ${USES} JOIN pg_class t ON t.oid = d.refobjid
+      JOIN pg_attribute a ON a.attrelid = t.oid AND a.attnum = d.refobjsubid AND a.attgenerated = ''
+    WHERE v.oid = coalesce(${partOf('given', 'query')}, given) AND d.refobjsubid > 0 AND t.relkind IN ('r', 'p')`)
+}
+
+export interface TableColumn extends ColumnId, Name {
+  readonly column: string
+  readonly type: string
+}
+
+/** All columns of these tables that are not dropped. */
+export function readTableColumns(read: Reader, tables: readonly string[]): Promise<TableColumn[]> {
+  return read(`
+    SELECT ${NAME}, c.oid AS table, a.attnum AS number, a.attname AS column, format_type(a.atttypid, a.atttypmod) AS type
+    FROM pg_attribute a JOIN pg_class c ON c.oid = a.attrelid JOIN pg_namespace n ON n.oid = c.relnamespace
+    WHERE a.attrelid = ANY (${literal(tables)}::oid[]) AND a.attnum > 0 AND NOT a.attisdropped`)
+}
+
+/** Those of these columns that exist. */
+export async function readColumnsNamed(
+  read: Reader,
+  columns: readonly (Name & { readonly column: string })[],
+): Promise<ColumnId[]> {
+  if (columns.length === 0) return []
+  const tables = await read<{ oid: string }>(
+    `SELECT oid FROM (${oidsOf(columns)}) named WHERE oid IS NOT NULL`,
+  )
+  const all = await readTableColumns(
+    read,
+    tables.map(({ oid }) => oid),
+  )
+  return all.filter((found) =>
+    columns.some(({ key, column }) => key === found.key && column === found.column),
+  )
+}
+
+/** The enum types of these columns, or of their elements. It needs the search path that finds the table. */
+export function readEnumColumns(
+  read: Reader,
+  table: Reference,
+  columns: readonly string[],
+): Promise<(Name & { column: string })[]> {
+  return read(`
+    SELECT n.nspname AS schema, t.typname AS name, ${keyOf('n.nspname', 't.typname')} AS key, a.attname AS column
+    FROM pg_attribute a JOIN pg_type t ON a.atttypid IN (t.oid, t.typarray) JOIN pg_namespace n ON n.oid = t.typnamespace
+    WHERE a.attrelid = to_regclass(${text(qualified(table))}) AND a.attname = ANY (${literal(columns)}) AND t.typtype = 'e'`)
+}

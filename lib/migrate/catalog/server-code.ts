@@ -1,0 +1,68 @@
+import { namesPart } from '../../postgres/catalog/parts'
+import { keyOf, type Reader } from '../../postgres/catalog/reader'
+import { FIRST_USER_OID } from '../../postgres/catalog/views'
+import { literal } from '../../postgres/sql/literal'
+import type { Use } from '../../postgres/sql/words'
+
+/** Code that the server runs when a relation or a function is used in this way. */
+export interface ServerCode {
+  readonly use: Use
+  readonly name: string
+  /** A relation's. */
+  readonly key: string | null
+  readonly code: string
+}
+
+/** Code in another language, or a C function that is called for its effect, may send any SQL. */
+const BODIES = `
+  SELECT 'called', NULL::oid, proname, NULL::text, NULL::oid,
+    CASE WHEN lanname IN ('sql', 'plpgsql') THEN prosrc ELSE prosrc || E'\\nEXECUTE anything' END
+  FROM pg_proc p JOIN pg_language l ON l.oid = prolang
+  WHERE p.oid >= ${FIRST_USER_OID} AND (lanname NOT IN ('c', 'internal') OR prorettype = 'void'::regtype)`
+
+/** The objects that run when their host is used, and what they do to the relations that they name. */
+const HOSTED = `
+  SELECT r.tableoid, r.oid, 'read', ev_class, NULL::name, 'FROM'
+    FROM pg_rewrite r JOIN pg_class c ON c.oid = ev_class WHERE ev_type = '1' AND relkind = 'v'
+  UNION ALL SELECT tableoid, oid, 'written', ev_class, NULL, 'UPDATE' FROM pg_rewrite
+  UNION ALL SELECT tableoid, oid, 'read', polrelid, NULL, 'FROM' FROM pg_policy
+  UNION ALL SELECT tableoid, oid, 'written', adrelid, NULL, NULL FROM pg_attrdef
+  UNION ALL SELECT tableoid, oid, 'written', conrelid, NULL, NULL FROM pg_constraint WHERE contype = 'c'
+  UNION ALL SELECT tableoid, oid, 'called', NULL, proname, 'FROM' FROM pg_proc WHERE prosrc = ''`
+
+const DEPENDENCIES = `
+  SELECT use, host, function, verb, CASE refclassid WHEN 'pg_class'::regclass THEN refobjid END,
+    (SELECT quote_ident(proname) || '()' FROM pg_proc WHERE refclassid = 'pg_proc'::regclass AND oid = refobjid)
+  FROM (${HOSTED}) hosted(class, id, use, host, function, verb), LATERAL (
+    SELECT DISTINCT refclassid, refobjid FROM pg_depend WHERE classid = class AND objid = id AND deptype = 'n'
+  ) used WHERE id >= ${FIRST_USER_OID}`
+
+/** Those of incremental views touch only their logs. */
+const TRIGGERS = `
+  SELECT 'written', tgrelid, NULL, NULL, NULL, format('%I(%L)', proname, replace(encode(tgargs, 'escape'), E'\\\\000', ' '))
+  FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid WHERE NOT tgisinternal AND NOT ${namesPart('proname', 'log')}`
+
+const PASSED_ON = `
+  SELECT 'written', inhparent, NULL, 'UPDATE', inhrelid, NULL FROM pg_inherits
+  UNION ALL SELECT 'written', confrelid, NULL, 'UPDATE', conrelid, NULL FROM pg_constraint
+    WHERE confdeltype IN ('c', 'n', 'd') OR confupdtype IN ('c', 'n', 'd')`
+
+/** What the catalogs know as a dependency is given as a line of SQL, since printing the real text would take locks. */
+export function readServerCode(read: Reader): Promise<ServerCode[]> {
+  return read(`
+    SELECT * FROM (
+      SELECT use, coalesce(function, c.relname) AS name, ${keyOf('n.nspname', 'c.relname')} AS key,
+        coalesce(code, verb || ' ' || (pg_identify_object('pg_class'::regclass, target, 0)).identity) AS code
+      FROM (${[BODIES, DEPENDENCIES, TRIGGERS, PASSED_ON].join(' UNION ALL ')}) found(use, host, function, verb, target, code)
+        LEFT JOIN pg_class c ON c.oid = host LEFT JOIN pg_namespace n ON n.oid = c.relnamespace
+    ) consequences WHERE name IS NOT NULL AND code IS NOT NULL`)
+}
+
+/** Whether a function of one of these names may have effects, or a domain of one has a default that calls any. */
+export async function anyHasEffects(read: Reader, names: readonly string[]): Promise<boolean> {
+  const rows = await read(`
+    SELECT FROM pg_proc WHERE proname = ANY (${literal(names)}::name[])
+      AND (oid >= ${FIRST_USER_OID} AND provolatile <> 'i' OR provolatile = 'v' AND proname <> 'pg_sleep')
+    UNION ALL SELECT FROM pg_type WHERE typname = ANY (${literal(names)}::name[]) AND strpos(typdefault, '(') > 0`)
+  return rows.length > 0
+}

@@ -1,0 +1,54 @@
+import type { PgViewsError } from '../../errors/error'
+import type { Index } from '../../postgres/catalog/shapes'
+import type { Attachment } from '../../postgres/catalog/snapshots'
+import type { Session } from '../../postgres/session/session'
+import { tryGroups } from '../../sync/operation/run-steps'
+import type { Parts } from '../../sync/plan/merge-snapshots'
+import { createIndex } from '../../sync/plan/statements'
+import type { Step } from '../../sync/plan/step'
+import type { ViewNode } from '../../sync/plan/view-node'
+
+/** Gives SQL with other names in it. `before` makes a part of a statement whole. */
+export type Rewrite = (sql: string, before?: string) => string
+
+function rewriteIndex(index: Index, rewrite: Rewrite): Index {
+  return {
+    ...index,
+    body: rewrite(index.body, 'CREATE INDEX ON view '),
+    where: index.where && rewrite(index.where, 'SELECT '),
+  }
+}
+
+export function rewriteParts({ indexes, attachments }: Parts, rewrite: Rewrite): Parts {
+  return {
+    indexes: indexes.map((index) => rewriteIndex(index, rewrite)),
+    attachments: attachments.map((attachment) => ({ ...attachment, sql: rewrite(attachment.sql) })),
+  }
+}
+
+function stepFor(node: ViewNode, part: Index | Attachment, rewrite: Rewrite): Step {
+  return 'sql' in part
+    ? { node, restores: part.what, sql: rewrite(part.sql) }
+    : { node, restores: `the index ${part.name}`, sql: createIndex(node, rewriteIndex(part, rewrite)) }
+}
+
+/** Puts indexes, triggers, comments and the like on views. Gives why each one that does not fit was left off. */
+export async function attachParts(
+  session: Session,
+  wanted: ReadonlyMap<ViewNode, Parts>,
+  replacements: () => Promise<Rewrite>,
+): Promise<Map<Index | Attachment, PgViewsError>> {
+  const parts = [...wanted].flatMap(([node, { indexes, attachments }]) =>
+    [...indexes.filter(({ valid }) => valid), ...attachments].map((part) => ({ node, part })),
+  )
+  const attempt = (some: typeof parts, rewrite: Rewrite): Promise<Map<Index | Attachment, PgViewsError>> =>
+    tryGroups(session, new Map(some.map(({ node, part }) => [part, [stepFor(node, part, rewrite)]])))
+
+  const faults = await attempt(parts, (sql) => sql)
+  return faults.size === 0
+    ? faults
+    : attempt(
+        parts.filter(({ part }) => faults.has(part)),
+        await replacements(),
+      )
+}

@@ -1,0 +1,249 @@
+import type {
+  AlterTableCmd,
+  AlterTableStmt,
+  ColumnDef,
+  DropStmt,
+  FuncCall,
+  Node,
+  RangeVar,
+  RenameStmt,
+} from 'libpg-query'
+import type { Reference } from '../../postgres/sql/name'
+import { nameParts, parse, sliceBytes, tokens } from '../../postgres/sql/parser'
+import { nodesOfType } from '../../postgres/sql/tree'
+
+export interface ColumnChange {
+  readonly table: Reference
+  readonly column: string
+  readonly change: 'add' | 'drop' | 'retype'
+  readonly cascades: boolean
+}
+
+export interface Rename {
+  readonly from: Reference
+  readonly to: string
+}
+
+/** What one statement can mean for views. */
+export interface Effects {
+  /**
+   * `setting` and `lock` take no snapshot. `schema` changes nothing but definitions. `code` is a `DO` block, a
+   * `CALL`, or what could not be parsed. `command` is any other statement but a query or a write.
+   */
+  readonly kind: 'control' | 'setting' | 'lock' | 'query' | 'write' | 'schema' | 'command' | 'code'
+  readonly control?: 'begin' | 'commit' | 'rollback' | 'rollbackTo'
+  /** `COMMIT AND CHAIN` and its like: a new transaction follows at once. */
+  readonly chains?: boolean
+  /** It makes something new, and locks nothing that was there. */
+  readonly onlyAdds?: boolean
+  /** Tables that it closes to readers, or indexes of such tables. */
+  readonly locks?: readonly Reference[]
+  readonly columns?: readonly ColumnChange[]
+  /** Functions that it may run for each row of a table, and the types of new columns, which may have defaults. */
+  readonly calls?: readonly string[]
+  readonly droppedConstraints?: readonly string[]
+  readonly droppedViews?: readonly Reference[]
+  readonly droppedTables?: readonly Reference[]
+  /** The relation that it makes, or the new name that it gives one. */
+  readonly creates?: Reference
+  /** What it makes may take over the columns of a view, as `SELECT *` and `LIKE` do. */
+  readonly takesColumns?: boolean
+  /** It makes deferred triggers fire. */
+  readonly firesTriggers?: boolean
+  /** The relation that it makes an index on. */
+  readonly indexes?: Reference
+  /** The materialized view whose rows it replaces without reading them. */
+  readonly refreshes?: Reference
+  /** It drops an object that any view might use. */
+  readonly drops?: boolean
+  /** It may drop views without an error. */
+  readonly cascades?: boolean
+  /** It changes which views, functions or triggers exist, or their names. */
+  readonly reshapes?: boolean
+  /** It changes who may use all relations of a schema or a role. */
+  readonly sweeps?: boolean
+  /** Of a table or a type. */
+  readonly rename?: Rename
+}
+
+type Details = Omit<Effects, 'kind'>
+
+const CONTROL: Record<string, Effects['control']> = {
+  TRANS_STMT_BEGIN: 'begin',
+  TRANS_STMT_START: 'begin',
+  TRANS_STMT_COMMIT: 'commit',
+  TRANS_STMT_PREPARE: 'commit',
+  TRANS_STMT_ROLLBACK: 'rollback',
+  TRANS_STMT_ROLLBACK_TO: 'rollbackTo',
+}
+
+const COLUMN_CHANGES: Record<string, ColumnChange['change']> = {
+  AT_AddColumn: 'add',
+  AT_DropColumn: 'drop',
+  AT_AlterColumnType: 'retype',
+}
+
+/** The forms of ALTER TABLE that let readers go on. Adding a foreign key is one more. */
+const OPEN_TO_READERS = new Set(
+  `SetStatistics SetOptions ResetOptions ValidateConstraint ClusterOn DropCluster SetRelOptions ResetRelOptions
+   AttachPartition DetachPartitionFinalize EnableTrig EnableAlwaysTrig EnableReplicaTrig DisableTrig
+   EnableTrigAll DisableTrigAll EnableTrigUser DisableTrigUser`
+    .split(/\s+/)
+    .map((form) => `AT_${form}`),
+)
+
+const SCHEMA =
+  /^(Create|Alter|Drop|Rename|Comment|SecLabel|Grant|Reassign|Index|View|Define|Rule|CompositeType)/
+const SETTING = /^(Variable|Listen|Unlisten|Notify|CheckPoint)/
+const ADDITION = /^(Create(Function|Enum|Seq|Domain|Range|Role|)|CompositeType)Stmt/
+const RESHAPE = /^(Create(Function|Trig|Policy|Extension|Schema)|Rule|AlterObjectSchema)Stmt/
+
+const ACCESS_EXCLUSIVE = 8
+
+function relation({ schemaname, relname }: RangeVar = {}): Reference {
+  return { schema: schemaname, name: relname! }
+}
+
+function lasting(made?: RangeVar): Reference | undefined {
+  return made?.relpersistence === 't' ? undefined : relation(made)
+}
+
+function dotted(parts: readonly string[]): Reference {
+  return { schema: parts.at(-2), name: parts.at(-1)! }
+}
+
+function closesTable({ subtype, def }: AlterTableCmd): boolean {
+  if (def && 'Constraint' in def && def.Constraint.contype === 'CONSTR_FOREIGN') return false
+  if (def && 'PartitionCmd' in def && def.PartitionCmd.concurrent) return false
+  return !OPEN_TO_READERS.has(subtype!)
+}
+
+export function callsIn(tree: unknown): string[] {
+  return nodesOfType<FuncCall>(tree, 'FuncCall').map(({ funcname }) => nameParts(funcname).at(-1)!)
+}
+
+function alterTable(statement: AlterTableStmt): Details {
+  const table = relation(statement.relation)
+  const commands = nodesOfType<AlterTableCmd>(statement.cmds, 'AlterTableCmd')
+  const cascades = commands.some(({ behavior }) => behavior === 'DROP_CASCADE')
+  if (statement.objtype === 'OBJECT_TYPE') return { drops: true, cascades }
+  return {
+    cascades,
+    calls: [
+      ...callsIn(commands.filter(({ subtype }) => subtype !== 'AT_ColumnDefault')),
+      ...nodesOfType<ColumnDef>(commands, 'ColumnDef').flatMap(({ typeName }) =>
+        nameParts(typeName?.names).slice(-1),
+      ),
+    ],
+    locks: statement.objtype !== 'OBJECT_INDEX' && commands.some(closesTable) ? [table] : [],
+    droppedConstraints: commands.flatMap(({ subtype, name }) =>
+      subtype === 'AT_DropConstraint' ? name! : [],
+    ),
+    columns: commands.flatMap(({ subtype, name, def, behavior }) => {
+      const change = COLUMN_CHANGES[subtype!]
+      const column = def && 'ColumnDef' in def ? (def.ColumnDef.colname ?? name) : name
+      return change ? [{ table, column: column!, change, cascades: behavior === 'DROP_CASCADE' }] : []
+    }),
+  }
+}
+
+function drop({ removeType, objects = [], behavior, concurrent }: DropStmt): Details {
+  const names = objects.map((object) => nameParts('List' in object ? object.List.items : []))
+  const cascades = behavior === 'DROP_CASCADE'
+  switch (removeType) {
+    case 'OBJECT_INDEX':
+      return { cascades, locks: concurrent ? [] : names.map(dotted) }
+    case 'OBJECT_TRIGGER':
+    case 'OBJECT_POLICY':
+    case 'OBJECT_RULE':
+      return { cascades, reshapes: true, locks: names.map((parts) => dotted(parts.slice(0, -1))) }
+    case 'OBJECT_TABLE':
+      return { cascades, locks: names.map(dotted), droppedTables: names.map(dotted) }
+    case 'OBJECT_VIEW':
+    case 'OBJECT_MATVIEW':
+      return { cascades: true, reshapes: true, droppedViews: names.map(dotted) }
+    default:
+      return { cascades, drops: true }
+  }
+}
+
+function rename({ renameType, relation: table, object, newname }: RenameStmt): Details {
+  const isType = renameType === 'OBJECT_TYPE'
+  const isRelation = ['OBJECT_TABLE', 'OBJECT_VIEW', 'OBJECT_MATVIEW'].includes(renameType!)
+  const from = isType && object && 'List' in object ? dotted(nameParts(object.List.items)) : relation(table)
+  return {
+    reshapes: true,
+    locks: table && renameType !== 'OBJECT_INDEX' ? [relation(table)] : [],
+    rename: isType || isRelation ? { from, to: newname! } : undefined,
+    creates: isRelation ? { ...from, name: newname! } : undefined,
+  }
+}
+
+export function effectsOf(node: Node): Effects {
+  const [type = ''] = Object.keys(node)
+  const relations = (): Reference[] => nodesOfType<RangeVar>(node, 'RangeVar').map(relation)
+  if ('TransactionStmt' in node) {
+    return {
+      kind: 'control',
+      control: CONTROL[node.TransactionStmt.kind!],
+      chains: node.TransactionStmt.chain,
+    }
+  }
+  if ('LockStmt' in node) {
+    const closes = node.LockStmt.mode === ACCESS_EXCLUSIVE && !node.LockStmt.nowait
+    return { kind: 'lock', locks: closes ? relations() : [] }
+  }
+  if ('TruncateStmt' in node) return { kind: 'command', locks: relations() }
+  if ('CreateTableAsStmt' in node) {
+    const { into = {} } = node.CreateTableAsStmt
+    return {
+      kind: into.skipData ? 'schema' : 'command',
+      reshapes: true,
+      takesColumns: true,
+      creates: lasting(into.rel),
+    }
+  }
+  if ('RefreshMatViewStmt' in node) {
+    const { concurrent, relation: view } = node.RefreshMatViewStmt
+    return { kind: 'command', refreshes: concurrent ? undefined : relation(view) }
+  }
+  if ('ConstraintsSetStmt' in node)
+    return { kind: 'setting', firesTriggers: !node.ConstraintsSetStmt.deferred }
+  if (!SCHEMA.test(type)) return { kind: SETTING.test(type) ? 'setting' : 'command' }
+
+  const kind = 'schema'
+  if ('AlterTableStmt' in node) return { kind, ...alterTable(node.AlterTableStmt) }
+  if ('DropStmt' in node) return { kind, ...drop(node.DropStmt) }
+  if ('RenameStmt' in node) return { kind, ...rename(node.RenameStmt) }
+  if ('ViewStmt' in node)
+    return { kind, reshapes: true, takesColumns: true, creates: lasting(node.ViewStmt.view) }
+  if ('IndexStmt' in node) return { kind, indexes: relation(node.IndexStmt.relation) }
+  if ('GrantStmt' in node) return { kind, sweeps: node.GrantStmt.targtype === 'ACL_TARGET_ALL_IN_SCHEMA' }
+  if ('ReassignOwnedStmt' in node) return { kind, sweeps: true }
+  if ('DropOwnedStmt' in node) return { kind, sweeps: true, drops: true, cascades: true, reshapes: true }
+  // An extension's update script may drop and retype as any migration does.
+  if ('AlterExtensionStmt' in node) return { kind: 'command', drops: true, cascades: true, reshapes: true }
+  return {
+    kind,
+    reshapes: RESHAPE.test(type),
+    creates: 'CreateStmt' in node ? lasting(node.CreateStmt.relation) : undefined,
+    takesColumns: ['TableLikeClause', 'sql_body'].some((part) => nodesOfType(node, part).length > 0),
+    onlyAdds: ADDITION.test(type) && relations().length + nodesOfType(node, 'pktable').length === 0,
+  }
+}
+
+/** The type that an `ALTER TABLE … ADD` gives a column, as it is written there. */
+export function typeOfAddedColumn(sql: string, column: string): string {
+  const { typeName, constraints, collClause } = nodesOfType<AlterTableCmd>(parse(sql), 'AlterTableCmd')
+    .flatMap(({ def }) => (def && 'ColumnDef' in def ? def.ColumnDef : []))
+    .find(({ colname }) => colname === column)!
+  const start = typeName!.location!
+  const clauses = nodesOfType<number>([constraints, collClause], 'location')
+  let depth = 0
+  const after = tokens(sql).find((token) => {
+    if (token.start < start) return false
+    depth += Number(token.text === '(') - Number(token.text === ')')
+    return clauses.includes(token.start) || (depth === 0 && token.text === ',')
+  })
+  return sliceBytes(sql, start, after?.start).trim()
+}

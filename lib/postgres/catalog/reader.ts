@@ -1,0 +1,126 @@
+import { randomBytes } from 'node:crypto'
+import type { Client, DatabaseError, QueryResult } from 'pg'
+import { PgViewsError } from '../../errors/error'
+import { literal } from '../sql/literal'
+
+/** Runs a query and gives its rows. `isTorn` spots a row whose relation was dropped as it was read. */
+export type Reader = <Row>(query: string, isTorn?: (row: Row) => boolean) => Promise<Row[]>
+
+const MAX_READS = 10
+const UNDO = 'ROLLBACK TO pgviews_read; RELEASE pgviews_read'
+const INTERNAL_ERROR = 'XX000'
+
+/** Under these, the values that PostgreSQL prints mean the same in any session that reads them back. */
+const EXACT_VALUES = { extra_float_digits: '3', DateStyle: 'ISO', IntervalStyle: 'postgres', jit: 'off' }
+
+function setting(settings: Readonly<Record<string, string>>): string {
+  return Object.entries(settings)
+    .map(([name, value]) => `pg_catalog.set_config('${name}', '${value}', true)`)
+    .join(', ')
+}
+
+/** And so do the names. */
+const PRINTING = setting({ search_path: '', quote_all_identifiers: 'off', ...EXACT_VALUES })
+
+/** Rows travel as JSON text, so that an application's own type parsers have no say. */
+function asJson(query: string): string {
+  return `SELECT coalesce(json_agg(found), '[]')::text AS rows FROM (${query}) found`
+}
+
+/** Reads as the session would. It needs no transaction. */
+export function plainReader(client: Client): Reader {
+  return async (query) => JSON.parse((await client.query({ text: asJson(query) })).rows[0].rows)
+}
+
+/** The same, but without the compilation that the planner would choose for a large catalog query. It needs a transaction. */
+export function quickReader(client: Client): Reader {
+  return async (query) => {
+    const text = `SAVEPOINT pgviews_read; SET LOCAL jit = off; ${asJson(query)}; ${UNDO}`
+    return JSON.parse(((await client.query({ text })) as unknown as QueryResult[])[2]!.rows[0].rows)
+  }
+}
+
+/**
+ * Reads with an empty search path, so that PostgreSQL qualifies every name that it prints, and lets go
+ * of the locks that printing a definition takes. It needs a transaction.
+ *
+ * If a swap commits while it waits for one of those locks, the OID that it found is gone, and
+ * PostgreSQL gives NULL or an internal error. Then it reads again.
+ */
+export function catalogReader(
+  client: Client,
+  {
+    statementFor = asJson,
+    printing = PRINTING,
+  }: { statementFor?: (query: string) => string | Promise<string>; printing?: string } = {},
+): Reader {
+  return async <Row>(query: string, isTorn?: (row: Row) => boolean) => {
+    const text = `SAVEPOINT pgviews_read; SELECT ${printing}; ${await statementFor(query)}; ${UNDO}`
+    for (let reads = 1; reads <= MAX_READS; reads++) {
+      try {
+        const results = (await client.query({ text })) as unknown as QueryResult[]
+        const rows: Row[] = JSON.parse(results[2]!.rows[0].rows)
+        if (!isTorn || !rows.some(isTorn)) return rows
+      } catch (error) {
+        if ((error as DatabaseError).code !== INTERNAL_ERROR || reads === MAX_READS) throw error
+        await client.query({ text: UNDO })
+      }
+    }
+    throw new PgViewsError('DATABASE_ERROR', {
+      problem: 'A view was replaced each time that it was read.',
+      nextStep: 'Try again, in a new transaction.',
+    })
+  }
+}
+
+/** A catalog reader that leaves the search path as it is, so that names are printed as a person would write them. */
+export function unqualifiedReader(client: Client): Reader {
+  return catalogReader(client, { printing: setting(EXACT_VALUES) })
+}
+
+/**
+ * Gives `work` a catalog reader that plans each query only once. Planning is most of a catalog read, so a read that is
+ * made before taking a lock is quick to repeat under it.
+ */
+export async function withPreparedReads<T>(client: Client, work: (read: Reader) => Promise<T>): Promise<T> {
+  const names = new Map<string, string>()
+  const prepare = async (query: string): Promise<string> => {
+    if (!names.has(query)) {
+      const name = `pgviews_${randomBytes(8).toString('hex')}`
+      await client.query({
+        text: `SAVEPOINT pgviews_read; SELECT ${PRINTING}; PREPARE ${name} AS ${asJson(query)}; ${UNDO}`,
+      })
+      names.set(query, name)
+    }
+    return `EXECUTE ${names.get(query)}`
+  }
+  try {
+    return await work(catalogReader(client, { statementFor: prepare }))
+  } finally {
+    // They would outlive the transaction. This fails only where that has failed already.
+    const text = [...names.values()].map((name) => `DEALLOCATE ${name}`).join('; ')
+    if (text) await client.query({ text }).catch(() => {})
+  }
+}
+
+/** SQL for a relation's key, as `named()` makes it. */
+export function keyOf(schema: string, name: string): string {
+  return `('"' || replace(${schema}, '"', '""') || '"."' || replace(${name}, '"', '""') || '"')`
+}
+
+/** SQL for the columns of a `Name`, given `pg_class c` and `pg_namespace n`. */
+export const NAME = `n.nspname AS schema, c.relname AS name, ${keyOf('n.nspname', 'c.relname')} AS key`
+
+/** SQL for the key of the relation with this OID. */
+export function keyOfOid(oid: string): string {
+  return `(SELECT ${keyOf('kn.nspname', 'kc.relname')}
+    FROM pg_class kc JOIN pg_namespace kn ON kn.oid = kc.relnamespace WHERE kc.oid = ${oid})`
+}
+
+/** SQL for the OIDs of these relations. Unlike a cast to regclass, it needs no right on their schemas. */
+export function oidsOf(names: readonly { readonly schema: string; readonly name: string }[]): string {
+  return `SELECT (SELECT oc.oid FROM pg_class oc JOIN pg_namespace os ON os.oid = oc.relnamespace
+      WHERE oc.relname = given.name AND os.nspname = given.schema) AS oid
+    FROM unnest(${literal(names.map(({ schema }) => schema))}::name[], ${literal(names.map(({ name }) => name))}::name[])
+      given(schema, name)`
+}

@@ -1,0 +1,106 @@
+import { PgViewsError } from '../../errors/error'
+import { literal } from '../sql/literal'
+import { byKey, display, type Name, named, qualified } from '../sql/name'
+import { oidsOf, type Reader } from './reader'
+import type { Snapshot } from './snapshots'
+
+/**
+ * The layouts of a row of `pgviews_metadata`. A later one needs a higher number and a migration. The second differs only
+ * in its number, which keeps a release that knows no incremental views from undoing one.
+ */
+export const FORMAT = { ordinary: 1, incremental: 2 } as const
+
+/** What a view and its declaration were when a sync last found them to agree. */
+export interface Fingerprint {
+  /** The digest of all declarations, and of all else that their names can mean. */
+  readonly basis: string
+  /** The names of the indexes that are its declared ones. */
+  readonly indexes: readonly string[]
+  /** The digest of the view itself, and of those. */
+  readonly view: string
+  /** Where its result stands among a sync's. */
+  readonly position: number
+}
+
+/** What the catalogs cannot tell about a view. */
+export interface ViewRecord extends Name {
+  readonly format: number
+  /** Whether this package created or adopted it. */
+  readonly managed: boolean
+  /** The names of the indexes that this package made or adopted. */
+  readonly indexes: readonly string[]
+  /** When its last refresh began, by the server's clock. */
+  readonly refreshedAt: string | null
+  /** Milliseconds since then. */
+  readonly age: number | null
+  /** What it was, if a migration left it down; or what it is to be, if one left a stand-in. */
+  readonly down: Snapshot | null
+  /** Its column may be absent. */
+  readonly fingerprint?: Fingerprint | null
+}
+
+export function metadataTable(schema: string): Name {
+  return named(schema, 'pgviews_metadata')
+}
+
+/** Whether the table is there, and whether the current role could write it, creating it if need be. */
+export async function readMetadataAccess(
+  read: Reader,
+  schema: string,
+): Promise<{ exists: boolean; writable: boolean }> {
+  const [access] = await read<{ exists: boolean; writable: boolean }>(`
+    SELECT count(oid) > 0 AS exists, coalesce(
+      bool_and(has_table_privilege(oid, privilege)),
+      (SELECT has_schema_privilege(oid, 'CREATE') FROM pg_namespace WHERE nspname = ${literal(schema)}),
+      false
+    ) AS writable
+    FROM (${oidsOf([metadataTable(schema)])}) metadata, unnest(ARRAY['SELECT', 'INSERT', 'UPDATE']) privilege`)
+  return access!
+}
+
+/** All records, or those with one of these names. */
+export async function readRecords(
+  read: Reader,
+  schema: string,
+  only?: readonly Name[],
+): Promise<Map<string, ViewRecord>> {
+  return (await readMetadataAccess(read, schema)).exists ? readExistingRecords(read, schema, only) : new Map()
+}
+
+/** The same, where the table is known to be there. */
+export async function readExistingRecords(
+  read: Reader,
+  schema: string,
+  only?: readonly Name[],
+): Promise<Map<string, ViewRecord>> {
+  const table = metadataTable(schema)
+  const [newest] = await read<{ format: number | null }>(`SELECT max(format) AS format FROM ${table.key}`)
+  if (newest!.format! > FORMAT.incremental) {
+    throw new PgViewsError('METADATA_TOO_NEW', {
+      problem: `${display(table)} has format ${newest!.format}, and this release reads up to format ${FORMAT.incremental}.`,
+      nextStep: 'Upgrade pgviews-typeorm.',
+    })
+  }
+  const rows = await read<Omit<ViewRecord, 'key'>>(`
+    SELECT record.*, refreshed_at AS "refreshedAt",
+      extract(epoch FROM clock_timestamp() - refreshed_at) * 1000 AS age
+    FROM ${table.key} record ${only ? `WHERE name = ANY (${literal(only.map(({ name }) => name))})` : ''}
+    ORDER BY schema, name`)
+  return byKey(rows.map((row) => ({ key: qualified(row), ...row })))
+}
+
+/** The views that are down or have a stand-in. None for a role that could not change their records. */
+export async function readLeftBehind(read: Reader, schema: string): Promise<(Name & { standIn: boolean })[]> {
+  const { exists, writable } = await readMetadataAccess(read, schema)
+  if (!exists || !writable) return []
+  const rows = await read<Name & { standIn: boolean }>(`
+    SELECT schema, name, down ? 'standIn' AS "standIn" FROM ${metadataTable(schema).key} WHERE down IS NOT NULL`)
+  return rows.map((row) => ({ ...row, key: qualified(row) }))
+}
+
+/** The publications that send this table's rows to logical subscribers. */
+export async function readPublications(read: Reader, { schema, name }: Name): Promise<string[]> {
+  const rows = await read<{ pubname: string }>(`
+    SELECT pubname FROM pg_publication_tables WHERE schemaname = ${literal(schema)} AND tablename = ${literal(name)} ORDER BY 1`)
+  return rows.map(({ pubname }) => pubname)
+}

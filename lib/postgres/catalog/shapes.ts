@@ -1,0 +1,120 @@
+import { byKey, type Name } from '../sql/name'
+import { PART, readStores } from './parts'
+import { keyOf, oidsOf, type Reader } from './reader'
+
+export interface Column {
+  readonly name: string
+  readonly type: string
+  readonly collation: string | null
+}
+
+export interface Index {
+  readonly name: string
+  readonly unique: boolean
+  /** From `USING` up to, not including, `WHERE`. */
+  readonly body: string
+  readonly where: string | null
+  /** `null` is the database's default. */
+  readonly tablespace: string | null
+  readonly valid: boolean
+}
+
+/** A view's query, columns and indexes, as PostgreSQL prints them. */
+export interface Shape {
+  readonly key: string
+  readonly definition: string
+  readonly columns: readonly Column[]
+  readonly indexes: readonly Index[]
+  readonly tablespace: string | null
+}
+
+/** The database's own tablespace has to be named where the session would choose another. */
+function tablespaceOf(relation: string): string {
+  return `(SELECT spcname FROM pg_tablespace WHERE oid = CASE
+    WHEN ${relation}.reltablespace <> 0 OR ${relation}.relkind = 'v' OR current_setting('default_tablespace') = '' THEN ${relation}.reltablespace
+    ELSE (SELECT dattablespace FROM pg_database WHERE datname = current_database()) END)`
+}
+
+const COLUMNS = `
+  SELECT a.attname AS name, format_type(a.atttypid, a.atttypmod) AS type,
+    nullif(a.attcollation, 0)::regcollation::text AS collation
+  FROM pg_attribute a WHERE a.attrelid = c.oid AND a.attnum > 0 ORDER BY a.attnum`
+
+const INDEXES = `
+  SELECT ic.relname AS name, i.indisunique AS unique,
+    left(tail, length(tail) - coalesce(length(' WHERE ' || predicate), 0)) AS body, predicate AS where,
+    ${tablespaceOf('ic')} AS tablespace, i.indisvalid AS valid
+  FROM pg_index i JOIN pg_class ic ON ic.oid = i.indexrelid,
+    pg_get_expr(i.indpred, i.indrelid) predicate,
+    format('CREATE %sINDEX %I ON %I.%I ', CASE WHEN i.indisunique THEN 'UNIQUE ' END, ic.relname, n.nspname, c.relname) head,
+    substr(pg_get_indexdef(i.indexrelid), length(head) + 1) tail
+  WHERE i.indrelid = c.oid AND NOT i.indisprimary ORDER BY ic.relname`
+
+export function jsonList(query: string): string {
+  return `(SELECT coalesce(json_agg(item), '[]') FROM (${query}) item)`
+}
+
+async function readOwnShapes(
+  read: Reader,
+  views: readonly Name[],
+  definitions: boolean,
+): Promise<Map<string, Shape>> {
+  if (views.length === 0) return new Map()
+  return byKey(
+    await read<Shape>(
+      `
+      SELECT ${keyOf('n.nspname', 'c.relname')} AS key, ${definitions ? `CASE c.relkind WHEN 'r' THEN '' ELSE rtrim(pg_get_viewdef(c.oid), ';') END` : `''`} AS definition,
+        ${jsonList(COLUMNS)} AS columns,
+        CASE WHEN c.relkind <> 'v' THEN ${jsonList(INDEXES)} ELSE '[]' END AS indexes,
+        ${tablespaceOf('c')} AS tablespace
+      FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace`,
+      ({ definition, indexes }) => definition === null || indexes.some(({ body }) => body === null),
+    ),
+  )
+}
+
+/** Printing a definition waits for whoever holds the view, or one of its sources, exclusively. */
+export async function readShapes(
+  read: Reader,
+  views: readonly Name[],
+  definitions = true,
+): Promise<Map<string, Shape>> {
+  const shapes = await readOwnShapes(read, views, definitions)
+  const stores = await readStores(
+    read,
+    views.filter(({ key }) => shapes.get(key)?.definition.includes(PART.query)),
+  )
+  const parts = await readOwnShapes(
+    read,
+    [...stores.values()].flatMap(({ rows, query }) => [rows, query]),
+    true,
+  )
+  for (const [key, store] of stores) {
+    const [rows, query] = [parts.get(store.rows.key), parts.get(store.query.key)]
+    // A swap has replaced it meanwhile.
+    if (!rows || !query) return readShapes(read, views)
+    shapes.set(key, { ...query, key, indexes: rows.indexes, tablespace: rows.tablespace })
+  }
+  return shapes
+}
+
+/** What `REFRESH … CONCURRENTLY` needs: a unique index, and an owner who may create temporary tables. */
+export interface Concurrency {
+  readonly key: string
+  readonly indexed: boolean
+  readonly mayUseTemp: boolean
+}
+
+/** It takes no lock on the views. */
+export async function readConcurrency(
+  read: Reader,
+  views: readonly Name[],
+): Promise<Map<string, Concurrency>> {
+  return byKey(
+    await read<Concurrency>(`
+      SELECT ${keyOf('n.nspname', 'c.relname')} AS key,
+        EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL) AS indexed,
+        has_database_privilege(c.relowner, current_database(), 'TEMP') AS "mayUseTemp"
+      FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace`),
+  )
+}

@@ -1,0 +1,115 @@
+import { byKey, type Name } from '../sql/name'
+import { isPart, PART, partOf, readStores, type Store } from './parts'
+import { keyOfOid, NAME, oidsOf, type Reader } from './reader'
+
+export interface LiveView extends Name {
+  readonly oid: string
+  readonly materialized: boolean
+  readonly populated: boolean
+  readonly owner: string
+  /** Whether the current role has the owner's rights. */
+  readonly mayAct: boolean
+  /** View options or storage parameters, as `name=value`. */
+  readonly options: readonly string[]
+  /** The keys of the tables and views that its query uses. */
+  readonly reads: readonly string[]
+  /** Those among them whose rows a function that it calls takes or returns. It stands on that function's OID. */
+  readonly boundTo?: readonly string[]
+  /** The keys of the relations whose row type one of its columns has. */
+  readonly holdsRowsOf: readonly string[]
+  /** Present if it is incremental. It then counts as materialized, though to PostgreSQL it is a plain view. */
+  readonly store?: Store
+}
+
+/** SQL for the relation whose row type, or array of it, a type is. */
+export function rowTypeOwner(type: string): string {
+  return `(SELECT nullif(e.typrelid, 0) FROM pg_type t
+    JOIN pg_type e ON e.oid = coalesce(nullif(t.typelem, 0), t.oid) WHERE t.oid = ${type})`
+}
+
+/** SQL condition: the pg_depend row `d` points at the relation `c`, or at its row type. */
+export const DEPENDS_ON_RELATION = `d.refclassid IN ('pg_class'::regclass, 'pg_type'::regclass)
+  AND d.refobjid = ANY (ARRAY[c.oid, c.reltype, (SELECT typarray FROM pg_type WHERE oid = c.reltype)])
+  AND (d.refclassid = 'pg_class'::regclass) = (d.refobjid = c.oid)`
+
+/** OIDs below this are PostgreSQL's own. */
+export const FIRST_USER_OID = 16384
+
+/** Each view that calls a function on the rows of a view, with all the relations that such a function depends on. */
+const BINDINGS = `
+  SELECT r.ev_class AS caller, coalesce(${rowTypeOwner('used.refobjid')}, used.refobjid) AS source
+  FROM pg_depend signature
+    JOIN pg_depend call ON call.refclassid = signature.classid AND call.refobjid = signature.objid AND call.classid = 'pg_rewrite'::regclass
+    JOIN pg_rewrite r ON r.oid = call.objid AND r.ev_type = '1'
+    JOIN pg_depend used ON used.classid = signature.classid AND used.objid = signature.objid
+  WHERE signature.classid = 'pg_proc'::regclass AND signature.objid >= ${FIRST_USER_OID}
+    AND signature.refclassid = 'pg_type'::regclass
+    AND (SELECT relkind FROM pg_class WHERE oid = ${rowTypeOwner('signature.refobjid')}) IN ('v', 'm')
+    AND (used.refclassid = 'pg_class'::regclass OR ${rowTypeOwner('used.refobjid')} IS NOT NULL)`
+
+function readViewsAndParts(read: Reader, roots: readonly Name[]): Promise<LiveView[]> {
+  return read(`
+    WITH RECURSIVE bindings AS MATERIALIZED (${BINDINGS}), above(oid) AS (
+      -- The array hides how many there are. The planner would expect a thousand views above each, and make room for them.
+      SELECT unnest(ARRAY(${oidsOf(roots)}))
+      UNION
+      SELECT unnest(ARRAY(
+        SELECT (SELECT ev_class FROM pg_rewrite WHERE oid = d.objid AND ev_type = '1')
+        FROM pg_depend d WHERE ${DEPENDS_ON_RELATION} AND d.classid = 'pg_rewrite'::regclass AND d.deptype = 'n'
+        UNION ALL SELECT caller FROM bindings WHERE source = c.oid))
+      FROM above JOIN pg_class c USING (oid)
+    )
+    SELECT c.oid, ${NAME},
+      c.relkind = 'm' AS materialized, c.relispopulated AS populated,
+      pg_get_userbyid(c.relowner) AS owner, pg_has_role(c.relowner, 'USAGE') AS "mayAct",
+      coalesce(c.reloptions, '{}') AS options,
+      ARRAY(
+        SELECT ${keyOfOid('source')} FROM (
+          SELECT DISTINCT CASE d.refclassid
+            WHEN 'pg_class'::regclass THEN d.refobjid WHEN 'pg_type'::regclass THEN ${rowTypeOwner('d.refobjid')} END
+          FROM pg_rewrite r JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = r.oid
+          WHERE r.ev_class = c.oid AND r.ev_type = '1'
+          UNION SELECT source FROM bindings WHERE caller = c.oid
+        ) used(source) WHERE source <> c.oid ORDER BY 1
+      ) AS reads,
+      ARRAY(SELECT DISTINCT ${keyOfOid('source')} FROM bindings WHERE caller = c.oid ORDER BY 1) AS "boundTo",
+      array_remove(ARRAY(
+        SELECT ${keyOfOid(rowTypeOwner('a.atttypid'))}
+        FROM pg_attribute a WHERE a.attrelid = c.oid AND a.atttypid >= ${FIRST_USER_OID}
+      ), NULL) AS "holdsRowsOf"
+    FROM above JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace
+    WHERE c.relkind IN ('v', 'm') AND c.relpersistence <> 't'
+    ORDER BY 2, 3`)
+}
+
+/** The views among these relations, and every view above any of them. It takes no lock on them. */
+export async function readViewsFrom(read: Reader, roots: readonly Name[]): Promise<LiveView[]> {
+  const all = await readViewsAndParts(read, roots)
+  const views = all.filter((view) => !isPart(view, 'query'))
+  const stores = await readStores(
+    read,
+    views.filter(({ reads }) => reads.some((key) => key.includes(PART.query))),
+  )
+  if (stores.size === 0) return views
+
+  const unread = [...stores.values()]
+    .map(({ query }) => query)
+    .filter(({ key }) => !all.some((view) => view.key === key))
+  const queries = byKey([...all, ...(unread.length > 0 ? await readViewsAndParts(read, unread) : [])])
+  return views.map((view) => {
+    const store = stores.get(view.key)
+    if (!store) return view
+    const { reads = [], boundTo } = queries.get(store.query.key) ?? {}
+    return { ...view, store, reads, boundTo, materialized: true, populated: store.state?.populated ?? true }
+  })
+}
+
+/** Bytes on disk by key, indexes included. */
+export async function readSizes(read: Reader, views: readonly Name[]): Promise<Map<string, number>> {
+  const rows = await read<{ key: string; size: number }>(
+    `
+    SELECT ${keyOfOid('v.oid')} AS key, pg_total_relation_size(coalesce(${partOf('v.oid', 'rows')}, v.oid)) AS size FROM (${oidsOf(views)}) v WHERE v.oid IS NOT NULL`,
+    ({ size }) => size === null,
+  )
+  return new Map(rows.map(({ key, size }) => [key, size]))
+}

@@ -1,0 +1,196 @@
+import type { Client, QueryConfig } from 'pg'
+import type { DataSource } from 'typeorm'
+import { type PlacedView, placeViews } from '../../declare/declared-view'
+import { declaredViews } from '../../declare/registry'
+import { PgViewsError } from '../../errors/error'
+import { configuredSchema, lenders, type Scope } from '../../sync/operation/scope'
+import { readBlockers } from '../catalog/blockers'
+import { type Environment, readEnvironment } from '../catalog/environment'
+import {
+  catalogReader,
+  plainReader,
+  quickReader,
+  type Reader,
+  unqualifiedReader,
+  withPreparedReads,
+} from '../catalog/reader'
+import { text } from '../sql/literal'
+import { byKey, identifier, type Name } from '../sql/name'
+import { type Activity, monitorOf } from './activity'
+import { withSavepoint } from './savepoint'
+import { cancelledError, isLockFailure, lockFault, onConnection, sessionFailure } from './server-errors'
+
+const DEFAULT_LOCK_TIMEOUT = 60_000
+const MAX_SETTING = 2 ** 31 - 1
+
+/** Sets for the rest of the transaction only, so that nothing outlives it behind a connection pooler. */
+export function setLocally(settings: Readonly<Record<string, string>>): string {
+  const calls = Object.entries(settings).map(
+    ([name, value]) => `set_config(${text(name)}, ${text(value)}, true)`,
+  )
+  return `SELECT ${calls.join(', ')}`
+}
+
+/** PostgreSQL reads 0 as "wait for ever". */
+export function lockTimeoutSetting(milliseconds: number): { lock_timeout: string } {
+  return { lock_timeout: String(Math.min(MAX_SETTING, Math.max(1, Math.round(milliseconds)))) }
+}
+
+/**
+ * One transaction on one connection. It talks to `pg` directly: TypeORM would log every catalog read,
+ * and every lock attempt as an error.
+ */
+export class Session {
+  /** For catalog reads that print names or definitions. */
+  readonly read: Reader
+  /** For reads that depend on the search path, or must keep their effect. */
+  readonly readPlain: Reader
+  /** For large catalog reads that depend on the search path. */
+  readonly readQuickly: Reader
+  /** For definitions that are to be read back under this search path. */
+  readonly readUnqualified: Reader
+  /** The schema of `pgviews_metadata`, and of views that name none. */
+  readonly home: string
+  readonly declared: ReadonlyMap<string, PlacedView>
+  readonly searchPath: string
+
+  constructor(
+    readonly dataSource: DataSource,
+    private readonly client: Client,
+    readonly environment: Environment,
+    readonly lockTimeout: number,
+    private readonly activity: Activity,
+    origin: Scope['origin'],
+  ) {
+    this.read = catalogReader(client)
+    this.readUnqualified = unqualifiedReader(client)
+    this.readPlain = plainReader(client)
+    this.readQuickly = quickReader(client)
+    const home = configuredSchema(dataSource) ?? origin?.currentSchema ?? environment.currentSchema
+    if (home === null) {
+      throw new PgViewsError('INVALID_DATA_SOURCE', {
+        problem: 'The connection has no current schema.',
+        nextStep: "Set the data source's schema, or a search_path with a schema that this role may use.",
+      })
+    }
+    this.home = home
+    const schema = configuredSchema(dataSource)
+    const path = [schema && identifier(schema), origin?.searchPath ?? environment.settings.search_path]
+    this.searchPath = path.filter((part) => part && part !== '""').join(', ')
+    this.declared = byKey(placeViews(declaredViews(dataSource), home))
+  }
+
+  /** Says what follows, for progress and for errors. */
+  announce(doing: string, awaited: readonly Name[] = []): void {
+    if (doing !== this.activity.doing) Object.assign(this.activity, { doing, awaited, since: Date.now() })
+  }
+
+  async execute(sql: string): Promise<void> {
+    if (monitorOf(this.dataSource).cancelled) throw cancelledError(this.activity.doing)
+    await this.client.query({ text: sql })
+  }
+
+  /** Runs statements, and gives the first value of the one at `position`, which must be text. */
+  async firstValue(sql: string, position = 0): Promise<string> {
+    if (monitorOf(this.dataSource).cancelled) throw cancelledError(this.activity.doing)
+    const { rows } = [await this.client.query({ text: sql })].flat()[position]!
+    return String(Object.values(rows[0])[0])
+  }
+
+  /** For catalog reads that are to be repeated while others wait. */
+  withPreparedReads<T>(work: (read: Reader) => Promise<T>): Promise<T> {
+    return withPreparedReads(this.client, (read) => this.savepoint(() => work(read)))
+  }
+
+  /** Undoes `work`, and lets go of its locks, if it fails. */
+  savepoint<T>(work: () => Promise<T>): Promise<T> {
+    return withSavepoint(this.client, work)
+  }
+
+  /** Undoes `work` however it ends, unless `keep` finds that it was the real thing. */
+  withRollback<T>(work: () => Promise<T>, keep: (result: T) => boolean = () => false): Promise<T> {
+    return withSavepoint(this.client, work, keep)
+  }
+}
+
+function sessionSettings({ environment, lockTimeout, searchPath }: Session): Record<string, string> {
+  return {
+    search_path: searchPath,
+    ...lockTimeoutSetting(lockTimeout),
+    // So that a printed '{NULL}' is read back as it was meant.
+    array_nulls: 'on',
+    // The session idles between lock attempts.
+    idle_in_transaction_session_timeout: '0',
+    // Ends the build of a process that was killed, and with it that build's locks.
+    ...(environment.checksClients && { client_connection_check_interval: '1000' }),
+  }
+}
+
+export interface SessionOptions {
+  readonly lockTimeout?: number
+}
+
+interface Patience extends SessionOptions {
+  /** The connection's own `lock_timeout`, if it has one, is a limit too. */
+  readonly heedsConnection?: boolean
+}
+
+function lockTimeoutOf({ lockTimeout, heedsConnection }: Patience, environment: Environment): number {
+  return heedsConnection && environment.lockTimeout > 0
+    ? Math.min(environment.lockTimeout, lockTimeout ?? Infinity)
+    : (lockTimeout ?? DEFAULT_LOCK_TIMEOUT)
+}
+
+/** Runs `work` in a transaction on the primary, or in a savepoint of the caller's. It is all or nothing. */
+export async function withSession<T>(
+  scope: Scope,
+  options: Patience,
+  work: (session: Session) => Promise<T>,
+): Promise<T> {
+  const lend = scope.runner && lenders.get(scope.runner)?.()
+  if (lend) return lend((borrowed) => withSession(borrowed, options, work))
+
+  const { dataSource, nested } = scope
+  const runner = scope.runner ?? dataSource.createQueryRunner('master')
+  const activity: Activity = { doing: 'connecting', since: Date.now(), awaited: [] }
+  const { activities } = monitorOf(dataSource)
+  let client: Client | undefined
+
+  const run = async (): Promise<T> => {
+    const environment = await readEnvironment(plainReader(client!))
+    const session = new Session(
+      dataSource,
+      client!,
+      environment,
+      lockTimeoutOf(options, environment),
+      activity,
+      scope.origin,
+    )
+    activity.pid = environment.pid
+    session.announce('reading the catalogs')
+    await session.execute(setLocally(sessionSettings(session)))
+    const result = await work(session)
+    if (nested) await session.execute(setLocally(environment.settings))
+    return result
+  }
+
+  activities.add(activity)
+  try {
+    const connection = (await onConnection(runner.connect())) as Client
+    client = { query: (config: QueryConfig) => onConnection(connection.query(config)) } as Client
+    if (nested) return await withSavepoint(client, run)
+    // Whatever the default level, each statement must see what was committed while it waited for a lock.
+    await runner.startTransaction('READ COMMITTED')
+    const result = await run()
+    await runner.commitTransaction()
+    return result
+  } catch (error) {
+    if (!nested && runner.isTransactionActive) await runner.rollbackTransaction().catch(() => {})
+    if (!isLockFailure(error)) throw sessionFailure(activity.doing, error)
+    const blockers = await readBlockers(plainReader(client!), activity.awaited)
+    throw new PgViewsError('LOCK_TIMEOUT', lockFault(activity.doing, blockers, error))
+  } finally {
+    activities.delete(activity)
+    if (!scope.runner) await runner.release()
+  }
+}

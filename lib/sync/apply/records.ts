@@ -1,0 +1,99 @@
+import { isDeepStrictEqual } from 'node:util'
+import {
+  FORMAT,
+  metadataTable,
+  readMetadataAccess,
+  readPublications,
+  readRecords,
+  type ViewRecord,
+} from '../../postgres/catalog/records'
+import { warn } from '../../postgres/session/log'
+import type { Session } from '../../postgres/session/session'
+import { literal, text } from '../../postgres/sql/literal'
+import { display, type Name } from '../../postgres/sql/name'
+import { metadataLocks, takeAdvisoryLocks } from '../operation/advisory-locks'
+
+type Facts = Pick<ViewRecord, 'format' | 'managed' | 'indexes' | 'refreshedAt' | 'down'>
+
+/** New facts about a view, or `null` to forget it. */
+export type RecordUpdate = readonly [view: Name, facts: Partial<Facts> | null]
+
+const NO_FACTS: Facts = {
+  format: FORMAT.ordinary,
+  managed: false,
+  indexes: [],
+  refreshedAt: null,
+  down: null,
+}
+
+const COLUMNS = [
+  'schema text NOT NULL',
+  'name text NOT NULL',
+  'format integer NOT NULL',
+  'managed boolean NOT NULL',
+  'indexes text[] NOT NULL',
+  'refreshed_at timestamptz',
+  'down jsonb',
+  'fingerprint jsonb',
+]
+
+export async function serverTime(session: Session): Promise<string> {
+  const [row] = await session.readPlain<{ now: string }>('SELECT clock_timestamp() AS now')
+  return row!.now
+}
+
+async function ensureTable(session: Session): Promise<void> {
+  if ((await readMetadataAccess(session.readPlain, session.home)).exists) return
+  // Two refreshes may get here at once.
+  await takeAdvisoryLocks(session, metadataLocks(session.home))
+  if ((await readMetadataAccess(session.readPlain, session.home)).exists) return
+  const table = metadataTable(session.home)
+  const create = `CREATE TABLE ${table.key} (${COLUMNS.join(', ')}, PRIMARY KEY (schema, name))`
+  await session.execute(create)
+
+  const publications = await readPublications(session.readPlain, table)
+  if (publications.length === 0) return
+  const problem = `${display(table)} is new, and the publication ${publications.join(', ')} covers it`
+  warn(
+    session.dataSource,
+    `${problem}. Its subscribers stop until they have the table, so run this on each: ${create}`,
+  )
+}
+
+/** Writes what differs from `records`. With nothing to write, it does not create the table. */
+export async function writeRecords(
+  session: Session,
+  records: ReadonlyMap<string, ViewRecord>,
+  updates: readonly RecordUpdate[],
+): Promise<void> {
+  const forgotten = updates.filter(([{ key }, facts]) => facts === null && records.has(key))
+  const rows = updates.flatMap(([{ key, schema, name }, facts]) => {
+    const before = records.get(key) ?? NO_FACTS
+    const after = { ...before, ...facts }
+    if (isDeepStrictEqual(before, after)) return []
+    const { format, managed, indexes, refreshedAt, down } = after
+    return `(${[schema, name, format, managed, indexes, refreshedAt, down].map(literal).join(', ')})`
+  })
+  if (rows.length + forgotten.length === 0) return
+
+  const table = metadataTable(session.home).key
+  if (records.size === 0) await ensureTable(session)
+  session.announce('writing pgviews_metadata')
+  if (forgotten.length > 0) {
+    const names = forgotten.map(([{ schema, name }]) => `(${text(schema)}, ${text(name)})`)
+    await session.execute(`DELETE FROM ${table} WHERE (schema, name) IN (VALUES ${names.join(', ')})`)
+  }
+  if (rows.length > 0) {
+    await session.execute(`
+      INSERT INTO ${table} (schema, name, format, managed, indexes, refreshed_at, down) VALUES ${rows.join(', ')}
+      ON CONFLICT (schema, name) DO UPDATE SET (format, managed, indexes, refreshed_at, down) =
+        (excluded.format, excluded.managed, excluded.indexes, excluded.refreshed_at, excluded.down)`)
+  }
+}
+
+/** Writes to the records as they are now. */
+export async function updateRecords(session: Session, updates: readonly RecordUpdate[]): Promise<void> {
+  const views = updates.map(([view]) => view)
+  if (views.length > 0)
+    await writeRecords(session, await readRecords(session.read, session.home, views), updates)
+}

@@ -1,0 +1,184 @@
+// A sync that has compared in full leaves each view a fingerprint of its declaration and of what that rests on. While
+// all of them still hold, the next sync has nothing to do, and knows that without DDL or the parser.
+import { createHash } from 'node:crypto'
+import { isDeepStrictEqual } from 'node:util'
+import type { PlacedView } from '../../declare/declared-view'
+import type { Sources } from '../../declare/resolve-query'
+import { readNamesDigest, readViewDigests, type ViewDigest } from '../../postgres/catalog/fingerprints'
+import {
+  type Fingerprint,
+  metadataTable,
+  readPublications,
+  type ViewRecord,
+} from '../../postgres/catalog/records'
+import { isLockFailure, isStatementFault } from '../../postgres/session/server-errors'
+import { lockTimeoutSetting, type Session, setLocally } from '../../postgres/session/session'
+import { literal } from '../../postgres/sql/literal'
+import type { Name } from '../../postgres/sql/name'
+import { identifiersIn } from '../../postgres/sql/words'
+
+/** Goes up when a release would judge the same declarations and catalogs differently. */
+const RULES = 1
+
+const MOMENT = '(now|today|tomorrow|yesterday)'
+
+/** What no digest follows: a literal that means another time at each sync, a name in escapes, and OIDs with no dependency. */
+const DOUBTFUL = new RegExp(
+  [
+    `['$](\\s|\\\\.)*${MOMENT}\\b(?!\\s*\\()`,
+    `\\b${MOMENT}\\s*['$]`,
+    '\\bU&"',
+    '\\breg(namespace|role|\\w+\\s*\\[)',
+  ].join('|'),
+  'i',
+)
+
+/** The present digests. */
+export interface Digests {
+  /** Absent in case of doubt. */
+  readonly basis?: string
+  readonly views: ReadonlyMap<string, ViewDigest>
+}
+
+/** Other indexes are nothing to a sync. */
+export function digestWith(indexes: readonly string[], view: ViewDigest | undefined): string {
+  return [view?.digest, ...indexes.map((name) => view?.indexes?.[name])].join(' ')
+}
+
+function holds(fingerprint: Fingerprint | null | undefined, view: ViewDigest | undefined): boolean {
+  return Boolean(view && fingerprint && fingerprint.view === digestWith(fingerprint.indexes, view))
+}
+
+export function managedViews({ declared }: Session): PlacedView[] {
+  return [...declared.values()].filter(({ source }) => source !== undefined)
+}
+
+function declarationOf(view: PlacedView, sources: Sources): { facts: unknown[]; sql: string } | undefined {
+  const { key, target, materialized, columns, dependencyKeys, options, indexes, withData, tablespace } = view
+  const source = sources.get(target)
+  if (!source || source instanceof Error) return undefined
+  try {
+    const sql = [
+      source.sql,
+      ...source.parameters.map(literal),
+      ...indexes.flatMap(({ body, where }) => [body, where]),
+    ].join('\n')
+    return DOUBTFUL.test(sql)
+      ? undefined
+      : {
+          sql,
+          facts: [
+            key,
+            materialized,
+            columns,
+            dependencyKeys,
+            options,
+            indexes,
+            withData,
+            tablespace,
+            sql,
+            ...(view.incremental ?? []),
+          ],
+        }
+  } catch {
+    return undefined
+  }
+}
+
+/** Call before comparing, so that a change during the comparison shows next time. */
+export async function readDigests(
+  session: Session,
+  sources: Sources,
+  others: readonly Name[] = [],
+): Promise<Digests> {
+  const managed = managedViews(session)
+  const digesting = readViewDigests(session.readQuickly, [...session.declared.values(), ...others])
+  const declarations = managed.flatMap((view) => declarationOf(view, sources) ?? [])
+  const identifiers = identifiersIn(declarations.map(({ sql }) => sql).join('\n'))
+  const views = await digesting
+  if (declarations.length < managed.length) return { views }
+  const names = await readNamesDigest(session.readQuickly, identifiers, managed)
+  const facts = JSON.stringify([RULES, names, declarations.map((declaration) => declaration.facts)])
+  return { views, basis: createHash('sha256').update(facts).digest('hex').slice(0, 24) }
+}
+
+/** The managed views in the order of a sync's results, if nothing has changed since one compared them in full. */
+export function unchangedViews(
+  session: Session,
+  { basis, views }: Digests,
+  records: ReadonlyMap<string, ViewRecord>,
+): PlacedView[] | undefined {
+  const managed = managedViews(session)
+  const isUnchanged = ({ key, withData }: PlacedView): boolean => {
+    // It may have been left empty for want of a source's rows, which no digest follows.
+    if (withData && !views.get(key)?.populated) return false
+    const { managed = false, down, fingerprint } = records.get(key) ?? {}
+    return managed && !down && fingerprint?.basis === basis && holds(fingerprint, views.get(key))
+  }
+  const positionOf = ({ key }: Name): number => records.get(key)!.fingerprint!.position
+  return basis !== undefined && managed.every(isUnchanged)
+    ? managed.sort((a, b) => positionOf(a) - positionOf(b))
+    : undefined
+}
+
+/**
+ * What it takes for the table to have the column, or nothing if it cannot: a new column would stop a logical
+ * subscriber that lacks it, and only the table's owner may add one.
+ */
+async function columnStatements(session: Session): Promise<string[] | undefined> {
+  const table = metadataTable(session.home)
+  const [state] = await session.readPlain<{ has: boolean; mayAdd: boolean }>(`
+    SELECT EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attname = 'fingerprint') AS has,
+      pg_has_role(relowner, 'USAGE') AS "mayAdd"
+    FROM pg_class c WHERE oid = to_regclass(${literal(table.key)}) AND has_table_privilege(oid, 'UPDATE')`)
+  if (state?.has) return []
+  if (!state?.mayAdd || (await readPublications(session.readPlain, table)).length > 0) return undefined
+  return [`ALTER TABLE ${table.key} ADD COLUMN IF NOT EXISTS fingerprint jsonb`]
+}
+
+/** Writes those that differ. They only save time, so what stands in their way is no failure. */
+export async function writeFingerprints(
+  session: Session,
+  fingerprints: ReadonlyMap<Name, Fingerprint>,
+  records: ReadonlyMap<string, ViewRecord>,
+): Promise<void> {
+  const rows = [...fingerprints]
+    .filter(([{ key }, fingerprint]) => !isDeepStrictEqual(records.get(key)?.fingerprint, fingerprint))
+    .map(([{ schema, name }, fingerprint]) => ({ schema, name, fingerprint }))
+  if (rows.length === 0) return
+  const update = `
+    UPDATE ${metadataTable(session.home).key} record SET fingerprint = new.fingerprint
+    FROM json_to_recordset(${literal(JSON.stringify(rows))}) AS new(schema text, name text, fingerprint jsonb)
+    WHERE (record.schema, record.name) = (new.schema, new.name)`
+  const [briefly, asBefore] = [50, session.lockTimeout].map((limit) => setLocally(lockTimeoutSetting(limit)))
+  // Readers may be waiting for this transaction, so it takes few round trips.
+  const write = async (): Promise<void> => {
+    const hasColumn = [...records.values()].some(({ fingerprint }) => fingerprint !== undefined)
+    const statements = hasColumn ? [] : await columnStatements(session)
+    if (statements) await session.execute([briefly, ...statements, update, asBefore].join(';'))
+  }
+  await session.savepoint(write).catch((error: unknown) => {
+    if (!isLockFailure(error) && !isStatementFault(error)) throw error
+  })
+}
+
+/** A swap changes no definition, so the fingerprints that held before it are made to hold after it. */
+export async function carryFingerprints(
+  session: Session,
+  before: ReadonlyMap<string, ViewDigest>,
+  records: ReadonlyMap<string, ViewRecord>,
+): Promise<void> {
+  const holding = [...records.values()].filter(({ key, fingerprint }) => holds(fingerprint, before.get(key)))
+  if (holding.length === 0) return
+  const after = await readViewDigests(session.readQuickly, holding)
+  await writeFingerprints(
+    session,
+    new Map(
+      holding.map((record) => [
+        record,
+        { ...record.fingerprint!, view: digestWith(record.fingerprint!.indexes, after.get(record.key)) },
+      ]),
+    ),
+    records,
+  )
+}

@@ -1,0 +1,34 @@
+import type { PlacedView } from '../../declare/declared-view'
+import type { PgViewsError } from '../../errors/error'
+import { type Access, readAccess } from '../../postgres/catalog/access'
+import { readMissingRoles } from '../../postgres/catalog/names'
+import type { Session } from '../../postgres/session/session'
+import { grantFaults, misgranted } from '../plan/grants'
+
+/** What the declared grants of some views meet in the database. */
+export interface GrantState {
+  /** By key, for the views that exist. */
+  readonly access: ReadonlyMap<string, Access>
+  readonly faults: readonly PgViewsError[]
+  /** The views that do not have their declared grants. */
+  readonly differing: readonly PlacedView[]
+}
+
+/** It only reads, and costs nothing where no class has `grants`. */
+export async function compareGrants(
+  { readQuickly, environment }: Session,
+  all: readonly PlacedView[],
+): Promise<GrantState> {
+  const views = all.filter(({ grants }) => grants.size > 0)
+  if (views.length === 0) return { access: new Map(), faults: [], differing: [] }
+  const access = await readAccess(readQuickly, views)
+  const roles = views.flatMap(({ grants }) => [...grants.keys()].filter((role) => role !== null))
+  const missing = await readMissingRoles(readQuickly, roles)
+  return {
+    access,
+    faults: views.flatMap((view) => grantFaults(view, missing, environment)),
+    differing: views.filter(
+      (view) => !access.has(view.key) || misgranted(view, access.get(view.key)!, environment).length > 0,
+    ),
+  }
+}

@@ -1,0 +1,173 @@
+// A trial reads the real sources, except where their columns are about to change: there it reads their trials.
+import { isDeepStrictEqual } from 'node:util'
+import { PgViewsError } from '../../errors/error'
+import { readShapes, type Shape } from '../../postgres/catalog/shapes'
+import { readSnapshots } from '../../postgres/catalog/snapshots'
+import type { Session } from '../../postgres/session/session'
+import type { Name } from '../../postgres/sql/name'
+import type { Redirection } from '../../postgres/sql/redirect'
+import { tryGroups } from '../operation/run-steps'
+import { columnMisfit, columnMismatches } from '../plan/comparison'
+import { routineTrials } from '../plan/routines'
+import { createStep } from '../plan/step'
+import type { Resolver } from '../plan/view-graph'
+import type { ViewNode } from '../plan/view-node'
+import { mergeOptions } from '../plan/view-options'
+import { runTrials, type Trial, trialName } from './trials'
+
+/** One view's trial, whether or not PostgreSQL took it. */
+export interface ViewTrial {
+  readonly node: ViewNode
+  /** The name that it was tried under: the node itself, if that is its real one. */
+  readonly name: Name
+  readonly live?: Shape
+  /** What PostgreSQL made of it. Absent if PostgreSQL refused it. */
+  readonly trial?: Shape
+  readonly faults: readonly PgViewsError[]
+  /** It is under another name and has new columns, so the views above have to be tried on it. */
+  readonly hasNewColumns: boolean
+}
+
+/** The trials of the levels beneath, by key. `null` is a view that was not tried, because one beneath it failed. */
+type Earlier = ReadonlyMap<string, ViewTrial | null>
+
+interface Context {
+  readonly session: Session
+  readonly hasSyncLock: boolean
+  /** What the declared views are now, read in one go. */
+  readonly shapesOfDeclared: ReadonlyMap<string, Shape>
+  readonly earlier: Earlier
+  readonly toTrials: Redirection
+}
+
+function hasFailed(earlier: Earlier, key: string): boolean {
+  const tried = earlier.get(key)
+  // A hand-made view that does not fit is still there for those above it.
+  return tried === null || Boolean(tried && !tried.trial && (tried.node.query || !tried.node.live))
+}
+
+/** A view that keeps its definition is tried only if columns that it may use have changed. */
+function needsTrial(earlier: Earlier, { query, down, reads }: ViewNode): boolean {
+  const breaksReaders = (key: string): boolean => {
+    const { live, trial } = earlier.get(key) ?? {}
+    return Boolean(live && trial && columnMisfit(live.columns, trial.columns))
+  }
+  return Boolean(query || down) || reads.some(breaksReaders)
+}
+
+function trialFor({ session, hasSyncLock, earlier, toTrials }: Context, node: ViewNode, live?: Shape): Trial {
+  const { query, declared, down, reads } = node
+  const name = hasSyncLock && query && !node.live ? node : trialName(query ? node.schema : session.home)
+  const storage = query
+    ? {
+        materialized: declared!.materialized,
+        options: mergeOptions({}, declared!.options),
+        tablespace: declared!.tablespace,
+      }
+    : { materialized: false }
+  const before = down?.standIn ? down : (live ?? down)
+  const redirection = reads.some((key) => earlier.get(key)?.hasNewColumns) ? toTrials : undefined
+  return {
+    name,
+    steps: [createStep(node, name, storage, query ? undefined : before!.definition, redirection)],
+  }
+}
+
+/** PostgreSQL's message may name the trial of a source, which means nothing to the user. */
+function withRealNames(fault: PgViewsError, earlier: Earlier): PgViewsError {
+  const names = new Map(
+    [...earlier.values()].flatMap((tried) =>
+      tried?.hasNewColumns ? [[tried.name.name, tried.node.name]] : [],
+    ),
+  )
+  const { code, problem, message, view, column, cause } = fault
+  const reworded = problem.replace(/\w+/g, (word) => names.get(word) ?? word)
+  return new PgViewsError(code, {
+    problem: reworded,
+    nextStep: message.slice(problem.length + 1),
+    view,
+    column,
+    cause,
+  })
+}
+
+/** Those that PostgreSQL refused come first. */
+async function tryLevel(
+  context: Context,
+  nodes: readonly ViewNode[],
+  definitions: boolean,
+): Promise<ViewTrial[]> {
+  const { session, shapesOfDeclared } = context
+  const otherShapes = await readShapes(
+    session.read,
+    nodes.filter(({ query, live }) => live && !query),
+  )
+  const liveOf = ({ key }: Name): Shape | undefined => shapesOfDeclared.get(key) ?? otherShapes.get(key)
+  const trials = new Map(nodes.map((node) => [node, trialFor(context, node, liveOf(node))]))
+  const { shapes, faults } = await runTrials(session, trials, { definitions })
+  return [...faults.keys(), ...shapes.keys()].map((node) => {
+    const [{ name }, live, trial] = [trials.get(node)!, liveOf(node), shapes.get(node)]
+    if (!trial)
+      return {
+        node,
+        name,
+        live,
+        faults: [withRealNames(faults.get(node)!, context.earlier)],
+        hasNewColumns: false,
+      }
+    const hasNewColumns = name !== node && !isDeepStrictEqual(live?.columns, trial.columns)
+    return {
+      node,
+      name,
+      live,
+      trial,
+      faults: node.query ? columnMismatches(node, trial.columns) : [],
+      hasNewColumns,
+    }
+  })
+}
+
+/** Makes the functions on these views' rows anew on their trials, for the views above that call them. A fault is left for a later step to report. */
+async function tryFunctions({ session, toTrials }: Context, nodes: readonly ViewNode[]): Promise<void> {
+  const snapshots = await readSnapshots(
+    session.read,
+    nodes.map(({ live }) => live!),
+  )
+  const views = new Map(nodes.map((node) => [node, snapshots.get(node.key)!]))
+  if (views.size > 0)
+    await tryGroups(session, new Map([['functions', routineTrials(views, toTrials, trialName)(new Set())]]))
+}
+
+/** Creates the views' queries as trial views, a level at a time. None is run. */
+export async function tryViews(
+  session: Session,
+  levels: readonly (readonly ViewNode[])[],
+  resolve: Resolver,
+  hasSyncLock: boolean,
+): Promise<ViewTrial[]> {
+  const nodes = levels.flat()
+  const earlier = new Map<string, ViewTrial | null>()
+  const toTrials: Redirection = (reference) => {
+    const tried = earlier.get(resolve(reference)!)
+    return tried?.hasNewColumns ? tried.name : undefined
+  }
+  const shapesOfDeclared = await readShapes(
+    session.read,
+    nodes.filter(({ query, live }) => query && live),
+  )
+  const context = { session, hasSyncLock, shapesOfDeclared, earlier, toTrials }
+  const needsDefinitions = nodes.some(({ live, down }) => live ?? down)
+  const functionSources = new Set(nodes.flatMap(({ boundTo = [] }) => boundTo))
+
+  for (const level of levels) {
+    for (const { key, reads } of level)
+      if (reads.some((source) => hasFailed(earlier, source))) earlier.set(key, null)
+    const due = level.filter((node) => !earlier.has(node.key) && needsTrial(earlier, node))
+    for (const tried of await tryLevel(context, due, needsDefinitions)) earlier.set(tried.node.key, tried)
+    await tryFunctions(
+      context,
+      due.filter(({ key, live }) => live && functionSources.has(key) && earlier.get(key)!.hasNewColumns),
+    )
+  }
+  return [...earlier.values()].filter((tried) => tried !== null)
+}

@@ -1,0 +1,137 @@
+// A sync that lets PostgreSQL judge every declaration.
+import { parseSources, type Queries, queriesOf } from '../declare/parse-queries'
+import type { Sources } from '../declare/resolve-query'
+import { sweepSteps } from '../incremental/sync/store-steps'
+import { readViewDigests } from '../postgres/catalog/fingerprints'
+import { lockTimeoutSetting, type Session, setLocally } from '../postgres/session/session'
+import { qualified } from '../postgres/sql/name'
+import { applyPlan } from './apply/apply-plan'
+import { type Plan, preparePlan, readCurrentState } from './apply/prepare-plan'
+import type { RecordUpdate } from './apply/records'
+import { type Digests, digestWith, managedViews, writeFingerprints } from './compare/fingerprint'
+import { changeLocks, takeAdvisoryLocks, tryAdvisoryLocks } from './operation/advisory-locks'
+import type { SyncOptions } from './options'
+import { unclaimedRecords } from './orphans'
+import { touches } from './plan/change'
+import { diffOf } from './plan/diff'
+import { NO_GRANTS } from './plan/grants'
+import { resultsOf } from './plan/results'
+import { NOT_COMPARED, resultOf, UNDECLARED, type ViewResult } from './view-result'
+
+async function planSync(
+  session: Session,
+  queries: Queries,
+  options: SyncOptions,
+  hasSyncLock: boolean,
+): Promise<Plan> {
+  const { force, update = true, rebuild, prune } = options
+  const current = await readCurrentState(session)
+  const { live, records } = current
+  const managed = managedViews(session)
+  const due = managed.filter(({ key }) => update || !live.has(key))
+  return preparePlan(session, current, {
+    force,
+    hasSyncLock,
+    withGrants: true,
+    queries: queriesOf(due, queries),
+    down: managed.flatMap((view) => {
+      const down = records.get(view.key)?.down
+      return down && (down.standIn || due.includes(view)) ? down : []
+    }),
+    rebuild: new Set(rebuild ? due.map(({ key }) => key) : []),
+    drop: new Set(prune ? unclaimedRecords(session, current).orphans.map(({ key }) => key) : []),
+  })
+}
+
+function forgotten(session: Session, { current, request }: Plan): RecordUpdate[] {
+  const { orphans, released } = unclaimedRecords(session, current)
+  const neverBack = orphans.filter(({ key }) => request.drop!.has(key) && !current.live.has(key))
+  return [...released, ...neverBack].map((record) => [record, null])
+}
+
+function report(session: Session, plan: Plan, options: SyncOptions): ViewResult[] {
+  const { current, changes, captures, build, swap, grants, request } = plan
+  const steps = [...captures, ...build, ...swap, ...grants, ...sweepSteps(changes)]
+  const diffs = new Map(changes.map((change) => [change.key, diffOf(change)]))
+  const dropped = resultsOf(changes, steps, ({ action }) => action === 'drop')
+  const drops = new Map(dropped.map((result) => [qualified(result), result.sql]))
+  const results = resultsOf(changes, steps, ({ node }) => node.declared?.source !== undefined, options.force)
+  return [
+    ...results.map((result) =>
+      options.update === false && result.status === 'EXISTS'
+        ? { ...result, reason: NOT_COMPARED }
+        : { ...result, diff: diffs.get(qualified(result))! },
+    ),
+    ...unclaimedRecords(session, current).orphans.map((orphan) =>
+      resultOf(
+        orphan,
+        request.drop!.has(orphan.key) ? 'DROPPED' : 'ORPHANED',
+        UNDECLARED,
+        drops.get(orphan.key),
+      ),
+    ),
+  ]
+}
+
+/** A plan that finds nothing to do, if one can be made without waiting for a refresh. */
+async function idlePlan(session: Session, makePlan: () => Promise<Plan>): Promise<Plan | undefined> {
+  const plan = await session
+    .withRollback(() => session.execute(setLocally(lockTimeoutSetting(200))).then(makePlan))
+    .catch(() => undefined)
+  const known = plan?.changes.every(({ key, node }) => !node.query || plan.current.records.get(key)?.managed)
+  return plan && known && !plan.blocked && plan.build.length + plan.swap.length + plan.grants.length === 0
+    ? plan
+    : undefined
+}
+
+/** A view that was left alone gets its digest from before the comparison, since anyone could change it meanwhile. */
+async function leaveFingerprints(
+  session: Session,
+  { changes, current }: Plan,
+  { basis, views }: Digests,
+): Promise<void> {
+  if (basis === undefined) return
+  const compared = changes.filter(({ node }) => node.query)
+  const changed = await readViewDigests(
+    session.readQuickly,
+    compared.filter((change) => touches({ ...change, grants: NO_GRANTS })).map(({ node }) => node),
+  )
+  const fingerprints = compared.map(({ key, node, indexes: { declared: indexes } }, position) => {
+    return [
+      node,
+      { basis, position, indexes, view: digestWith(indexes, changed.get(key) ?? views.get(key)) },
+    ] as const
+  })
+  await writeFingerprints(session, new Map(fingerprints), current.records)
+}
+
+export async function planInFull(
+  session: Session,
+  sources: Sources,
+  options: SyncOptions,
+): Promise<ViewResult[]> {
+  return report(session, await planSync(session, await parseSources(sources), options, false), options)
+}
+
+/** No other sync may be running. */
+export async function syncInFull(
+  session: Session,
+  sources: Sources,
+  options: SyncOptions,
+  digests: Digests,
+): Promise<ViewResult[]> {
+  const queries = await parseSources(sources)
+  const makePlan = (): Promise<Plan> => planSync(session, queries, options, true)
+  // An instance that starts with nothing to change should not wait for a long refresh.
+  const isFree = await session.withRollback(
+    () => tryAdvisoryLocks(session.readPlain, changeLocks(session)),
+    Boolean,
+  )
+  let plan = isFree ? undefined : await idlePlan(session, makePlan)
+  if (!plan) {
+    if (!isFree) await takeAdvisoryLocks(session, changeLocks(session))
+    plan = await applyPlan(session, makePlan, (made) => forgotten(session, made))
+  }
+  if (!plan.blocked && options.update !== false) await leaveFingerprints(session, plan, digests)
+  return report(session, plan, options)
+}

@@ -1,0 +1,53 @@
+import type { DataSource } from 'typeorm'
+import { faultsIn, PgViewsError, withNote } from '../errors/error'
+import { sqlState } from '../postgres/session/server-errors'
+import type { Session } from '../postgres/session/session'
+import { text } from '../postgres/sql/literal'
+import { qualified } from '../postgres/sql/name'
+import { configuredSchema } from './operation/scope'
+
+export interface History {
+  /** Whether every migration that the data source lists has run. */
+  readonly complete: boolean
+  /** The names of those that have not. */
+  readonly pending: readonly string[]
+  /** A migration that the data source does not list, and that ran after all those that it does. */
+  readonly newer?: string
+}
+
+export function migrationsTable({ options }: DataSource): string {
+  return options.migrationsTableName ?? 'migrations'
+}
+
+/** Compares TypeORM's table of migrations with those of the data source. */
+export async function readHistory({ readPlain, dataSource }: Session): Promise<History> {
+  const table = qualified({ schema: configuredSchema(dataSource), name: migrationsTable(dataSource) })
+  const exists = (await readPlain(`SELECT WHERE to_regclass(${text(table)}) IS NOT NULL`)).length > 0
+  // The IDs give the order in which they ran. Their timestamps do not, since branches merge out of order.
+  const recorded = exists ? await readPlain<{ name: string }>(`SELECT name FROM ${table} ORDER BY id`) : []
+  const ran = recorded.map(({ name }) => name)
+  const listed = dataSource.migrations.map((migration) => migration.name ?? migration.constructor.name)
+  const pending = listed.filter((name) => !ran.includes(name))
+  const complete = pending.length === 0
+  return { complete, pending, newer: complete && !listed.includes(ran.at(-1)!) ? ran.at(-1) : undefined }
+}
+
+/** The SQLSTATEs of a missing table, column, type, function and schema. */
+const MISSING = ['42P01', '42703', '42704', '42883', '3F000']
+const MAX_NAMED = 5
+
+function missesSomething({ code, column, cause }: PgViewsError): boolean {
+  return code === 'INVALID_SQL' ? MISSING.includes(sqlState(cause)!) : column !== undefined
+}
+
+/** Adds the pending migrations to an error about something that they may create. The transaction must be usable. */
+export async function blamePendingMigrations(session: Session, error: unknown): Promise<unknown> {
+  if (!(error instanceof PgViewsError) || !faultsIn(error).some(missesSomething)) return error
+  const { pending } = await session.savepoint(() => readHistory(session)).catch(() => ({ pending: [] }))
+  if (pending.length === 0) return error
+  const more = pending.length > MAX_NAMED ? ` and ${pending.length - MAX_NAMED} more` : ''
+  return withNote(
+    error,
+    `The likely cause is that migrations are pending: ${pending.slice(0, MAX_NAMED).join(', ')}${more}. Run them first.`,
+  )
+}

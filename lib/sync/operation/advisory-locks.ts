@@ -1,0 +1,111 @@
+import { createHash } from 'node:crypto'
+import type { PlacedView } from '../../declare/declared-view'
+import type { Reader } from '../../postgres/catalog/reader'
+import { monitorOf } from '../../postgres/session/activity'
+import { lockTimeoutSetting, type Session, setLocally } from '../../postgres/session/session'
+import type { Name } from '../../postgres/sql/name'
+
+/**
+ * These keep this package's operations apart. They are always taken in the order of this file.
+ * Releases run side by side in a rolling deploy, so the names must never change.
+ *
+ * Operations wait only for those in the same schemas. The first release knows no schemas: its syncs hold `sync` and
+ * `refreshes` alone, so sharing those keeps them out, and its refreshes are kept out by the views' own locks.
+ */
+export interface AdvisoryLock {
+  readonly name: string
+  readonly shared?: boolean
+}
+
+/** Where a data source has its views. */
+export interface ViewLocations {
+  readonly home: string | null
+  readonly declared: ReadonlyMap<string, PlacedView>
+}
+
+function inSchemas(name: string, views: Iterable<Pick<Name, 'schema'>>, shared = false): AdvisoryLock[] {
+  const schemas = new Set([...views].map(({ schema }) => schema))
+  return [...schemas].sort().map((schema) => ({ name: `${name} in ${schema}`, shared }))
+}
+
+/** A view that is only mapped may be shared by all tenants. */
+function managedIn({ declared }: ViewLocations): PlacedView[] {
+  return [...declared.values()].filter(({ source }) => source !== undefined)
+}
+
+function forViews(keys: readonly string[]): AdvisoryLock[] {
+  return [...keys].sort().map((key) => ({ name: `view ${key}` }))
+}
+
+/** Keeps other syncs, clears and migrations out. */
+export function syncLocks(locations: ViewLocations): AdvisoryLock[] {
+  return [
+    { name: 'sync', shared: true },
+    ...inSchemas('sync', [{ schema: locations.home ?? '' }, ...managedIn(locations)]),
+  ]
+}
+
+/** Keeps refreshes out as well, for whoever changes views. */
+export function changeLocks(locations: ViewLocations): AdvisoryLock[] {
+  const views = managedIn(locations)
+  const stored = views.filter(({ materialized }) => materialized).map(({ key }) => key)
+  return [
+    ...syncLocks(locations),
+    ...inSchemas('refreshes', [{ schema: locations.home ?? '' }, ...views]),
+    ...forViews(stored),
+  ]
+}
+
+/** `touches` are the keys of all views that the refresh changes. */
+export function refreshLocks(views: readonly Name[], touches: readonly string[]): AdvisoryLock[] {
+  return [{ name: 'refreshes', shared: true }, ...inSchemas('refreshes', views, true), ...forViews(touches)]
+}
+
+/** For whoever empties an incremental view's logs. It holds also where a refresh skips the others for a migration. */
+export function storeLocks({ key }: Name): AdvisoryLock[] {
+  return [{ name: `store ${key}` }]
+}
+
+/** For creating `pgviews_metadata`. */
+export function metadataLocks(schema: string): AdvisoryLock[] {
+  return [{ name: 'metadata', shared: true }, ...inSchemas('metadata', [{ schema }])]
+}
+
+function lock({ name, shared }: AdvisoryLock, verb: 'pg' | 'pg_try'): string {
+  const id = createHash('sha256').update(`pgviews-typeorm ${name}`).digest().readBigInt64BE()
+  return `${verb}_advisory_xact_lock${shared ? '_shared' : ''}('${id}'::bigint)`
+}
+
+/**
+ * By default it waits however long it takes: whoever has the lock is doing work that this one would do too. Only this
+ * data source's own migration is not waited for without limit, since that may be awaiting this very call.
+ */
+export async function takeAdvisoryLocks(
+  session: Session,
+  locks: readonly AdvisoryLock[],
+  patience = 0,
+): Promise<void> {
+  const { statement_timeout } = session.environment.settings
+  const { isMigrating } = monitorOf(session.dataSource)
+  const limit = isMigrating ? lockTimeoutSetting(session.lockTimeout).lock_timeout : patience
+  session.announce(
+    isMigrating
+      ? "waiting for this data source's migration (inside a migration, call pgViews(runner.manager))"
+      : 'waiting for another sync or refresh',
+  )
+  await session.execute(
+    [
+      setLocally({ lock_timeout: String(limit), statement_timeout: '0' }),
+      ...locks.map((wanted) => `SELECT ${lock(wanted, 'pg')}`),
+      setLocally({ ...lockTimeoutSetting(session.lockTimeout), statement_timeout }),
+    ].join(';\n'),
+  )
+  session.announce('reading the catalogs')
+}
+
+/** Takes these locks if they are free, as far as the first that is not. */
+export async function tryAdvisoryLocks(read: Reader, locks: readonly AdvisoryLock[]): Promise<boolean> {
+  const tries = locks.map((wanted) => `WHEN NOT ${lock(wanted, 'pg_try')} THEN false`)
+  const [row] = await read<{ had: boolean }>(`SELECT CASE ${tries.join(' ')} ELSE true END AS had`)
+  return row!.had
+}

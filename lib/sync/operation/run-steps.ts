@@ -1,0 +1,89 @@
+import { PgViewsError } from '../../errors/error'
+import { isStatementFault } from '../../postgres/session/server-errors'
+import { type Session, setLocally } from '../../postgres/session/session'
+import { display, identifier } from '../../postgres/sql/name'
+import type { Step } from '../plan/step'
+import { stepFailure } from './step-failure'
+
+type Statement = Pick<Step, 'sql' | 'restores'> & Partial<Step>
+
+/** PostgreSQL prints some operators without their schema, so printed SQL is read back with that on the search path. */
+function sqlOf({ searchPath }: Session, { sql, restores, node }: Statement): string {
+  const schemas = (restores && node?.operatorSchemas) || []
+  if (schemas.length === 0) return sql
+  const wider = [searchPath, ...schemas.map(identifier)].filter(Boolean).join(', ')
+  return `${setLocally({ search_path: wider })};\n${sql}\n;${setLocally({ search_path: searchPath })}`
+}
+
+async function runSingly(session: Session, steps: readonly Step[]): Promise<void> {
+  for (const step of steps) {
+    try {
+      await session.execute(sqlOf(session, step))
+    } catch (error) {
+      throw stepFailure(step, error)
+    }
+  }
+}
+
+/** One round trip for all the steps. If one is at fault, none has run, and this says so. */
+async function runTogether(session: Session, steps: readonly Statement[]): Promise<boolean> {
+  try {
+    // A query may end in a line comment.
+    if (steps.length > 0)
+      await session.savepoint(() => session.execute(steps.map((step) => sqlOf(session, step)).join('\n;\n')))
+    return true
+  } catch (error) {
+    if (isStatementFault(error)) return false
+    throw error
+  }
+}
+
+/** Runs all these statements or none, and says which. */
+export function succeeds(session: Session, statements: readonly string[]): Promise<boolean> {
+  return runTogether(
+    session,
+    statements.map((sql) => ({ sql })),
+  )
+}
+
+/** Runs steps that are all quick. A fault is traced to its step by running them again, one by one. */
+export async function runQuickSteps(session: Session, steps: readonly Step[]): Promise<void> {
+  if (!(await runTogether(session, steps))) await runSingly(session, steps)
+}
+
+/** Runs steps for real, and logs them as queries. */
+export async function runSteps(session: Session, steps: readonly Step[]): Promise<void> {
+  let quick: Step[] = []
+  for (const step of steps) {
+    if (step.doing) {
+      await runQuickSteps(session, quick)
+      quick = []
+    }
+    session.dataSource.logger.logQuery(step.sql)
+    if (step.doing) {
+      session.announce(`${step.doing} ${display(step.node)}`)
+      await runSingly(session, [step])
+    } else if (!step.done) {
+      quick.push(step)
+    }
+  }
+  await runQuickSteps(session, quick)
+}
+
+/** Runs each group as a whole or not at all, and gives the faults of those that did not. */
+export async function tryGroups<Key>(
+  session: Session,
+  groups: ReadonlyMap<Key, readonly Step[]>,
+): Promise<Map<Key, PgViewsError>> {
+  const faults = new Map<Key, PgViewsError>()
+  if (await runTogether(session, [...groups.values()].flat())) return faults
+  for (const [key, steps] of groups) {
+    try {
+      await session.savepoint(() => runSingly(session, steps))
+    } catch (error) {
+      if (!(error instanceof PgViewsError) || error.code === 'CANCELLED') throw error
+      faults.set(key, error)
+    }
+  }
+  return faults
+}

@@ -1,0 +1,67 @@
+import { didYouMean } from '../../errors/did-you-mean'
+import { PgViewsError } from '../../errors/error'
+import type { Column, Index, Shape } from '../../postgres/catalog/shapes'
+import { oddSpaceHint } from '../../postgres/sql/hints'
+import type { Redirection } from '../../postgres/sql/redirect'
+import { labelOf, titleOf, type ViewNode } from './view-node'
+
+/** Stage 2 of a plan: what PostgreSQL made of a view's query in a trial, beside the view as it is. */
+export interface ViewComparison {
+  readonly trial: Shape
+  readonly live?: Shape
+  readonly sameDefinition: boolean
+  /** The trial's definition, pointed at its real sources or where `to` moves them. */
+  readonly printQuery: (to: Redirection) => string
+  /** The trial's definition as PostgreSQL will print it once all views have their real names. */
+  readonly printAsDeployed: () => string
+  /** Whether the trial calls a function that may read views. Only known where some view has `dependencies`. */
+  readonly callsFunctions: boolean
+  /** For each declared index, every form in which PostgreSQL may print it. The first is the one to create. */
+  readonly indexForms: readonly (readonly Index[])[]
+}
+
+/** Why `CREATE OR REPLACE VIEW` cannot turn these columns into those. Nothing if it can. */
+export function columnMisfit(before: readonly Column[], after: readonly Column[]): string | undefined {
+  for (const [position, { name, type, collation }] of before.entries()) {
+    const now = after[position]
+    if (now?.name !== name)
+      return `column "${name}" ${after.some((other) => other.name === name) ? 'moved' : 'is gone'}`
+    if (now.type !== type) return `column "${name}" changed from ${type} to ${now.type}`
+    if (now.collation !== collation) return `column "${name}" changed its collation`
+  }
+  return undefined
+}
+
+/** Columns that the class maps or indexes, and that the query does not return. */
+export function columnMismatches(node: ViewNode, columns: readonly Column[]): PgViewsError[] {
+  const returned = columns.map(({ name }) => name)
+  const missing = (names: readonly string[]): string[] =>
+    [...new Set(names)].filter((name) => !returned.includes(name))
+  const fault = (
+    code: 'COLUMN_MISMATCH' | 'INVALID_DECLARATION',
+    verb: string,
+    column: string,
+  ): PgViewsError =>
+    new PgViewsError(code, {
+      view: labelOf(node),
+      column,
+      problem: `${titleOf(node)} ${verb} the column "${column}", which its query does not return.`,
+      nextStep:
+        oddSpaceHint(node.query?.sql) ??
+        (returned.includes(column.toLowerCase())
+          ? `PostgreSQL folds bare names to lower case, so write AS "${column}" with the quotes.`
+          : didYouMean(column, returned, `Select it under that name, or remove it from the class.`)),
+    })
+  const { mapped = [], declared } = node
+  const indexed = declared!.indexes.flatMap((index) => index.columns).filter((name) => !mapped.includes(name))
+  return [
+    ...missing(mapped).map((column) => fault('COLUMN_MISMATCH', 'maps', column)),
+    ...missing(indexed).map((column) =>
+      fault(
+        'INVALID_DECLARATION',
+        declared!.incremental?.includes(column) ? 'has in its incremental key' : 'indexes',
+        column,
+      ),
+    ),
+  ]
+}

@@ -1,0 +1,150 @@
+// The `grants` option: each role that a class lists holds exactly those privileges, and other roles keep theirs.
+import type { DeclaredView, PlacedView } from '../../declare/declared-view'
+import { PRIVILEGES } from '../../declare/options'
+import { PgViewsError } from '../../errors/error'
+import type { Access, Grant } from '../../postgres/catalog/access'
+import type { Environment } from '../../postgres/catalog/environment'
+import { wouldLose } from './losses'
+import { asRole, privilegeOf, roleName } from './statements'
+import { labelOf, titleOf, type ViewNode } from './view-node'
+
+const MAINTAIN_SINCE = 170000
+
+/** A listed role, and what it is to hold. `null` is PUBLIC. */
+type Wanted = readonly [role: string | null, privileges: readonly string[]]
+
+/** The owner is left out, since it could not refresh or rebuild its view without its privileges. */
+function wantedBy({ grants }: DeclaredView, owner: string, { version }: Environment): Wanted[] {
+  const all = PRIVILEGES.filter((privilege) => privilege !== 'MAINTAIN' || version >= MAINTAIN_SINCE)
+  return [...grants]
+    .filter(([role]) => role !== owner)
+    .map(([role, privileges]) => [role, privileges.includes('ALL') ? all : privileges])
+}
+
+function isWanted({ column, grantable, privilege }: Grant, privileges: readonly string[]): boolean {
+  return column === null && !grantable && privileges.includes(privilege)
+}
+
+/** The listed roles that hold more or less than the class says. */
+export function misgranted(
+  view: DeclaredView,
+  { owner, grants }: Access,
+  environment: Environment,
+): Wanted[] {
+  return wantedBy(view, owner, environment).filter(([role, privileges]) => {
+    const held = grants.filter(({ grantee }) => grantee === role)
+    // Its grantor may be about to lose the right to pass it on.
+    const isFirm = ({ grantor }: Grant): boolean => grantor === owner || !view.grants.has(grantor)
+    return (
+      !held.every((grant) => isWanted(grant, privileges) && isFirm(grant)) ||
+      !privileges.every((wanted) => held.some(({ privilege }) => privilege === wanted))
+    )
+  })
+}
+
+export interface GrantPlan {
+  /** For people. */
+  readonly roles: readonly string[]
+  readonly statements: readonly string[]
+  readonly faults: readonly PgViewsError[]
+}
+
+export const NO_GRANTS: GrantPlan = { roles: [], statements: [], faults: [] }
+
+/** A listed role loses its grant option, and PostgreSQL would take with it what the role has passed on. */
+function passedOn(node: ViewNode, { owner, grants }: Access): PgViewsError[] {
+  const listed = node.declared!.grants
+  return grants
+    .filter(({ grantor, grantee }) => grantor !== owner && listed.has(grantor) && !listed.has(grantee))
+    .map(({ grantor, grantee, privilege }) => {
+      const what = `the ${privilege} grant to ${grantee ?? 'PUBLIC'}`
+      const why = `${grantor} passed it on, and the grants option gives that role no grant option`
+      return wouldLose(node, what, why, undefined, `List ${grantee ?? 'PUBLIC'} in grants too.`)
+    })
+}
+
+/** What listed roles have from other roles than the owner, and are to lose. Only its grantor can revoke a privilege. */
+function unwantedFromOthers(
+  view: DeclaredView,
+  wanted: readonly Wanted[],
+  { owner, grants }: Access,
+): Grant[] {
+  const fromOthers = grants.filter(({ grantor }) => grantor !== owner && !view.grants.has(grantor))
+  return wanted.flatMap(([role, privileges]) =>
+    fromOthers.filter((grant) => grant.grantee === role && !isWanted(grant, privileges)),
+  )
+}
+
+function irrevocable(node: ViewNode, { privilege, grantee, grantor }: Grant): PgViewsError {
+  return new PgViewsError('PERMISSION_DENIED', {
+    view: labelOf(node),
+    problem: `${titleOf(node)}: ${grantor} has granted ${privilege} to ${grantee ?? 'PUBLIC'}, and this role may not act for ${grantor} to revoke that.`,
+    nextStep: `List ${grantor} in grants too, or revoke it as that role.`,
+  })
+}
+
+/** `access` is what the view has when the statements run. A new view has none yet, but may get some from default privileges. */
+export function planGrants(
+  node: ViewNode,
+  access: Access | undefined,
+  foreignRoles: readonly string[],
+  environment: Environment,
+): GrantPlan {
+  const view = node.declared!
+  const wanted = access
+    ? misgranted(view, access, environment)
+    : wantedBy(view, environment.user, environment)
+  if (wanted.length === 0) return NO_GRANTS
+  const on = `ON TABLE ${node.key}`
+  const unwanted = access ? unwantedFromOthers(view, wanted, access) : []
+  return {
+    roles: wanted.map(([role]) => role ?? 'PUBLIC'),
+    statements: [
+      ...unwanted.map((grant) =>
+        asRole(
+          grant.grantor,
+          `REVOKE ${privilegeOf(grant)} ${on} FROM ${roleName(grant.grantee)} CASCADE`,
+          environment,
+        ),
+      ),
+      `REVOKE ALL ${on} FROM ${wanted.map(([role]) => roleName(role)).join(', ')} CASCADE`,
+      ...wanted.flatMap(([role, privileges]) =>
+        privileges.length > 0 ? `GRANT ${privileges.join(', ')} ${on} TO ${roleName(role)}` : [],
+      ),
+    ],
+    faults: [
+      ...(access ? passedOn(node, access) : []),
+      ...unwanted
+        .filter(({ grantor }) => foreignRoles.includes(grantor))
+        .map((grant) => irrevocable(node, grant)),
+    ],
+  }
+}
+
+/** Roles that do not exist, and a privilege that this server does not know. */
+export function grantFaults(
+  view: PlacedView,
+  missingRoles: readonly string[],
+  { version }: Environment,
+): PgViewsError[] {
+  const fault = (problem: string, nextStep: string): PgViewsError =>
+    new PgViewsError('INVALID_DECLARATION', {
+      view: view.target.name,
+      problem: `${titleOf({ ...view, declared: view })} ${problem}.`,
+      nextStep,
+    })
+  const maintains = version < MAINTAIN_SINCE && [...view.grants.values()].flat().includes('MAINTAIN')
+  return [
+    ...missingRoles
+      .filter((role) => view.grants.has(role))
+      .map((role) =>
+        fault(
+          `has grants for the role "${role}", which does not exist`,
+          'Correct its name, create the role, or run the migration that does.',
+        ),
+      ),
+    ...(maintains
+      ? [fault('grants MAINTAIN, which needs PostgreSQL 17', 'Remove it, or upgrade the server.')]
+      : []),
+  ]
+}

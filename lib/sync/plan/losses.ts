@@ -1,0 +1,167 @@
+import { type Fault, PgViewsError, throwTogether } from '../../errors/error'
+import type { Environment } from '../../postgres/catalog/environment'
+import type { NameHolder } from '../../postgres/catalog/names'
+import type { Snapshot } from '../../postgres/catalog/snapshots'
+import { byKey, named } from '../../postgres/sql/name'
+import type { ViewChange } from './change'
+import { isMadeAnew, losesOid } from './decision'
+import { createIndex } from './statements'
+import { labelOf, pruneAdvice, titleOf, type ViewNode } from './view-node'
+
+export function wouldLose(
+  node: ViewNode,
+  what: string,
+  why: string,
+  cause?: unknown,
+  nextStep?: string,
+): PgViewsError {
+  const stored = node.down && node.declared && !node.live
+  return new PgViewsError('WOULD_LOSE_OBJECT', {
+    view: labelOf(node),
+    problem: `${titleOf(node)}: ${what} would be lost, because ${why}.`,
+    nextStep:
+      nextStep ??
+      (node.isOrphan ? pruneAdvice(node) : undefined) ??
+      `Change or drop it yourself first${stored ? '; if an earlier migration left the view down, clear the view' : ''}.`,
+    cause,
+  })
+}
+
+function ownership({ node, action, grants }: ViewChange): PgViewsError[] {
+  const { live, query } = node
+  if (!live || live.mayAct || (action === 'keep' && grants.roles.length === 0)) return []
+  const why = `it belongs to the role ${live.owner}, which this role may not act for`
+  if (action === 'recreate' || (action === 'replace' && !query)) return [wouldLose(node, 'the view', why)]
+  const problem = `${titleOf(node)} cannot be changed: ${why}.`
+  return [
+    new PgViewsError('PERMISSION_DENIED', {
+      view: labelOf(node),
+      problem,
+      nextStep: 'Connect as a member of it.',
+    }),
+  ]
+}
+
+/** Whether a dependent is a function or a policy that this role can point at the view's successor. */
+export function canCarry({ routines = [] }: Snapshot, oid: string | null | undefined): boolean {
+  return routines.some((routine) => routine.oid === oid && routine.mayAct)
+}
+
+/** What PostgreSQL would only drop by CASCADE, and this package does not bring back. */
+function dependents(change: ViewChange, changes: ReadonlyMap<string, ViewChange>): PgViewsError[] {
+  if (!losesOid(change)) return []
+  return (change.previous?.dependents ?? []).flatMap(({ what, host, routine }) => {
+    if (change.action === 'recreate' && canCarry(change.previous!, routine)) return []
+    const other = host === null ? undefined : changes.get(host)
+    const stillReads =
+      change.action === 'drop' && other?.action !== 'drop' && other?.node.reads.includes(change.key)
+    if (other && other.action !== 'keep' && !stillReads) return []
+    const verb = change.action === 'drop' ? 'dropped' : 'recreated'
+    return wouldLose(
+      change.node,
+      other ? `the view ${titleOf(other.node)}` : what,
+      `it depends on this view, which is to be ${verb}`,
+      undefined,
+      other?.node.isOrphan ? pruneAdvice(other.node) : undefined,
+    )
+  })
+}
+
+function misfits(change: ViewChange): PgViewsError[] {
+  const { node, previous, comparison, options } = change
+  const columns = comparison?.trial.columns.map(({ name }) => name)
+  if (!previous || !isMadeAnew(change)) return []
+  const onColumns = [
+    ...previous.grants.map(({ column, privilege, grantee }) => ({
+      column,
+      what: `the ${privilege} grant to ${grantee ?? 'PUBLIC'}`,
+    })),
+    ...previous.attachments,
+  ]
+  const viewOptions = node.materialized && !previous.materialized ? Object.keys(options) : []
+  return [
+    ...onColumns
+      .filter(({ column }) => column !== null && columns && !columns.includes(column))
+      .map(({ column, what }) => wouldLose(node, what, `its column "${column}" is gone`)),
+    ...viewOptions.map((option) =>
+      wouldLose(
+        node,
+        `the option ${option}`,
+        'a materialized view cannot have it (declare it false to give it up)',
+      ),
+    ),
+  ]
+}
+
+function indexNames(
+  { node, indexes }: ViewChange,
+  changes: ReadonlyMap<string, ViewChange>,
+  nameHolders: ReadonlyMap<string, NameHolder>,
+): PgViewsError[] {
+  return indexes.added.flatMap((added) => {
+    const { name } = added
+    const taken = (by: string, existing?: string | null, nextStep?: string): PgViewsError =>
+      nameTaken(node, name, by, {
+        ...(nextStep && { nextStep }),
+        ...(existing && {
+          excerpt: `  in the database: ${existing}\n  declared:        ${createIndex(node, added)}`,
+        }),
+      })
+    const handMade = indexes.kept.find((index) => index.name === name)
+    if (handMade) return taken('a hand-made index on it', createIndex(node, handMade))
+    const holder = nameHolders.get(named(node.schema, name).key)
+    const host = holder?.indexOf ? changes.get(holder.indexOf) : undefined
+    const freed = host?.action === 'drop' || host?.indexes.dropped.some((index) => index.name === name)
+    if (!holder || freed) return []
+    return taken(
+      holder.description,
+      holder.indexDefinition,
+      host?.node.isOrphan ? pruneAdvice(host.node) : undefined,
+    )
+  })
+}
+
+/** The reasons not to go ahead that the catalogs alone can tell. */
+export function lossesIn(
+  changes: readonly ViewChange[],
+  nameHolders: ReadonlyMap<string, NameHolder>,
+): PgViewsError[] {
+  const index = byKey(changes)
+  return changes.flatMap((change) => [
+    ...ownership(change),
+    ...change.grants.faults,
+    ...dependents(change, index),
+    ...misfits(change),
+    ...indexNames(change, index, nameHolders),
+  ])
+}
+
+/** A transaction that keeps its snapshot would bring back a view's grants and indexes as they were then. */
+export function unseenIn(changes: readonly ViewChange[], { keepsSnapshot }: Environment): PgViewsError[] {
+  const first = keepsSnapshot && changes.find(({ action }) => action === 'recreate')
+  if (!first) return []
+  const why = 'a REPEATABLE READ or SERIALIZABLE transaction cannot see it'
+  const nextStep = 'Call pgViews(dataSource), or use a READ COMMITTED transaction.'
+  return [wouldLose(first.node, 'any change to it since the transaction began', why, undefined, nextStep)]
+}
+
+function nameTaken(node: ViewNode, name: string, holder: string, advice: Partial<Fault> = {}): PgViewsError {
+  return new PgViewsError('NAME_TAKEN', {
+    view: labelOf(node),
+    problem: `${titleOf(node)} needs the name "${name}", which belongs to ${holder}.`,
+    nextStep: 'Declare another name, or rename or drop that object yourself.',
+    ...advice,
+  })
+}
+
+export function checkNamesAreFree(
+  nodes: readonly ViewNode[],
+  nameHolders: ReadonlyMap<string, NameHolder>,
+): void {
+  throwTogether(
+    nodes.flatMap((node) => {
+      const nameHolder = nameHolders.get(node.key)
+      return nameHolder && !nameHolder.isView ? nameTaken(node, node.name, nameHolder.description) : []
+    }),
+  )
+}

@@ -1,0 +1,56 @@
+import type { Grant } from '../../postgres/catalog/access'
+import type { Snapshot } from '../../postgres/catalog/snapshots'
+
+export type Parts = Pick<Snapshot, 'indexes' | 'attachments'>
+
+/** Those of `parts` that `view` has nothing of the same name for. */
+export function partsMissingFrom(view: Parts, { indexes, attachments }: Parts): Parts {
+  return {
+    indexes: indexes.filter(({ name }) => !view.indexes.some((index) => index.name === name)),
+    attachments: attachments.filter(({ what }) => !view.attachments.some((other) => other.what === what)),
+  }
+}
+
+/** The parts of both. Where names meet, the first wins. */
+export function mergeParts(first: Parts, second: Parts): Parts {
+  const { indexes, attachments } = partsMissingFrom(first, second)
+  return { indexes: [...first.indexes, ...indexes], attachments: [...first.attachments, ...attachments] }
+}
+
+/**
+ * A view that was created while it was down gets what either of the two had. If a migration dropped
+ * it by name and created it anew, that migration says what hangs on it, and only access is added.
+ */
+export function mergeSnapshots(live: Snapshot, earlier: Snapshot): Snapshot {
+  if (earlier.standIn) {
+    const { definition, equalities, columnTypes, options, tablespace, accessMethod } = earlier
+    const operatorSchemas = [...(live.operatorSchemas ?? []), ...(earlier.operatorSchemas ?? [])]
+    return {
+      ...live,
+      operatorSchemas,
+      definition,
+      equalities,
+      columnTypes,
+      options,
+      tablespace,
+      accessMethod,
+      ...mergeParts(earlier, live),
+    }
+  }
+  const hasColumn = ({ column }: Grant): boolean =>
+    column === null || live.columns.some(({ name }) => name === column)
+  const down = earlier.droppedByName
+    ? { ...earlier, indexes: [], attachments: [], grants: earlier.grants.filter(hasColumn) }
+    : earlier
+  const granted = live.grants
+    .filter(({ grantee }) => grantee !== live.owner)
+    .map((grant) => (grant.grantor === live.owner ? { ...grant, grantor: down.owner } : grant))
+  return {
+    ...live,
+    owner: down.owner,
+    hasAcl: live.hasAcl || down.hasAcl,
+    grants: [...down.grants, ...granted],
+    options: live.materialized === down.materialized ? [...down.options, ...live.options] : live.options,
+    ...mergeParts(live, down),
+  }
+}

@@ -1,0 +1,47 @@
+import type { PlacedView } from '../../declare/declared-view'
+import type { ViewRecord } from '../../postgres/catalog/records'
+import type { Snapshot } from '../../postgres/catalog/snapshots'
+import type { LiveView } from '../../postgres/catalog/views'
+import type { Query } from '../../postgres/sql/query'
+
+/** What there is before an operation. */
+export interface CurrentState {
+  readonly declared: ReadonlyMap<string, PlacedView>
+  /** The declared and recorded views that exist, and all views above them. */
+  readonly live: ReadonlyMap<string, LiveView>
+  readonly records: ReadonlyMap<string, ViewRecord>
+}
+
+/** What an operation asks for, by key. Sync, swap, clear and stepping aside differ only in this. */
+export interface PlanRequest {
+  /** Declared views to bring to their declaration. Any other view keeps its definition. */
+  readonly queries?: ReadonlyMap<string, Query>
+  /** Views that were taken down and are to come back. */
+  readonly down?: readonly Snapshot[]
+  /** Materialized views to build anew, changed or not. */
+  readonly rebuild?: ReadonlySet<string>
+  readonly drop?: ReadonlySet<string>
+  readonly force?: boolean
+  /** Also gives the views in `queries` their declared grants. A migration leaves that to its closing sync. */
+  readonly withGrants?: boolean
+  /** Leaves the filling to the caller, and so builds nothing aside. Plain views then keep their OIDs. */
+  readonly unfilled?: boolean
+  /** Views whose classes need not match their queries. */
+  readonly unmapped?: ReadonlySet<string>
+  /** No other sync can run now, so an absent view is tried under its real name and nothing need point at a trial. */
+  readonly hasSyncLock?: boolean
+  /** A view that reads a rebuilt one only through a function is not rebuilt for that. */
+  readonly rebuildsOnlyReaders?: boolean
+}
+
+export function isOrphan({ records, declared }: CurrentState, key: string): boolean {
+  return records.get(key)?.managed === true && !declared.has(key)
+}
+
+/** What is to be built in place of those of these views that are stand-ins. */
+export function standInsAmong(keys: Iterable<string>, { records, live }: CurrentState): Snapshot[] {
+  return [...keys].flatMap((key) => {
+    const down = records.get(key)?.down
+    return down?.standIn && live.has(key) ? down : []
+  })
+}

@@ -1,0 +1,132 @@
+// Functions and policies that depend on a view that is made anew. A policy, and a function that only reads the view,
+// is pointed at the new view in place. A function that takes or returns its rows has to be made anew as well.
+import type { Policy, Routine, StoredFunction } from '../../postgres/catalog/dependents'
+import type { Environment } from '../../postgres/catalog/environment'
+import type { Snapshot } from '../../postgres/catalog/snapshots'
+import { sourcesFirst } from '../../postgres/graph'
+import { derivedName, identifier, type Name, named } from '../../postgres/sql/name'
+import { redirect, type Redirection } from '../../postgres/sql/redirect'
+import { restoreAccess } from './statements'
+import type { Step } from './step'
+import type { ViewNode } from './view-node'
+
+/** A function or a policy, and the first of the views that it depends on. */
+interface Carried<Kind = Routine> {
+  readonly routine: Kind
+  readonly node: ViewNode
+}
+
+export interface RoutineSteps {
+  /** Before the views are renamed. */
+  readonly setAside: Step[]
+  /** The new functions that can be made once none of these views is still to come. Each is given once. */
+  create(toCome: ReadonlySet<string>): Step[]
+  /** When all the views are there, and before the old ones are dropped. */
+  readonly finish: Step[]
+  /** The old functions that have to go before this old view can. Each is given once. */
+  drop(key: string): Step[]
+  /** The tables of the policies. */
+  readonly tables: Name[]
+}
+
+/** The body of a function may call one that is not there yet. `finish` checks them all. */
+function unchecked(sql: string): string {
+  return `SET LOCAL check_function_bodies = off; ${sql}\n; SET LOCAL check_function_bodies = on`
+}
+
+function define(routine: StoredFunction): string {
+  return `CREATE OR REPLACE ${routine.kind} ${routine.key}${routine.definition}`
+}
+
+function alterPolicy({ name, table, using, check }: Policy): string {
+  const clauses = [using && `USING (${using})`, check && `WITH CHECK (${check})`]
+  return `ALTER POLICY ${identifier(name)} ON ${table.key} ${clauses.filter(Boolean).join(' ')}`
+}
+
+function oldName({ schema, signature }: StoredFunction): Name {
+  return named(schema, derivedName('pgviews_old_function', signature))
+}
+
+function stepOf({ routine, node }: Carried, sql: string): Step {
+  return { node, sql, restores: routine.what }
+}
+
+/** Those that others call come first. */
+function carriedBy(views: ReadonlyMap<ViewNode, Snapshot>): Carried[] {
+  const all = [...views].flatMap(([node, { routines = [] }]) =>
+    routines.map((routine) => ({ key: routine.oid, routine, node })),
+  )
+  const unique = all.filter(({ key }, position) => all.findIndex((other) => other.key === key) === position)
+  return sourcesFirst(unique, ({ routine }) => routine.calls)
+}
+
+/** Takes out those that need none of the views that are still to come, nor a function that waits for one. */
+function takeReady<Entry extends Carried>(
+  waiting: Set<Entry>,
+  toCome: ReadonlySet<string>,
+  steps: (entry: Entry) => Step[],
+): Step[] {
+  const isReady = ({ routine }: Entry): boolean =>
+    ![...('rowTypes' in routine ? routine.rowTypes : []), ...routine.reads].some((key) => toCome.has(key)) &&
+    ![...waiting].some((other) => other.routine !== routine && routine.calls.includes(other.routine.oid))
+  return [...waiting].flatMap((entry) => (isReady(entry) && waiting.delete(entry) ? steps(entry) : []))
+}
+
+/** `views` are those that are made anew, each as it was. */
+export function routineSteps(views: ReadonlyMap<ViewNode, Snapshot>, environment: Environment): RoutineSteps {
+  const keys = new Set([...views.keys()].map(({ key }) => key))
+  const carried = carriedBy(views)
+  const remade = carried.filter(
+    (entry): entry is Carried<StoredFunction> =>
+      entry.routine.kind !== 'POLICY' && entry.routine.rowTypes.some((key) => keys.has(key)),
+  )
+  const [waiting, common] = [new Set(remade), new Set(remade)]
+  const finish = (entry: Carried): Step[] => {
+    const { routine } = entry
+    if (routine.kind === 'POLICY') return [stepOf(entry, alterPolicy(routine))]
+    const access = restoreAccess(`ROUTINE ${routine.signature}`, routine, environment).map(({ sql }) => sql)
+    const restored = remade.some((other) => other === entry) ? [...access, ...routine.notes] : []
+    return [define(routine), ...restored].map((sql) => stepOf(entry, sql))
+  }
+  return {
+    setAside: remade.map((entry) =>
+      stepOf(
+        entry,
+        `ALTER ROUTINE ${entry.routine.signature} RENAME TO ${identifier(oldName(entry.routine).name)}`,
+      ),
+    ),
+    create: (toCome) =>
+      takeReady(waiting, toCome, (entry) => [stepOf(entry, unchecked(define(entry.routine)))]),
+    finish: carried.flatMap(finish),
+    drop: (key) =>
+      [...common].reverse().flatMap((entry) => {
+        const { rowTypes, reads } = entry.routine
+        const goes = [...rowTypes, ...reads].includes(key) && common.delete(entry)
+        return goes ? stepOf(entry, `DROP ROUTINE ${oldName(entry.routine).key}`) : []
+      }),
+    tables: carried.flatMap(({ routine }) => (routine.kind === 'POLICY' ? routine.table : [])),
+  }
+}
+
+/**
+ * Tries them on copies of the views, to be rolled back. Each call gives the steps for those that need none of the
+ * views that are still to come. A function keeps its name, by which its body and its callers know it.
+ */
+export function routineTrials(
+  views: ReadonlyMap<ViewNode, Snapshot>,
+  toCopies: Redirection,
+  trialName: (schema: string) => Name,
+): (toCome: ReadonlySet<string>) => Step[] {
+  const waiting = new Set(carriedBy(views))
+  const trialSteps = (entry: Carried): Step[] => {
+    const { routine, node } = entry
+    if (routine.kind !== 'POLICY') {
+      const setAside = `ALTER ROUTINE ${routine.signature} RENAME TO ${identifier(trialName(routine.schema).name)}`
+      return [setAside, unchecked(redirect(define(routine), toCopies).sql)].map((sql) => stepOf(entry, sql))
+    }
+    // ALTER POLICY would lock the table.
+    const query = `SELECT FROM ${routine.table.key} WHERE (${routine.using ?? 'true'}) AND (${routine.check ?? 'true'})`
+    return [stepOf(entry, `CREATE VIEW ${trialName(node.schema).key} AS ${redirect(query, toCopies).sql}`)]
+  }
+  return (toCome) => takeReady(waiting, toCome, trialSteps)
+}

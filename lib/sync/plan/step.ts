@@ -1,0 +1,47 @@
+import type { StorePlan } from '../../incremental/sync/store-plans'
+import { characterCount } from '../../postgres/sql/edit'
+import { excerpt } from '../../postgres/sql/excerpt'
+import type { Name } from '../../postgres/sql/name'
+import { redirect, type Redirection } from '../../postgres/sql/redirect'
+import { aroundQuery, type Storage } from './statements'
+import type { ViewNode } from './view-node'
+
+/** One statement, and what to say if it fails. */
+export interface Step {
+  readonly node: ViewNode
+  readonly sql: string
+  /** For a statement that may run long: what it does, such as "filling". */
+  readonly doing?: string
+  /** For a statement that brings something back: what would be lost without it. */
+  readonly restores?: string
+  /** It fills this store, whose logs and recipe have to start with its rows. */
+  readonly fills?: StorePlan
+  /** It has run already, and is only to be logged. */
+  readonly done?: boolean
+  /** Shows the user's SQL at a position in the statement. */
+  readonly excerpt?: (position: number) => string | undefined
+}
+
+/** Creates `name` from the view's declared query, or from `printed` if that is given. */
+export function createStep(
+  node: ViewNode,
+  name: Name,
+  storage: Storage,
+  printed: string | undefined,
+  redirection?: Redirection,
+): Step {
+  const source = printed ?? node.query!.sql
+  const query = redirection
+    ? redirect(source, redirection, printed === undefined ? node.query!.mentions : undefined)
+    : { sql: source, origin: (position: number) => position }
+  const [before, after] = aroundQuery(name, storage)
+  return {
+    node,
+    sql: before + query.sql + after,
+    restores: node.query ? undefined : 'the view',
+    excerpt(position) {
+      const inQuery = position - characterCount(before)
+      return inQuery < 0 ? undefined : excerpt(source, query.origin(inQuery))
+    },
+  }
+}

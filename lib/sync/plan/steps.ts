@@ -1,0 +1,219 @@
+// Puts the steps of all views in order: what is built aside, what is locked, and the swap.
+import { captureSteps, linkStore, renewStore } from '../../incremental/sync/store-steps'
+import type { Snapshot } from '../../postgres/catalog/snapshots'
+import type { LiveView } from '../../postgres/catalog/views'
+import { sourcesFirst } from '../../postgres/graph'
+import { byKey, derivedName, identifier, type Name, named } from '../../postgres/sql/name'
+import type { Redirection } from '../../postgres/sql/redirect'
+import type { ViewChange } from './change'
+import { isMadeAnew, losesOid } from './decision'
+import { type RoutineSteps, routineSteps, routineTrials } from './routines'
+import { dropView, liveKindOf } from './statements'
+import type { Step } from './step'
+import type { Resolver } from './view-graph'
+import type { ViewNode } from './view-node'
+import {
+  attach,
+  type Context,
+  create,
+  define,
+  home,
+  kindAfter,
+  newIndexes,
+  type Placement,
+  populate,
+} from './view-steps'
+
+export interface Steps {
+  /** Writers wait for these until they are committed, so they go first, and if possible by themselves. */
+  readonly captures: readonly Step[]
+  /** Takes no lock that a reader would wait for. */
+  readonly build: readonly Step[]
+  /** The views that `swap` needs exclusively. */
+  readonly locks: readonly LiveView[]
+  /** And the tables whose policies it changes. */
+  readonly tables?: readonly Name[]
+  readonly swap: readonly Step[]
+}
+
+function temporaryName(purpose: 'new' | 'old', name: string): string {
+  return derivedName(`pgviews_${purpose}_${name}`, name)
+}
+
+function redirectionTo(names: ReadonlyMap<string, Name>, resolve: Resolver): Redirection | undefined {
+  return names.size > 0 ? (reference) => names.get(resolve(reference)!) : undefined
+}
+
+/** Views above come first, as they do for a reader. */
+export function topDown<View extends LiveView>(views: readonly View[]): View[] {
+  return sourcesFirst(views, ({ reads }) => reads).reverse()
+}
+
+function rename(
+  change: ViewChange,
+  kind: string,
+  from: string,
+  to: string,
+  schema = change.node.schema,
+): Step[] {
+  const { node } = change
+  const sql = `ALTER ${kind} ${named(schema, from).key} RENAME TO ${identifier(to)}`
+  return from === to ? [] : [{ node, sql }]
+}
+
+/** What was made under another name, because the old view's had the real one. */
+function renameParts(change: ViewChange, placement: Placement): Step[] {
+  const statistics = (isMadeAnew(change) ? (change.previous?.attachments ?? []) : []).flatMap(
+    (attachment) => attachment.statistics ?? [],
+  )
+  return [
+    ...newIndexes(change).flatMap(({ name }) => rename(change, 'INDEX', placement.indexName(name), name)),
+    ...statistics.flatMap((object) =>
+      rename(change, 'STATISTICS', placement.statisticsName(object).name, object.name, object.schema),
+    ),
+  ]
+}
+
+/** The views that are made anew, each as it was. */
+function predecessors(changes: readonly ViewChange[]): Map<ViewNode, Snapshot> {
+  return new Map(
+    changes.flatMap(({ action, node, previous }) => (action === 'recreate' ? [[node, previous!]] : [])),
+  )
+}
+
+function dropOld(changes: readonly ViewChange[], routines: RoutineSteps): Step[] {
+  const going = byKey(changes.filter(losesOid))
+  const views = topDown([...going.values()].map(({ node }) => node.live!)).flatMap((live) => {
+    const { node, action } = going.get(live.key)!
+    const name = action === 'drop' ? live : named(live.schema, temporaryName('old', live.name))
+    return [...routines.drop(live.key), ...dropView(live, name).map((sql) => ({ node, sql }))]
+  })
+  const indexes = changes
+    .filter(({ action }) => action === 'keep')
+    .flatMap(({ node, indexes }) =>
+      indexes.dropped.map(({ name }) => ({ node, sql: `DROP INDEX ${named(node.schema, name).key}` })),
+    )
+  return [...views, ...indexes]
+}
+
+/** The statements for these changes, which must come sources first. */
+export function stepsFor(changes: readonly ViewChange[], context: Context): Steps {
+  const recreated = changes.filter(({ action }) => action === 'recreate')
+  const asideNames = new Map(
+    recreated
+      .filter(({ aside }) => aside)
+      .map(({ key, node }) => [key, named(node.schema, temporaryName('new', node.name))]),
+  )
+  const redirection = redirectionTo(asideNames, context.resolve)
+  const asidePlacement = ({ key, node, action }: ViewChange): Placement => ({
+    name: asideNames.get(key) ?? node,
+    moved: asideNames,
+    redirection,
+    indexName: (name) =>
+      action === 'recreate' || context.isTaken(named(node.schema, name).key)
+        ? temporaryName('new', name)
+        : name,
+    statisticsName: ({ schema, name }) => named(schema, temporaryName('new', name)),
+  })
+
+  const early = changes.filter((change) =>
+    isMadeAnew(change) ? change.aside : change.action === 'keep' && (change.aside || !change.fill),
+  )
+  const isEarly = new Set(early)
+  const late = changes.filter((change) => !isEarly.has(change) && change.action !== 'drop')
+  const exclusive = changes.filter(
+    ({ action, node: { live }, indexes, store }) =>
+      live && (action !== 'keep' || indexes.dropped.length > 0 || (store && !live.store!.isOwned)),
+  )
+  const routines = routineSteps(predecessors(changes), context.environment)
+  const toCome = new Set(late.filter(isMadeAnew).map(({ key }) => key))
+  const link = ({ node, store }: ViewChange): Step[] =>
+    store ? linkStore(node, store, context.environment) : []
+  return {
+    captures: changes.flatMap(({ node, store }) =>
+      store ? captureSteps(node, store, context.environment) : [],
+    ),
+    tables: routines.tables,
+    build: early.flatMap((change) => [
+      ...(isMadeAnew(change) ? create(change, asidePlacement(change), context) : []),
+      ...(isMadeAnew(change) || change.fill ? link(change) : []),
+      ...populate(change, asidePlacement(change)),
+    ]),
+    locks: exclusive.map(({ node }) => node.live!),
+    swap: [
+      ...routines.setAside,
+      ...recreated.flatMap((change) => {
+        const { name, live } = change.node
+        return [
+          ...rename(change, liveKindOf(live!), name, temporaryName('old', name)),
+          ...rename(change, kindAfter(change), asideNames.get(change.key)?.name ?? name, name),
+        ]
+      }),
+      ...routines.create(toCome),
+      ...late.flatMap((change) => {
+        if (change.action === 'replace') return define(change, home(change), context, true)
+        return toCome.delete(change.key)
+          ? [...create(change, home(change), context), ...routines.create(toCome)]
+          : []
+      }),
+      ...routines.finish,
+      // The rules of a view that stays may still point at one that goes.
+      ...late.flatMap((change) =>
+        change.action === 'replace' && recreated.length > 0 ? attach(change, home(change), ['rule']) : [],
+      ),
+      ...dropOld(changes, routines),
+      ...early.flatMap((change) => renameParts(change, asidePlacement(change))),
+      ...late.flatMap((change) => [...link(change), ...populate(change, home(change))]),
+      // A view that stays may come to read one that is new.
+      ...early.flatMap((change) =>
+        !isMadeAnew(change) && !change.fill && change.store?.renewal ? link(change) : [],
+      ),
+      ...changes.flatMap(({ node, store, action }) =>
+        store && action === 'keep' ? renewStore(node, store) : [],
+      ),
+      ...changes
+        .filter(isMadeAnew)
+        .flatMap((change) => attach(change, home(change), ['trigger', 'rule', 'default', 'note'])),
+    ],
+  }
+}
+
+/**
+ * Makes an empty copy of each changed view with all that is to hang on it, to be rolled back.
+ * That finds what cannot come back before any time goes into a build.
+ */
+export function trialStepsFor(
+  changes: readonly ViewChange[],
+  context: Context,
+  trialName: (schema: string) => Name,
+): Step[] {
+  const changed = changes.filter(({ action }) => action !== 'keep' && action !== 'drop')
+  if (!changed.some((change) => change.previous && isMadeAnew(change))) return []
+
+  const names = new Map(changed.map(({ key, node }) => [key, trialName(node.schema)]))
+  const redirection = redirectionTo(names, context.resolve)
+  const placement = ({ key, node }: ViewChange): Placement => ({
+    name: names.get(key)!,
+    moved: names,
+    redirection,
+    indexName: () => trialName(node.schema).name,
+    statisticsName: ({ schema }) => trialName(schema),
+  })
+  const toCome = new Set(names.keys())
+  const routines = routineTrials(predecessors(changes), redirection!, trialName)
+  return [
+    ...changed.flatMap((change) => {
+      toCome.delete(change.key)
+      const steps = isMadeAnew(change)
+        ? [
+            ...create(change, placement(change), context),
+            ...populate({ ...change, fill: false }, placement(change)),
+          ]
+        : define(change, placement(change), context)
+      return [...steps, ...routines(toCome)]
+    }),
+    ...changed.flatMap((change) =>
+      attach(change, placement(change), isMadeAnew(change) ? ['trigger', 'rule', 'default'] : []),
+    ),
+  ]
+}

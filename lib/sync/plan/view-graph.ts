@@ -1,0 +1,135 @@
+import { PgViewsError } from '../../errors/error'
+import type { RowFunction } from '../../postgres/catalog/calls'
+import type { NameHolder } from '../../postgres/catalog/names'
+import { FORMAT } from '../../postgres/catalog/records'
+import { levels } from '../../postgres/graph'
+import { byKey, type Name, qualified } from '../../postgres/sql/name'
+import type { Query } from '../../postgres/sql/query'
+import type { Redirection } from '../../postgres/sql/redirect'
+import { usesIn } from '../../postgres/sql/words'
+import { type CurrentState, isOrphan, type PlanRequest } from './request'
+import { labelOf, titleOf, type ViewNode } from './view-node'
+
+/** Gives the key that a reference in SQL will mean once all views exist. */
+export type Resolver = (...reference: Parameters<Redirection>) => string | undefined
+
+/** `toCome` are the keys of views that may not exist yet. */
+export function resolver(
+  searchPath: readonly string[],
+  nameHolders: readonly NameHolder[],
+  toCome: Iterable<string>,
+): Resolver {
+  const relations = new Set([...toCome, ...nameHolders.flatMap(({ key, isType }) => (isType ? [] : key))])
+  const types = new Set([...relations, ...nameHolders.map(({ key }) => key)])
+  return ({ schema, name, role }) =>
+    schema !== undefined
+      ? qualified({ schema, name })
+      : searchPath
+          .map((candidate) => qualified({ schema: candidate, name }))
+          .find((key) => (role === 'type' ? types : relations).has(key))
+}
+
+export function readsOf(query: Query, resolve: Resolver): string[] {
+  const mentioned = query.mentions.filter(({ role }) => role !== 'qualifier')
+  return [...new Set(mentioned.flatMap((mention) => resolve(mention) ?? []))]
+}
+
+/** Until a view exists, only its text tells which functions it calls. One that takes a view's rows gets them from that view. */
+function sourcesOfCalls(
+  sql: string | undefined,
+  reads: readonly string[],
+  functions: readonly RowFunction[],
+): string[] {
+  if (sql === undefined || functions.length === 0) return []
+  const called = [...usesIn(sql)].flatMap(([use, { name }]) => (use === 'called' ? name : []))
+  return functions.flatMap(({ name, takes, sources }) =>
+    called.includes(name) && takes.every((key) => reads.includes(key)) ? sources : [],
+  )
+}
+
+/** A migration leaves an incremental view ordinary for a while. Until that is over, those above it are ordinary too. */
+function withoutEarlyStores(all: ViewNode[][]): ViewNode[][] {
+  const waiting = new Set<string>()
+  return all.map((level) =>
+    level.map((node) => {
+      const { key, reads, materialized, incremental, declared } = node
+      const waits = reads.some((source) => waiting.has(source))
+      if (materialized ? declared?.incremental && (waits || !incremental) : waits) waiting.add(key)
+      return waits && incremental ? { ...node, incremental: undefined } : node
+    }),
+  )
+}
+
+/** The views in levels, each reading only earlier ones. */
+export function buildViewGraph(
+  current: CurrentState,
+  request: PlanRequest,
+  resolve: Resolver,
+  functions: readonly RowFunction[],
+): ViewNode[][] {
+  const down = byKey(request.down ?? [])
+  const wanted = [...current.declared.values()].filter(
+    ({ key }) => request.queries?.has(key) || current.live.has(key),
+  )
+  const nodes = byKey(
+    [...byKey<Name>([...wanted, ...current.live.values(), ...down.values()]).values()].map(
+      ({ schema, name, key }): ViewNode => {
+        const [declared, query, live] = [
+          current.declared.get(key),
+          request.queries?.get(key),
+          current.live.get(key),
+        ]
+        const before = down.get(key)?.standIn ? down.get(key) : (live ?? down.get(key))
+        const reads = query ? readsOf(query, resolve) : before!.reads
+        const sql = query?.sql ?? down.get(key)?.definition
+        const boundTo = [...(live?.boundTo ?? []), ...sourcesOfCalls(sql, reads, functions)].filter(
+          (source) => source !== key,
+        )
+        return {
+          schema,
+          name,
+          key,
+          declared,
+          query,
+          mapped: request.unmapped?.has(key) ? [] : declared?.columns,
+          live,
+          down: down.get(key),
+          isOrphan: isOrphan(current, key),
+          materialized: (query ? declared! : before!).materialized,
+          incremental: request.unfilled
+            ? undefined
+            : query || down.get(key)?.standIn
+              ? declared?.incremental
+              : live?.store?.state?.key,
+          wasIncremental: current.records.get(key)?.format === FORMAT.incremental,
+          reads: [...new Set([...reads, ...boundTo])],
+          boundTo,
+          dependencyKeys: declared?.dependencyKeys ?? [],
+        }
+      },
+    ),
+  )
+
+  const sorted = levels([...nodes.values()], ({ reads, dependencyKeys }) =>
+    [...reads, ...dependencyKeys].flatMap((key) => nodes.get(key) ?? []),
+  )
+  if (!sorted.cycle) return withoutEarlyStores(sorted.levels)
+  throw cycleError(sorted.cycle)
+}
+
+function cycleError(cycle: readonly ViewNode[]): PgViewsError {
+  const [first, second] = cycle as [ViewNode, ViewNode]
+  if (first === second && /\bUNION\b/i.test(first.query?.sql ?? '')) {
+    return new PgViewsError('DEPENDENCY_CYCLE', {
+      view: labelOf(first),
+      problem: `${titleOf(first)} reads its own name, as the body of a recursive view does.`,
+      nextStep: `Write WITH RECURSIVE ${first.name} (its columns) AS (this query) SELECT * FROM ${first.name}. If the name means a table in another schema, qualify it.`,
+    })
+  }
+  return new PgViewsError('DEPENDENCY_CYCLE', {
+    view: labelOf(first),
+    problem: `These views read each other in a cycle: ${cycle.map(titleOf).join(' -> ')}.`,
+    nextStep:
+      'Break the cycle in their SQL or dependencies. If a name means a table in another schema, qualify it.',
+  })
+}

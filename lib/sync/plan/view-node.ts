@@ -1,0 +1,60 @@
+import type { PlacedView } from '../../declare/declared-view'
+import type { Snapshot } from '../../postgres/catalog/snapshots'
+import type { LiveView } from '../../postgres/catalog/views'
+import { display, type Name, named } from '../../postgres/sql/name'
+import type { Query } from '../../postgres/sql/query'
+
+/** Stage 1 of a plan: one view in the dependency graph, as it is declared and as it is in the database. */
+export interface ViewNode extends Name {
+  readonly declared?: PlacedView
+  readonly query?: Query
+  /** The columns that the query has to return. */
+  readonly mapped?: readonly string[]
+  readonly live?: LiveView
+  readonly down?: Snapshot
+  /** This package created or adopted it, and it has no class any more. */
+  readonly isOrphan?: boolean
+  /** The kind that it is to have. */
+  readonly materialized: boolean
+  /** The columns of its key, if it is to be incremental. */
+  readonly incremental?: readonly string[]
+  /** Its record says that it is incremental, whatever a migration has made of it for the time being. */
+  readonly wasIncremental?: boolean
+  /** The keys of the relations that its SQL is to read. */
+  readonly reads: readonly string[]
+  /** The keys of the views that it reads out of the SQL's sight. */
+  readonly dependencyKeys: readonly string[]
+  /** The keys of the relations beneath the functions on a view's rows that it calls. */
+  readonly boundTo?: readonly string[]
+  /** To add to the search path when printed SQL is read back for it. */
+  readonly operatorSchemas?: readonly string[]
+}
+
+/** A node for a statement that is no part of a plan. */
+export function bareNode(
+  view: Name & Pick<ViewNode, 'materialized' | 'operatorSchemas'>,
+  declared?: PlacedView,
+): ViewNode {
+  return {
+    ...named(view.schema, view.name),
+    materialized: view.materialized,
+    operatorSchemas: view.operatorSchemas,
+    declared,
+    reads: [],
+    dependencyKeys: [],
+  }
+}
+
+/** The next step for an error that this orphan causes. */
+export function pruneAdvice(orphan: Name): string {
+  return `${display(orphan)} is an orphan: it is no longer declared. Drop it with prune (sync --prune, or PgViewsSubscriber.configure({ prune: true })), or clear it by name.`
+}
+
+/** What `PgViewsError.view` holds: the class's name, else the database's. */
+export function labelOf(node: Name & { readonly declared?: PlacedView }): string {
+  return node.declared?.target.name ?? display(node)
+}
+
+export function titleOf(node: Name & { readonly declared?: PlacedView }): string {
+  return node.declared ? `${labelOf(node)} (${display(node)})` : display(node)
+}

@@ -1,0 +1,130 @@
+// The steps that make one view, and put back what hangs on it.
+import { createStore, fillStore } from '../../incremental/sync/store-steps'
+import type { Environment } from '../../postgres/catalog/environment'
+import type { Index } from '../../postgres/catalog/shapes'
+import { type Attachment, concernsRows, forKind } from '../../postgres/catalog/snapshots'
+import { type Name, qualified } from '../../postgres/sql/name'
+import { redirect, type Redirection } from '../../postgres/sql/redirect'
+import type { ViewChange } from './change'
+import { isMadeAnew } from './decision'
+import { createIndex, createStatistics, kindOf, restoreAccess } from './statements'
+import { createStep, type Step } from './step'
+import type { Resolver } from './view-graph'
+
+export interface Context {
+  readonly environment: Environment
+  readonly resolve: Resolver
+  /** Whether something has this key now. */
+  readonly isTaken: (key: string) => boolean
+}
+
+/** Where a view is made for the time being, and where its SQL finds the others. */
+export interface Placement {
+  readonly name: Name
+  /** The views that are elsewhere for the time being, by key. */
+  readonly moved?: ReadonlyMap<string, Name>
+  readonly redirection?: Redirection
+  readonly indexName: (name: string) => string
+  readonly statisticsName: (name: Name) => Name
+}
+
+export function home({ node }: ViewChange): Placement {
+  return { name: node, indexName: (name) => name, statisticsName: (name) => name }
+}
+
+/** Where its rows are. */
+function tableOf(change: ViewChange, placement: Placement): Name {
+  return (isMadeAnew(change) ? change.store : change.node.live?.store)?.rows ?? placement.name
+}
+
+export function kindAfter({ node, store }: ViewChange): string {
+  return kindOf({ materialized: node.materialized && !store })
+}
+
+export function attach(
+  change: ViewChange,
+  placement: Placement,
+  kinds: readonly Attachment['kind'][],
+): Step[] {
+  const { node, previous, indexes, store } = change
+  const toRows: Redirection = (reference) => (qualified(reference) === node.key ? store!.rows : undefined)
+  const sqlOf = (attachment: Attachment): string => {
+    const { sql, statistics } = attachment
+    if (statistics)
+      return createStatistics(tableOf(change, placement), statistics, placement.statisticsName(statistics))
+    const redirection = store && concernsRows(attachment) ? toRows : placement.redirection
+    return forKind(redirection ? redirect(sql, redirection).sql : sql, kindAfter(change))
+  }
+  return (previous?.attachments ?? [])
+    .filter(({ kind }) => kinds.includes(kind) && (node.materialized || kind !== 'setting'))
+    .filter(({ index }) => index === null || indexes.kept.some(({ name }) => name === index))
+    .map((attachment) => ({ node, restores: attachment.what, sql: sqlOf(attachment) }))
+}
+
+export function define(
+  change: ViewChange,
+  placement: Placement,
+  { environment }: Context,
+  replace = false,
+): Step[] {
+  const { node, previous, options, tablespace, store } = change
+  const storage = {
+    materialized: node.materialized,
+    replace,
+    options,
+    tablespace,
+    accessMethod: previous?.accessMethod,
+  }
+  // Only PostgreSQL's own print of a query can be pointed at other names with no doubt about its meaning.
+  const redirection = node.reads.some((key) => placement.moved?.has(key)) ? placement.redirection : undefined
+  const [name, kind] = store ? [store.query, { materialized: false }] : [placement.name, storage]
+  const query = node.query
+    ? createStep(node, name, kind, redirection && change.comparison!.printQuery(redirection))
+    : createStep(node, name, kind, previous!.definition, redirection)
+  return [query, ...(store ? createStore(node, store, placement.name, storage, environment) : [])]
+}
+
+/** The owner comes before any fill, or the rows would pass row-level security as someone else. */
+export function create(change: ViewChange, placement: Placement, context: Context): Step[] {
+  const { node, previous } = change
+  const access = previous ? restoreAccess(`TABLE ${placement.name.key}`, previous, context.environment) : []
+  return [
+    ...define(change, placement, context),
+    ...access.map(({ what, sql }) => ({ node, sql, restores: what })),
+    ...attach(change, placement, ['setting']),
+  ]
+}
+
+export function newIndexes(change: ViewChange): readonly Index[] {
+  const { kept, added } = change.indexes
+  return isMadeAnew(change) ? [...kept.filter(({ valid }) => valid), ...added] : added
+}
+
+function index(change: ViewChange, placement: Placement): Step[] {
+  return newIndexes(change).map((definition) => ({
+    node: change.node,
+    sql: createIndex(tableOf(change, placement), {
+      ...definition,
+      name: placement.indexName(definition.name),
+    }),
+    doing: 'indexing',
+    restores: change.indexes.owned.includes(definition.name) ? undefined : `the index ${definition.name}`,
+  }))
+}
+
+/** Statistics objects come before the ANALYZE that fills them. */
+export function populate(change: ViewChange, placement: Placement): Step[] {
+  const { node, fill, store } = change
+  const structure = [
+    ...index(change, placement),
+    ...attach(change, placement, isMadeAnew(change) ? ['statistics'] : []),
+  ]
+  if (!fill) return structure
+  return [
+    ...(store
+      ? fillStore(node, store)
+      : [{ node, sql: `REFRESH MATERIALIZED VIEW ${placement.name.key}`, doing: 'filling' }]),
+    ...structure,
+    { node, sql: `ANALYZE ${tableOf(change, placement).key}`, doing: 'analysing' },
+  ]
+}

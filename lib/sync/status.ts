@@ -1,0 +1,100 @@
+import type { PlacedView } from '../declare/declared-view'
+import type { Queries } from '../declare/parse-queries'
+import { PgViewsError } from '../errors/error'
+import { readPending } from '../incremental/catalog/captures'
+import { inspect } from '../incremental/refresh/write-recipe'
+import { readNameHolders, readSearchPath } from '../postgres/catalog/names'
+import type { Store } from '../postgres/catalog/parts'
+import { readShapes } from '../postgres/catalog/shapes'
+import { readSizes } from '../postgres/catalog/views'
+import { type Session, type SessionOptions, withSession } from '../postgres/session/session'
+import { displayKey, type Name } from '../postgres/sql/name'
+import { readCurrentState } from './apply/prepare-plan'
+import { queriesIn, type Scope } from './operation/scope'
+import { unclaimedRecords } from './orphans'
+import { createIndex } from './plan/statements'
+import { readsOf, resolver } from './plan/view-graph'
+import type { ViewStatus } from './view-status'
+
+/** What views that are not there yet will read, by their SQL. */
+async function declaredReads(
+  session: Session,
+  views: readonly PlacedView[],
+  queries: Queries,
+): Promise<Map<string, string[]>> {
+  const known = views.flatMap(({ key, target }) => {
+    const query = queries.get(target)
+    if (!query || query instanceof PgViewsError) return []
+    return { key, query: { ...query, mentions: query.mentions.filter(({ role }) => role === 'source') } }
+  })
+  const nameHolders = await readNameHolders(
+    session.read,
+    known.flatMap(({ query }) => query.mentions.map(({ name }) => name)),
+  )
+  const resolve = resolver(await readSearchPath(session.readPlain), nameHolders, session.declared.keys())
+  return new Map(known.map(({ key, query }) => [key, readsOf(query, resolve)]))
+}
+
+async function storeStatus({ read }: Session, store: Store): Promise<ViewStatus['incremental']> {
+  const { state, owner } = store
+  const { tables, untied, logs, captures } = await inspect(
+    read,
+    store,
+    state ?? { key: [], logs: [], populated: true },
+    owner,
+  )
+  const wholly = tables.filter(({ key }) => !logs.has(key) || untied.some(({ table }) => table === key))
+  return {
+    key: [...(state?.key ?? [])],
+    pending: await readPending(read, captures),
+    untied: wholly.map(({ label }) => displayKey(label)),
+  }
+}
+
+export async function viewStatuses(scope: Scope, options: SessionOptions): Promise<ViewStatus[]> {
+  const queries = await queriesIn(scope)
+  return withSession(scope, options, async (session) => {
+    const current = await readCurrentState(session)
+    const { declared, live, records } = current
+    const views: Name[] = [...declared.values(), ...unclaimedRecords(session, current).orphans]
+    const materialized = views.filter(({ key }) => live.get(key)?.materialized)
+    const shapes = await readShapes(session.read, materialized)
+    const sizes = await readSizes(session.read, materialized)
+    const stores = new Map<string, ViewStatus['incremental']>()
+    for (const { key, store } of materialized.map((view) => live.get(view.key)!))
+      if (store) stores.set(key, await storeStatus(session, store))
+    const planned = await declaredReads(
+      session,
+      [...declared.values()].filter(({ key }) => !live.has(key)),
+      queries,
+    )
+
+    return views.map((view): ViewStatus => {
+      const { key, schema, name } = view
+      const [declaration, found, record] = [declared.get(key), live.get(key), records.get(key)]
+      const standIn = Boolean(found && record?.down?.standIn)
+      const reads = [
+        ...((standIn ? record!.down : found)?.reads ?? planned.get(key) ?? []),
+        ...(declaration?.dependencyKeys ?? []),
+      ]
+      return {
+        view: declaration?.target,
+        schema,
+        name,
+        kind: (found ?? declaration ?? record!.down!).materialized ? 'materialized' : 'view',
+        exists: found !== undefined,
+        populated: found?.populated ?? false,
+        standIn,
+        incremental: stores.get(key) ?? null,
+        size: sizes.get(key) ?? null,
+        indexes: (shapes.get(key)?.indexes ?? []).map((index) => ({
+          name: index.name,
+          definition: createIndex(view, index),
+          handMade: !record?.indexes.includes(index.name),
+        })),
+        lastRefresh: found?.populated && record?.refreshedAt ? new Date(record.refreshedAt) : null,
+        dependencies: [...new Set(reads)].map(displayKey),
+      }
+    })
+  })
+}

@@ -1,0 +1,42 @@
+import { didYouMean } from '../errors/did-you-mean'
+import { PgViewsError } from '../errors/error'
+import type { RefreshFailure, RefreshResult } from '../refresh/results'
+import type { ViewResult } from '../sync/view-result'
+
+export interface ViewSyncedEvent extends ViewResult {
+  readonly update: boolean
+  readonly force: boolean
+}
+
+/** What the listeners of each event get. */
+export interface PgViewsEvents {
+  viewSynced: ViewSyncedEvent
+  allViewsSynced: ViewResult[]
+  viewRefreshed: RefreshResult
+  refreshFailed: RefreshFailure
+}
+
+export type PgViewsListener<Event extends keyof PgViewsEvents> = (payload: PgViewsEvents[Event]) => unknown
+
+/** Unlike an EventEmitter, it awaits each listener before the next. */
+export class Listeners {
+  private readonly all: { [Event in keyof PgViewsEvents]: Set<PgViewsListener<Event>> } = {
+    viewSynced: new Set(),
+    allViewsSynced: new Set(),
+    viewRefreshed: new Set(),
+    refreshFailed: new Set(),
+  }
+
+  of<Event extends keyof PgViewsEvents>(event: Event): Set<PgViewsListener<Event>> {
+    if (Object.hasOwn(this.all, event)) return this.all[event]
+    const known = Object.keys(this.all)
+    throw new PgViewsError('INVALID_OPTION', {
+      problem: `There is no event "${event}".`,
+      nextStep: didYouMean(String(event), known, `The events are ${known.join(', ')}.`),
+    })
+  }
+
+  async emit<Event extends keyof PgViewsEvents>(event: Event, payload: PgViewsEvents[Event]): Promise<void> {
+    for (const listener of [...this.of(event)]) await listener(payload)
+  }
+}
