@@ -22,7 +22,7 @@ export interface Flags extends SyncOptions, RefreshOptions {
   readonly out?: string
 }
 
-interface Outcome {
+interface CommandOutcome {
   readonly results: readonly object[]
   readonly text: string
   /** Why the exit code is 1. */
@@ -31,17 +31,17 @@ interface Outcome {
   readonly summary?: string
 }
 
-type Action = (
+type CommandAction = (
   views: PgViews,
   names: string[] | undefined,
   flags: Flags,
   dataSource: DataSource,
-) => Promise<Outcome>
+) => Promise<CommandOutcome>
 
 const needsForce = ({ status }: ViewResult): boolean => status === 'FORCE_REQUIRED'
 
 /** What an operation would do, for a command that changes nothing. */
-function preview(results: readonly ViewResult[], { withSql }: { withSql: boolean }): Outcome {
+function preview(results: readonly ViewResult[], { withSql }: { withSql: boolean }): CommandOutcome {
   return {
     results,
     text: formatResults(results, { withSql, withDiff: true }),
@@ -110,7 +110,7 @@ const ACTIONS = {
     const results = await views.status({ lockTimeout })
     return { results, text: formatGraph(results) }
   },
-} satisfies Record<string, Action>
+} satisfies Record<string, CommandAction>
 
 export type CommandName = keyof typeof ACTIONS
 
@@ -118,7 +118,8 @@ export async function runCommand(name: CommandName, names: string[], flags: Flag
   const write = process.stdout.write.bind(process.stdout)
   // Whatever the user's files and TypeORM's logger print must not mix with the results.
   process.stdout.write = process.stderr.write.bind(process.stderr)
-  const print = ({ results, text }: Outcome): unknown => write(`${flags.json ? toJson(results) : text}\n`)
+  const print = ({ results, text }: CommandOutcome): unknown =>
+    write(`${flags.json ? toJson(results) : text}\n`)
   try {
     // These load TypeORM, which --help and a usage error can do without.
     const { pgViews } = await import('..')
@@ -132,7 +133,7 @@ export async function runCommand(name: CommandName, names: string[], flags: Flag
     views.on('viewSynced', (result) => needsForce(result) && blocked.push(result))
     views.on('viewRefreshed', (result) => refreshed.push(result))
     try {
-      const action: Action = ACTIONS[name]
+      const action: CommandAction = ACTIONS[name]
       const outcome = await whileWatching(dataSource, () =>
         action(views, names.length > 0 ? names : undefined, flags, dataSource),
       )

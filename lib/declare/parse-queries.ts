@@ -6,7 +6,7 @@ import { loadParser, parse, SqlTextError } from '../postgres/sql/parser'
 import { prepareQuery, type Query } from '../postgres/sql/query'
 import type { DeclaredView, PlacedView } from './declared-view'
 import type { Class } from './options'
-import type { Sources } from './resolve-query'
+import type { QueryTexts } from './resolve-query'
 
 /** A query that could not be had is kept as its error, for whoever needs that view. */
 export type Queries = ReadonlyMap<Class, Query | PgViewsError>
@@ -26,7 +26,7 @@ function invalidSql(view: string, subject: string, error: SqlTextError): PgViews
   })
 }
 
-export async function parseSources(sources: Sources): Promise<Queries> {
+export async function parseQueries(sources: QueryTexts): Promise<Queries> {
   await loadParser()
   const queries = new Map<Class, Query | PgViewsError>()
   for (const [target, source] of sources) {

@@ -2,7 +2,7 @@ import type { DataSource } from 'typeorm'
 import { messageOf, PgViewsError } from '../errors/error'
 import type { Class, QueryResult, QuerySource } from './options'
 
-export interface Source {
+export interface QueryText {
   readonly sql: string
   readonly parameters: readonly unknown[]
   /** The clock's time before and after the `sql` function. */
@@ -10,7 +10,7 @@ export interface Source {
 }
 
 /** What each view's `sql` gave, not parsed yet. */
-export type Sources = ReadonlyMap<Class, Source | PgViewsError>
+export type QueryTexts = ReadonlyMap<Class, QueryText | PgViewsError>
 
 function textAndParameters(result: QueryResult): [string, (readonly unknown[])?] {
   if (typeof result === 'string') return [result]
@@ -23,11 +23,11 @@ function textAndParameters(result: QueryResult): [string, (readonly unknown[])?]
   throw new TypeError('it returned neither a string, a SelectQueryBuilder nor { query, parameters }')
 }
 
-async function resolveSource(
+async function resolveQueryText(
   view: string,
   source: QuerySource,
   dataSource: DataSource,
-): Promise<Source | PgViewsError> {
+): Promise<QueryText | PgViewsError> {
   try {
     const started = Date.now()
     const [sql, parameters = []] = textAndParameters(
@@ -45,13 +45,13 @@ async function resolveSource(
 }
 
 /** Runs the views' `sql` functions. It needs no parser. */
-export async function resolveSources(
+export async function resolveQueryTexts(
   views: readonly { readonly target: Class; readonly source?: QuerySource }[],
   dataSource: DataSource,
-): Promise<Sources> {
-  const sources = new Map<Class, Source | PgViewsError>()
+): Promise<QueryTexts> {
+  const sources = new Map<Class, QueryText | PgViewsError>()
   for (const { target, source } of views) {
-    if (source !== undefined) sources.set(target, await resolveSource(target.name, source, dataSource))
+    if (source !== undefined) sources.set(target, await resolveQueryText(target.name, source, dataSource))
   }
   return sources
 }

@@ -4,7 +4,7 @@ import { mayMean } from '../postgres/sql/name'
 import { identifiersIn } from '../postgres/sql/words'
 import type { Class, QuerySource } from './options'
 import { declaredViews } from './registry'
-import { resolveSources } from './resolve-query'
+import { resolveQueryTexts } from './resolve-query'
 
 /** TypeORM creates a `@ViewEntity` before any sync has run, so on a new database it cannot read a `@PgView`. */
 export async function checkStockViews(dataSource: DataSource): Promise<void> {
@@ -14,13 +14,13 @@ export async function checkStockViews(dataSource: DataSource): Promise<void> {
     .map(({ name, expression }) => ({ target: { name } as Class, source: expression as QuerySource }))
   if (managed.length === 0 || stock.length === 0) return
 
-  const suspects = [...(await resolveSources(stock, dataSource))].filter(([, source]) => {
+  const suspects = [...(await resolveQueryTexts(stock, dataSource))].filter(([, source]) => {
     const names = source instanceof PgViewsError ? [] : identifiersIn(source.sql)
     return managed.some(({ name }) => names.includes(name))
   })
   if (suspects.length === 0) return
-  const { parseSources } = await import('./parse-queries')
-  const faults = [...(await parseSources(new Map(suspects)))].flatMap(([{ name: view }, query]) => {
+  const { parseQueries } = await import('./parse-queries')
+  const faults = [...(await parseQueries(new Map(suspects)))].flatMap(([{ name: view }, query]) => {
     const sources =
       query instanceof PgViewsError ? [] : query.mentions.filter(({ role }) => role === 'source')
     const beneath = managed.find((candidate) => sources.some((source) => mayMean(source, candidate)))

@@ -1,10 +1,10 @@
 // What is valid in a query, and most likely not meant.
-import type { Source } from './resolve-query'
+import type { QueryText } from './resolve-query'
 
 const [MINUTE, DAY] = [60_000, 86_400_000]
 const TIMESTAMP = /\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)?/g
 
-type Span = Source['madeBetween']
+type Span = QueryText['madeBetween']
 
 /** Whether a time lies a whole number of `unit`s from one between `from` and `to`. */
 function isOffsetFrom(time: number, unit: number, from: number, to: number): boolean {
@@ -37,7 +37,7 @@ function valueHoldsClock(value: unknown, span: Span): boolean {
   return Math.abs(time - span[1]) < DAY || isFromClock(time, span)
 }
 
-export function warningsAbout({ sql, parameters, madeBetween }: Source): string[] {
+export function warningsAbout({ sql, parameters, madeBetween }: QueryText): string[] {
   const warnings: string[] = []
   if (textHoldsClock(sql.replace(/^\s*--.*/gm, ''), madeBetween) || valueHoldsClock(parameters, madeBetween))
     warnings.push(

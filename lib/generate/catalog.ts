@@ -5,7 +5,7 @@ import { jsonList } from '../postgres/catalog/shapes'
 import { FIRST_USER_OID } from '../postgres/catalog/views'
 import { byKey, type Name } from '../postgres/sql/name'
 
-export interface TypedColumn {
+export interface DescribedColumn {
   readonly name: string
   /** The name of its type, or of a domain's base type, if that is one of PostgreSQL's own. `_int4` is an array. */
   readonly builtIn: string | null
@@ -19,7 +19,7 @@ export interface DescribedView {
   /** With fewer parentheses than the usual print, and so not always the same query. */
   readonly pretty: string
   readonly comment: string | null
-  readonly columns: readonly TypedColumn[]
+  readonly columns: readonly DescribedColumn[]
   /** The `=` operators that it uses, and that the search path does not find. */
   readonly unseenEqualities: readonly string[]
 }

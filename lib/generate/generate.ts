@@ -1,6 +1,6 @@
 import type { DataSource } from 'typeorm'
 import { findViews } from '../declare/declared-view'
-import { readStores } from '../postgres/catalog/parts'
+import { readParts } from '../postgres/catalog/parts'
 import { readRecords } from '../postgres/catalog/records'
 import { readShapes } from '../postgres/catalog/shapes'
 import { readViewsFrom } from '../postgres/catalog/views'
@@ -30,10 +30,10 @@ export interface GenerateResult {
 }
 
 /** The keys of the relations that the data source's entities map, each with the entity's name. */
-function mappedBy({ dataSource, home }: Session): Map<string, string> {
+function mappedBy({ dataSource, defaultSchema }: Session): Map<string, string> {
   return new Map(
     dataSource.entityMetadatas.map(({ schema, tableName, name }) => [
-      named(schema ?? home, tableName).key,
+      named(schema ?? defaultSchema, tableName).key,
       name,
     ]),
   )
@@ -51,9 +51,9 @@ async function planClasses(
   session: Session,
   classNames: ReadonlyMap<Name, string>,
 ): Promise<Map<Name, ClassPlan | string>> {
-  const { readUnqualified, read, home } = session
+  const { readUnqualified, read, defaultSchema } = session
   const views = [...classNames.keys()]
-  const [live, records] = [byKey(await readViewsFrom(read, views)), await readRecords(read, home)]
+  const [live, records] = [byKey(await readViewsFrom(read, views)), await readRecords(read, defaultSchema)]
   const [shapes, descriptions] = [
     await readShapes(readUnqualified, views),
     await readDescribedViews(readUnqualified, views),
@@ -74,7 +74,7 @@ async function planClasses(
       operatorObstacle(described) ?? {
         className,
         name: withoutPrefix(session, view),
-        schema: schema === home ? undefined : schema,
+        schema: schema === defaultSchema ? undefined : schema,
         sql: queryOf(shape.definition, described.pretty),
         live: live.get(key)!,
         shape,
@@ -107,7 +107,7 @@ async function planAll(
   const mapped = mappedBy(session)
   const entityNames = new Set(mapped.values())
   const names = new ClassNames(
-    session.home,
+    session.defaultSchema,
     (className) => entityNames.has(className) || folder.usesElsewhere(className),
   )
   const classNames = new Map(
@@ -119,7 +119,7 @@ async function planAll(
   const chosen = wanted
     ? findViews(wanted, all, { holder: 'The database', advice: "Name a view that is not an extension's." })
     : all.filter(({ key }) => !session.declared.has(key))
-  const stores = await readStores(session.read, chosen)
+  const stores = await readParts(session.read, chosen)
   const obstacleTo = (view: Name): string | undefined => {
     if (mapped.has(view.key)) return `it has the class ${mapped.get(view.key)} already`
     if (stores.has(view.key)) return 'it is incremental, so some project has its class already'

@@ -15,7 +15,7 @@ export function withoutPrefix({ dataSource }: Session, { name }: Name): string {
 export function nameObstacle(session: Session, view: Name, className: string): string | undefined {
   const { schema, name } = view
   const given = withoutPrefix(session, view)
-  if (name.includes('.') || (schema !== session.home && schema.includes('.')))
+  if (name.includes('.') || (schema !== session.defaultSchema && schema.includes('.')))
     return 'TypeORM takes a dot in a name for the end of a schema'
   if (given.trim() === '' || schema.trim() === '') return 'TypeORM cannot map a blank name'
   const { namingStrategy, options } = session.dataSource
@@ -36,11 +36,11 @@ export function operatorObstacle({
 
 /** A role that can create nothing at all is not the one that deploys, so its rights say nothing. */
 export function rightsObstacle(
-  { home }: Session,
+  { defaultSchema }: Session,
   { schema }: Name,
   writable: readonly string[],
 ): string | undefined {
-  return writable.includes(home) && !writable.includes(schema)
+  return writable.includes(defaultSchema) && !writable.includes(schema)
     ? `this role may not create views in the schema ${schema}`
     : undefined
 }

@@ -1,5 +1,5 @@
 import type { ColumnType } from 'typeorm'
-import type { TypedColumn } from './catalog'
+import type { DescribedColumn } from './catalog'
 import { stringLiteral } from './source-text'
 
 /** What `pg` makes of PostgreSQL's own types. Any other arrives as a string, as `bigint`, `numeric` and most arrays do. */
@@ -33,11 +33,11 @@ const KEY_TYPES =
   'int2 int4 int8 numeric float4 float8 bool uuid varchar bytea date time timestamp timestamptz'.split(' ')
 
 /** The TypeScript type of a value that is not `NULL`. */
-export function typeOf({ builtIn, labels }: TypedColumn): string {
+export function typeOf({ builtIn, labels }: DescribedColumn): string {
   return labels.length > 0 ? labels.map(stringLiteral).join(' | ') : (BY_TYPE.get(builtIn!) ?? 'string')
 }
 
 /** `@PrimaryColumn` needs a type. Under `text`, TypeORM leaves a value as it arrives. */
-export function columnTypeOf({ builtIn }: TypedColumn): ColumnType {
+export function columnTypeOf({ builtIn }: DescribedColumn): ColumnType {
   return (KEY_TYPES.includes(builtIn!) ? builtIn : 'text') as ColumnType
 }

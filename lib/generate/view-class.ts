@@ -3,7 +3,7 @@ import type { Index, Shape } from '../postgres/catalog/shapes'
 import type { LiveView } from '../postgres/catalog/views'
 import { identifier } from '../postgres/sql/name'
 import { parseOptions } from '../sync/plan/view-options'
-import type { DescribedView, TypedColumn } from './catalog'
+import type { DescribedColumn, DescribedView } from './catalog'
 import { partsOf } from './indexes'
 import { propertyNames } from './names'
 import { docComment, listLiteral, objectLiteral, sqlLiteral, stringLiteral } from './source-text'
@@ -25,14 +25,14 @@ export interface ClassPlan {
 const KEYLESS =
   '  // Make a unique column a @PrimaryColumn. Without a key, TypeORM merges rows that are equal.'
 
-interface Property extends TypedColumn {
+interface Property extends DescribedColumn {
   readonly property: string
   /** The naming strategy does not lead from the property to the column. */
   readonly needsName: boolean
 }
 
 /** Those that the naming strategy lets a class map. */
-function propertiesOf(columns: readonly TypedColumn[], naming: NamingStrategyInterface): Property[] {
+function propertiesOf(columns: readonly DescribedColumn[], naming: NamingStrategyInterface): Property[] {
   const names = propertyNames(columns.map(({ name }) => name))
   return columns.flatMap((column, position) => {
     const property = names[position]!

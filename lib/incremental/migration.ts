@@ -3,7 +3,7 @@
 import type { Run } from '../migrate/run'
 import type { RunState } from '../migrate/state'
 import type { AnalyzedStatement } from '../migrate/watch/analyzer'
-import { readStoreParts, readStores } from '../postgres/catalog/parts'
+import { readParts, readPartsNamed } from '../postgres/catalog/parts'
 import type { Session } from '../postgres/session/session'
 import { fromKey, type Name } from '../postgres/sql/name'
 import { wordOf } from '../postgres/sql/words'
@@ -12,7 +12,7 @@ import { readCaptures, readSchemasWithParts } from './catalog/captures'
 import { makePrivate } from './parts/tables'
 import { dropCaptures } from './sync/apply'
 import { readInventory, strayParts } from './sync/inventory'
-import { dropStrays } from './sync/store-steps'
+import { dropStrays } from './sync/steps'
 
 /** What a dropped view leaves behind holds the names of its indexes. */
 export async function dropStrayParts(session: Session): Promise<void> {
@@ -25,7 +25,7 @@ export async function dropPartsIn(session: Session, names: readonly string[]): P
   const all = await readCaptures(read, await readSchemasWithParts(read), names)
   const captures = all.filter(({ mayAct }) => mayAct)
   await dropCaptures(session, captures)
-  const strays = strayParts({ parts: await readStoreParts(read, names) })
+  const strays = strayParts({ parts: await readPartsNamed(read, names) })
   await runSteps(session, dropStrays(strays))
   return captures.length + strays.length > 0
 }
@@ -41,7 +41,7 @@ export function incrementalViewsIn({ managed }: Run, statement: AnalyzedStatemen
 /** A migration from before a view turned incremental may index, refresh or drop it as a materialized view. Lifting makes it one. */
 export async function takenForOrdinary(run: Run, statement: AnalyzedStatement): Promise<Name[]> {
   const isOfOrdinary = statement.indexes !== undefined || statement.words.has('materialized')
-  const stores = await readStores(run.read, isOfOrdinary ? incrementalViewsIn(run, statement) : [])
+  const stores = await readParts(run.read, isOfOrdinary ? incrementalViewsIn(run, statement) : [])
   return [...stores.keys()].map(fromKey)
 }
 
@@ -54,7 +54,7 @@ export function rewordedForKind({ run, ledger }: RunState, statement: AnalyzedSt
 
 /** A view cannot be read until its parts have its new owner too. */
 export async function followOwners(run: Run, statement: AnalyzedStatement): Promise<void> {
-  const stores = await readStores(run.read, incrementalViewsIn(run, statement))
+  const stores = await readParts(run.read, incrementalViewsIn(run, statement))
   const statements = [...stores.values()].flatMap(({ rows, query, owner, isOwned }) =>
     isOwned ? [] : [rows, query].flatMap(({ key }) => makePrivate(`TABLE ${key}`, owner, [])),
   )

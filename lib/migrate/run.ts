@@ -17,7 +17,7 @@ export interface Run {
   readonly client: Client
   readonly scope: Scope
   /** The schema of `pgviews_metadata`. */
-  readonly home: string | null
+  readonly defaultSchema: string | null
   readonly declared: ReadonlyMap<string, PlacedView>
   /** The declared views that this package creates and drops. Any other counts as hand-made. */
   readonly managed: ReadonlyMap<string, PlacedView>
@@ -66,15 +66,15 @@ export async function startRun(
   const { joinsTransaction, searchPath, currentSchema } = found!
   const origin = { searchPath, currentSchema }
   const scope = { dataSource, runner, nested: true, origin }
-  const home = configuredSchema(dataSource) ?? origin.currentSchema
-  const declared = home === null ? [] : placeViews(declaredViews(dataSource), home)
+  const defaultSchema = configuredSchema(dataSource) ?? origin.currentSchema
+  const declared = defaultSchema === null ? [] : placeViews(declaredViews(dataSource), defaultSchema)
   return {
     kind,
     dataSource,
     options,
     client,
     scope,
-    home,
+    defaultSchema,
     declared: byKey(declared),
     managed: byKey(declared.filter(({ source }) => source !== undefined)),
     joinsTransaction,

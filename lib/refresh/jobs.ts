@@ -6,7 +6,7 @@ import { bareNode, titleOf } from '../sync/plan/view-node'
 import type { RefreshOptions } from './options'
 
 /** One transaction's worth of refreshing. */
-export interface Job {
+export interface RefreshJob {
   /** One view; or, for a swap, all that share something above them. */
   readonly views: readonly PlacedView[]
   /** In any mode, an incremental view is refreshed in place and by itself. */
@@ -48,7 +48,7 @@ export function refreshFault(
   })
 }
 
-function sourcesIn({ declared, live }: Graph): (key: string) => string[] {
+function sourceEdges({ declared, live }: Graph): (key: string) => string[] {
   return (key) => [...(live.get(key)?.reads ?? []), ...(declared.get(key)?.dependencyKeys ?? [])]
 }
 
@@ -64,7 +64,7 @@ export function selectViews(
     references === undefined
       ? all.filter((view) => (live.get(view.key) ?? view).materialized)
       : findViews(references, all)
-  const below = sourcesIn(graph)
+  const below = sourceEdges(graph)
   const above = reversed(live.keys(), below)
   const chosen = new Set<string>()
   const faults = new Map<PlacedView, PgViewsError>()
@@ -88,7 +88,7 @@ export function loneJob(
   declared: Graph['declared'],
   references: ViewReference | readonly ViewReference[] | undefined,
   { withSources, withDependents }: RefreshOptions,
-): Job | undefined {
+): RefreshJob | undefined {
   const all = [...declared.values()]
   if (!all.some(({ incremental }) => incremental)) return undefined
   const [view, other] =
@@ -101,10 +101,10 @@ export function loneJob(
  * A swap rebuilds the materialized views above its own, so views with one of those in common go
  * together; apart, it would be built twice.
  */
-export function jobsFor(graph: Graph, views: readonly PlacedView[], swap: boolean): Job[] {
+export function jobsFor(graph: Graph, views: readonly PlacedView[], swap: boolean): RefreshJob[] {
   const { live } = graph
   const above = reversed(live.keys(), (key) => live.get(key)!.reads)
-  const isIncremental = ({ key }: PlacedView): boolean => live.get(key)!.store !== undefined
+  const isIncremental = ({ key }: PlacedView): boolean => live.get(key)!.parts !== undefined
   const touched = new Map(
     views.map((view) => [
       view,
@@ -128,7 +128,7 @@ export function jobsFor(graph: Graph, views: readonly PlacedView[], swap: boolea
       views: group,
       isIncremental: group.length === 1 && isIncremental(view),
       touches,
-      sources: reachable(rebuilt, sourcesIn(graph)),
+      sources: reachable(rebuilt, sourceEdges(graph)),
     }
   })
 }

@@ -6,7 +6,7 @@ import { readViewsFrom } from '../postgres/catalog/views'
 import { type Session, withSession } from '../postgres/session/session'
 import { byKey } from '../postgres/sql/name'
 import type { Scope } from '../sync/operation/scope'
-import { type Job, jobsFor, loneJob, refreshFault, selectViews } from './jobs'
+import { jobsFor, loneJob, refreshFault, type RefreshJob, selectViews } from './jobs'
 import { checkRefreshOptions, type RefreshOptions } from './options'
 import type { RefreshFailure, RefreshResult } from './results'
 import { NotIncremental, runJob } from './run-job'
@@ -19,7 +19,7 @@ export interface Observer {
 type References = ViewReference | readonly ViewReference[] | undefined
 
 interface Schedule {
-  readonly jobs: readonly Job[]
+  readonly jobs: readonly RefreshJob[]
   readonly faults: ReadonlyMap<PlacedView, PgViewsError>
   readonly options: RefreshOptions
 }
@@ -46,7 +46,7 @@ async function schedule(
     placements.set(scope.dataSource, declared)
     const graph = { declared, live: byKey(await readViewsFrom(read, [...declared.values()])) }
     const { views, faults } = selectViews(graph, references, asked)
-    const ordinary = asked.concurrently ? views.filter(({ key }) => !graph.live.get(key)!.store) : []
+    const ordinary = asked.concurrently ? views.filter(({ key }) => !graph.live.get(key)!.parts) : []
     const needs = ordinary.length > 0 ? [...(await readConcurrency(read, ordinary)).values()] : []
     // A migration has left it ordinary until the next sync, and it need not have a unique index.
     const awaitsSync = ({ key }: Concurrency): boolean => declared.get(key)!.incremental !== undefined
@@ -63,11 +63,16 @@ async function schedule(
 }
 
 /** Runs each job once those beneath it have ended, up to `limit` at a time. `run` must not reject. */
-async function inOrder(jobs: readonly Job[], limit: number, run: (job: Job) => Promise<void>): Promise<void> {
+async function inOrder(
+  jobs: readonly RefreshJob[],
+  limit: number,
+  run: (job: RefreshJob) => Promise<void>,
+): Promise<void> {
   const waiting = new Set(jobs)
-  const running = new Map<Job, Promise<unknown>>()
+  const running = new Map<RefreshJob, Promise<unknown>>()
   const unfinished = new Map(jobs.flatMap((job) => job.views.map(({ key }) => [key, job])))
-  const isReady = (job: Job): boolean => [...job.sources].every((key) => (unfinished.get(key) ?? job) === job)
+  const isReady = (job: RefreshJob): boolean =>
+    [...job.sources].every((key) => (unfinished.get(key) ?? job) === job)
   while (waiting.size + running.size > 0) {
     // Swaps that `dependencies` tie into a ring are never ready; then the first goes first.
     const next =
@@ -109,7 +114,7 @@ export async function refreshViews(
     errors.push(error)
     await observer.failed({ view: target, schema, name, error })
   }
-  const run = async (job: Job): Promise<void> => {
+  const run = async (job: RefreshJob): Promise<void> => {
     let done: RefreshResult[] = []
     try {
       const failedSource = [...job.sources].find((key) => failures.has(key))

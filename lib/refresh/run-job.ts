@@ -20,7 +20,7 @@ import type { Scope } from '../sync/operation/scope'
 import { touches } from '../sync/plan/change'
 import { type CurrentState, standInsAmong } from '../sync/plan/request'
 import { bareNode, labelOf, titleOf } from '../sync/plan/view-node'
-import { type Job, refreshFault } from './jobs'
+import { refreshFault, type RefreshJob } from './jobs'
 import type { RefreshOptions } from './options'
 import type { RefreshResult } from './results'
 
@@ -29,9 +29,13 @@ type Modes = Map<PlacedView, Pick<RefreshResult, 'mode' | 'changedKeys'>>
 /** The view is absent, or ordinary, so the jobs have to be planned for what it is. */
 export class NotIncremental extends Error {}
 
-async function currentStateOf(session: Session, { views }: Job, withRecords: boolean): Promise<CurrentState> {
+async function currentStateOf(
+  session: Session,
+  { views }: RefreshJob,
+  withRecords: boolean,
+): Promise<CurrentState> {
   const live = await readViewsFrom(session.read, views)
-  const records = withRecords ? await readRecords(session.read, session.home, live) : new Map()
+  const records = withRecords ? await readRecords(session.read, session.defaultSchema, live) : new Map()
   return { declared: session.declared, live: byKey(live), records }
 }
 
@@ -43,16 +47,17 @@ function isDue(view: PlacedView, { live, records }: CurrentState, maxAge = 0): b
 
 async function refreshInPlace(
   session: Session,
-  job: Job,
+  job: RefreshJob,
   { concurrently, maxAge }: RefreshOptions,
 ): Promise<Modes> {
   const view = job.views[0]!
   // A role may be allowed to refresh and nothing else. Then only maxAge cannot work.
-  const recording = maxAge !== undefined || (await readMetadataAccess(session.read, session.home)).writable
+  const recording =
+    maxAge !== undefined || (await readMetadataAccess(session.read, session.defaultSchema)).writable
   const current = await currentStateOf(session, job, recording)
   if (!isDue(view, current, maxAge)) return new Map([[view, { mode: 'skipped' }]])
   // A sync has turned it incremental since the jobs were planned.
-  if (current.live.get(view.key)!.store) return refreshBySwap(session, job, {})
+  if (current.live.get(view.key)!.parts) return refreshBySwap(session, job, {})
   // A stand-in has no query to refresh it from.
   if (current.records.get(view.key)?.down?.standIn) return refreshBySwap(session, job, {})
 
@@ -66,7 +71,7 @@ async function refreshInPlace(
   return new Map([[view, { mode }]])
 }
 
-async function refreshBySwap(session: Session, job: Job, { maxAge }: RefreshOptions): Promise<Modes> {
+async function refreshBySwap(session: Session, job: RefreshJob, { maxAge }: RefreshOptions): Promise<Modes> {
   await loadParser()
   let digests = new Map<string, ViewDigest>()
   const {
@@ -101,7 +106,11 @@ async function refreshBySwap(session: Session, job: Job, { maxAge }: RefreshOpti
   )
 }
 
-export async function runJob(scope: Scope, job: Job, options: RefreshOptions): Promise<RefreshResult[]> {
+export async function runJob(
+  scope: Scope,
+  job: RefreshJob,
+  options: RefreshOptions,
+): Promise<RefreshResult[]> {
   const started = performance.now()
   const view = job.views[0]!
   const refresh = async (session: Session): Promise<Modes> => {

@@ -1,6 +1,6 @@
 import { findViews, type PlacedView, type ViewReference } from '../declare/declared-view'
 import { PgViewsError } from '../errors/error'
-import { sweepSteps } from '../incremental/sync/store-steps'
+import { sweepSteps } from '../incremental/sync/steps'
 import type { Session, SessionOptions } from '../postgres/session/session'
 import type { Name } from '../postgres/sql/name'
 import { loadParser } from '../postgres/sql/parser'

@@ -1,7 +1,7 @@
 // A sync that lets PostgreSQL judge every declaration.
-import { parseSources, type Queries, queriesOf } from '../declare/parse-queries'
-import type { Sources } from '../declare/resolve-query'
-import { sweepSteps } from '../incremental/sync/store-steps'
+import { parseQueries, type Queries, queriesOf } from '../declare/parse-queries'
+import type { QueryTexts } from '../declare/resolve-query'
+import { sweepSteps } from '../incremental/sync/steps'
 import { readViewDigests } from '../postgres/catalog/fingerprints'
 import { lockTimeoutSetting, type Session, setLocally } from '../postgres/session/session'
 import { qualified } from '../postgres/sql/name'
@@ -107,20 +107,20 @@ async function leaveFingerprints(
 
 export async function planInFull(
   session: Session,
-  sources: Sources,
+  sources: QueryTexts,
   options: SyncOptions,
 ): Promise<ViewResult[]> {
-  return report(session, await planSync(session, await parseSources(sources), options, false), options)
+  return report(session, await planSync(session, await parseQueries(sources), options, false), options)
 }
 
 /** No other sync may be running. */
 export async function syncInFull(
   session: Session,
-  sources: Sources,
+  sources: QueryTexts,
   options: SyncOptions,
   digests: Digests,
 ): Promise<ViewResult[]> {
-  const queries = await parseSources(sources)
+  const queries = await parseQueries(sources)
   const makePlan = (): Promise<Plan> => planSync(session, queries, options, true)
   // An instance that starts with nothing to change should not wait for a long refresh.
   const isFree = await session.withRollback(

@@ -10,7 +10,7 @@ export function unclaimedRecords(
 ): { orphans: ViewRecord[]; released: ViewRecord[] } {
   const mapped = new Set(
     session.dataSource.entityMetadatas.map(
-      ({ schema, tableName }) => named(schema ?? session.home, tableName).key,
+      ({ schema, tableName }) => named(schema ?? session.defaultSchema, tableName).key,
     ),
   )
   const unclaimed = [...records.values()].filter(

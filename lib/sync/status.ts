@@ -4,7 +4,7 @@ import { PgViewsError } from '../errors/error'
 import { readPending } from '../incremental/catalog/captures'
 import { inspect } from '../incremental/refresh/write-recipe'
 import { readNameHolders, readSearchPath } from '../postgres/catalog/names'
-import type { Store } from '../postgres/catalog/parts'
+import type { Parts } from '../postgres/catalog/parts'
 import { readShapes } from '../postgres/catalog/shapes'
 import { readSizes } from '../postgres/catalog/views'
 import { type Session, type SessionOptions, withSession } from '../postgres/session/session'
@@ -35,7 +35,7 @@ async function declaredReads(
   return new Map(known.map(({ key, query }) => [key, readsOf(query, resolve)]))
 }
 
-async function storeStatus({ read }: Session, store: Store): Promise<ViewStatus['incremental']> {
+async function storeStatus({ read }: Session, store: Parts): Promise<ViewStatus['incremental']> {
   const { state, owner } = store
   const { tables, untied, logs, captures } = await inspect(
     read,
@@ -61,8 +61,8 @@ export async function viewStatuses(scope: Scope, options: SessionOptions): Promi
     const shapes = await readShapes(session.read, materialized)
     const sizes = await readSizes(session.read, materialized)
     const stores = new Map<string, ViewStatus['incremental']>()
-    for (const { key, store } of materialized.map((view) => live.get(view.key)!))
-      if (store) stores.set(key, await storeStatus(session, store))
+    for (const { key, parts } of materialized.map((view) => live.get(view.key)!))
+      if (parts) stores.set(key, await storeStatus(session, parts))
     const planned = await declaredReads(
       session,
       [...declared.values()].filter(({ key }) => !live.has(key)),

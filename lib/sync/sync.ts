@@ -1,6 +1,6 @@
 // Every start of every instance runs a sync that finds nothing to do, so whatever only the others need is imported late.
 import type { PlacedView } from '../declare/declared-view'
-import type { Sources } from '../declare/resolve-query'
+import type { QueryTexts } from '../declare/resolve-query'
 import { checkStockViews } from '../declare/stock-views'
 import { warningsAbout } from '../declare/warnings'
 import { PgViewsError } from '../errors/error'
@@ -12,7 +12,7 @@ import type { Session } from '../postgres/session/session'
 import { type Digests, readDigests, unchangedViews } from './compare/fingerprint'
 import { syncLocks, takeAdvisoryLocks, tryAdvisoryLocks } from './operation/advisory-locks'
 import { inRounds, transactionsIn } from './operation/attempts'
-import { type Scope, sourcesIn } from './operation/scope'
+import { queryTextsIn, type Scope } from './operation/scope'
 import type { SyncOptions } from './options'
 import { unclaimedRecords } from './orphans'
 import { bareNode, titleOf } from './plan/view-node'
@@ -44,11 +44,11 @@ async function haveTheirStores(
 /** Only reads, and waits for nothing. */
 async function checkFingerprints(
   session: Session,
-  sources: Sources,
+  sources: QueryTexts,
   { update, rebuild, prune }: SyncOptions,
 ): Promise<FingerprintCheck> {
   const { declared } = session
-  const records = await readRecords(session.readPlain, session.home)
+  const records = await readRecords(session.readPlain, session.defaultSchema)
   const digests = await readDigests(
     session,
     sources,
@@ -78,14 +78,14 @@ function warnOfAbsent({ declared, dataSource }: Session, present: ReadonlyMap<st
   }
 }
 
-function warnOfQueries({ dataSource }: Scope, sources: Sources): void {
+function warnOfQueries({ dataSource }: Scope, sources: QueryTexts): void {
   for (const [{ name }, source] of sources) {
     for (const warning of source instanceof PgViewsError ? [] : warningsAbout(source))
       warn(dataSource, `The query of ${name} ${warning}`)
   }
 }
 
-async function sync(session: Session, sources: Sources, options: SyncOptions): Promise<ViewResult[]> {
+async function sync(session: Session, sources: QueryTexts, options: SyncOptions): Promise<ViewResult[]> {
   let { digests, results } = await checkFingerprints(session, sources, options)
   warnOfAbsent(session, digests.views)
   if (!results && !(await tryAdvisoryLocks(session.readPlain, syncLocks(session)))) {
@@ -96,7 +96,7 @@ async function sync(session: Session, sources: Sources, options: SyncOptions): P
   return results ?? (await import('./full-sync')).syncInFull(session, sources, options, digests)
 }
 
-async function plan(session: Session, sources: Sources, options: SyncOptions): Promise<ViewResult[]> {
+async function plan(session: Session, sources: QueryTexts, options: SyncOptions): Promise<ViewResult[]> {
   const mapped = [...session.declared.values()].filter(({ source }) => source === undefined)
   warnOfAbsent(session, await readViewsNamed(session.readPlain, mapped))
   return (await import('./full-sync')).planInFull(session, sources, options)
@@ -109,7 +109,7 @@ export async function syncViews(
   mode: 'plan' | 'apply',
 ): Promise<ViewResult[]> {
   await checkStockViews(scope.dataSource)
-  const sources = await sourcesIn(scope)
+  const sources = await queryTextsIn(scope)
   warnOfQueries(scope, sources)
   return inRounds(transactionsIn(scope, options), (session) =>
     (mode === 'plan' ? plan : sync)(session, sources, options).catch(async (error: unknown) => {

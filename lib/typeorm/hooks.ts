@@ -19,7 +19,7 @@ import { declaredViews, optionsOf } from '../declare/registry'
 import { PgViewsError } from '../errors/error'
 import { schemaRefusal } from './decorators'
 import { backgroundOf } from './pg-views'
-import type { Job } from './run-migrations'
+import type { RunRequest } from './run-migrations'
 import { migrationOptionsOf, ownSubscribers } from './subscriber'
 
 type Method = (...args: never[]) => unknown
@@ -49,7 +49,7 @@ function isGuarded(dataSource: DataSource): boolean {
   return migrationOptionsOf(dataSource) !== undefined && dataSource.options.type === 'postgres'
 }
 
-function guarded<T>(job: Omit<Job<T>, 'close'>, syncs: () => boolean | Promise<boolean>): Promise<T> {
+function guarded<T>(job: Omit<RunRequest<T>, 'close'>, syncs: () => boolean | Promise<boolean>): Promise<T> {
   const { dataSource } = job
   const close = async (sync: () => Promise<void>): Promise<void> => {
     if (!(await syncs())) return
@@ -66,7 +66,7 @@ function guarded<T>(job: Omit<Job<T>, 'close'>, syncs: () => boolean | Promise<b
 /** `runMigrations()` and `undoLastMigration()` come here too. */
 function guardExecutor<T>(
   executor: MigrationExecutor,
-  kind: Job<T>['kind'],
+  kind: RunRequest<T>['kind'],
   proceed: () => Promise<T>,
   syncs: () => boolean | Promise<boolean>,
 ): Promise<T> {

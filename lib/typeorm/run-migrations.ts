@@ -8,7 +8,7 @@ import type { Scope } from '../sync/operation/scope'
 import { guardRunner, unguarded } from './guard-runner'
 import { migrationOptionsOf } from './subscriber'
 
-export interface Job<T> {
+export interface RunRequest<T> {
   readonly kind: Run['kind']
   readonly dataSource: DataSource
   /** The caller's, if it gave one. */
@@ -25,7 +25,7 @@ const running = new WeakSet<QueryRunner>()
 
 /** Gives the runner's guard, and what to call when the run has ended. */
 async function guardOf(
-  { kind, dataSource }: Job<unknown>,
+  { kind, dataSource }: RunRequest<unknown>,
   runner: QueryRunner,
 ): Promise<[Guard, (() => void)?]> {
   const watching = guards.get(runner)
@@ -38,7 +38,7 @@ async function guardOf(
 }
 
 /** Runs migrations under a guard, builds what their last commit left to stand-ins, and syncs. */
-export async function guardedRun<T>(job: Job<T>): Promise<T> {
+export async function guardedRun<T>(job: RunRequest<T>): Promise<T> {
   const { kind, dataSource, runner: given, proceed, close } = job
   const runner = given ?? dataSource.createQueryRunner()
   if (running.has(runner)) return proceed(runner)

@@ -17,7 +17,7 @@ import {
   type Table,
   type Term,
   textOf,
-  typeOf,
+  typeOfTerm,
   typesOf,
   within,
 } from './terms'
@@ -187,7 +187,7 @@ class Prover {
     return [
       ...bound,
       ...(this.tied.has(item)
-        ? [{ route: item, to: term, family: familyOf(typeOf(term, this.describe)) }]
+        ? [{ route: item, to: term, family: familyOf(typeOfTerm(term, this.describe)) }]
         : []),
       ...(inner ? this.originsOf(inner) : []),
     ]
@@ -213,7 +213,7 @@ class Prover {
 
   private valueOf(term: Term): Value {
     const columns = columnsOf(term).map((position) => term.item.table!.columns[position]!.name)
-    return { sql: sqlOf(term), columns, type: typeOf(term, this.describe)! }
+    return { sql: sqlOf(term), columns, type: typeOfTerm(term, this.describe)! }
   }
 
   private chainsFor(use: Item): Chain[] {

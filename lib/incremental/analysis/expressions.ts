@@ -4,11 +4,11 @@ import { identifier } from '../../postgres/sql/name'
 import { nameParts } from '../../postgres/sql/parser'
 import { nodesOfType, walk } from '../../postgres/sql/tree'
 import type { Printed, Span } from './printed'
-import { type Describe, type Term, typeOf } from './terms'
+import { type Describe, type Term, typeOfTerm } from './terms'
 
 /** The columns that can be named at one level of a query, each with its term if it has one. */
-export interface Scope {
-  readonly parent?: Scope
+export interface Namespace {
+  readonly parent?: Namespace
   readonly aliases: Map<string, Columns>
   /** Those that need no qualifier. */
   bare: Columns
@@ -18,7 +18,7 @@ export type Columns = readonly (readonly [name: string, term: Term | undefined])
 
 export interface Reading {
   readonly printed: Printed
-  readonly scope: Scope
+  readonly scope: Namespace
   readonly describe: Describe
   /** The names of aggregates, window functions and functions that give sets. */
   readonly spansRows: ReadonlySet<string>
@@ -36,11 +36,11 @@ export function only(columns: Columns, name: string): Term | undefined {
 }
 
 /** PostgreSQL leaves out the qualifier only for a column of the level itself. */
-function columnOf({ fields }: ColumnRef, scope: Scope): Term | undefined {
+function columnOf({ fields }: ColumnRef, scope: Namespace): Term | undefined {
   const [first, second, third] = nameParts(fields)
   if (third !== undefined || fields!.some((field) => 'A_Star' in field)) return undefined
   if (second === undefined) return only(scope.bare, first!)
-  for (let level: Scope | undefined = scope; level; level = level.parent)
+  for (let level: Namespace | undefined = scope; level; level = level.parent)
     if (level.aliases.has(first!)) return only(level.aliases.get(first!)!, second)
   return undefined
 }
@@ -48,7 +48,8 @@ function columnOf({ fields }: ColumnRef, scope: Scope): Term | undefined {
 /** A cast to a domain's base type, or among the integers or the texts, changes no value. */
 function harmlessCast({ arg, typeName }: TypeCast, reading: Reading): Term | undefined {
   const term = termOf(arg!, reading)
-  const from = term?.column === undefined || typeName!.typmods ? undefined : typeOf(term, reading.describe)
+  const from =
+    term?.column === undefined || typeName!.typmods ? undefined : typeOfTerm(term, reading.describe)
   if (!term || !from) return undefined
   const name = nameParts(typeName!.names).map(identifier).join('.') + (typeName!.arrayBounds ? '[]' : '')
   const to = reading.describe({ key: '', columns: [] }, `NULL::${name}`)

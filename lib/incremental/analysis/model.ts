@@ -8,14 +8,14 @@ import {
   type Columns,
   conjunctsOf,
   equalitySchema,
+  type Namespace,
   only,
   type Reading,
-  type Scope,
   termOf,
 } from './expressions'
 import { hasGroupingSets, isLimited, outputsOf, ownNodes } from './outputs'
 import { Printed } from './printed'
-import { columnTerm, familyOf, type Item, type QueryModel, type Table, type Term, typeOf } from './terms'
+import { columnTerm, familyOf, type Item, type QueryModel, type Table, type Term, typeOfTerm } from './terms'
 
 /** Rows of `to.item` count only where `to` equals `from`. */
 export interface Equality {
@@ -41,7 +41,7 @@ export interface Schema extends Pick<Reading, 'describe' | 'spansRows'> {
 export class TooLarge extends Error {}
 const MAX_ITEMS = 1000
 
-interface Context extends Reading {
+interface ModelContext extends Reading {
   /** Within its own recursion, one has no query. */
   readonly ctes: ReadonlyMap<string, (() => QueryModel) | undefined>
   /** The names of relations that have been modelled. */
@@ -92,8 +92,8 @@ class Builder {
     return query
   }
 
-  private select(select: SelectStmt, outer: Context): QueryModel {
-    const scope: Scope = { parent: outer.scope, aliases: new Map(), bare: [] }
+  private select(select: SelectStmt, outer: ModelContext): QueryModel {
+    const scope: Namespace = { parent: outer.scope, aliases: new Map(), bare: [] }
     const context = { ...this.withCtes(select, outer), scope }
     const { larg, rarg, limitCount, limitOffset, fromClause = [], whereClause } = select
     if (larg && rarg) {
@@ -120,12 +120,12 @@ class Builder {
     return outputsOf(select, items, context)
   }
 
-  private withCtes({ withClause }: SelectStmt, outer: Context): Context {
+  private withCtes({ withClause }: SelectStmt, outer: ModelContext): ModelContext {
     const all = (withClause?.ctes ?? []).map(
       (node) => (node as { CommonTableExpr: CommonTableExpr }).CommonTableExpr,
     )
     let context = outer
-    const bind = (name: string, query?: () => QueryModel): Context => ({
+    const bind = (name: string, query?: () => QueryModel): ModelContext => ({
       ...context,
       ctes: new Map([...context.ctes, [name, query]]),
     })
@@ -163,7 +163,7 @@ class Builder {
     }
   }
 
-  private relation(relation: RangeVar, { ctes, seen }: Context): From {
+  private relation(relation: RangeVar, { ctes, seen }: ModelContext): From {
     const { schemaname: schema, relname } = relation
     seen.add(relation)
     if (!schema) return this.item({ query: ctes.get(relname!)?.() })
@@ -171,7 +171,7 @@ class Builder {
     return this.item('columns' in found ? { table: found } : { query: this.view(found.definition) })
   }
 
-  private from(node: Node, context: Context): From {
+  private from(node: Node, context: ModelContext): From {
     const known = (from: From, alias: Alias | undefined, name = alias?.aliasname): From => {
       const columns = renamed(from, alias?.colnames)
       if (name !== undefined) context.scope.aliases.set(name, columns)
@@ -191,7 +191,7 @@ class Builder {
     return { ...known(this.item({ query: opaque(nameParts(alias?.colnames)) }), alias), hasGaps: true }
   }
 
-  private join({ jointype, larg, rarg, quals, usingClause }: JoinExpr, context: Context): From {
+  private join({ jointype, larg, rarg, quals, usingClause }: JoinExpr, context: ModelContext): From {
     const [left, right] = [this.from(larg!, context), this.from(rarg!, context)]
     const keepsLeft = jointype === 'JOIN_LEFT' || jointype === 'JOIN_FULL'
     const keepsRight = jointype === 'JOIN_RIGHT' || jointype === 'JOIN_FULL'
@@ -205,7 +205,7 @@ class Builder {
       item.nullable = true
 
     const merged = pairs.map(([one, other], position) => {
-      const [type, otherType] = [one, other].map((term) => term && typeOf(term, context.describe))
+      const [type, otherType] = [one, other].map((term) => term && typeOfTerm(term, context.describe))
       const isOne =
         familyOf(type) !== undefined && familyOf(type) === familyOf(otherType) && !(keepsLeft && keepsRight)
       const isAlike =
@@ -229,7 +229,7 @@ class Builder {
   ): Equality[] {
     if (!one || !other) return []
     return [[one, other] as const, [other, one] as const].flatMap(([from, to]) => {
-      const [given, type] = [from, to].map((term) => typeOf(term, this.schema.describe))
+      const [given, type] = [from, to].map((term) => typeOfTerm(term, this.schema.describe))
       const family = familyOf(type)
       // A value of unknown type, such as a function's, counts only where it is known to be one of that family.
       if (!family || (given && familyOf(given) !== family) || !filtered.includes(to.item)) return []
@@ -238,7 +238,7 @@ class Builder {
   }
 
   /** `filtered` are the items whose rows count only where the condition holds. */
-  private condition(condition: Node | undefined, filtered: readonly Item[], context: Context): void {
+  private condition(condition: Node | undefined, filtered: readonly Item[], context: ModelContext): void {
     const equalities = conjunctsOf(condition).flatMap((node) => {
       if ('SubLink' in node && node.SubLink.subLinkType === 'ANY_SUBLINK')
         return this.membership(node.SubLink, context)
@@ -253,7 +253,10 @@ class Builder {
   }
 
   /** `IN` as a whole condition, where NULL and false are the same. */
-  private membership({ testexpr, subselect, operName, location }: SubLink, context: Context): Equality[] {
+  private membership(
+    { testexpr, subselect, operName, location }: SubLink,
+    context: ModelContext,
+  ): Equality[] {
     this.subqueries(testexpr, context)
     const { items, columns } = this.item({ query: this.select(selectOf(subselect), context) })
     const operator = equalitySchema(operName)
@@ -265,7 +268,7 @@ class Builder {
     )
   }
 
-  private subqueries(tree: unknown, context: Context): void {
+  private subqueries(tree: unknown, context: ModelContext): void {
     for (const { subselect } of ownNodes<SubLink>(tree, 'SubLink')) this.select(selectOf(subselect), context)
   }
 }

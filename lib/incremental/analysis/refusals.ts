@@ -2,7 +2,7 @@
 import type { Fault } from '../../errors/error'
 import { displayKey } from '../../postgres/sql/name'
 import { codeIn } from '../../postgres/sql/script'
-import type { Callee, Source } from '../catalog/sources'
+import type { Callee, SourceRelation } from '../catalog/sources'
 
 /** `problem` completes "its query …". */
 export type Refusal = Pick<Fault, 'problem' | 'nextStep'>
@@ -57,7 +57,7 @@ export function constructRefusals(tree: string, sql: string): Refusal[] {
   })
 }
 
-export function viewRefusals({ tree, definition, columnsRead }: Source): Refusal[] {
+export function viewRefusals({ tree, definition, columnsRead }: SourceRelation): Refusal[] {
   const constructs = constructRefusals(tree!, definition!)
   const system = columnsRead.find(({ number }) => number < 0)
   if (!system) return constructs
@@ -65,14 +65,14 @@ export function viewRefusals({ tree, definition, columnsRead }: Source): Refusal
   return [...constructs, { problem, nextStep: `Use a column of the table's own, ${ORDINARY}.` }]
 }
 
-const ODDITIES: Record<NonNullable<Source['oddity']>, [what: string, wayOut: string]> = {
+const ODDITIES: Record<NonNullable<SourceRelation['oddity']>, [what: string, wayOut: string]> = {
   system: ['is a system table', 'Join it in a plain view on top of this one'],
   foreign: ['is a foreign table, or has one as a partition', 'Copy its rows into a table'],
   unlogged: ['is unlogged or temporary, or has such a partition', 'Use ALTER TABLE … SET LOGGED'],
   inherited: ['uses inheritance', 'Use partitions'],
 }
 
-export function tableRefusals(table: Source, isFiltered: boolean): Refusal[] {
+export function tableRefusals(table: SourceRelation, isFiltered: boolean): Refusal[] {
   const refusal = (what: string, wayOut: string): Refusal[] => [
     { problem: `reads ${displayKey(table.label)}, which ${what}`, nextStep: `${wayOut}, ${ORDINARY}.` },
   ]

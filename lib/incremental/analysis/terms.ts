@@ -100,7 +100,7 @@ export function typesOf(term: Term, describe: Describe): (ValueType | undefined)
 }
 
 /** A term's type, if all its values are surely of one family. */
-export function typeOf(term: Term, describe: Describe): ValueType | undefined {
+export function typeOfTerm(term: Term, describe: Describe): ValueType | undefined {
   const [first, ...others] = typesOf(term, describe)
   return familyOf(first) && others.every((other) => familyOf(other) === familyOf(first)) ? first : undefined
 }

@@ -1,10 +1,10 @@
 // A capture is a log of one table's changes, with the triggers that write it and their function, which has its name.
 import { namesPart, ROW_ID } from '../../postgres/catalog/parts'
-import { keyOf, keyOfOid, type Reader } from '../../postgres/catalog/reader'
+import { keyOfName, keyOfOid, type Reader } from '../../postgres/catalog/reader'
 import { type Column, jsonList } from '../../postgres/catalog/shapes'
 import { literal } from '../../postgres/sql/literal'
 import { fromKey, type Name } from '../../postgres/sql/name'
-import { familyOf } from './sources'
+import { inheritorsOf } from './sources'
 
 export interface LiveCapture extends Name {
   /** `null` if its triggers are gone. */
@@ -33,7 +33,7 @@ export async function readCaptures(
   names?: readonly string[],
 ): Promise<LiveCapture[]> {
   const rows = await read<Omit<LiveCapture, 'table'> & { table: string | null }>(`
-    SELECT n.nspname AS schema, found.name, ${keyOf('n.nspname', 'found.name')} AS key, ${keyOfOid('t.oid')} AS table,
+    SELECT n.nspname AS schema, found.name, ${keyOfName('n.nspname', 'found.name')} AS key, ${keyOfOid('t.oid')} AS table,
       CASE WHEN log.relowner = writer.proowner THEN pg_get_userbyid(log.relowner) END AS owner,
       pg_has_role(coalesce(log.relowner, writer.proowner), 'USAGE') AS "mayAct",
       ${jsonList(`SELECT format_type(atttypid, -1) AS type, nullif(attcollation, 0)::regcollation::text AS collation
@@ -42,7 +42,7 @@ export async function readCaptures(
         AND NOT (log.relrowsecurity AND log.relforcerowsecurity) AS "isOpen",
       writer.prosrc AS code, t.relkind <> 'p' OR has_function_privilege(t.relowner, writer.oid, 'EXECUTE') AS "isUsable",
       ${jsonList(`SELECT DISTINCT tgname AS name, tgenabled::text AS mode, tgrelid <> t.oid AS "isClone" FROM pg_trigger
-        WHERE tgrelid = ANY (ARRAY(${familyOf('ARRAY[t.oid]')})) AND tgfoid = writer.oid`)} AS triggers,
+        WHERE tgrelid = ANY (ARRAY(${inheritorsOf('ARRAY[t.oid]')})) AND tgfoid = writer.oid`)} AS triggers,
       log.oid, writer.oid AS "functionOid"
     FROM (
       SELECT relnamespace, relname FROM pg_class WHERE ${namesPart('relname', 'log')} AND relkind = 'r'

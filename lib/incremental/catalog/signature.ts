@@ -3,7 +3,7 @@
 import type { Reader } from '../../postgres/catalog/reader'
 import { FIRST_USER_OID } from '../../postgres/catalog/views'
 import { literal } from '../../postgres/sql/literal'
-import { familyOf } from './sources'
+import { inheritorsOf } from './sources'
 
 /** The OIDs of all that an incremental view's rows rest on. */
 export interface Basis {
@@ -92,7 +92,7 @@ export async function readSignature(read: Reader, basis: Basis): Promise<Signatu
     ['indexrelid, indisvalid', `pg_index WHERE indrelid = ${FAMILY}`],
   ])
   const [found] = await read<Signature>(
-    `SELECT ${facts} AS facts, ${paths} AS paths FROM (SELECT ARRAY(${familyOf(oids(sources))}) AS members OFFSET 0) family`,
+    `SELECT ${facts} AS facts, ${paths} AS paths FROM (SELECT ARRAY(${inheritorsOf(oids(sources))}) AS members OFFSET 0) family`,
   )
   return found!
 }

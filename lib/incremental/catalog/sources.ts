@@ -16,7 +16,7 @@ export interface SourceColumn extends TypedColumn {
   readonly isVirtual: boolean
 }
 
-export interface Source extends Name {
+export interface SourceRelation extends Name {
   readonly oid: string
   /** Its key, or for the rows of an incremental view that view's. */
   readonly label: string
@@ -42,13 +42,13 @@ export interface Source extends Name {
 }
 
 /** SQL for the OIDs of a table and of all that inherits from it. Unlike pg_partition_tree(), it takes no lock. */
-export function familyOf(oids: string): string {
+export function inheritorsOf(oids: string): string {
   return `WITH RECURSIVE family(oid) AS (
     SELECT unnest(${oids}) UNION SELECT unnest(ARRAY(SELECT inhrelid FROM pg_inherits WHERE inhparent = family.oid)) FROM family
   ) TABLE family`
 }
 
-const MEMBERS = `pg_class m WHERE m.oid = ANY (ARRAY(${familyOf('ARRAY[c.oid]')}))`
+const MEMBERS = `pg_class m WHERE m.oid = ANY (ARRAY(${inheritorsOf('ARRAY[c.oid]')}))`
 
 const COLUMNS = `
   SELECT a.attname AS name, a.attnum AS number, format_type(a.atttypid, -1) AS "declaredType",
@@ -69,7 +69,7 @@ const INDEXED = `
       OR pg_get_expr(indpred, indrelid) = '(' || pg_get_indexdef(indexrelid, 1, false) || ' IS NOT NULL)'))), '[]')
   FROM ${MEMBERS} AND m.relkind <> 'p'`
 
-export function readSources(read: Reader, names: readonly Name[]): Promise<Source[]> {
+export function readSources(read: Reader, names: readonly Name[]): Promise<SourceRelation[]> {
   return read(`
     SELECT c.oid, ${NAME}, c.relkind AS kind, c.reltype AS "rowType",
       ${keyOfOid(`coalesce(CASE WHEN ${namesPart('c.relname', 'rows')} THEN ${viewOf('c.oid')} END, c.oid)`)} AS label,
@@ -86,13 +86,17 @@ export function readSources(read: Reader, names: readonly Name[]): Promise<Sourc
 }
 
 /** The numbers that follow these fields in stored rules or expressions. */
-export function numbersIn(stored: readonly Pick<Source, 'tree'>[], field: string): string[] {
+export function numbersIn(stored: readonly Pick<SourceRelation, 'tree'>[], field: string): string[] {
   const pattern = new RegExp(` :(?:${field}) (\\d+)`, 'g')
   return [...new Set(stored.flatMap(({ tree }) => Array.from(tree!.matchAll(pattern), ([, oid]) => oid!)))]
 }
 
 /** Whether row-level security hides rows of this table from any of these roles. */
-export async function isFilteredFor(read: Reader, table: Source, roles: readonly string[]): Promise<boolean> {
+export async function isFilteredFor(
+  read: Reader,
+  table: SourceRelation,
+  roles: readonly string[],
+): Promise<boolean> {
   const rows = await read(`
     SELECT FROM pg_class c, pg_roles r WHERE c.oid = ${literal(table.oid)} AND r.rolname = ANY (${literal(roles)})
       AND c.relrowsecurity AND NOT r.rolsuper AND NOT r.rolbypassrls

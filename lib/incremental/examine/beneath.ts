@@ -2,7 +2,7 @@
 import type { Reader } from '../../postgres/catalog/reader'
 import { fromKey, type Name } from '../../postgres/sql/name'
 import { type Refusal, tableRefusals, viewRefusals } from '../analysis/refusals'
-import { type Callee, isFilteredFor, readSources, type Source } from '../catalog/sources'
+import { type Callee, isFilteredFor, readSources, type SourceRelation } from '../catalog/sources'
 import { readFunctions } from './functions'
 
 /** What a name in a definition is to mean. During a plan, that can be a trial. */
@@ -21,18 +21,18 @@ export const inPlace: Locate = (key) => ({ key, name: fromKey(key) })
 
 export interface Beneath {
   /** The query's own view comes first. Each has the key of its location. */
-  readonly views: readonly Source[]
-  readonly tables: readonly (Source & Pick<Location, 'isIncremental'>)[]
+  readonly views: readonly SourceRelation[]
+  readonly tables: readonly (SourceRelation & Pick<Location, 'isIncremental'>)[]
   readonly callees: readonly Callee[]
   readonly refusals: readonly Refusal[]
 }
 
-async function readRelations(
+async function readSourceTree(
   read: Reader,
   root: Name,
   locate: Locate,
 ): Promise<Pick<Beneath, 'views' | 'tables'>> {
-  const [views, tables]: [Source[], Beneath['tables'][number][]] = [[], []]
+  const [views, tables]: [SourceRelation[], Beneath['tables'][number][]] = [[], []]
   const seen = new Set<string>()
   for (let level: Location[] = [{ key: root.key, name: root }]; level.length > 0;) {
     const found = await readSources(
@@ -57,7 +57,7 @@ async function readRelations(
 
 /** `owner` is the role that the query will run as. */
 export async function readBeneath(read: Reader, root: Name, owner: string, locate: Locate): Promise<Beneath> {
-  const { views, tables } = await readRelations(read, root, locate)
+  const { views, tables } = await readSourceTree(read, root, locate)
   const { callees, refusals } = await readFunctions(read, views)
   const ofTables: Refusal[] = []
   for (const table of tables) {

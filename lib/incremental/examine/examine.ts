@@ -6,7 +6,7 @@ import { quoteIdent } from '../../postgres/sql/parser'
 import { type Chain, type Ties, tiesOf, type Value } from '../analysis/chains'
 import type { Refusal } from '../analysis/refusals'
 import type { Table } from '../analysis/terms'
-import { numbersIn, type Source, type SourceColumn } from '../catalog/sources'
+import { numbersIn, type SourceColumn, type SourceRelation } from '../catalog/sources'
 import { readTypeOf, type ValueType } from '../catalog/value-types'
 import { type Beneath, inPlace, type Locate, readBeneath } from './beneath'
 
@@ -119,7 +119,7 @@ function needOf(table: Need['table'], { views }: Beneath, chains: readonly Chain
 }
 
 /** The index that a table lacks to find its rows by any of these values. */
-function lackedIndex(table: Source, values: readonly Value[]): string | undefined {
+function lackedIndex(table: SourceRelation, values: readonly Value[]): string | undefined {
   const bare = (sql: string): string => sql.replace(/[()\s]/g, '')
   const wanted = values.map(({ sql }) => bare(sql))
   if (table.indexed.every((firsts) => firsts.some((first) => wanted.includes(bare(first))))) return undefined
@@ -133,8 +133,8 @@ function lackedIndex(table: Source, values: readonly Value[]): string | undefine
 }
 
 /** A chain is walked both ways: from the log to the keys, and by the query from each key to its rows. */
-function untiedAmong(tables: readonly Source[], { chains, untied }: Ties): Untied[] {
-  const sourceOf = ({ table }: Chain): Source => tables.find(({ key }) => key === table.key)!
+function untiedAmong(tables: readonly SourceRelation[], { chains, untied }: Ties): Untied[] {
+  const sourceOf = ({ table }: Chain): SourceRelation => tables.find(({ key }) => key === table.key)!
   const towardsKey = ({ next }: Chain): string | undefined =>
     next &&
     (lackedIndex(

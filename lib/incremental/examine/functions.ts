@@ -13,7 +13,7 @@ import {
   type Refusal,
   volatilityRefusals,
 } from '../analysis/refusals'
-import { type Callee, numbersIn, readCallees, type Source } from '../catalog/sources'
+import { type Callee, numbersIn, readCallees, type SourceRelation } from '../catalog/sources'
 
 const CALLS = 'funcid|opfuncid|aggfnoid|winfnoid'
 
@@ -22,7 +22,7 @@ function namesUsed(code: string, wanted: Use): Reference[] {
 }
 
 /** The names that a function's code has in the place of a table. Only SQL can be parsed, so any other is searched. */
-function sourcesIn(callee: Callee): Reference[] {
+function relationsNamedBy(callee: Callee): Reference[] {
   const { code, isSql } = callee
   try {
     if (code !== null && isSql) {
@@ -44,7 +44,10 @@ function sourcesIn(callee: Callee): Reference[] {
 }
 
 /** A view's rule lacks the defaults of the arguments that it leaves out. */
-function defaultsUsed({ name, arity, defaults }: Callee, views: readonly Source[]): Callee['defaults'] {
+function defaultsUsed(
+  { name, arity, defaults }: Callee,
+  views: readonly SourceRelation[],
+): Callee['defaults'] {
   const leavesOut = ({ funcname, args = [] }: FuncCall): boolean =>
     nameParts(funcname).at(-1) === name && args.length < arity
   return defaults &&
@@ -56,7 +59,7 @@ function defaultsUsed({ name, arity, defaults }: Callee, views: readonly Source[
 /** A function's code is not bound to what it calls, so every function of that name counts. */
 export async function readFunctions(
   read: Reader,
-  views: readonly Source[],
+  views: readonly SourceRelation[],
 ): Promise<{ callees: Callee[]; refusals: Refusal[] }> {
   const direct = new Set(numbersIn(views, CALLS))
   const [callees, refusals] = [new Map<string, Callee>(), [] as Refusal[]]
@@ -77,7 +80,7 @@ export async function readFunctions(
     names = found.flatMap((callee) => namesUsed(bareCode(callee), 'called').map(({ name }) => name))
   }
 
-  const sources = new Map([...callees.values()].map((callee) => [callee, sourcesIn(callee)]))
+  const sources = new Map([...callees.values()].map((callee) => [callee, relationsNamedBy(callee)]))
   const named = [...sources.values()].flat().map(({ name }) => name)
   const relations =
     named.length > 0 ? (await readNameHolders(read, named)).filter(({ isType }) => !isType) : []

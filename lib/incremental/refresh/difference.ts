@@ -2,15 +2,15 @@
 // query, and stores the difference.
 import { literal, text } from '../../postgres/sql/literal'
 import { identifier } from '../../postgres/sql/name'
-import type { Parts } from '../parts/store'
+import type { PartNames } from '../parts/statements'
 import { equals, PATTERN, type Recipe } from './recipe'
 
 /** What a refresh statement gives, as JSON. */
-export interface Outcome {
+export interface Difference {
   readonly changedKeys: number
 }
 
-export interface Attempt extends Outcome {
+export interface KeyOutcome extends Difference {
   /** If not, it has changed nothing. */
   readonly isDone: boolean
   /** A change was logged that leads to no key. */
@@ -33,7 +33,7 @@ function keyNames({ key }: Recipe): string {
 }
 
 /** The stored rows have a `place`, and the query's have none. */
-function rowsOf(side: keyof Parts, parts: Parts, recipe: Recipe): string {
+function rowsOf(side: keyof PartNames, parts: PartNames, recipe: Recipe): string {
   const keys = keyColumns(recipe).map((column, position) => `${column} AS k${position}`)
   const image = `ROW(${recipe.columns.map((_, position) => `r.c${position}`).join(', ')})::${parts.query.key}`
   return `SELECT ${side === 'rows' ? 'r.ctid' : 'NULL::tid'} AS place, ${keys.join(', ')}, ${image} AS image
@@ -55,7 +55,7 @@ function matching(pattern: string, recipe: Recipe): string {
  * Sorting by the stored bytes brings the copies of each row together, whatever its types. Where the store has as many
  * as the query gives, they stay. The count of the deleted comes first, so that a unique index never sees both.
  */
-function storeDifference(candidates: string, { rows }: Parts, recipe: Recipe, condition: string): string {
+function storeDifference(candidates: string, { rows }: PartNames, recipe: Recipe, condition: string): string {
   const keys = keyNames(recipe)
   return `${recipe.logs.map((log, position) => `consumed${position} AS (DELETE FROM ${log} WHERE ${condition}),`).join('\n')}
     changed AS MATERIALIZED (
@@ -75,7 +75,7 @@ function storeDifference(candidates: string, { rows }: Parts, recipe: Recipe, co
     outcome AS (SELECT count(*) AS "changedKeys" FROM (SELECT DISTINCT ${keys} FROM changed) changed_keys)`
 }
 
-export function recomputeAll(parts: Parts, recipe: Recipe): string {
+export function recomputeAll(parts: PartNames, recipe: Recipe): string {
   const candidates = `${rowsOf('query', parts, recipe)} UNION ALL ${rowsOf('rows', parts, recipe)}`
   return `WITH ${storeDifference(candidates, parts, recipe, 'true')} SELECT to_json(outcome)::text FROM outcome`
 }
@@ -84,7 +84,7 @@ export function recomputeAll(parts: Parts, recipe: Recipe): string {
  * `OFFSET 0` makes PostgreSQL run the query for each key, and so take the key into grouped subqueries, which a join
  * does not. The stored rows are found that way only if their index begins with a column that the pattern has.
  */
-function candidatesFor(patterns: readonly string[], parts: Parts, recipe: Recipe): string {
+function candidatesFor(patterns: readonly string[], parts: PartNames, recipe: Recipe): string {
   const branches = patterns.flatMap((pattern, branch) =>
     (['query', 'rows'] as const).map((side) => {
       const fence = side === 'rows' && pattern.startsWith(PATTERN.any) ? '' : ' OFFSET 0'
@@ -101,7 +101,7 @@ function candidatesFor(patterns: readonly string[], parts: Parts, recipe: Recipe
 
 /** It does nothing if more than `limit` keys are touched, or one with another pattern, or an untied table. */
 export function recomputeKeys(
-  parts: Parts,
+  parts: PartNames,
   recipe: Recipe,
   patterns: readonly string[],
   limit: number,
@@ -122,7 +122,7 @@ export function recomputeKeys(
 
 /** Queries for the planner's estimates: of all rows, of the rows of one key with this pattern, and of all such keys. */
 export function estimates(
-  parts: Parts,
+  parts: PartNames,
   recipe: Recipe,
   pattern: string,
 ): Record<'all' | 'one' | 'keys', string> {

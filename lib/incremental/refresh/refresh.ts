@@ -2,7 +2,7 @@
 import { performance } from 'node:perf_hooks'
 import type { PlacedView } from '../../declare/declared-view'
 import { PgViewsError } from '../../errors/error'
-import { readStores, type Store, type StoreState } from '../../postgres/catalog/parts'
+import { type Parts, readParts, type SavedState } from '../../postgres/catalog/parts'
 import { readExistingRecords, readMetadataAccess } from '../../postgres/catalog/records'
 import { sleep } from '../../postgres/session/clock'
 import { warn } from '../../postgres/session/log'
@@ -18,9 +18,9 @@ import { runSteps } from '../../sync/operation/run-steps'
 import { stepFailure } from '../../sync/operation/step-failure'
 import { bareNode, titleOf, type ViewNode } from '../../sync/plan/view-node'
 import { readSignature, type Signature } from '../catalog/signature'
-import { facadeQuery, saveState } from '../parts/store'
+import { outerQuery, saveState } from '../parts/statements'
 import { asBuilt, forgetCachedCode } from '../sync/apply'
-import { type Attempt, estimates, type Outcome, recomputeAll, recomputeKeys } from './difference'
+import { type Difference, estimates, type KeyOutcome, recomputeAll, recomputeKeys } from './difference'
 import { type Recipe, RECIPE_VERSION } from './recipe'
 import { type Inspection, writeRecipe } from './write-recipe'
 
@@ -39,8 +39,8 @@ class StoreRefresh {
   constructor(
     private readonly session: Session,
     private readonly node: ViewNode,
-    private readonly store: Store,
-    private readonly state: StoreState<Recipe>,
+    private readonly store: Parts,
+    private readonly state: SavedState<Recipe>,
   ) {}
 
   /** The signature is read last, since it must hold for the rows that were read. It nearly always does. */
@@ -61,13 +61,13 @@ class StoreRefresh {
   }
 
   /** A logged value can make an expression of the key fail, though no row has it any more. */
-  private async byKey(recipe: Recipe): Promise<Outcome | 'failed' | undefined> {
+  private async byKey(recipe: Recipe): Promise<Difference | 'failed' | undefined> {
     const { session, store } = this
-    const attempts = async (): Promise<Outcome | undefined> => {
+    const attempts = async (): Promise<Difference | undefined> => {
       let [patterns, limit] = [recipe.byKey!.patterns, FEW_KEYS]
       for (;;) {
         // Rows that a policy hid from a chain would be keys that are missed, so that has to be an error.
-        const attempt = await this.compute<Attempt>(recomputeKeys(store, recipe, patterns, limit), {
+        const attempt = await this.compute<KeyOutcome>(recomputeKeys(store, recipe, patterns, limit), {
           row_security: 'off',
         })
         if (attempt.needsAll) return undefined
@@ -94,11 +94,11 @@ class StoreRefresh {
         `${titleOf(node)} is recomputed whole until a sync has run, because ${recipe.doubt}.`,
       )
     const sql = recomputeAll(store, recipe)
-    const { changedKeys } = await this.compute<Outcome>(sql).catch((error: unknown) =>
+    const { changedKeys } = await this.compute<Difference>(sql).catch((error: unknown) =>
       Promise.reject(stepFailure({ node, sql, doing: 'refreshing' }, error)),
     )
     if (!state.populated) {
-      const shown = `CREATE OR REPLACE VIEW ${node.key} AS ${facadeQuery(node, store, recipe.columns, true)}`
+      const shown = `CREATE OR REPLACE VIEW ${node.key} AS ${outerQuery(node, store, recipe.columns, true)}`
       await runSteps(
         session,
         [shown, `ANALYZE ${store.rows.key}`].map((statement) => ({ node, sql: statement })),
@@ -181,7 +181,7 @@ function isSame(one: Signature, other: Signature): boolean {
   return one.facts === other.facts && one.paths === other.paths
 }
 
-function checkCanRefresh({ environment }: Session, node: ViewNode, { state, isOwned }: Store): void {
+function checkCanRefresh({ environment }: Session, node: ViewNode, { state, isOwned }: Parts): void {
   const view = node.declared!.target.name
   if (environment.keepsSnapshot) {
     throw new PgViewsError('INVALID_OPTION', {
@@ -205,16 +205,16 @@ export async function refreshIncrementally(
   view: PlacedView,
   { full, maxAge = 0 }: RefreshOptions,
 ): Promise<Result | undefined> {
-  const { readPlain: read, home } = session
-  const store = (await readStores(read, [view])).get(view.key)
+  const { readPlain: read, defaultSchema } = session
+  const store = (await readParts(read, [view])).get(view.key)
   if (!store) return undefined
   const node = bareNode(view, view)
   checkCanRefresh(session, node, store)
-  const state = store.state as StoreState<Recipe>
+  const state = store.state as SavedState<Recipe>
 
-  const { exists, writable } = await readMetadataAccess(read, home)
+  const { exists, writable } = await readMetadataAccess(read, defaultSchema)
   const recording = writable || maxAge > 0
-  const records = recording && exists ? await readExistingRecords(read, home, [view]) : new Map()
+  const records = recording && exists ? await readExistingRecords(read, defaultSchema, [view]) : new Map()
   if (state.populated && (records.get(view.key)?.age ?? Infinity) < maxAge) return { mode: 'skipped' }
   const refreshedAt = await serverTime(session)
   session.announce(`refreshing ${display(view)}`)

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util'
-import type { StoreState } from '../../postgres/catalog/parts'
+import type { SavedState } from '../../postgres/catalog/parts'
 import type { Reader } from '../../postgres/catalog/reader'
 import { readRelationsStartingWith } from '../../postgres/catalog/relations'
 import { displayKey, type Name } from '../../postgres/sql/name'
@@ -9,7 +9,7 @@ import { type Basis, readSignature } from '../catalog/signature'
 import { numbersIn, readTypesWithin } from '../catalog/sources'
 import { type Examination, examine } from '../examine/examine'
 import { repairsFor, serves } from '../parts/capture'
-import type { Parts } from '../parts/store'
+import type { PartNames } from '../parts/statements'
 import { keysQuery } from './keys'
 import { type Recipe, RECIPE_VERSION } from './recipe'
 
@@ -24,8 +24,8 @@ export interface Inspection extends Examination {
 
 export async function inspect(
   read: Reader,
-  { query }: Parts,
-  state: StoreState,
+  { query }: PartNames,
+  state: SavedState,
   owner: string,
 ): Promise<Inspection> {
   await loadParser()
@@ -43,7 +43,7 @@ export async function inspect(
 
 async function basisOf(
   read: Reader,
-  { rows }: Parts,
+  { rows }: PartNames,
   { views, tables, needs, callees, captures }: Inspection,
 ): Promise<Basis> {
   const columns = needs.map(({ table, read: used, takesAllUpdates }) => [
@@ -78,8 +78,8 @@ function doubtAbout({ refusals: [refusal], needs, logs }: Inspection): string | 
 /** Call before the rows are read. Whatever changes from here on then shows in the signature. */
 export async function writeRecipe(
   read: Reader,
-  parts: Parts,
-  state: StoreState,
+  parts: PartNames,
+  state: SavedState,
   owner: string,
 ): Promise<{ recipe: Recipe; inspection: Inspection }> {
   const inspection = await inspect(read, parts, state, owner)

@@ -2,7 +2,7 @@
 import type { DataSource } from 'typeorm'
 import { messageOf } from '../../errors/error'
 import { readSettings } from '../../postgres/catalog/environment'
-import type { StoreState } from '../../postgres/catalog/parts'
+import type { SavedState } from '../../postgres/catalog/parts'
 import { readPublications, readRecords } from '../../postgres/catalog/records'
 import { warn } from '../../postgres/session/log'
 import { type Session, setLocally } from '../../postgres/session/session'
@@ -16,16 +16,16 @@ import type { Step } from '../../sync/plan/step'
 import { bareNode } from '../../sync/plan/view-node'
 import type { LiveCapture } from '../catalog/captures'
 import { dropCapture, resetCapture } from '../parts/capture'
-import { type Parts, saveState } from '../parts/store'
+import { type PartNames, saveState } from '../parts/statements'
 import { writeRecipe } from '../refresh/write-recipe'
+import type { PartsPlan } from './assign-parts'
 import { readInventory, strayCaptures } from './inventory'
-import type { StorePlan } from './store-plans'
 
 /** As `REFRESH` does, this runs a view's query as its owner. It also takes on the settings of the view's build. */
 export async function asBuilt<T>(
   session: Session,
   owner: string,
-  state: StoreState,
+  state: SavedState,
   work: () => Promise<T>,
 ): Promise<T> {
   const settings: Record<string, string> = {
@@ -69,8 +69,8 @@ export async function createCaptures(session: Session, { captures, changes }: Pl
 /** For when what a store rests on has changed. A capture that is gone, or not this role's, is left to the recipe to doubt. */
 export async function forgetCachedCode(
   session: Session,
-  { query }: Parts,
-  { logs }: StoreState,
+  { query }: PartNames,
+  { logs }: SavedState,
 ): Promise<void> {
   // A function's plan is kept though a better match for one of its calls has been created.
   await session.execute('DISCARD PLANS')
@@ -78,7 +78,7 @@ export async function forgetCachedCode(
 }
 
 /** The logs are emptied before the rows are read, so they keep at least all that the rows lack. */
-async function fill(session: Session, step: Step, store: StorePlan): Promise<void> {
+async function fill(session: Session, step: Step, store: PartsPlan): Promise<void> {
   const { owner, state } = store
   await takeAdvisoryLocks(session, storeLocks(step.node))
   await asBuilt(session, owner, state, async () => {
@@ -116,7 +116,7 @@ export function dropCaptures(session: Session, captures: readonly LiveCapture[])
 export async function sweepCaptures({ transact }: Transactions, dataSource: DataSource): Promise<void> {
   const sweep = async (session: Session): Promise<void> => {
     await takeAdvisoryLocks(session, syncLocks(session))
-    const records = await readRecords(session.read, session.home)
+    const records = await readRecords(session.read, session.defaultSchema)
     await dropCaptures(session, strayCaptures(await readInventory(session, records.values())))
   }
   await transact(sweep).catch((error: unknown) =>

@@ -31,12 +31,12 @@ export async function examineViews(
     const isIncremental = Boolean(declared?.incremental ?? keyOf(node))
     return {
       key: node.key,
-      name: trial ?? (isIncremental ? live?.store?.rows : undefined) ?? node,
+      name: trial ?? (isIncremental ? live?.parts?.rows : undefined) ?? node,
       isIncremental,
     }
   }
   for (const node of subjects) {
-    const query = names.get(node.key) ?? node.live?.store?.query
+    const query = names.get(node.key) ?? node.live?.parts?.query
     const owner = (node.live ?? node.down)?.owner ?? session.environment.user
     if (query)
       examinations.set(node.key, await examine(session.read, { query, key: keyOf(node)!, owner, locate }))

@@ -1,5 +1,5 @@
 import { partOf } from '../../postgres/catalog/parts'
-import { keyOf, NAME, oidsOf, type Reader } from '../../postgres/catalog/reader'
+import { keyOfName, NAME, oidsOf, type Reader } from '../../postgres/catalog/reader'
 import type { LiveView } from '../../postgres/catalog/views'
 import { literal, text } from '../../postgres/sql/literal'
 import { type Name, qualified, type Reference } from '../../postgres/sql/name'
@@ -64,7 +64,7 @@ export function readEnumColumns(
   columns: readonly string[],
 ): Promise<(Name & { column: string })[]> {
   return read(`
-    SELECT n.nspname AS schema, t.typname AS name, ${keyOf('n.nspname', 't.typname')} AS key, a.attname AS column
+    SELECT n.nspname AS schema, t.typname AS name, ${keyOfName('n.nspname', 't.typname')} AS key, a.attname AS column
     FROM pg_attribute a JOIN pg_type t ON a.atttypid IN (t.oid, t.typarray) JOIN pg_namespace n ON n.oid = t.typnamespace
     WHERE a.attrelid = to_regclass(${text(qualified(table))}) AND a.attname = ANY (${literal(columns)}) AND t.typtype = 'e'`)
 }

@@ -1,5 +1,5 @@
 import type { DatabaseError } from 'pg'
-import { namesPart, PART_NAMES, readStoreParts, readViewsOfParts } from '../../postgres/catalog/parts'
+import { namesPart, PART_NAMES, readPartsNamed, readViewsOfParts } from '../../postgres/catalog/parts'
 import { NAME, type Reader } from '../../postgres/catalog/reader'
 import { FIRST_USER_OID } from '../../postgres/catalog/views'
 import { literal, text } from '../../postgres/sql/literal'
@@ -72,7 +72,7 @@ export async function readViewsOnColumns(read: Reader, changes: readonly ColumnC
 }
 
 /** Whether a materialized view stores whole rows. Then it can stop a change to a column that it does not name. */
-export async function storesRows(read: Reader): Promise<boolean> {
+export async function anyHoldsWholeRows(read: Reader): Promise<boolean> {
   const rows = await read(`
     SELECT FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid AND a.atttypid >= ${FIRST_USER_OID}
       JOIN pg_type t ON t.oid = a.atttypid LEFT JOIN pg_type element ON element.oid = t.typelem
@@ -82,29 +82,29 @@ export async function storesRows(read: Reader): Promise<boolean> {
 
 /** The views that a server error blames, in whatever language: the server describes each for comparison. */
 export async function readObstacles(read: Reader, { message, detail = '' }: DatabaseError): Promise<Name[]> {
-  const candidates = await read<Name & { description: string; storesRow: boolean }>(`
+  const candidates = await read<Name & { description: string; holdsRow: boolean }>(`
     SELECT * FROM (
       SELECT ${NAME}, pg_describe_object(c.tableoid, part, 0) AS description, EXISTS (
         SELECT FROM pg_attribute WHERE attrelid = c.oid AND atttypid >= ${FIRST_USER_OID}
           AND strpos(${text(message)}, c.relname || '.' || attname) > 0
-      ) AS "storesRow"
+      ) AS "holdsRow"
       FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace,
         unnest(c.oid || ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = c.oid)) part
       WHERE c.relkind IN ('v', 'm') AND c.oid >= ${FIRST_USER_OID} AND c.relpersistence <> 't'
-    ) parts WHERE "storesRow" OR strpos(${text(detail)}, description) > 0
+    ) parts WHERE "holdsRow" OR strpos(${text(detail)}, description) > 0
     ORDER BY length(description) DESC`)
 
   let rest = `${detail}\n`
-  const blamed = candidates.filter(({ description, storesRow }) => {
+  const blamed = candidates.filter(({ description, holdsRow }) => {
     // What ends a line is depended on, and is in nobody's way.
     const dependents = rest.replaceAll(`${description}\n`, '\n')
     // "view sales" also occurs in "view sales_2024", so longer names take their text out first.
     rest = dependents.replaceAll(description, '\t')
-    return storesRow || rest !== dependents
+    return holdsRow || rest !== dependents
   })
   const parts = `${message} ${detail}`.match(PART_NAMES)
   const owners = parts
-    ? (await readStoreParts(read, parts)).flatMap(({ view }) => (view ? fromKey(view) : []))
+    ? (await readPartsNamed(read, parts)).flatMap(({ view }) => (view ? fromKey(view) : []))
     : []
   return [...byKey<Name>([...blamed, ...owners]).values()]
 }

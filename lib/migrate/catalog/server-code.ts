@@ -1,5 +1,5 @@
 import { namesPart } from '../../postgres/catalog/parts'
-import { keyOf, type Reader } from '../../postgres/catalog/reader'
+import { keyOfName, type Reader } from '../../postgres/catalog/reader'
 import { FIRST_USER_OID } from '../../postgres/catalog/views'
 import { literal } from '../../postgres/sql/literal'
 import type { Use } from '../../postgres/sql/words'
@@ -51,7 +51,7 @@ const PASSED_ON = `
 export function readServerCode(read: Reader): Promise<ServerCode[]> {
   return read(`
     SELECT * FROM (
-      SELECT use, coalesce(function, c.relname) AS name, ${keyOf('n.nspname', 'c.relname')} AS key,
+      SELECT use, coalesce(function, c.relname) AS name, ${keyOfName('n.nspname', 'c.relname')} AS key,
         coalesce(code, verb || ' ' || (pg_identify_object('pg_class'::regclass, target, 0)).identity) AS code
       FROM (${[BODIES, DEPENDENCIES, TRIGGERS, PASSED_ON].join(' UNION ALL ')}) found(use, host, function, verb, target, code)
         LEFT JOIN pg_class c ON c.oid = host LEFT JOIN pg_namespace n ON n.oid = c.relnamespace

@@ -25,7 +25,7 @@ export interface DeclarationRequest {
 }
 
 /** A view that owes its rows counts as having them. */
-export async function currentStateOf({ session, ledger }: MigrationContext): Promise<CurrentState> {
+export async function stateWithOwedRows({ session, ledger }: MigrationContext): Promise<CurrentState> {
   const current = await readCurrentState(session, ledger.entries)
   const live = [...current.live.values()].map((view) =>
     ledger.lifted.get(view.key)?.owesRows ? { ...view, populated: true } : view,

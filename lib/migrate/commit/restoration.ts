@@ -14,7 +14,7 @@ import { type MigrationContext, nodeOf } from '../state'
 import type { Dropped } from '../views/ledger'
 import { putBack } from '../views/lift'
 import { bringBack, dropForNow } from '../views/presence'
-import { bringToDeclarations, currentStateOf, type DeclarationRequest } from './declarations'
+import { bringToDeclarations, type DeclarationRequest, stateWithOwedRows } from './declarations'
 
 /**
  * What a view comes back from. `query` is its declaration, less the columns of the class that the query
@@ -131,7 +131,7 @@ class Restoration {
     )
     await bringBack(context, comes)
 
-    const current = goes.length + comes.length > 0 ? await currentStateOf(context) : this.current
+    const current = goes.length + comes.length > 0 ? await stateWithOwedRows(context) : this.current
     this.forgetDeclaredIndexes(current)
     const declared = await bringToDeclarations(context, current, this.queries, {
       views: this.from('declaration', 'query'),
@@ -276,5 +276,5 @@ export async function restoreViews(
   moment: Moment,
   wanted: readonly Name[] = [],
 ): Promise<Set<string>> {
-  return new Restoration(context, await currentStateOf(context), queries, moment, wanted).carryOut()
+  return new Restoration(context, await stateWithOwedRows(context), queries, moment, wanted).carryOut()
 }

@@ -13,7 +13,7 @@ import type { Statement } from '../watch/statement'
 const MAX_SIZE = 5_000_000
 const MAX_QUERY_SIZE = 100_000
 
-export interface Entry {
+export interface LoggedStatement {
   readonly statement: Statement
   /** Only TypeORM's bookkeeping has any. */
   readonly parameters?: unknown[]
@@ -24,7 +24,7 @@ export interface Entry {
  * rolled back and sent again: a write or a function may have effects that outlive a rollback, as a sequence does.
  */
 export class StatementLog {
-  private entries?: Entry[] = []
+  private entries?: LoggedStatement[] = []
   /** These are not sent again, since the migration has their results. */
   private queries = new Set<string>()
   private size = 0
@@ -52,7 +52,7 @@ export class StatementLog {
   }
 
   /** What to send again, if that is sure to have the same effect. */
-  async resendable(): Promise<readonly Entry[] | undefined> {
+  async resendable(): Promise<readonly LoggedStatement[] | undefined> {
     if (!this.entries) return undefined
     await loadParser()
     const calls = this.entries.flatMap(({ statement }) => statement.calls ?? [])

@@ -7,13 +7,13 @@ import type { Run } from '../run'
 import type { RunState } from '../state'
 import type { Statement } from '../watch/statement'
 import { lockAhead, lockFirst } from './lock-ahead'
-import { type Entry, StatementLog } from './statement-log'
+import { type LoggedStatement, StatementLog } from './statement-log'
 
 const MAX_RESTARTS = 3
 
 /** How to send a transaction again. */
 export interface Restart {
-  readonly entries: readonly Entry[]
+  readonly entries: readonly LoggedStatement[]
   readonly count: number
   /** The OIDs of the relations to lock first. Absent if nothing may precede the migration's own `LOCK`. */
   readonly contested?: readonly string[]

@@ -80,7 +80,9 @@ export class Builds {
   async finishStandIns(scope: Scope): Promise<void> {
     const { managed, options } = this.run
     if (managed.size === 0) return
-    const left = await withSession(scope, options, ({ readPlain, home }) => readLeftBehind(readPlain, home))
+    const left = await withSession(scope, options, ({ readPlain, defaultSchema }) =>
+      readLeftBehind(readPlain, defaultSchema),
+    )
     const views = left.filter(({ key, standIn }) => standIn && managed.has(key)).map(({ key }) => key)
     if (views.length > 0) this.add({ views, declared: new Set(), queries: new Map() })
     await this.attempt(scope)

@@ -20,7 +20,7 @@ import { asText, collationOf, hasUserType } from '../views/placeholder'
 /** A materialized view that depends on nothing, or while it is hidden, a temporary table. */
 export type Copy = Relation & Shape
 
-type Source = Name & Shape & { readonly options?: readonly string[] }
+type RowSource = Name & Shape & { readonly options?: readonly string[] }
 
 export function isCopy({ name }: Name): boolean {
   return name.startsWith(STAND_IN_PREFIX)
@@ -67,7 +67,7 @@ function closeFeed(copy: Name): string {
 /** Copies rows and the indexes that fit. Gives the copy's OID, or nothing if it cannot be made. */
 export async function copyRows(
   session: Session,
-  source: Source,
+  source: RowSource,
   columns = source.columns,
   schema = source.schema,
 ): Promise<string | undefined> {
@@ -130,7 +130,7 @@ export async function loosenCopy(
   const blamed = typed.filter(
     ({ name, type }) => words.has(wordOf(name)) || words.has(wordOf(type.split('.').at(-1)!)),
   )
-  const schema = copy.isView ? copy.schema : session.home
+  const schema = copy.isView ? copy.schema : session.defaultSchema
   if (typed.length === 0)
     return copy.indexes.length > 0 ? copyRows(session, { ...copy, indexes: [] }) : undefined
   return copyRows(

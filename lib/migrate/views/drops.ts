@@ -12,7 +12,7 @@ import { display, fromKey, type Name } from '../../postgres/sql/name'
 import { wordOf, wordsIn } from '../../postgres/sql/words'
 import { runSteps } from '../../sync/operation/run-steps'
 import { wouldLose } from '../../sync/plan/losses'
-import { mergeSnapshots, partsMissingFrom } from '../../sync/plan/merge-snapshots'
+import { fittingsMissingFrom, mergeSnapshots } from '../../sync/plan/merge-snapshots'
 import { copyView, isCopy } from '../rows/row-copies'
 import type { Run } from '../run'
 import { type MigrationContext, nodeOf } from '../state'
@@ -146,7 +146,7 @@ export async function adoptRemade(context: MigrationContext, statement: Analyzed
       ...(await withExistingRoles(context, view)),
       droppedByName: onPurpose,
     })
-    const missing = { ...partsMissingFrom(live, merged), options: [] }
+    const missing = { ...fittingsMissingFrom(live, merged), options: [] }
     ledger.lifted.set(key, {
       ...entryFor(live, ledger.lifted.get(key)),
       missing,

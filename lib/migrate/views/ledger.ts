@@ -3,7 +3,7 @@ import type { Reader } from '../../postgres/catalog/reader'
 import { readDefinitions, readRelations } from '../../postgres/catalog/relations'
 import type { Snapshot } from '../../postgres/catalog/snapshots'
 import { type Name, named } from '../../postgres/sql/name'
-import { mergeParts, type Parts, partsMissingFrom } from '../../sync/plan/merge-snapshots'
+import { type Fittings, fittingsMissingFrom, mergeFittings } from '../../sync/plan/merge-snapshots'
 import { isPlaceholder } from './placeholder'
 
 const SETTING = 'pgviews_typeorm.ledger'
@@ -33,7 +33,7 @@ export interface Lifted extends Name, CommonEntry {
   /** Its query before the last such change. */
   readonly formerQuery?: string
   /** What belongs on it, and cannot be on it for now. */
-  readonly missing: Parts & { readonly options: readonly string[] }
+  readonly missing: Fittings & { readonly options: readonly string[] }
   /** It is materialized, and is empty only because it was made anew. */
   readonly owesRows?: boolean
   /** How many statements had written rows when it was filled in this transaction. */
@@ -80,7 +80,7 @@ export function entryFor(live: Snapshot, entry?: Lifted): Lifted {
   const missing = entry?.missing ?? NOTHING_MISSING
   const now = { ...named(schema, name), oid, placeholder, printed: definition }
   if (entry && (placeholder || definition === entry.printed))
-    return { ...entry, ...now, missing: { ...missing, ...partsMissingFrom(live, missing) } }
+    return { ...entry, ...now, missing: { ...missing, ...fittingsMissingFrom(live, missing) } }
   return {
     ...entry,
     ...now,
@@ -88,7 +88,7 @@ export function entryFor(live: Snapshot, entry?: Lifted): Lifted {
     reads,
     meaning: meaningOf(live),
     formerQuery: entry?.query,
-    missing: { ...partsMissingFrom(live, missing), options: [] },
+    missing: { ...fittingsMissingFrom(live, missing), options: [] },
   }
 }
 
@@ -97,11 +97,11 @@ export function intended(live: Snapshot, entry?: Lifted): Snapshot {
   const { query, reads, meaning, missing, owesRows = false } = entryFor(live, entry)
   return {
     ...live,
-    ...mergeParts(live, missing),
+    ...mergeFittings(live, missing),
     ...meaning,
     operatorSchemas: [...new Set([meaning, live].flatMap((one) => one?.operatorSchemas ?? []))],
     // Until the build after the commit, it is an ordinary materialized view.
-    store: undefined,
+    parts: undefined,
     definition: query,
     reads,
     options: [...missing.options, ...live.options],

@@ -45,7 +45,10 @@ export async function lift(
 }
 
 /** A placeholder's query as it stands, and then with the replacements of its tables and types. */
-async function* queriesOf({ replacements }: MigrationContext, { query }: Lifted): AsyncGenerator<string> {
+async function* candidateQueries(
+  { replacements }: MigrationContext,
+  { query }: Lifted,
+): AsyncGenerator<string> {
   if (isPlaceholder(query)) return
   yield query
   const rewritten = (await replacements.rewrite())(query)
@@ -57,7 +60,7 @@ export async function putBack(context: MigrationContext): Promise<Map<string, Pg
   const waiting = context.ledger.where(isIncomplete)
   if (waiting.length === 0) return new Map()
   const locked = await LockedViews.open(context, waiting)
-  const misfits = await locked.putBack((entry) => queriesOf(context, entry))
+  const misfits = await locked.putBack((entry) => candidateQueries(context, entry))
   return new Map([...misfits, ...[...(await locked.close())].filter(([key]) => !misfits.has(key))])
 }
 

@@ -18,7 +18,7 @@ import type { Step } from '../../sync/plan/step'
 import { lockViews } from '../locks/lock-ahead'
 import { copyView, isCopy } from '../rows/row-copies'
 import { type MigrationContext, nodeOf } from '../state'
-import { attachParts } from './attachments'
+import { attachFittings } from './fittings'
 import { entryFor, intended, type Lifted } from './ledger'
 import { asText, placeholderQuery } from './placeholder'
 import { accessSteps, defineStep, isCheckOption } from './view-steps'
@@ -181,7 +181,7 @@ export class LockedViews {
     if (!this.bare.has(key)) {
       if (live.materialized && live.populated && run.managed.has(key) && !this.entry(key).copy)
         ledger.update(key, { copy: await copyView(session, live) })
-      if (live.store && !run.managed.has(key))
+      if (live.parts && !run.managed.has(key))
         warn(
           session.dataSource,
           `${display(live)} is an ordinary materialized view from here on, until a sync that has its class.`,
@@ -212,7 +212,7 @@ export class LockedViews {
 
     const due = entries.filter(({ key }) => !keepBare.has(key))
     const wanted = new Map(due.map(({ key, missing }) => [nodeOf(this.context, this.intended(key)), missing]))
-    const misfits = await attachParts(session, wanted, () => replacements.rewrite())
+    const misfits = await attachFittings(session, wanted, () => replacements.rewrite())
     await this.verify(entries.filter(({ key }) => this.changed.has(key)))
     const faults = new Map<string, PgViewsError>()
     for (const { key, missing } of due) {

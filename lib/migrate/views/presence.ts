@@ -74,7 +74,7 @@ export async function createBlank(context: MigrationContext, view: PlacedView): 
 
 /** Gives what earlier transactions recorded of declared views that are present, or absent, and forgets it. */
 async function takeRecords({ run, session }: MigrationContext, present: boolean): Promise<Snapshot[]> {
-  const records = [...(await readRecords(session.read, session.home)).values()]
+  const records = [...(await readRecords(session.read, session.defaultSchema)).values()]
   const all = records.flatMap(({ key, down }) => (down && run.managed.has(key) ? down : []))
   const found = await readViewsNamed(session.readPlain, all)
   const views = all.filter(({ key, standIn }) => (present ? standIn && found.has(key) : !found.has(key)))

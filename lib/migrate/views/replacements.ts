@@ -5,7 +5,7 @@ import { SqlTextError } from '../../postgres/sql/parser'
 import { redirect } from '../../postgres/sql/redirect'
 import { readEnumColumns } from '../catalog/columns'
 import type { Effects } from '../watch/effects'
-import { type Rewrite, rewriteParts } from './attachments'
+import { type Rewrite, rewriteFittings } from './fittings'
 import type { Ledger } from './ledger'
 
 interface Replacement {
@@ -81,7 +81,7 @@ export class Replacements {
     for (const { key, placeholder, query, missing } of this.ledger.lifted.values()) {
       this.ledger.update(key, {
         query: placeholder ? rewrite(query) : query,
-        missing: { ...missing, ...rewriteParts(missing, rewrite) },
+        missing: { ...missing, ...rewriteFittings(missing, rewrite) },
       })
     }
     this.known.unshift({ from: renamed, to: old })

@@ -59,13 +59,16 @@ export class ColumnGuard {
   private readonly bitColumns: readonly (Name & { readonly column: string })[]
 
   constructor(private readonly run: Run) {
-    const { dataSource, home, options } = run
+    const { dataSource, defaultSchema, options } = run
     const tables = dataSource.entityMetadatas.filter(({ tableType }) => tableType !== 'view')
-    this.bitColumns = (options.allowColumnRecreate || home === null ? [] : tables).flatMap(
+    this.bitColumns = (options.allowColumnRecreate || defaultSchema === null ? [] : tables).flatMap(
       ({ schema, tableName, columns }) =>
         columns
           .filter(isBitStringColumn)
-          .map(({ databaseName }) => ({ ...named(schema ?? home!, tableName), column: databaseName })),
+          .map(({ databaseName }) => ({
+            ...named(schema ?? defaultSchema!, tableName),
+            column: databaseName,
+          })),
     )
   }
 

@@ -2,14 +2,14 @@ import type { PlacedView } from '../../declare/declared-view'
 import { readLeftBehind } from '../../postgres/catalog/records'
 import { readViewsNamed } from '../../postgres/catalog/relations'
 import type { Name, Reference } from '../../postgres/sql/name'
-import { readWatchedNames, storesRows } from '../catalog/obstacles'
+import { anyHoldsWholeRows, readWatchedNames } from '../catalog/obstacles'
 import type { Run } from '../run'
 import type { Statement } from './statement'
 
 interface Tables {
   /** The columns that views use, by the bare name of their table. */
   readonly names: ReadonlyMap<string, readonly string[]>
-  readonly rowsAreStored: boolean
+  readonly wholeRowsAreHeld: boolean
 }
 
 interface MissingViews {
@@ -34,9 +34,9 @@ export class Watchlist {
 
   async missingViews(): Promise<MissingViews> {
     if (this.views) return this.views
-    const { read, managed, home } = this.run
+    const { read, managed, defaultSchema } = this.run
     const present = await readViewsNamed(read, [...managed.values()])
-    const recorded = managed.size > 0 ? await readLeftBehind(read, home!) : []
+    const recorded = managed.size > 0 ? await readLeftBehind(read, defaultSchema!) : []
     return (this.views = {
       absent: [...managed.values()].filter(({ key }) => !present.has(key)),
       down: recorded.filter(({ key }) => managed.has(key) && !present.has(key)),
@@ -56,14 +56,14 @@ export class Watchlist {
     } = statement
     if (drops || cascades || statement.rename) return true
     if (locks.length === 0) return false
-    const { names, rowsAreStored } = await this.watched()
+    const { names, wholeRowsAreHeld } = await this.watched()
     return (
       [...droppedTables, ...(droppedConstraints.length > 0 ? locks : [])].some(({ name }) =>
         names.has(name),
       ) ||
       columns.some(
         ({ table, column, change }) =>
-          rowsAreStored || (change !== 'add' && names.get(table.name)?.includes(column)),
+          wholeRowsAreHeld || (change !== 'add' && names.get(table.name)?.includes(column)),
       )
     )
   }
@@ -76,6 +76,9 @@ export class Watchlist {
 
   private async watched(): Promise<Tables> {
     const { read } = this.run
-    return (this.tables ??= { names: await readWatchedNames(read), rowsAreStored: await storesRows(read) })
+    return (this.tables ??= {
+      names: await readWatchedNames(read),
+      wholeRowsAreHeld: await anyHoldsWholeRows(read),
+    })
   }
 }

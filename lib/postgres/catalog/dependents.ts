@@ -2,7 +2,7 @@
 import { literal } from '../sql/literal'
 import type { Name } from '../sql/name'
 import type { Access } from './access'
-import { keyOf, keyOfOid, type Reader } from './reader'
+import { keyOfName, keyOfOid, type Reader } from './reader'
 import { jsonList } from './shapes'
 
 /** Something that stops the view from being dropped. */
@@ -102,7 +102,7 @@ export async function readRoutines(read: Reader, oids: readonly string[]): Promi
   if (oids.length === 0) return []
   const wanted = `p.oid = ANY (${literal(oids)}::oid[])`
   const functions = await read<StoredFunction>(`
-    SELECT ${common('pg_proc')}, kind, n.nspname AS schema, p.proname AS name, ${keyOf('n.nspname', 'p.proname')} AS key,
+    SELECT ${common('pg_proc')}, kind, n.nspname AS schema, p.proname AS name, ${keyOfName('n.nspname', 'p.proname')} AS key,
       signature, pg_has_role(p.proowner, 'USAGE') AS "mayAct",
       substr(pg_get_functiondef(p.oid), length(format('CREATE OR REPLACE %s %I.%I', kind, n.nspname, p.proname)) + 1) AS definition,
       ${ACCESS}, ARRAY(${NOTES}) AS notes,
@@ -114,7 +114,7 @@ export async function readRoutines(read: Reader, oids: readonly string[]): Promi
     ORDER BY signature`)
   const policies = await read<Policy>(`
     SELECT ${common('pg_policy')}, 'POLICY' AS kind, p.polname AS name, pg_has_role(c.relowner, 'USAGE') AS "mayAct",
-      json_build_object('schema', n.nspname, 'name', c.relname, 'key', ${keyOf('n.nspname', 'c.relname')}) AS table,
+      json_build_object('schema', n.nspname, 'name', c.relname, 'key', ${keyOfName('n.nspname', 'c.relname')}) AS table,
       pg_get_expr(p.polqual, c.oid) AS using, pg_get_expr(p.polwithcheck, c.oid) AS check
     FROM pg_policy p JOIN pg_class c ON c.oid = p.polrelid JOIN pg_namespace n ON n.oid = c.relnamespace
     WHERE ${wanted} ORDER BY p.oid`)

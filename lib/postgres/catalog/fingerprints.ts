@@ -2,7 +2,7 @@
 import { literal } from '../sql/literal'
 import { byKey, type Name } from '../sql/name'
 import { partOf } from './parts'
-import { keyOf, type Reader } from './reader'
+import { keyOfName, type Reader } from './reader'
 import { FIRST_USER_OID } from './views'
 
 function digest(text: string): string {
@@ -51,7 +51,7 @@ export async function readViewDigests(
     FROM pg_index JOIN pg_class i ON i.oid = indexrelid WHERE indrelid = ${indexed}`
   return byKey(
     await read<ViewDigest & { key: string }>(`
-      SELECT ${keyOf('view.schema', 'view.name')} AS key, CASE WHEN ${hasIndexes} THEN (${indexes}) END AS indexes,
+      SELECT ${keyOfName('view.schema', 'view.name')} AS key, CASE WHEN ${hasIndexes} THEN (${indexes}) END AS indexes,
         ${digest(`(c.oid, ${rule}, ${names}, c.reloptions, c.reltablespace)::text`)} AS digest,
         c.relispopulated AS populated
       FROM ${given(views)} view(schema, name), LATERAL (

@@ -1,6 +1,6 @@
 import { literal } from '../sql/literal'
 import type { Name } from '../sql/name'
-import { keyOf, keyOfOid, type Reader } from './reader'
+import { keyOfName, keyOfOid, type Reader } from './reader'
 
 /** Whatever holds a name that a view could have: tables, views, indexes, sequences and types share them. */
 export interface NameHolder extends Name {
@@ -18,7 +18,7 @@ export interface NameHolder extends Name {
 export function readNameHolders(read: Reader, names: Iterable<string>): Promise<NameHolder[]> {
   const list = `SELECT unnest(${literal([...new Set(names)])}::name[])`
   return read(`
-    SELECT n.nspname AS schema, o.name, ${keyOf('n.nspname', 'o.name')} AS key, o."isView",
+    SELECT n.nspname AS schema, o.name, ${keyOfName('n.nspname', 'o.name')} AS key, o."isView",
       o.class = 'pg_type'::regclass AS "isType",
       pg_describe_object(o.class, o.oid, 0) AS description,
       (SELECT ${keyOfOid('indrelid')} FROM pg_index WHERE indexrelid = o.oid) AS "indexOf",

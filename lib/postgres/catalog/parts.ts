@@ -2,7 +2,7 @@
 // parts are its store. The rest of the package sees one materialized view.
 import { literal, text } from '../sql/literal'
 import { fromKey, type Name, named } from '../sql/name'
-import { keyOf, keyOfOid, NAME, type Reader } from './reader'
+import { keyOfName, keyOfOid, NAME, type Reader } from './reader'
 
 /** What the names of the parts begin with. */
 export const PART = { rows: 'pgviews_rows_', query: 'pgviews_query_', log: 'pgviews_log_' } as const
@@ -26,7 +26,7 @@ export function namesPart(column: string, part: keyof typeof PART): string {
  * What the catalogs cannot tell about a store. It is the comment on the query's view: that commits with the rows, is
  * dumped with them, and no grant lets anyone but the owner write it.
  */
-export interface StoreState<Recipe = unknown> {
+export interface SavedState<Recipe = unknown> {
   readonly key: readonly string[]
   /** The names of its logs, which are in its schema. */
   readonly logs: readonly string[]
@@ -37,7 +37,7 @@ export interface StoreState<Recipe = unknown> {
   readonly recipe?: Recipe
 }
 
-export interface Store {
+export interface Parts {
   readonly rows: Name
   readonly query: Name
   /** The view's. */
@@ -45,7 +45,7 @@ export interface Store {
   /** Both parts have the view's owner. */
   readonly isOwned: boolean
   /** `null` if the comment is gone. */
-  readonly state: StoreState | null
+  readonly state: SavedState | null
 }
 
 /** SQL for the OID of a part of the view with this OID, or NULL. */
@@ -63,9 +63,9 @@ export function viewOf(part: string): string {
       AND ${partOf('vr.ev_class', 'query')} IS NOT NULL AND ${partOf('vr.ev_class', 'rows')} IS NOT NULL LIMIT 1)`
 }
 
-function parseState(comment: string | null): StoreState | null {
+function parseState(comment: string | null): SavedState | null {
   try {
-    const state = JSON.parse(comment ?? 'null') as StoreState | null
+    const state = JSON.parse(comment ?? 'null') as SavedState | null
     return Array.isArray(state?.key) && Array.isArray(state.logs) ? state : null
   } catch {
     return null
@@ -78,12 +78,12 @@ function commentOn(relation: string): string {
 }
 
 /** The stores of those of these views that are incremental, by the key of the view. It takes no lock. */
-export async function readStores(read: Reader, views: readonly Name[]): Promise<Map<string, Store>> {
+export async function readParts(read: Reader, views: readonly Name[]): Promise<Map<string, Parts>> {
   if (views.length === 0) return new Map()
   type Row = Name & Record<'view' | 'owner' | 'viewOwner', string> & { comment: string | null }
   // Planning is most of what a small refresh costs, so this has few joins.
   const parts = await read<Row>(`
-    SELECT ${keyOf('given.schema', 'given.name')} AS view, pg_get_userbyid(v.relowner) AS "viewOwner", part.*
+    SELECT ${keyOfName('given.schema', 'given.name')} AS view, pg_get_userbyid(v.relowner) AS "viewOwner", part.*
     FROM unnest(${literal(views.map(({ schema }) => schema))}::name[], ${literal(views.map(({ name }) => name))}::name[]) given(schema, name),
       LATERAL (SELECT oid, relowner FROM pg_class
         WHERE relname = given.name AND relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = given.schema) OFFSET 0) v,
@@ -111,16 +111,16 @@ export async function readStores(read: Reader, views: readonly Name[]): Promise<
 }
 
 /** A table of rows, or a query's view. */
-export interface StorePart extends Name {
+export interface Part extends Name {
   /** The key of its view. `null` if that was dropped. */
   readonly view: string | null
   readonly mayAct: boolean
-  readonly state: StoreState | null
+  readonly state: SavedState | null
 }
 
 /** Those of all stores in the database, or only those with one of these names. */
-export async function readStoreParts(read: Reader, names?: readonly string[]): Promise<StorePart[]> {
-  const rows = await read<StorePart & { comment: string | null }>(`
+export async function readPartsNamed(read: Reader, names?: readonly string[]): Promise<Part[]> {
+  const rows = await read<Part & { comment: string | null }>(`
     SELECT ${NAME}, ${keyOfOid(viewOf('c.oid'))} AS view, pg_has_role(c.relowner, 'USAGE') AS "mayAct",
       ${commentOn('c.oid')} AS comment
     FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
@@ -140,7 +140,7 @@ export async function readViewsOfParts(
   const names = keys.map(fromKey).filter((name) => isPart(name, 'query') || isPart(name, 'rows'))
   const parts =
     names.length > 0
-      ? await readStoreParts(
+      ? await readPartsNamed(
           read,
           names.map(({ name }) => name),
         )

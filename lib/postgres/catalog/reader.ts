@@ -104,16 +104,16 @@ export async function withPreparedReads<T>(client: Client, work: (read: Reader) 
 }
 
 /** SQL for a relation's key, as `named()` makes it. */
-export function keyOf(schema: string, name: string): string {
+export function keyOfName(schema: string, name: string): string {
   return `('"' || replace(${schema}, '"', '""') || '"."' || replace(${name}, '"', '""') || '"')`
 }
 
 /** SQL for the columns of a `Name`, given `pg_class c` and `pg_namespace n`. */
-export const NAME = `n.nspname AS schema, c.relname AS name, ${keyOf('n.nspname', 'c.relname')} AS key`
+export const NAME = `n.nspname AS schema, c.relname AS name, ${keyOfName('n.nspname', 'c.relname')} AS key`
 
 /** SQL for the key of the relation with this OID. */
 export function keyOfOid(oid: string): string {
-  return `(SELECT ${keyOf('kn.nspname', 'kc.relname')}
+  return `(SELECT ${keyOfName('kn.nspname', 'kc.relname')}
     FROM pg_class kc JOIN pg_namespace kn ON kn.oid = kc.relnamespace WHERE kc.oid = ${oid})`
 }
 

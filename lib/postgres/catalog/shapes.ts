@@ -1,6 +1,6 @@
 import { byKey, type Name } from '../sql/name'
-import { PART, readStores } from './parts'
-import { keyOf, oidsOf, type Reader } from './reader'
+import { PART, readParts } from './parts'
+import { keyOfName, oidsOf, type Reader } from './reader'
 
 export interface Column {
   readonly name: string
@@ -63,7 +63,7 @@ async function readOwnShapes(
   return byKey(
     await read<Shape>(
       `
-      SELECT ${keyOf('n.nspname', 'c.relname')} AS key, ${definitions ? `CASE c.relkind WHEN 'r' THEN '' ELSE rtrim(pg_get_viewdef(c.oid), ';') END` : `''`} AS definition,
+      SELECT ${keyOfName('n.nspname', 'c.relname')} AS key, ${definitions ? `CASE c.relkind WHEN 'r' THEN '' ELSE rtrim(pg_get_viewdef(c.oid), ';') END` : `''`} AS definition,
         ${jsonList(COLUMNS)} AS columns,
         CASE WHEN c.relkind <> 'v' THEN ${jsonList(INDEXES)} ELSE '[]' END AS indexes,
         ${tablespaceOf('c')} AS tablespace
@@ -80,7 +80,7 @@ export async function readShapes(
   definitions = true,
 ): Promise<Map<string, Shape>> {
   const shapes = await readOwnShapes(read, views, definitions)
-  const stores = await readStores(
+  const stores = await readParts(
     read,
     views.filter(({ key }) => shapes.get(key)?.definition.includes(PART.query)),
   )
@@ -112,7 +112,7 @@ export async function readConcurrency(
 ): Promise<Map<string, Concurrency>> {
   return byKey(
     await read<Concurrency>(`
-      SELECT ${keyOf('n.nspname', 'c.relname')} AS key,
+      SELECT ${keyOfName('n.nspname', 'c.relname')} AS key,
         EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL) AS indexed,
         has_database_privilege(c.relowner, current_database(), 'TEMP') AS "mayUseTemp"
       FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace`),

@@ -2,7 +2,7 @@ import { byKey, type Name } from '../sql/name'
 import { INVARIANTS, type ViewInvariants } from './access'
 import { type Dependent, dependentsOf, readRoutines, type Routine } from './dependents'
 import { readViewsOfParts } from './parts'
-import { keyOf, oidsOf, type Reader } from './reader'
+import { keyOfName, oidsOf, type Reader } from './reader'
 import { jsonList, readShapes, type Shape } from './shapes'
 import { DEPENDS_ON_RELATION, type LiveView } from './views'
 
@@ -82,7 +82,7 @@ const STATISTICS = `
   SELECT 'statistics', format('the statistics object %I', stxname),
     concat_ws('; ', definition, format('ALTER STATISTICS %s OWNER TO %I', statistics, pg_get_userbyid(stxowner)),
       CASE WHEN stxstattarget >= 0 THEN format('ALTER STATISTICS %s SET STATISTICS %s', statistics, stxstattarget) END),
-    NULL, NULL, json_build_object('schema', nspname, 'name', stxname, 'key', ${keyOf('nspname', 'stxname')},
+    NULL, NULL, json_build_object('schema', nspname, 'name', stxname, 'key', ${keyOfName('nspname', 'stxname')},
       'body', left(substr(definition, length('CREATE STATISTICS ' || statistics) + 1), -length('FROM ' || self)),
       'owner', pg_get_userbyid(stxowner), 'target', nullif(stxstattarget, -1))
   FROM pg_statistic_ext s JOIN pg_namespace n ON n.oid = stxnamespace,
@@ -151,7 +151,7 @@ function withParts(
   rows: SnapshotDetails,
   query: SnapshotDetails,
 ): SnapshotDetails {
-  const table = new RegExp(`("([^"]|"")+"|\\w+)\\.${view.store!.rows.name}\\b`, 'g')
+  const table = new RegExp(`("([^"]|"")+"|\\w+)\\.${view.parts!.rows.name}\\b`, 'g')
   const attachments = [...rows.attachments.filter(concernsRows), ...own.attachments]
   return {
     ...own,
@@ -171,7 +171,7 @@ export async function readSnapshots(
 ): Promise<Map<string, Snapshot>> {
   if (views.length === 0) return new Map()
   const shapes = await readShapes(read, views)
-  const parts = views.flatMap(({ store }) => (store ? [store.rows, store.query] : []))
+  const parts = views.flatMap(({ parts }) => (parts ? [parts.rows, parts.query] : []))
   const details = byKey(
     await read<SnapshotDetails>(`
       SELECT ${INVARIANTS}, coalesce(c.reloptions, '{}') AS options,
@@ -186,7 +186,7 @@ export async function readSnapshots(
   )
   const viewOf = await readViewsOfParts(read, hosts)
   const detailsOf = (view: LiveView): SnapshotDetails | undefined => {
-    const [own, rows, query] = [view, view.store?.rows, view.store?.query].map(
+    const [own, rows, query] = [view, view.parts?.rows, view.parts?.query].map(
       (name) => name && details.get(name.key),
     )
     if (!own) return undefined

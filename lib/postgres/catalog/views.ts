@@ -1,5 +1,5 @@
 import { byKey, type Name } from '../sql/name'
-import { isPart, PART, partOf, readStores, type Store } from './parts'
+import { isPart, PART, partOf, type Parts, readParts } from './parts'
 import { keyOfOid, NAME, oidsOf, type Reader } from './reader'
 
 export interface LiveView extends Name {
@@ -18,7 +18,7 @@ export interface LiveView extends Name {
   /** The keys of the relations whose row type one of its columns has. */
   readonly holdsRowsOf: readonly string[]
   /** Present if it is incremental. It then counts as materialized, though to PostgreSQL it is a plain view. */
-  readonly store?: Store
+  readonly parts?: Parts
 }
 
 /** SQL for the relation whose row type, or array of it, a type is. */
@@ -86,7 +86,7 @@ function readViewsAndParts(read: Reader, roots: readonly Name[]): Promise<LiveVi
 export async function readViewsFrom(read: Reader, roots: readonly Name[]): Promise<LiveView[]> {
   const all = await readViewsAndParts(read, roots)
   const views = all.filter((view) => !isPart(view, 'query'))
-  const stores = await readStores(
+  const stores = await readParts(
     read,
     views.filter(({ reads }) => reads.some((key) => key.includes(PART.query))),
   )
@@ -97,10 +97,10 @@ export async function readViewsFrom(read: Reader, roots: readonly Name[]): Promi
     .filter(({ key }) => !all.some((view) => view.key === key))
   const queries = byKey([...all, ...(unread.length > 0 ? await readViewsAndParts(read, unread) : [])])
   return views.map((view) => {
-    const store = stores.get(view.key)
-    if (!store) return view
-    const { reads = [], boundTo } = queries.get(store.query.key) ?? {}
-    return { ...view, store, reads, boundTo, materialized: true, populated: store.state?.populated ?? true }
+    const parts = stores.get(view.key)
+    if (!parts) return view
+    const { reads = [], boundTo } = queries.get(parts.query.key) ?? {}
+    return { ...view, parts, reads, boundTo, materialized: true, populated: parts.state?.populated ?? true }
   })
 }
 

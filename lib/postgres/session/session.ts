@@ -50,7 +50,7 @@ export class Session {
   /** For definitions that are to be read back under this search path. */
   readonly readUnqualified: Reader
   /** The schema of `pgviews_metadata`, and of views that name none. */
-  readonly home: string
+  readonly defaultSchema: string
   readonly declared: ReadonlyMap<string, PlacedView>
   readonly searchPath: string
 
@@ -73,7 +73,7 @@ export class Session {
         nextStep: "Set the data source's schema, or a search_path with a schema that this role may use.",
       })
     }
-    this.home = home
+    this.defaultSchema = home
     const schema = configuredSchema(dataSource)
     const path = [schema && identifier(schema), origin?.searchPath ?? environment.settings.search_path]
     this.searchPath = path.filter((part) => part && part !== '""').join(', ')

@@ -22,7 +22,7 @@ const WRITES = new Set(['InsertStmt', 'UpdateStmt', 'DeleteStmt'])
 const TAKES_REGCLASS =
   /^(regclass|pg_(relation|total_relation|table|indexes)_size|pg_relation_(filenode|filepath|is_updatable)|pg_column_is_updatable|table_to_xml\w*)$/
 
-interface Context {
+interface CteScope {
   /** The names that mean a CTE here. */
   readonly ctes: readonly string[]
   readonly parent: string
@@ -54,13 +54,16 @@ function literalMention(node: Node | undefined): Mention[] {
 }
 
 /** Each CTE sees the earlier ones, or with RECURSIVE all. The rest of the statement sees all. */
-function branchesWith(node: { withClause: WithClause }, { ctes: outer, parent }: Context): Branch<Context>[] {
+function branchesWith(
+  node: { withClause: WithClause },
+  { ctes: outer, parent }: CteScope,
+): Branch<CteScope>[] {
   const { ctes = [], recursive } = node.withClause
   const defined = ctes.flatMap((cte) => ('CommonTableExpr' in cte ? cte.CommonTableExpr : []))
   const names = defined.map(({ ctename }) => ctename!)
-  const seeing = (count: number): Context => ({ parent, ctes: [...outer, ...names.slice(0, count)] })
+  const seeing = (count: number): CteScope => ({ parent, ctes: [...outer, ...names.slice(0, count)] })
   return [
-    ...defined.map(({ ctequery }, index): Branch<Context> => [
+    ...defined.map(({ ctequery }, index): Branch<CteScope> => [
       '',
       ctequery,
       seeing(recursive ? names.length : index),
@@ -72,7 +75,7 @@ function branchesWith(node: { withClause: WithClause }, { ctes: outer, parent }:
 /** The relations and types in a parse tree. A name that a CTE shadows is not one. */
 export function mentionsInTree(tree: object): Mention[] {
   const found: Mention[] = []
-  walk<Context>(tree, { ctes: [], parent: '' }, (key, node, { ctes, parent }) => {
+  walk<CteScope>(tree, { ctes: [], parent: '' }, (key, node, { ctes, parent }) => {
     if ('relname' in node) {
       const relation = relationMention(
         node as RangeVar,

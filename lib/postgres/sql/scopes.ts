@@ -9,7 +9,7 @@ interface Item {
 }
 
 /** The FROM clauses in sight, the innermost first. */
-type Scope = { readonly items: readonly Item[]; readonly outer?: Scope }
+type FromScope = { readonly items: readonly Item[]; readonly outer?: FromScope }
 
 function itemsOf(node: Node | undefined): Item[] {
   if (!node) return []
@@ -28,7 +28,7 @@ function itemsOf(node: Node | undefined): Item[] {
 }
 
 /** A subquery sees the items before it only if it is LATERAL, and a join's condition only the join's own. */
-function branchesIn(node: Node | undefined, before: readonly Item[], outer: Scope): Branch<Scope>[] {
+function branchesIn(node: Node | undefined, before: readonly Item[], outer: FromScope): Branch<FromScope>[] {
   if (node && 'JoinExpr' in node) {
     const { larg, rarg, quals } = node.JoinExpr
     const left = itemsOf(larg)
@@ -42,7 +42,7 @@ function branchesIn(node: Node | undefined, before: readonly Item[], outer: Scop
   return [['item', node, isBlind ? outer : { items: before, outer }]]
 }
 
-function find(scope: Scope | undefined, name: string | undefined): Item | undefined {
+function find(scope: FromScope | undefined, name: string | undefined): Item | undefined {
   for (; scope; scope = scope.outer) {
     const item = scope.items.find((candidate) => candidate.name === name)
     if (item) return item
@@ -56,7 +56,7 @@ function find(scope: Scope | undefined, name: string | undefined): Item | undefi
  */
 export function referencesIn(tree: unknown): Map<RangeVar, ColumnRef[]> {
   const references = new Map<RangeVar, ColumnRef[]>()
-  walk<Scope>(tree, { items: [] }, (key, node, scope) => {
+  walk<FromScope>(tree, { items: [] }, (key, node, scope) => {
     if (key === 'ColumnRef') {
       const [first, ...rest] = nameParts((node as ColumnRef).fields)
       const relation = rest.length < 2 ? find(scope, first)?.relation : undefined
@@ -69,7 +69,7 @@ export function referencesIn(tree: unknown): Map<RangeVar, ColumnRef[]> {
     const from = node.fromClause as Node[]
     const items = from.flatMap(itemsOf)
     for (const { relation } of items) if (relation) references.set(relation, [])
-    return branchesOf(node, scope).flatMap(([field, child]): Branch<Scope>[] => {
+    return branchesOf(node, scope).flatMap(([field, child]): Branch<FromScope>[] => {
       if (field !== 'fromClause')
         return [[field, child, field === 'withClause' ? scope : { items, outer: scope }]]
       return from.flatMap((item, position) =>

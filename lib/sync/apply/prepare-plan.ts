@@ -1,7 +1,7 @@
 import { throwTogether } from '../../errors/error'
+import { withStores } from '../../incremental/sync/assign-parts'
 import { readInventory, strayParts } from '../../incremental/sync/inventory'
-import { withStores } from '../../incremental/sync/store-plans'
-import { dropStrays } from '../../incremental/sync/store-steps'
+import { dropStrays } from '../../incremental/sync/steps'
 import { readRowFunctions } from '../../postgres/catalog/calls'
 import { readSettings } from '../../postgres/catalog/environment'
 import {
@@ -56,8 +56,8 @@ interface ViewGraph {
 }
 
 export async function readCurrentState(session: Session, also: readonly Name[] = []): Promise<CurrentState> {
-  const { declared, read, home } = session
-  const records = await readRecords(read, home)
+  const { declared, read, defaultSchema } = session
+  const records = await readRecords(read, defaultSchema)
   const live = await readViewsFrom(read, [...declared.values(), ...records.values(), ...also])
   return { declared, records, live: byKey(live) }
 }
@@ -70,7 +70,7 @@ async function schemaSteps(session: Session, current: CurrentState, request: Pla
   // CREATE SCHEMA IF NOT EXISTS would need the right to create one even when it is there.
   const missing = await readMissingSchemas(session.read, [
     ...absent.map(({ schema }) => schema),
-    session.home,
+    session.defaultSchema,
   ])
   return missing.map((schema) => {
     const declared = absent.find((view) => view.schema === schema) ?? absent[0]!

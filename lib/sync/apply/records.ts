@@ -43,11 +43,11 @@ export async function serverTime(session: Session): Promise<string> {
 }
 
 async function ensureTable(session: Session): Promise<void> {
-  if ((await readMetadataAccess(session.readPlain, session.home)).exists) return
+  if ((await readMetadataAccess(session.readPlain, session.defaultSchema)).exists) return
   // Two refreshes may get here at once.
-  await takeAdvisoryLocks(session, metadataLocks(session.home))
-  if ((await readMetadataAccess(session.readPlain, session.home)).exists) return
-  const table = metadataTable(session.home)
+  await takeAdvisoryLocks(session, metadataLocks(session.defaultSchema))
+  if ((await readMetadataAccess(session.readPlain, session.defaultSchema)).exists) return
+  const table = metadataTable(session.defaultSchema)
   const create = `CREATE TABLE ${table.key} (${COLUMNS.join(', ')}, PRIMARY KEY (schema, name))`
   await session.execute(create)
 
@@ -76,7 +76,7 @@ export async function writeRecords(
   })
   if (rows.length + forgotten.length === 0) return
 
-  const table = metadataTable(session.home).key
+  const table = metadataTable(session.defaultSchema).key
   if (records.size === 0) await ensureTable(session)
   session.announce('writing pgviews_metadata')
   if (forgotten.length > 0) {
@@ -95,5 +95,5 @@ export async function writeRecords(
 export async function updateRecords(session: Session, updates: readonly RecordUpdate[]): Promise<void> {
   const views = updates.map(([view]) => view)
   if (views.length > 0)
-    await writeRecords(session, await readRecords(session.read, session.home, views), updates)
+    await writeRecords(session, await readRecords(session.read, session.defaultSchema, views), updates)
 }

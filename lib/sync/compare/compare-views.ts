@@ -1,7 +1,7 @@
 import { PgViewsError } from '../../errors/error'
 import type { Examination } from '../../incremental/examine/examine'
+import { refusalsOf } from '../../incremental/sync/assign-parts'
 import { examineViews } from '../../incremental/sync/examinations'
-import { refusalsOf } from '../../incremental/sync/store-plans'
 import { readFunctionCallers } from '../../postgres/catalog/calls'
 import type { Shape } from '../../postgres/catalog/shapes'
 import type { Session } from '../../postgres/session/session'

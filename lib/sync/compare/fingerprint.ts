@@ -3,7 +3,7 @@
 import { createHash } from 'node:crypto'
 import { isDeepStrictEqual } from 'node:util'
 import type { PlacedView } from '../../declare/declared-view'
-import type { Sources } from '../../declare/resolve-query'
+import type { QueryTexts } from '../../declare/resolve-query'
 import { readNamesDigest, readViewDigests, type ViewDigest } from '../../postgres/catalog/fingerprints'
 import {
   type Fingerprint,
@@ -53,7 +53,7 @@ export function managedViews({ declared }: Session): PlacedView[] {
   return [...declared.values()].filter(({ source }) => source !== undefined)
 }
 
-function declarationOf(view: PlacedView, sources: Sources): { facts: unknown[]; sql: string } | undefined {
+function declarationOf(view: PlacedView, sources: QueryTexts): { facts: unknown[]; sql: string } | undefined {
   const { key, target, materialized, columns, dependencyKeys, options, indexes, withData, tablespace } = view
   const source = sources.get(target)
   if (!source || source instanceof Error) return undefined
@@ -88,7 +88,7 @@ function declarationOf(view: PlacedView, sources: Sources): { facts: unknown[]; 
 /** Call before comparing, so that a change during the comparison shows next time. */
 export async function readDigests(
   session: Session,
-  sources: Sources,
+  sources: QueryTexts,
   others: readonly Name[] = [],
 ): Promise<Digests> {
   const managed = managedViews(session)
@@ -126,7 +126,7 @@ export function unchangedViews(
  * subscriber that lacks it, and only the table's owner may add one.
  */
 async function columnStatements(session: Session): Promise<string[] | undefined> {
-  const table = metadataTable(session.home)
+  const table = metadataTable(session.defaultSchema)
   const [state] = await session.readPlain<{ has: boolean; mayAdd: boolean }>(`
     SELECT EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attname = 'fingerprint') AS has,
       pg_has_role(relowner, 'USAGE') AS "mayAdd"
@@ -147,7 +147,7 @@ export async function writeFingerprints(
     .map(([{ schema, name }, fingerprint]) => ({ schema, name, fingerprint }))
   if (rows.length === 0) return
   const update = `
-    UPDATE ${metadataTable(session.home).key} record SET fingerprint = new.fingerprint
+    UPDATE ${metadataTable(session.defaultSchema).key} record SET fingerprint = new.fingerprint
     FROM json_to_recordset(${literal(JSON.stringify(rows))}) AS new(schema text, name text, fingerprint jsonb)
     WHERE (record.schema, record.name) = (new.schema, new.name)`
   const [briefly, asBefore] = [50, session.lockTimeout].map((limit) => setLocally(lockTimeoutSetting(limit)))

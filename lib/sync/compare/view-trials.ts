@@ -31,7 +31,7 @@ export interface ViewTrial {
 /** The trials of the levels beneath, by key. `null` is a view that was not tried, because one beneath it failed. */
 type Earlier = ReadonlyMap<string, ViewTrial | null>
 
-interface Context {
+interface TrialContext {
   readonly session: Session
   readonly hasSyncLock: boolean
   /** What the declared views are now, read in one go. */
@@ -55,9 +55,14 @@ function needsTrial(earlier: Earlier, { query, down, reads }: ViewNode): boolean
   return Boolean(query || down) || reads.some(breaksReaders)
 }
 
-function trialFor({ session, hasSyncLock, earlier, toTrials }: Context, node: ViewNode, live?: Shape): Trial {
+function trialFor(
+  { session, hasSyncLock, earlier, toTrials }: TrialContext,
+  node: ViewNode,
+  live?: Shape,
+): Trial {
   const { query, declared, down, reads } = node
-  const name = hasSyncLock && query && !node.live ? node : trialName(query ? node.schema : session.home)
+  const name =
+    hasSyncLock && query && !node.live ? node : trialName(query ? node.schema : session.defaultSchema)
   const storage = query
     ? {
         materialized: declared!.materialized,
@@ -74,7 +79,7 @@ function trialFor({ session, hasSyncLock, earlier, toTrials }: Context, node: Vi
 }
 
 /** PostgreSQL's message may name the trial of a source, which means nothing to the user. */
-function withRealNames(fault: PgViewsError, earlier: Earlier): PgViewsError {
+function faultWithRealNames(fault: PgViewsError, earlier: Earlier): PgViewsError {
   const names = new Map(
     [...earlier.values()].flatMap((tried) =>
       tried?.hasNewColumns ? [[tried.name.name, tried.node.name]] : [],
@@ -93,7 +98,7 @@ function withRealNames(fault: PgViewsError, earlier: Earlier): PgViewsError {
 
 /** Those that PostgreSQL refused come first. */
 async function tryLevel(
-  context: Context,
+  context: TrialContext,
   nodes: readonly ViewNode[],
   definitions: boolean,
 ): Promise<ViewTrial[]> {
@@ -112,7 +117,7 @@ async function tryLevel(
         node,
         name,
         live,
-        faults: [withRealNames(faults.get(node)!, context.earlier)],
+        faults: [faultWithRealNames(faults.get(node)!, context.earlier)],
         hasNewColumns: false,
       }
     const hasNewColumns = name !== node && !isDeepStrictEqual(live?.columns, trial.columns)
@@ -128,7 +133,7 @@ async function tryLevel(
 }
 
 /** Makes the functions on these views' rows anew on their trials, for the views above that call them. A fault is left for a later step to report. */
-async function tryFunctions({ session, toTrials }: Context, nodes: readonly ViewNode[]): Promise<void> {
+async function tryFunctions({ session, toTrials }: TrialContext, nodes: readonly ViewNode[]): Promise<void> {
   const snapshots = await readSnapshots(
     session.read,
     nodes.map(({ live }) => live!),

@@ -19,7 +19,7 @@ export interface AdvisoryLock {
 
 /** Where a data source has its views. */
 export interface ViewLocations {
-  readonly home: string | null
+  readonly defaultSchema: string | null
   readonly declared: ReadonlyMap<string, PlacedView>
 }
 
@@ -41,7 +41,7 @@ function forViews(keys: readonly string[]): AdvisoryLock[] {
 export function syncLocks(locations: ViewLocations): AdvisoryLock[] {
   return [
     { name: 'sync', shared: true },
-    ...inSchemas('sync', [{ schema: locations.home ?? '' }, ...managedIn(locations)]),
+    ...inSchemas('sync', [{ schema: locations.defaultSchema ?? '' }, ...managedIn(locations)]),
   ]
 }
 
@@ -51,7 +51,7 @@ export function changeLocks(locations: ViewLocations): AdvisoryLock[] {
   const stored = views.filter(({ materialized }) => materialized).map(({ key }) => key)
   return [
     ...syncLocks(locations),
-    ...inSchemas('refreshes', [{ schema: locations.home ?? '' }, ...views]),
+    ...inSchemas('refreshes', [{ schema: locations.defaultSchema ?? '' }, ...views]),
     ...forViews(stored),
   ]
 }

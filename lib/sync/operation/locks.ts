@@ -69,8 +69,8 @@ async function displaceAutovacuum(
   limit: number,
 ): Promise<void> {
   const statements = [
-    ...views.flatMap(({ materialized, store, key }) =>
-      materialized && !store ? `ALTER MATERIALIZED VIEW ${key} RESET (deduplicate_items)` : [],
+    ...views.flatMap(({ materialized, parts, key }) =>
+      materialized && !parts ? `ALTER MATERIALIZED VIEW ${key} RESET (deduplicate_items)` : [],
     ),
     ...tables.map(({ key }) => `LOCK TABLE ${key} IN SHARE UPDATE EXCLUSIVE MODE`),
   ]
@@ -94,7 +94,7 @@ export async function underLocks<T>(
   patience = session.lockTimeout,
 ): Promise<T> {
   const { views } = wanted
-  const tables = [...views.flatMap(({ store }) => store?.rows ?? []), ...(wanted.tables ?? [])]
+  const tables = [...views.flatMap(({ parts }) => parts?.rows ?? []), ...(wanted.tables ?? [])]
   const locks = { ...wanted, tables }
   const relations = [...views, ...tables]
   const [first] = relations

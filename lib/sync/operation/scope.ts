@@ -2,7 +2,7 @@ import type { Client } from 'pg'
 import type { DataSource, QueryRunner } from 'typeorm'
 import type { Queries } from '../../declare/parse-queries'
 import { declaredViews } from '../../declare/registry'
-import { resolveSources, type Sources } from '../../declare/resolve-query'
+import { type QueryTexts, resolveQueryTexts } from '../../declare/resolve-query'
 import { withSavepoint } from '../../postgres/session/savepoint'
 
 /** Where an operation runs: on a connection of its own, or on the caller's. */
@@ -37,11 +37,11 @@ function boundTo(dataSource: DataSource, runner: QueryRunner): DataSource {
  * Runs the views' `sql` functions. Do this before taking a connection, since they may need one.
  * With the caller's runner they use that: another connection could wait for its locks for ever.
  */
-export async function sourcesIn({ dataSource, runner, nested }: Scope): Promise<Sources> {
+export async function queryTextsIn({ dataSource, runner, nested }: Scope): Promise<QueryTexts> {
   const views = declaredViews(dataSource)
-  if (!runner) return resolveSources(views, dataSource)
+  if (!runner) return resolveQueryTexts(views, dataSource)
   const bound = boundTo(dataSource, runner)
-  if (!nested) return resolveSources(views, bound)
+  if (!nested) return resolveQueryTexts(views, bound)
 
   // A function whose query fails must not take the caller's transaction with it.
   const client = (await runner.connect()) as Client
@@ -49,10 +49,10 @@ export async function sourcesIn({ dataSource, runner, nested }: Scope): Promise<
     target,
     source: typeof source === 'function' ? () => withSavepoint(client, async () => source(bound)) : source,
   }))
-  return resolveSources(guarded, bound)
+  return resolveQueryTexts(guarded, bound)
 }
 
 export async function queriesIn(scope: Scope): Promise<Queries> {
-  const { parseSources } = await import('../../declare/parse-queries')
-  return parseSources(await sourcesIn(scope))
+  const { parseQueries } = await import('../../declare/parse-queries')
+  return parseQueries(await queryTextsIn(scope))
 }

@@ -1,4 +1,4 @@
-import type { StorePlan } from '../../incremental/sync/store-plans'
+import type { PartsPlan } from '../../incremental/sync/assign-parts'
 import type { Index } from '../../postgres/catalog/shapes'
 import type { Snapshot } from '../../postgres/catalog/snapshots'
 import type { ViewComparison } from './comparison'
@@ -7,7 +7,7 @@ import { type GrantPlan, NO_GRANTS } from './grants'
 import { type IndexPlan, planIndexes } from './indexes'
 import { mergeSnapshots } from './merge-snapshots'
 import type { CurrentState } from './request'
-import { mergeOptions, type Options, parseOptions } from './view-options'
+import { mergeOptions, parseOptions, type RelOptions } from './view-options'
 
 /** Stage 4 of a plan: a decision with all that it takes to carry it out. */
 export interface ViewChange extends ViewDecision {
@@ -15,12 +15,12 @@ export interface ViewChange extends ViewDecision {
   readonly previous?: Snapshot
   /** Absent for a view that was not tried. */
   readonly comparison?: ViewComparison
-  readonly options: Options
+  readonly options: RelOptions
   readonly tablespace: string | null
   readonly indexes: IndexPlan
   readonly grants: GrantPlan
   /** Present for an incremental view that is compared or made anew. */
-  readonly store?: StorePlan
+  readonly store?: PartsPlan
 }
 
 export function touches({ action, fill, indexes, grants, store }: ViewChange): boolean {

@@ -56,14 +56,14 @@ export function ownAction(
         reason: `it turns ${materialized ? 'materialized' : 'plain'}`,
       }
     }
-    if (live.store ? !declared!.incremental : node.incremental) {
-      const reason = live.store ? 'it stops being incremental' : 'it turns incremental'
-      return { action: 'recreate', needsForce: Boolean(live.store) || !node.wasIncremental, reason }
+    if (live.parts ? !declared!.incremental : node.incremental) {
+      const reason = live.parts ? 'it stops being incremental' : 'it turns incremental'
+      return { action: 'recreate', needsForce: Boolean(live.parts) || !node.wasIncremental, reason }
     }
-    if (live.store && !live.populated && request.unfilled)
+    if (live.parts && !live.populated && request.unfilled)
       return { action: 'recreate', reason: 'it was empty' }
     // As after a restore of the schema alone.
-    if (live.store && !node.wasIncremental)
+    if (live.parts && !node.wasIncremental)
       return { action: 'recreate', reason: 'there is no record of its rows' }
     if (misfit) return { action: 'recreate', needsForce: !materialized, reason: misfit }
     const action = materialized || down ? 'recreate' : 'replace'

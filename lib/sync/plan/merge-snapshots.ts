@@ -1,10 +1,10 @@
 import type { Grant } from '../../postgres/catalog/access'
 import type { Snapshot } from '../../postgres/catalog/snapshots'
 
-export type Parts = Pick<Snapshot, 'indexes' | 'attachments'>
+export type Fittings = Pick<Snapshot, 'indexes' | 'attachments'>
 
 /** Those of `parts` that `view` has nothing of the same name for. */
-export function partsMissingFrom(view: Parts, { indexes, attachments }: Parts): Parts {
+export function fittingsMissingFrom(view: Fittings, { indexes, attachments }: Fittings): Fittings {
   return {
     indexes: indexes.filter(({ name }) => !view.indexes.some((index) => index.name === name)),
     attachments: attachments.filter(({ what }) => !view.attachments.some((other) => other.what === what)),
@@ -12,8 +12,8 @@ export function partsMissingFrom(view: Parts, { indexes, attachments }: Parts): 
 }
 
 /** The parts of both. Where names meet, the first wins. */
-export function mergeParts(first: Parts, second: Parts): Parts {
-  const { indexes, attachments } = partsMissingFrom(first, second)
+export function mergeFittings(first: Fittings, second: Fittings): Fittings {
+  const { indexes, attachments } = fittingsMissingFrom(first, second)
   return { indexes: [...first.indexes, ...indexes], attachments: [...first.attachments, ...attachments] }
 }
 
@@ -34,7 +34,7 @@ export function mergeSnapshots(live: Snapshot, earlier: Snapshot): Snapshot {
       options,
       tablespace,
       accessMethod,
-      ...mergeParts(earlier, live),
+      ...mergeFittings(earlier, live),
     }
   }
   const hasColumn = ({ column }: Grant): boolean =>
@@ -51,6 +51,6 @@ export function mergeSnapshots(live: Snapshot, earlier: Snapshot): Snapshot {
     hasAcl: live.hasAcl || down.hasAcl,
     grants: [...down.grants, ...granted],
     options: live.materialized === down.materialized ? [...down.options, ...live.options] : live.options,
-    ...mergeParts(live, down),
+    ...mergeFittings(live, down),
   }
 }

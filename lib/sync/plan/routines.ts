@@ -34,7 +34,7 @@ function unchecked(sql: string): string {
   return `SET LOCAL check_function_bodies = off; ${sql}\n; SET LOCAL check_function_bodies = on`
 }
 
-function define(routine: StoredFunction): string {
+function defineFunction(routine: StoredFunction): string {
   return `CREATE OR REPLACE ${routine.kind} ${routine.key}${routine.definition}`
 }
 
@@ -86,7 +86,7 @@ export function routineSteps(views: ReadonlyMap<ViewNode, Snapshot>, environment
     if (routine.kind === 'POLICY') return [stepOf(entry, alterPolicy(routine))]
     const access = restoreAccess(`ROUTINE ${routine.signature}`, routine, environment).map(({ sql }) => sql)
     const restored = remade.some((other) => other === entry) ? [...access, ...routine.notes] : []
-    return [define(routine), ...restored].map((sql) => stepOf(entry, sql))
+    return [defineFunction(routine), ...restored].map((sql) => stepOf(entry, sql))
   }
   return {
     setAside: remade.map((entry) =>
@@ -96,7 +96,7 @@ export function routineSteps(views: ReadonlyMap<ViewNode, Snapshot>, environment
       ),
     ),
     create: (toCome) =>
-      takeReady(waiting, toCome, (entry) => [stepOf(entry, unchecked(define(entry.routine)))]),
+      takeReady(waiting, toCome, (entry) => [stepOf(entry, unchecked(defineFunction(entry.routine)))]),
     finish: carried.flatMap(finish),
     drop: (key) =>
       [...common].reverse().flatMap((entry) => {
@@ -122,7 +122,9 @@ export function routineTrials(
     const { routine, node } = entry
     if (routine.kind !== 'POLICY') {
       const setAside = `ALTER ROUTINE ${routine.signature} RENAME TO ${identifier(trialName(routine.schema).name)}`
-      return [setAside, unchecked(redirect(define(routine), toCopies).sql)].map((sql) => stepOf(entry, sql))
+      return [setAside, unchecked(redirect(defineFunction(routine), toCopies).sql)].map((sql) =>
+        stepOf(entry, sql),
+      )
     }
     // ALTER POLICY would lock the table.
     const query = `SELECT FROM ${routine.table.key} WHERE (${routine.using ?? 'true'}) AND (${routine.check ?? 'true'})`

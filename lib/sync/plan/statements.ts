@@ -1,4 +1,4 @@
-import { dropStore } from '../../incremental/parts/store'
+import { dropStore } from '../../incremental/parts/statements'
 import type { Access, Grant } from '../../postgres/catalog/access'
 import type { Environment } from '../../postgres/catalog/environment'
 import type { Index } from '../../postgres/catalog/shapes'
@@ -6,30 +6,30 @@ import type { Statistics } from '../../postgres/catalog/snapshots'
 import type { LiveView } from '../../postgres/catalog/views'
 import { text } from '../../postgres/sql/literal'
 import { identifier, type Name } from '../../postgres/sql/name'
-import type { Options } from './view-options'
+import type { RelOptions } from './view-options'
 
 export function kindOf({ materialized }: { readonly materialized: boolean }): string {
   return materialized ? 'MATERIALIZED VIEW' : 'VIEW'
 }
 
 /** To PostgreSQL, an incremental view is a plain one. */
-export function liveKindOf({ materialized, store }: Pick<LiveView, 'materialized' | 'store'>): string {
-  return kindOf({ materialized: materialized && !store })
+export function liveKindOf({ materialized, parts }: Pick<LiveView, 'materialized' | 'parts'>): string {
+  return kindOf({ materialized: materialized && !parts })
 }
 
 /** `name` is the one that the view has by then. */
-export function dropView(view: Pick<LiveView, 'materialized' | 'store'>, name: Name): string[] {
-  return [`DROP ${liveKindOf(view)} ${name.key}`, ...(view.store ? dropStore(view.store) : [])]
+export function dropView(view: Pick<LiveView, 'materialized' | 'parts'>, name: Name): string[] {
+  return [`DROP ${liveKindOf(view)} ${name.key}`, ...(view.parts ? dropStore(view.parts) : [])]
 }
 
-export interface Storage {
+export interface CreateClauses {
   readonly materialized: boolean
   /** Makes a table in place of a materialized view. */
   readonly asTable?: boolean
   readonly replace?: boolean
   /** Names for the query's columns. */
   readonly columns?: readonly string[]
-  readonly options?: Options
+  readonly options?: RelOptions
   readonly accessMethod?: string | null
   readonly tablespace?: string | null
 }
@@ -38,7 +38,7 @@ export interface Storage {
  * What stands before and after the query. Options are always spelled out, since a replace clears the rest.
  * A materialized view starts empty: before PostgreSQL 18, older snapshots see only rows that a refresh wrote.
  */
-export function aroundQuery(name: Name, storage: Storage): [string, string] {
+export function aroundQuery(name: Name, storage: CreateClauses): [string, string] {
   const { materialized, replace, columns = [], options = {}, accessMethod, tablespace } = storage
   const settings = Object.entries(options).map(([option, value]) => `${identifier(option)} = ${text(value)}`)
   const head = [

@@ -1,9 +1,9 @@
-import type { StorePlan } from '../../incremental/sync/store-plans'
+import type { PartsPlan } from '../../incremental/sync/assign-parts'
 import { characterCount } from '../../postgres/sql/edit'
 import { excerpt } from '../../postgres/sql/excerpt'
 import type { Name } from '../../postgres/sql/name'
 import { redirect, type Redirection } from '../../postgres/sql/redirect'
-import { aroundQuery, type Storage } from './statements'
+import { aroundQuery, type CreateClauses } from './statements'
 import type { ViewNode } from './view-node'
 
 /** One statement, and what to say if it fails. */
@@ -15,7 +15,7 @@ export interface Step {
   /** For a statement that brings something back: what would be lost without it. */
   readonly restores?: string
   /** It fills this store, whose logs and recipe have to start with its rows. */
-  readonly fills?: StorePlan
+  readonly fills?: PartsPlan
   /** It has run already, and is only to be logged. */
   readonly done?: boolean
   /** Shows the user's SQL at a position in the statement. */
@@ -26,7 +26,7 @@ export interface Step {
 export function createStep(
   node: ViewNode,
   name: Name,
-  storage: Storage,
+  storage: CreateClauses,
   printed: string | undefined,
   redirection?: Redirection,
 ): Step {

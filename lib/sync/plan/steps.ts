@@ -1,5 +1,5 @@
 // Puts the steps of all views in order: what is built aside, what is locked, and the swap.
-import { captureSteps, linkStore, renewStore } from '../../incremental/sync/store-steps'
+import { captureSteps, linkStore, renewStore } from '../../incremental/sync/steps'
 import type { Snapshot } from '../../postgres/catalog/snapshots'
 import type { LiveView } from '../../postgres/catalog/views'
 import { sourcesFirst } from '../../postgres/graph'
@@ -14,14 +14,14 @@ import type { Resolver } from './view-graph'
 import type { ViewNode } from './view-node'
 import {
   attach,
-  type Context,
   create,
   define,
-  home,
   kindAfter,
   newIndexes,
   type Placement,
   populate,
+  type StepContext,
+  underOwnName,
 } from './view-steps'
 
 export interface Steps {
@@ -62,7 +62,7 @@ function rename(
 }
 
 /** What was made under another name, because the old view's had the real one. */
-function renameParts(change: ViewChange, placement: Placement): Step[] {
+function renameFittings(change: ViewChange, placement: Placement): Step[] {
   const statistics = (isMadeAnew(change) ? (change.previous?.attachments ?? []) : []).flatMap(
     (attachment) => attachment.statistics ?? [],
   )
@@ -97,7 +97,7 @@ function dropOld(changes: readonly ViewChange[], routines: RoutineSteps): Step[]
 }
 
 /** The statements for these changes, which must come sources first. */
-export function stepsFor(changes: readonly ViewChange[], context: Context): Steps {
+export function stepsFor(changes: readonly ViewChange[], context: StepContext): Steps {
   const recreated = changes.filter(({ action }) => action === 'recreate')
   const asideNames = new Map(
     recreated
@@ -123,7 +123,7 @@ export function stepsFor(changes: readonly ViewChange[], context: Context): Step
   const late = changes.filter((change) => !isEarly.has(change) && change.action !== 'drop')
   const exclusive = changes.filter(
     ({ action, node: { live }, indexes, store }) =>
-      live && (action !== 'keep' || indexes.dropped.length > 0 || (store && !live.store!.isOwned)),
+      live && (action !== 'keep' || indexes.dropped.length > 0 || (store && !live.parts!.isOwned)),
   )
   const routines = routineSteps(predecessors(changes), context.environment)
   const toCome = new Set(late.filter(isMadeAnew).map(({ key }) => key))
@@ -151,19 +151,21 @@ export function stepsFor(changes: readonly ViewChange[], context: Context): Step
       }),
       ...routines.create(toCome),
       ...late.flatMap((change) => {
-        if (change.action === 'replace') return define(change, home(change), context, true)
+        if (change.action === 'replace') return define(change, underOwnName(change), context, true)
         return toCome.delete(change.key)
-          ? [...create(change, home(change), context), ...routines.create(toCome)]
+          ? [...create(change, underOwnName(change), context), ...routines.create(toCome)]
           : []
       }),
       ...routines.finish,
       // The rules of a view that stays may still point at one that goes.
       ...late.flatMap((change) =>
-        change.action === 'replace' && recreated.length > 0 ? attach(change, home(change), ['rule']) : [],
+        change.action === 'replace' && recreated.length > 0
+          ? attach(change, underOwnName(change), ['rule'])
+          : [],
       ),
       ...dropOld(changes, routines),
-      ...early.flatMap((change) => renameParts(change, asidePlacement(change))),
-      ...late.flatMap((change) => [...link(change), ...populate(change, home(change))]),
+      ...early.flatMap((change) => renameFittings(change, asidePlacement(change))),
+      ...late.flatMap((change) => [...link(change), ...populate(change, underOwnName(change))]),
       // A view that stays may come to read one that is new.
       ...early.flatMap((change) =>
         !isMadeAnew(change) && !change.fill && change.store?.renewal ? link(change) : [],
@@ -173,7 +175,7 @@ export function stepsFor(changes: readonly ViewChange[], context: Context): Step
       ),
       ...changes
         .filter(isMadeAnew)
-        .flatMap((change) => attach(change, home(change), ['trigger', 'rule', 'default', 'note'])),
+        .flatMap((change) => attach(change, underOwnName(change), ['trigger', 'rule', 'default', 'note'])),
     ],
   }
 }
@@ -184,7 +186,7 @@ export function stepsFor(changes: readonly ViewChange[], context: Context): Step
  */
 export function trialStepsFor(
   changes: readonly ViewChange[],
-  context: Context,
+  context: StepContext,
   trialName: (schema: string) => Name,
 ): Step[] {
   const changed = changes.filter(({ action }) => action !== 'keep' && action !== 'drop')

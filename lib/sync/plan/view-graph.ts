@@ -100,7 +100,7 @@ export function buildViewGraph(
             ? undefined
             : query || down.get(key)?.standIn
               ? declared?.incremental
-              : live?.store?.state?.key,
+              : live?.parts?.state?.key,
           wasIncremental: current.records.get(key)?.format === FORMAT.incremental,
           reads: [...new Set([...reads, ...boundTo])],
           boundTo,

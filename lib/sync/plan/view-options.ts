@@ -1,12 +1,12 @@
 import type { DeclaredView } from '../../declare/declared-view'
 
-export type Options = Readonly<Record<string, string>>
+export type RelOptions = Readonly<Record<string, string>>
 
 const SWITCHES = ['security_barrier', 'security_invoker']
 const OFF = /^(f(a(l(se?)?)?)?|no?|off?|0)$/i
 
 /** From the catalog's `name=value` form, with a switch that is off left out. */
-export function parseOptions(options: readonly string[] = []): Options {
+export function parseOptions(options: readonly string[] = []): RelOptions {
   return Object.fromEntries(
     options.flatMap((option) => {
       const name = option.slice(0, option.indexOf('='))
@@ -18,7 +18,7 @@ export function parseOptions(options: readonly string[] = []): Options {
 }
 
 /** The options that a view has, overruled by those that its class mentions. */
-export function mergeOptions(current: Options, declared: DeclaredView['options'] = {}): Options {
+export function mergeOptions(current: RelOptions, declared: DeclaredView['options'] = {}): RelOptions {
   return Object.fromEntries(
     Object.entries({ ...current, ...declared }).filter(
       (entry): entry is [string, string] => entry[1] !== null,

@@ -1,5 +1,5 @@
 // The steps that make one view, and put back what hangs on it.
-import { createStore, fillStore } from '../../incremental/sync/store-steps'
+import { createStore, fillStore } from '../../incremental/sync/steps'
 import type { Environment } from '../../postgres/catalog/environment'
 import type { Index } from '../../postgres/catalog/shapes'
 import { type Attachment, concernsRows, forKind } from '../../postgres/catalog/snapshots'
@@ -11,7 +11,7 @@ import { createIndex, createStatistics, kindOf, restoreAccess } from './statemen
 import { createStep, type Step } from './step'
 import type { Resolver } from './view-graph'
 
-export interface Context {
+export interface StepContext {
   readonly environment: Environment
   readonly resolve: Resolver
   /** Whether something has this key now. */
@@ -28,13 +28,13 @@ export interface Placement {
   readonly statisticsName: (name: Name) => Name
 }
 
-export function home({ node }: ViewChange): Placement {
+export function underOwnName({ node }: ViewChange): Placement {
   return { name: node, indexName: (name) => name, statisticsName: (name) => name }
 }
 
 /** Where its rows are. */
 function tableOf(change: ViewChange, placement: Placement): Name {
-  return (isMadeAnew(change) ? change.store : change.node.live?.store)?.rows ?? placement.name
+  return (isMadeAnew(change) ? change.store : change.node.live?.parts)?.rows ?? placement.name
 }
 
 export function kindAfter({ node, store }: ViewChange): string {
@@ -64,7 +64,7 @@ export function attach(
 export function define(
   change: ViewChange,
   placement: Placement,
-  { environment }: Context,
+  { environment }: StepContext,
   replace = false,
 ): Step[] {
   const { node, previous, options, tablespace, store } = change
@@ -85,7 +85,7 @@ export function define(
 }
 
 /** The owner comes before any fill, or the rows would pass row-level security as someone else. */
-export function create(change: ViewChange, placement: Placement, context: Context): Step[] {
+export function create(change: ViewChange, placement: Placement, context: StepContext): Step[] {
   const { node, previous } = change
   const access = previous ? restoreAccess(`TABLE ${placement.name.key}`, previous, context.environment) : []
   return [

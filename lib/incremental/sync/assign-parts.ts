@@ -1,7 +1,7 @@
 // Gives each incremental view of a plan its parts: those that it has, those that are there unused, or new ones.
 import { isDeepStrictEqual } from 'node:util'
 import { PgViewsError } from '../../errors/error'
-import { PART, type StorePart, type StoreState } from '../../postgres/catalog/parts'
+import { type Part, PART, type SavedState } from '../../postgres/catalog/parts'
 import { derivedName, displayKey, fromKey, type Name, named } from '../../postgres/sql/name'
 import type { ViewChange } from '../../sync/plan/change'
 import { isMadeAnew } from '../../sync/plan/decision'
@@ -9,10 +9,10 @@ import { labelOf, titleOf, type ViewNode } from '../../sync/plan/view-node'
 import type { LiveCapture } from '../catalog/captures'
 import { describeUntied, type Examination, type Need } from '../examine/examine'
 import { type Capture, serves } from '../parts/capture'
-import type { Parts } from '../parts/store'
+import type { PartNames } from '../parts/statements'
 
 export interface Inventory {
-  readonly parts: readonly StorePart[]
+  readonly parts: readonly Part[]
   readonly captures: readonly LiveCapture[]
 }
 
@@ -21,11 +21,11 @@ export interface PlannedCapture extends Capture {
   readonly state: 'kept' | 'spare' | 'absent' | 'later'
 }
 
-export interface StorePlan extends Parts {
+export interface PartsPlan extends PartNames {
   readonly owner: string
   readonly columns: Examination['columns']
   readonly captures: readonly PlannedCapture[]
-  readonly state: StoreState
+  readonly state: SavedState
   /** Why a store that stays gets another state. */
   readonly renewal?: string
   /** What recomputes everything, for people. */
@@ -34,7 +34,7 @@ export interface StorePlan extends Parts {
 
 interface Context extends Inventory {
   readonly examinations: ReadonlyMap<string, Examination>
-  readonly settings: StoreState['settings']
+  readonly settings: SavedState['settings']
   readonly user: string
 }
 
@@ -57,7 +57,7 @@ export function refusalsOf(node: ViewNode, examination: Examination | undefined)
   )
 }
 
-function rightsFaults(node: ViewNode, { captures }: StorePlan): PgViewsError[] {
+function rightsFaults(node: ViewNode, { captures }: PartsPlan): PgViewsError[] {
   return captures
     .filter(({ state, need }) => state === 'absent' && !need.table.mayAct)
     .map(({ need: { table } }) => {
@@ -80,9 +80,9 @@ class StorePlanner {
     this.taken = new Set([...context.parts, ...context.captures].map(({ key }) => key))
   }
 
-  planFor(change: ViewChange): StorePlan | undefined {
+  planFor(change: ViewChange): PartsPlan | undefined {
     const { key, node, action, previous, fill } = change
-    const old = isMadeAnew(change) ? undefined : node.live?.store
+    const old = isMadeAnew(change) ? undefined : node.live?.parts
     if (old) this.rows.set(key, old.rows)
     const examination = this.context.examinations.get(key)
     if (!node.incremental || !examination || action === 'drop' || (old && !node.query)) return undefined

@@ -3,7 +3,7 @@ import type { Index } from '../../postgres/catalog/shapes'
 import type { Attachment } from '../../postgres/catalog/snapshots'
 import type { Session } from '../../postgres/session/session'
 import { tryGroups } from '../../sync/operation/run-steps'
-import type { Parts } from '../../sync/plan/merge-snapshots'
+import type { Fittings } from '../../sync/plan/merge-snapshots'
 import { createIndex } from '../../sync/plan/statements'
 import type { Step } from '../../sync/plan/step'
 import type { ViewNode } from '../../sync/plan/view-node'
@@ -19,7 +19,7 @@ function rewriteIndex(index: Index, rewrite: Rewrite): Index {
   }
 }
 
-export function rewriteParts({ indexes, attachments }: Parts, rewrite: Rewrite): Parts {
+export function rewriteFittings({ indexes, attachments }: Fittings, rewrite: Rewrite): Fittings {
   return {
     indexes: indexes.map((index) => rewriteIndex(index, rewrite)),
     attachments: attachments.map((attachment) => ({ ...attachment, sql: rewrite(attachment.sql) })),
@@ -33,9 +33,9 @@ function stepFor(node: ViewNode, part: Index | Attachment, rewrite: Rewrite): St
 }
 
 /** Puts indexes, triggers, comments and the like on views. Gives why each one that does not fit was left off. */
-export async function attachParts(
+export async function attachFittings(
   session: Session,
-  wanted: ReadonlyMap<ViewNode, Parts>,
+  wanted: ReadonlyMap<ViewNode, Fittings>,
   replacements: () => Promise<Rewrite>,
 ): Promise<Map<Index | Attachment, PgViewsError>> {
   const parts = [...wanted].flatMap(([node, { indexes, attachments }]) =>
