@@ -63,24 +63,18 @@ export class PgViewsError extends Error {
   }
 }
 
-const parts = new WeakMap<PgViewsError, readonly PgViewsError[]>()
-
-/** The same error, with more lines after its message. */
-export function withNote(error: PgViewsError, note: string): PgViewsError {
+/** The same error, with other words for some of its parts. An `excerpt` follows all that it said before. */
+export function reworded(error: PgViewsError, changes: Partial<Fault>): PgViewsError {
   const { code, problem, message, view, column, cause } = error
-  return new PgViewsError(code, {
-    problem,
-    nextStep: message.slice(problem.length + 1),
-    excerpt: note,
-    view,
-    column,
-    cause,
-  })
+  const nextStep = message.slice(problem.length + 1)
+  return new PgViewsError(code, { problem, nextStep, view, column, cause, ...changes })
 }
 
-/** The faults that were thrown together as this error. */
+const together = new WeakMap<PgViewsError, readonly PgViewsError[]>()
+
+/** The errors that `throwTogether` joined into this one. */
 export function faultsIn(error: PgViewsError): readonly PgViewsError[] {
-  return parts.get(error) ?? [error]
+  return together.get(error) ?? [error]
 }
 
 /** Throws the faults as one error, which takes its code and subject from the first. */
@@ -89,15 +83,15 @@ export function throwTogether(faults: readonly PgViewsError[]): void {
   if (!first) return
   if (others.length === 0) throw first
   const count = others.length > 1 ? `are ${others.length} more faults` : 'is 1 more fault'
-  const error = withNote(first, `There ${count}:\n${others.map((fault) => `- ${fault.message}`).join('\n')}`)
-  parts.set(error, faults)
+  const excerpt = `There ${count}:\n${others.map((fault) => `- ${fault.message}`).join('\n')}`
+  const error = reworded(first, { excerpt })
+  together.set(error, faults)
   throw error
 }
 
 /** The same fault, after a sentence that says where it arose. */
 export function inContext(context: string, error: PgViewsError, excerpt?: string): PgViewsError {
-  const { code, message, view, column, cause } = error
-  return new PgViewsError(code, { problem: context, nextStep: message, excerpt, view, column, cause })
+  return reworded(error, { problem: context, nextStep: error.message, excerpt })
 }
 
 export function messageOf(error: unknown): string {

@@ -1,8 +1,16 @@
 // What it takes to write a class for a view that is in the database.
+import {
+  baseTypeOf,
+  commentOn,
+  FIRST_USER_OID,
+  jsonList,
+  keyOfOid,
+  NAME,
+  oidsOf,
+  RELATIONS,
+} from '../postgres/catalog/fragments'
 import { namesPart } from '../postgres/catalog/parts'
-import { keyOfOid, NAME, oidsOf, type Reader } from '../postgres/catalog/reader'
-import { jsonList } from '../postgres/catalog/shapes'
-import { FIRST_USER_OID } from '../postgres/catalog/views'
+import type { Reader } from '../postgres/catalog/reader'
 import { byKey, type Name } from '../postgres/sql/name'
 
 export interface DescribedColumn {
@@ -27,27 +35,17 @@ export interface DescribedView {
 /** All views but those of PostgreSQL, of extensions, of other sessions and of stores. The oldest come first. */
 export function readUserViews(read: Reader): Promise<Name[]> {
   return read(`
-    SELECT ${NAME} FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+    SELECT ${NAME} FROM ${RELATIONS}
     WHERE c.relkind IN ('v', 'm') AND c.oid >= ${FIRST_USER_OID} AND c.relpersistence <> 't' AND n.nspname <> 'information_schema'
       AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = c.tableoid AND objid = c.oid AND deptype = 'e')
       AND NOT ${namesPart('c.relname', 'query')}
     ORDER BY c.oid`)
 }
 
-function commentOn(position: string): string {
-  return `(SELECT description FROM pg_description WHERE objoid = c.oid AND classoid = c.tableoid AND objsubid = ${position})`
-}
-
 const COLUMNS = `
   SELECT a.attname AS name, ${commentOn('a.attnum')} AS comment, CASE WHEN t.oid < ${FIRST_USER_OID} THEN t.typname END AS "builtIn",
     ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder) AS labels
-  FROM pg_attribute a, LATERAL (
-    WITH RECURSIVE bases AS (
-      SELECT oid, typname, typbasetype FROM pg_type WHERE oid = a.atttypid
-      UNION ALL SELECT base.oid, base.typname, base.typbasetype
-      FROM bases, LATERAL (SELECT * FROM pg_type WHERE oid = bases.typbasetype OFFSET 0) base
-    ) SELECT * FROM bases WHERE typbasetype = 0
-  ) t WHERE a.attrelid = c.oid AND a.attnum > 0 ORDER BY a.attnum`
+  FROM pg_attribute a, LATERAL (${baseTypeOf('a.atttypid')}) t WHERE a.attrelid = c.oid AND a.attnum > 0 ORDER BY a.attnum`
 
 export async function readDescribedViews(
   read: Reader,
@@ -55,7 +53,7 @@ export async function readDescribedViews(
 ): Promise<Map<string, DescribedView>> {
   return byKey(
     await read<DescribedView>(
-      `SELECT ${keyOfOid('c.oid')} AS key, rtrim(pg_get_viewdef(c.oid, true), ';') AS pretty, ${commentOn('0')} AS comment,
+      `SELECT ${keyOfOid('c.oid')} AS key, rtrim(pg_get_viewdef(c.oid, true), ';') AS pretty, ${commentOn()} AS comment,
         ${jsonList(COLUMNS)} AS columns, ARRAY(
           SELECT d.refobjid::regoperator::text FROM pg_rewrite r JOIN pg_depend d ON d.classid = r.tableoid AND d.objid = r.oid
           WHERE r.ev_class = c.oid AND d.refclassid = 'pg_operator'::regclass AND d.refobjid::regoperator::text LIKE '%.=(%'

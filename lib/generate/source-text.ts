@@ -1,4 +1,5 @@
 // The one place where names, SQL and comments become TypeScript source.
+import { rewriteSql } from '../postgres/sql/script'
 
 /** What an editor would not show, or would change. */
 const INVISIBLE = /(?![\n\t ])[\p{C}\p{Z}]/gu
@@ -15,9 +16,7 @@ export function stringLiteral(text: string): string {
 
 /** SQL on lines of its own. A line break inside one of its strings or names gets no indent. */
 export function sqlLiteral(sql: string, indent: string): string {
-  const laidOut = `\n${sql.trim()}`.replace(/'[^']*'|"[^"]*"|\n/g, (token) =>
-    token === '\n' ? token + indent : token,
-  )
+  const laidOut = rewriteSql(`\n${sql.trim()}`, (code) => code.replaceAll('\n', `\n${indent}`))
   return `\`${withVisibleCharacters(laidOut.replace(/\\|`|\$\{/g, '\\$&'))}\``
 }
 

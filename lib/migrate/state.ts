@@ -63,5 +63,5 @@ export interface MigrationContext extends Readonly<
 }
 
 export function nodeOf({ session }: MigrationContext, view: Name): ViewNode {
-  return bareNode({ materialized: false, ...view }, session.declared.get(view.key))
+  return bareNode(view, session.declared.get(view.key))
 }

@@ -99,8 +99,8 @@ export class StepAside {
 
     for (let { sql } = statement; ;) {
       const attempt = await this.attempt(statement, () => send(sql)).catch(async (error: DatabaseError) => {
-        const reworded = error.code === WRONG_KIND && rewordedForKind(this.state, statement)
-        if (reworded && once('reword')) sql = reworded
+        const rewording = error.code === WRONG_KIND && rewordedForKind(this.state, statement)
+        if (rewording && once('reword')) sql = rewording
         else if (!sqlState(error) || !(await this.remedy(statement, error, stripped, once)))
           throw columns.explain(statement, error)
       })

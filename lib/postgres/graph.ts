@@ -3,6 +3,9 @@ import { byKey } from './sql/name'
 /** Gives the nodes that a node points to. */
 export type Edges<T> = (node: T) => Iterable<T>
 
+/** A view, with the keys of the relations that it reads. */
+type GraphView = { readonly key: string; readonly reads: readonly string[] }
+
 /** `starts` and everything that they lead to. */
 export function reachable<T>(starts: Iterable<T>, edges: Edges<T>): Set<T> {
   const found = new Set(starts)
@@ -19,6 +22,12 @@ export function reversed<T>(nodes: Iterable<T>, edges: Edges<T>): Edges<T> {
     }
   }
   return (node) => incoming.get(node) ?? []
+}
+
+/** Leads from the key of a relation to the keys of those of these views that read it. */
+export function readersAmong(views: Iterable<GraphView>): Edges<string> {
+  const index = byKey(views)
+  return reversed(index.keys(), (key) => index.get(key)!.reads)
 }
 
 /**
@@ -56,4 +65,9 @@ export function sourcesFirst<T extends { readonly key: string }>(
   const index = byKey(items)
   const sorted = levels(items, (item) => reads(item).flatMap((key) => index.get(key) ?? [])).levels
   return [...new Set([...sorted.flat(), ...items])]
+}
+
+/** Views come before those that they read, which is the order in which a reader locks them. */
+export function topDown<View extends GraphView>(views: readonly View[]): View[] {
+  return sourcesFirst(views, ({ reads }) => reads).reverse()
 }

@@ -1,8 +1,8 @@
 import { findViews, type PlacedView, type ViewReference } from '../declare/declared-view'
-import { PgViewsError } from '../errors/error'
-import { reachable, reversed, sourcesFirst } from '../postgres/graph'
+import { viewError } from '../declare/view-errors'
+import type { PgViewsError } from '../errors/error'
+import { reachable, readersAmong, reversed, sourcesFirst } from '../postgres/graph'
 import type { CurrentState } from '../sync/plan/request'
-import { bareNode, titleOf } from '../sync/plan/view-node'
 import type { RefreshOptions } from './options'
 
 /** One transaction's worth of refreshing. */
@@ -41,11 +41,7 @@ export function refreshFault(
       'Declare concurrentIndex and sync, or refresh with swap.',
     ],
   }[code]
-  return new PgViewsError(code, {
-    view: view.target.name,
-    problem: `${titleOf(bareNode(view, view))} ${problem}.`,
-    nextStep: nextStep!,
-  })
+  return viewError(code, view, `${problem}`, nextStep!)
 }
 
 function sourceEdges({ declared, live }: Graph): (key: string) => string[] {
@@ -103,7 +99,7 @@ export function loneJob(
  */
 export function jobsFor(graph: Graph, views: readonly PlacedView[], swap: boolean): RefreshJob[] {
   const { live } = graph
-  const above = reversed(live.keys(), (key) => live.get(key)!.reads)
+  const above = readersAmong(live.values())
   const isIncremental = ({ key }: PlacedView): boolean => live.get(key)!.parts !== undefined
   const touched = new Map(
     views.map((view) => [

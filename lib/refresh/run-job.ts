@@ -1,5 +1,5 @@
 import type { PlacedView } from '../declare/declared-view'
-import { PgViewsError } from '../errors/error'
+import { viewError } from '../declare/view-errors'
 import { refreshIncrementally } from '../incremental/refresh/refresh'
 import { readViewDigests, type ViewDigest } from '../postgres/catalog/fingerprints'
 import { readMetadataAccess, readRecords } from '../postgres/catalog/records'
@@ -19,7 +19,7 @@ import { runSteps } from '../sync/operation/run-steps'
 import type { Scope } from '../sync/operation/scope'
 import { touches } from '../sync/plan/change'
 import { type CurrentState, standInsAmong } from '../sync/plan/request'
-import { bareNode, labelOf, titleOf } from '../sync/plan/view-node'
+import { bareNode } from '../sync/plan/view-node'
 import { refreshFault, type RefreshJob } from './jobs'
 import type { RefreshOptions } from './options'
 import type { RefreshResult } from './results'
@@ -88,11 +88,12 @@ async function refreshBySwap(session: Session, job: RefreshJob, { maxAge }: Refr
         action === 'recreate' && node.materialized && !fill && (rebuild.has(key) || node.live!.populated),
     )
     if (!emptied) return plan
-    throw new PgViewsError('BUILD_FAILED', {
-      view: labelOf(emptied.node),
-      problem: `${titleOf(emptied.node)} cannot be filled: ${emptied.reason}.`,
-      nextStep: 'Refresh with withSources.',
-    })
+    throw viewError(
+      'BUILD_FAILED',
+      emptied.node,
+      `cannot be filled: ${emptied.reason}`,
+      'Refresh with withSources.',
+    )
   })
   const swapped = changes
     .filter((change) => touches(change) && !change.node.down)

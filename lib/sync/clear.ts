@@ -2,7 +2,7 @@ import { findViews, type PlacedView, type ViewReference } from '../declare/decla
 import { PgViewsError } from '../errors/error'
 import { sweepSteps } from '../incremental/sync/steps'
 import type { Session, SessionOptions } from '../postgres/session/session'
-import type { Name } from '../postgres/sql/name'
+import { keysOf, type Name } from '../postgres/sql/name'
 import { loadParser } from '../postgres/sql/parser'
 import { applyPlan } from './apply/apply-plan'
 import { type Plan, preparePlan, readCurrentState } from './apply/prepare-plan'
@@ -45,7 +45,7 @@ export async function clearViews(
     const current = await readCurrentState(session)
     const chosen = select(session, current, views)
     const absent = chosen.filter(({ key }) => !current.live.has(key))
-    const drop = new Set(chosen.map(({ key }) => key))
+    const drop = new Set(keysOf(chosen))
     const makePlan = async (): Promise<Plan> =>
       preparePlan(session, await readCurrentState(session), { drop })
     const { changes, swap } = await (mode === 'plan'

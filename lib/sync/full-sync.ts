@@ -4,7 +4,7 @@ import type { QueryTexts } from '../declare/resolve-query'
 import { sweepSteps } from '../incremental/sync/steps'
 import { readViewDigests } from '../postgres/catalog/fingerprints'
 import { lockTimeoutSetting, type Session, setLocally } from '../postgres/session/session'
-import { qualified } from '../postgres/sql/name'
+import { keysOf, qualified } from '../postgres/sql/name'
 import { applyPlan } from './apply/apply-plan'
 import { type Plan, preparePlan, readCurrentState } from './apply/prepare-plan'
 import type { RecordUpdate } from './apply/records'
@@ -38,7 +38,7 @@ async function planSync(
       const down = records.get(view.key)?.down
       return down && (down.standIn || due.includes(view)) ? down : []
     }),
-    rebuild: new Set(rebuild ? due.map(({ key }) => key) : []),
+    rebuild: new Set(rebuild ? keysOf(due) : []),
     drop: new Set(prune ? unclaimedRecords(session, current).orphans.map(({ key }) => key) : []),
   })
 }

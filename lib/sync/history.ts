@@ -1,5 +1,5 @@
 import type { DataSource } from 'typeorm'
-import { faultsIn, PgViewsError, withNote } from '../errors/error'
+import { faultsIn, PgViewsError, reworded } from '../errors/error'
 import { sqlState } from '../postgres/session/server-errors'
 import type { Session } from '../postgres/session/session'
 import { text } from '../postgres/sql/literal'
@@ -46,8 +46,6 @@ export async function blamePendingMigrations(session: Session, error: unknown): 
   const { pending } = await session.savepoint(() => readHistory(session)).catch(() => ({ pending: [] }))
   if (pending.length === 0) return error
   const more = pending.length > MAX_NAMED ? ` and ${pending.length - MAX_NAMED} more` : ''
-  return withNote(
-    error,
-    `The likely cause is that migrations are pending: ${pending.slice(0, MAX_NAMED).join(', ')}${more}. Run them first.`,
-  )
+  const excerpt = `The likely cause is that migrations are pending: ${pending.slice(0, MAX_NAMED).join(', ')}${more}. Run them first.`
+  return reworded(error, { excerpt })
 }

@@ -2,6 +2,7 @@
 import type { PlacedView } from '../declare/declared-view'
 import type { QueryTexts } from '../declare/resolve-query'
 import { checkStockViews } from '../declare/stock-views'
+import { titleOf } from '../declare/view-errors'
 import { warningsAbout } from '../declare/warnings'
 import { PgViewsError } from '../errors/error'
 import { readSchemasWithParts } from '../incremental/catalog/captures'
@@ -15,7 +16,6 @@ import { inRounds, transactionsIn } from './operation/attempts'
 import { queryTextsIn, type Scope } from './operation/scope'
 import type { SyncOptions } from './options'
 import { unclaimedRecords } from './orphans'
-import { bareNode, titleOf } from './plan/view-node'
 import { NOT_COMPARED, resultOf, UNDECLARED, UP_TO_DATE, type ViewResult } from './view-result'
 
 interface FingerprintCheck {
@@ -71,10 +71,7 @@ async function checkFingerprints(
 function warnOfAbsent({ declared, dataSource }: Session, present: ReadonlyMap<string, unknown>): void {
   for (const view of declared.values()) {
     if (view.source === undefined && !present.has(view.key))
-      warn(
-        dataSource,
-        `${titleOf(bareNode(view, view))} is not in the database, and sync does not create it.`,
-      )
+      warn(dataSource, `${titleOf(view)} is not in the database, and sync does not create it.`)
   }
 }
 

@@ -1,7 +1,8 @@
 // A capture is a log of one table's changes, with the triggers that write it and their function, which has its name.
+import { collationName, jsonList, keyOfName, keyOfOid } from '../../postgres/catalog/fragments'
 import { namesPart, ROW_ID } from '../../postgres/catalog/parts'
-import { keyOfName, keyOfOid, type Reader } from '../../postgres/catalog/reader'
-import { type Column, jsonList } from '../../postgres/catalog/shapes'
+import type { Reader } from '../../postgres/catalog/reader'
+import type { Column } from '../../postgres/catalog/shapes'
 import { literal } from '../../postgres/sql/literal'
 import { fromKey, type Name } from '../../postgres/sql/name'
 import { inheritorsOf } from './sources'
@@ -36,7 +37,7 @@ export async function readCaptures(
     SELECT n.nspname AS schema, found.name, ${keyOfName('n.nspname', 'found.name')} AS key, ${keyOfOid('t.oid')} AS table,
       CASE WHEN log.relowner = writer.proowner THEN pg_get_userbyid(log.relowner) END AS owner,
       pg_has_role(coalesce(log.relowner, writer.proowner), 'USAGE') AS "mayAct",
-      ${jsonList(`SELECT format_type(atttypid, -1) AS type, nullif(attcollation, 0)::regcollation::text AS collation
+      ${jsonList(`SELECT format_type(atttypid, -1) AS type, ${collationName('attcollation')} AS collation
         FROM pg_attribute WHERE attrelid = log.oid AND attnum > 1 AND attname <> '${ROW_ID}' ORDER BY attnum`)} AS columns,
       has_table_privilege(writer.proowner, log.oid, 'INSERT') AND has_schema_privilege(writer.proowner, n.oid, 'USAGE')
         AND NOT (log.relrowsecurity AND log.relforcerowsecurity) AS "isOpen",

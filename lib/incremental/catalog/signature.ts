@@ -1,7 +1,7 @@
 // Rows can change without a trigger firing: by a rewrite, a partition that comes or goes, a trigger that was off for a
 // while, or a function that means something else now. Each of these leaves a trace in the catalogs.
+import { digestOf, FIRST_USER_OID, rowsAsText } from '../../postgres/catalog/fragments'
 import type { Reader } from '../../postgres/catalog/reader'
-import { FIRST_USER_OID } from '../../postgres/catalog/views'
 import { literal } from '../../postgres/sql/literal'
 import { inheritorsOf } from './sources'
 
@@ -31,9 +31,8 @@ function oids(list: readonly string[]): string {
   return `${literal(list)}::oid[]`
 }
 
-function digest(lists: readonly (readonly [row: string, from: string])[]): string {
-  const all = lists.map(([row, from]) => `ARRAY(SELECT (${row})::text FROM ${from} ORDER BY 1)`)
-  return `left(encode(sha256(convert_to((current_setting('server_version_num'), ${all.join(', ')})::text, 'UTF8')), 'hex'), 32)`
+function digest(lists: readonly (readonly [columns: string, from: string])[]): string {
+  return digestOf(["current_setting('server_version_num')", ...lists.map((list) => rowsAsText(...list))], 32)
 }
 
 const LATE_BOUND = [

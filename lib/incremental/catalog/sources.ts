@@ -1,9 +1,15 @@
 // What lies beneath the query of an incremental view. Much is read from the stored form of a view's rule, since
 // pg_depend lists none of PostgreSQL's own tables and functions.
+import {
+  FIRST_USER_OID,
+  jsonList,
+  keyOfOid,
+  NAME,
+  oidsOf,
+  typesWithin,
+} from '../../postgres/catalog/fragments'
 import { namesPart, ROW_ID, viewOf } from '../../postgres/catalog/parts'
-import { keyOfOid, NAME, oidsOf, type Reader } from '../../postgres/catalog/reader'
-import { jsonList } from '../../postgres/catalog/shapes'
-import { FIRST_USER_OID } from '../../postgres/catalog/views'
+import type { Reader } from '../../postgres/catalog/reader'
 import { literal } from '../../postgres/sql/literal'
 import type { Name } from '../../postgres/sql/name'
 import { type TypedColumn, valueTypeOf } from './value-types'
@@ -141,16 +147,10 @@ export function readCallees(
     ORDER BY p.oid`)
 }
 
-/** These types, and all that their values can hold, as far as they are not PostgreSQL's own. */
+/** The OIDs of the user-defined types among these, and of those that their values can hold. */
 export async function readTypesWithin(read: Reader, oids: readonly string[]): Promise<string[]> {
   const rows = await read<{ oid: string }>(`
-    WITH RECURSIVE types(oid) AS (
-      SELECT unnest(${literal(oids)}::oid[])
-      UNION SELECT part FROM types, LATERAL (
-        SELECT unnest(ARRAY[typelem, typbasetype] || ARRAY(SELECT atttypid FROM pg_attribute WHERE attrelid = typrelid)
-          || ARRAY(SELECT rngsubtype FROM pg_range WHERE t.oid IN (rngtypid, rngmultitypid)))
-        FROM pg_type t WHERE t.oid = types.oid
-      ) parts(part) WHERE part >= ${FIRST_USER_OID}
-    ) SELECT oid FROM types WHERE oid >= ${FIRST_USER_OID} AND EXISTS (SELECT FROM pg_type WHERE oid = types.oid) ORDER BY 1`)
+    WITH RECURSIVE ${typesWithin(`SELECT unnest(${literal(oids)}::oid[])`)}
+    SELECT oid FROM types WHERE oid >= ${FIRST_USER_OID} AND EXISTS (SELECT FROM pg_type WHERE oid = types.oid) ORDER BY 1`)
   return rows.map(({ oid }) => oid)
 }

@@ -1,5 +1,7 @@
 // How the values of a column or an expression are compared.
+import { baseTypeOf, collationName } from '../../postgres/catalog/fragments'
 import type { Reader } from '../../postgres/catalog/reader'
+import { collated } from '../../postgres/catalog/shapes'
 import { identifier } from '../../postgres/sql/name'
 
 export interface ValueType {
@@ -26,19 +28,13 @@ const EXACT = "'{int2,int4,int8,text,varchar,uuid,date,timestamp,timestamptz,boo
 /** SQL for one row with the columns of `ValueType`, given SQL for the OIDs of a type and a collation. */
 export function valueTypeOf(type: string, collation: string): string {
   return `
-    SELECT format_type(t.oid, -1) AS type, t.oid <> ${type} AS "isDomain", nullif(${collation}, 0)::regcollation::text AS collation,
+    SELECT format_type(t.oid, -1) AS type, t.oid <> ${type} AS "isDomain", ${collationName(collation)} AS collation,
       CASE WHEN t.oid = ANY ('{int2,int4}'::regtype[]) THEN 'bigint'
         WHEN t.typtype IN ('e', 'r', 'm', 'c') OR t.typcategory = 'A' THEN format_type(t.oid, -1)
         ELSE format_type(ordering.opcintype, -1) END AS "comparedAs",
       coalesce(ordering.nspname, 'pg_catalog') AS "operatorSchema", loose AS "isLoose",
       NOT loose AND (t.typtype = 'e' OR t.oid = ANY (${EXACT})) AS "isExact"
-    FROM (
-      WITH RECURSIVE bases AS (
-        SELECT oid, typbasetype, typtype, typcategory FROM pg_type WHERE oid = ${type}
-        UNION ALL SELECT base.* FROM bases, LATERAL (
-          SELECT oid, typbasetype, typtype, typcategory FROM pg_type WHERE oid = bases.typbasetype OFFSET 0) base
-      ) SELECT * FROM bases WHERE typbasetype = 0
-    ) t LEFT JOIN LATERAL (
+    FROM (${baseTypeOf(type)}) t LEFT JOIN LATERAL (
       SELECT opcintype, nspname FROM pg_opclass
         JOIN pg_amop ON (amopfamily, amoplefttype, amoprighttype, amopstrategy) = (opcfamily, opcintype, opcintype, 3)
         JOIN pg_operator o ON o.oid = amopopr AND oprname = '=' JOIN pg_namespace n ON n.oid = oprnamespace
@@ -47,10 +43,6 @@ export function valueTypeOf(type: string, collation: string): string {
       ORDER BY opcintype <> t.oid, opcintype <> 'text'::regtype LIMIT 1
     ) ordering ON true,
     LATERAL (SELECT EXISTS (SELECT FROM pg_collation WHERE oid = ${collation} AND NOT collisdeterministic)) looseness(loose)`
-}
-
-export function collated(sql: string, { collation }: Pick<ValueType, 'collation'>): string {
-  return collation === null ? sql : `${sql} COLLATE ${collation}`
 }
 
 /** The type of an expression over these columns. It is not evaluated. */

@@ -1,9 +1,9 @@
 // The statements that make and remove a capture. It stands in the way of no DDL on its table.
 import { isDeepStrictEqual } from 'node:util'
+import { collated } from '../../postgres/catalog/shapes'
 import { text } from '../../postgres/sql/literal'
 import { identifier, type Name } from '../../postgres/sql/name'
 import type { LiveCapture } from '../catalog/captures'
-import { collated } from '../catalog/value-types'
 import type { Need } from '../examine/examine'
 import { identifyRows, makePrivate } from './tables'
 import { logColumn, triggerCode } from './trigger-code'

@@ -1,7 +1,8 @@
 // The query that leads from the logs to the keys that they touch.
+import { collated } from '../../postgres/catalog/shapes'
 import { identifier, type Name } from '../../postgres/sql/name'
 import type { Chain, Value } from '../analysis/chains'
-import { collated, type ValueType } from '../catalog/value-types'
+import type { ValueType } from '../catalog/value-types'
 import type { Examination, Need } from '../examine/examine'
 import { logColumn } from '../parts/trigger-code'
 import { equals, PATTERN } from './recipe'
@@ -35,7 +36,7 @@ function walk(chain: Chain, step: number, from: string): Walk {
   return { from: rest.from, keys: new Map([...rest.keys, ...own]) }
 }
 
-function keysOf(
+function keysOfChain(
   chain: Chain,
   need: Need,
   log: Name,
@@ -68,7 +69,7 @@ export function keysQuery(
   const all = chains
     .filter((chain) => !untied.some(({ table }) => table === chain.table.key))
     .map((chain) =>
-      keysOf(
+      keysOfChain(
         chain,
         needs.find(({ table }) => table.key === chain.table.key)!,
         logs.get(chain.table.key)!,

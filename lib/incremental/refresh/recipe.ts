@@ -1,7 +1,8 @@
 // What a refresh needs to know of a store. It is saved with the store, so that most refreshes analyse nothing.
+import { collated } from '../../postgres/catalog/shapes'
 import { identifier } from '../../postgres/sql/name'
 import type { Basis, Signature } from '../catalog/signature'
-import { collated, type ValueType } from '../catalog/value-types'
+import type { ValueType } from '../catalog/value-types'
 
 /**
  * A touched key has one of these marks for each column, such as `v*`: it has a value, it is NULL, or the chain does not

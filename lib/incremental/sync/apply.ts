@@ -107,7 +107,7 @@ export async function runWithFills(session: Session, steps: readonly Step[]): Pr
 export function dropCaptures(session: Session, captures: readonly LiveCapture[]): Promise<void> {
   const tables = [...byKey(captures.flatMap(({ table }) => table ?? [])).values()]
   const steps = captures.flatMap((capture) =>
-    dropCapture(capture).map((sql) => ({ node: bareNode({ ...capture, materialized: false }), sql })),
+    dropCapture(capture).map((sql) => ({ node: bareNode(capture), sql })),
   )
   return underLocks(session, { views: [], tables }, () => runSteps(session, steps))
 }

@@ -1,11 +1,12 @@
 // Gives each incremental view of a plan its parts: those that it has, those that are there unused, or new ones.
 import { isDeepStrictEqual } from 'node:util'
+import { labelOf, titleOf, viewError } from '../../declare/view-errors'
 import { PgViewsError } from '../../errors/error'
 import { type Part, PART, type SavedState } from '../../postgres/catalog/parts'
 import { derivedName, displayKey, fromKey, type Name, named } from '../../postgres/sql/name'
 import type { ViewChange } from '../../sync/plan/change'
 import { isMadeAnew } from '../../sync/plan/decision'
-import { labelOf, titleOf, type ViewNode } from '../../sync/plan/view-node'
+import type { ViewNode } from '../../sync/plan/view-node'
 import type { LiveCapture } from '../catalog/captures'
 import { describeUntied, type Examination, type Need } from '../examine/examine'
 import { type Capture, serves } from '../parts/capture'
@@ -47,13 +48,8 @@ export function claimantOf({ schema, name }: Name, { parts }: Inventory): string
 }
 
 export function refusalsOf(node: ViewNode, examination: Examination | undefined): PgViewsError[] {
-  return (examination?.refusals ?? []).map(
-    ({ problem, nextStep }) =>
-      new PgViewsError('INVALID_DECLARATION', {
-        view: labelOf(node),
-        problem: `${titleOf(node)} cannot be incremental: its query ${problem}.`,
-        nextStep,
-      }),
+  return (examination?.refusals ?? []).map(({ problem, nextStep }) =>
+    viewError('INVALID_DECLARATION', node, `cannot be incremental: its query ${problem}`, nextStep),
   )
 }
 

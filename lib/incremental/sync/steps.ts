@@ -82,9 +82,7 @@ export function renewStore(node: ViewNode, store: PartsPlan): Step[] {
 
 export function dropStrays(parts: readonly Part[]): Step[] {
   return parts.flatMap((part) =>
-    stepsOf(bareNode({ ...part, materialized: false }), [
-      `DROP ${isPart(part, 'rows') ? 'TABLE' : 'VIEW'} ${part.key}`,
-    ]),
+    stepsOf(bareNode(part), [`DROP ${isPart(part, 'rows') ? 'TABLE' : 'VIEW'} ${part.key}`]),
   )
 }
 

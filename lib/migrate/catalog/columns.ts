@@ -1,5 +1,6 @@
-import { partOf } from '../../postgres/catalog/parts'
-import { keyOfName, NAME, oidsOf, type Reader } from '../../postgres/catalog/reader'
+import { keyOfName, NAME, oidsOf } from '../../postgres/catalog/fragments'
+import { partOrSelf } from '../../postgres/catalog/parts'
+import type { Reader } from '../../postgres/catalog/reader'
 import type { LiveView } from '../../postgres/catalog/views'
 import { literal, text } from '../../postgres/sql/literal'
 import { type Name, qualified, type Reference } from '../../postgres/sql/name'
@@ -23,7 +24,7 @@ export async function readColumnsUsedBy(read: Reader, views: readonly LiveView[]
     SELECT DISTINCT given AS view, d.refobjid AS table, d.refobjsubid AS number
     FROM unnest(${literal(views.map(({ oid }) => oid))}::oid[]) given, ${USES} JOIN pg_class t ON t.oid = d.refobjid
       JOIN pg_attribute a ON a.attrelid = t.oid AND a.attnum = d.refobjsubid AND a.attgenerated = ''
-    WHERE v.oid = coalesce(${partOf('given', 'query')}, given) AND d.refobjsubid > 0 AND t.relkind IN ('r', 'p')`)
+    WHERE v.oid = ${partOrSelf('given', 'query')} AND d.refobjsubid > 0 AND t.relkind IN ('r', 'p')`)
 }
 
 export interface TableColumn extends ColumnId, Name {

@@ -1,9 +1,9 @@
 import type { DatabaseError } from 'pg'
+import { FIRST_USER_OID, NAME, RELATIONS } from '../../postgres/catalog/fragments'
 import { namesPart, PART_NAMES, readPartsNamed, readViewsOfParts } from '../../postgres/catalog/parts'
-import { NAME, type Reader } from '../../postgres/catalog/reader'
-import { FIRST_USER_OID } from '../../postgres/catalog/views'
+import type { Reader } from '../../postgres/catalog/reader'
 import { literal, text } from '../../postgres/sql/literal'
-import { byKey, fromKey, type Name, qualified, type Reference } from '../../postgres/sql/name'
+import { byKey, fromKey, keysOf, type Name, qualified, type Reference } from '../../postgres/sql/name'
 import type { ColumnChange } from '../watch/effects'
 
 // Names come from a migration's SQL here, so these reads need the migration's search path.
@@ -64,10 +64,7 @@ export async function readViewsOnColumns(read: Reader, changes: readonly ColumnC
       JOIN pg_class c ON c.oid = v.oid JOIN pg_namespace n ON n.oid = c.relnamespace
     WHERE d.refobjid = to_regclass(${text(qualified(stopped[0].table))})
       AND a.attname = ANY (${literal(stopped.map(({ column }) => column))})`)
-  const viewOf = await readViewsOfParts(
-    read,
-    views.map(({ key }) => key),
-  )
+  const viewOf = await readViewsOfParts(read, keysOf(views))
   return views.map(({ key }) => fromKey(viewOf(key)))
 }
 
@@ -88,7 +85,7 @@ export async function readObstacles(read: Reader, { message, detail = '' }: Data
         SELECT FROM pg_attribute WHERE attrelid = c.oid AND atttypid >= ${FIRST_USER_OID}
           AND strpos(${text(message)}, c.relname || '.' || attname) > 0
       ) AS "holdsRow"
-      FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace,
+      FROM ${RELATIONS},
         unnest(c.oid || ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = c.oid)) part
       WHERE c.relkind IN ('v', 'm') AND c.oid >= ${FIRST_USER_OID} AND c.relpersistence <> 't'
     ) parts WHERE "holdsRow" OR strpos(${text(detail)}, description) > 0

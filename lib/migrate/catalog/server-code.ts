@@ -1,6 +1,6 @@
+import { FIRST_USER_OID, keyOfName } from '../../postgres/catalog/fragments'
 import { namesPart } from '../../postgres/catalog/parts'
-import { keyOfName, type Reader } from '../../postgres/catalog/reader'
-import { FIRST_USER_OID } from '../../postgres/catalog/views'
+import type { Reader } from '../../postgres/catalog/reader'
 import { literal } from '../../postgres/sql/literal'
 import type { Use } from '../../postgres/sql/words'
 

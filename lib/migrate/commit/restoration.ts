@@ -1,13 +1,14 @@
 import type { Queries } from '../../declare/parse-queries'
+import { labelOf } from '../../declare/view-errors'
 import { inContext, PgViewsError } from '../../errors/error'
-import { reachable, reversed } from '../../postgres/graph'
+import { reachable, readersAmong } from '../../postgres/graph'
 import { warn } from '../../postgres/session/log'
 import { sqlState } from '../../postgres/session/server-errors'
 import { display, type Name } from '../../postgres/sql/name'
 import { type RecordUpdate, updateRecords } from '../../sync/apply/records'
 import { wouldLose } from '../../sync/plan/losses'
 import { type CurrentState, isOrphan } from '../../sync/plan/request'
-import { labelOf, pruneAdvice } from '../../sync/plan/view-node'
+import { pruneAdvice } from '../../sync/plan/view-node'
 import { fill } from '../rows/fill'
 import { findUnserved, installStandIns } from '../rows/stand-ins'
 import { type MigrationContext, nodeOf } from '../state'
@@ -69,7 +70,7 @@ class Restoration {
     this.beneath = syncChanges ? 'feeding' : 'none'
     this.mayPostpone = syncChanges && run.kind !== 'revert'
     this.strict = moment === 'final'
-    this.above = reversed(live.keys(), (key) => live.get(key)!.reads)
+    this.above = readersAmong(live.values())
 
     const dropped = moment === 'beforeCommit' ? [] : ledger.dropped.values()
     const lifted = [...reachable(ledger.lifted.keys(), this.above)].map((key) => live.get(key)!)

@@ -2,9 +2,9 @@ import { PgViewsError } from '../../errors/error'
 import { readExclusiveLocks } from '../../postgres/catalog/blockers'
 import { readRelations } from '../../postgres/catalog/relations'
 import { type LiveView, readViewsFrom } from '../../postgres/catalog/views'
-import { reachable, reversed } from '../../postgres/graph'
+import { reachable, readersAmong } from '../../postgres/graph'
 import type { Session } from '../../postgres/session/session'
-import type { Name, Reference } from '../../postgres/sql/name'
+import { keysOf, type Name, type Reference } from '../../postgres/sql/name'
 import { underLocks } from '../../sync/operation/locks'
 import { readClosingTables } from '../catalog/obstacles'
 import type { Run } from '../run'
@@ -32,16 +32,9 @@ export async function lockAhead(
   return run.session(async (session) => {
     const all = await readViewsFrom(session.read, tables)
     const plain = new Set(all.filter(({ materialized }) => !materialized).map(({ key }) => key))
-    const reads = new Map(all.map(({ key, reads }) => [key, reads]))
-    const above = reversed(reads.keys(), (key) => reads.get(key)!)
-    const waiting = reachable(
-      tables.map(({ key }) => key),
-      (key) => [...above(key)].filter((view) => plain.has(view)),
-    )
-    const lifting = reachable(
-      obstacles.map(({ key }) => key),
-      above,
-    )
+    const above = readersAmong(all)
+    const waiting = reachable(keysOf(tables), (key) => [...above(key)].filter((view) => plain.has(view)))
+    const lifting = reachable(keysOf(obstacles), above)
     const views = all.filter(({ key, mayAct }) => mayAct && (waiting.has(key) || lifting.has(key)))
     try {
       if (views.length > 0) await underLocks(session, { views, tables }, async () => {})

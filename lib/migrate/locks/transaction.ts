@@ -1,4 +1,5 @@
 import { PgViewsError } from '../../errors/error'
+import { KEEPS_SNAPSHOT } from '../../postgres/catalog/environment'
 import { monitorOf } from '../../postgres/session/activity'
 import { type Name, qualified } from '../../postgres/sql/name'
 import { changeLocks, takeAdvisoryLocks, tryAdvisoryLocks } from '../../sync/operation/advisory-locks'
@@ -142,9 +143,6 @@ export class Transaction {
   }
 
   private async keepsSnapshot(): Promise<boolean> {
-    const rows = await this.state.run.read(
-      `SELECT WHERE current_setting('transaction_isolation') NOT LIKE 'read %'`,
-    )
-    return rows.length > 0
+    return (await this.state.run.read(`SELECT WHERE ${KEEPS_SNAPSHOT}`)).length > 0
   }
 }

@@ -2,10 +2,10 @@ import { type Queries, queriesOf } from '../../declare/parse-queries'
 import { inContext, messageOf, PgViewsError } from '../../errors/error'
 import { sweepCaptures } from '../../incremental/sync/apply'
 import { readLeftBehind } from '../../postgres/catalog/records'
-import { reachable, reversed } from '../../postgres/graph'
+import { reachable, readersAmong } from '../../postgres/graph'
 import { inform, warn } from '../../postgres/session/log'
 import { type Session, withSession } from '../../postgres/session/session'
-import { displayKey } from '../../postgres/sql/name'
+import { displayKey, keysOf } from '../../postgres/sql/name'
 import { applyPlan } from '../../sync/apply/apply-plan'
 import { type Plan, preparePlan, readCurrentState } from '../../sync/apply/prepare-plan'
 import { changeLocks, takeAdvisoryLocks } from '../../sync/operation/advisory-locks'
@@ -28,14 +28,8 @@ async function planBuild(session: Session, { views, declared, queries }: Pending
   const current = await readCurrentState(session)
   const { live } = current
   const down = standInsAmong(views, current)
-  const rebuild = [
-    ...down.map(({ key }) => key),
-    ...views.filter((key) => live.get(key)?.populated === false),
-  ]
-  const above = reachable(
-    rebuild,
-    reversed(live.keys(), (key) => live.get(key)!.reads),
-  )
+  const rebuild = [...keysOf(down), ...views.filter((key) => live.get(key)?.populated === false)]
+  const above = reachable(rebuild, readersAmong(live.values()))
   const fitting = [...current.declared.values()].filter(({ key }) => above.has(key) && declared.has(key))
   return preparePlan(session, current, {
     queries: queriesOf(fitting, queries),

@@ -3,7 +3,7 @@ import { type LiveView, readViewsFrom } from '../../postgres/catalog/views'
 import { reachable, sourcesFirst } from '../../postgres/graph'
 import { warn } from '../../postgres/session/log'
 import { sqlState } from '../../postgres/session/server-errors'
-import { byKey, display, type Name } from '../../postgres/sql/name'
+import { byKey, display, keysOf, type Name } from '../../postgres/sql/name'
 import { serverTime, updateRecords } from '../../sync/apply/records'
 import { runSteps } from '../../sync/operation/run-steps'
 import { type MigrationContext, nodeOf } from '../state'
@@ -31,7 +31,7 @@ export async function fill(
   const { session, ledger } = context
   if (views.length === 0) return
   const owes = (key: string): boolean => ledger.lifted.get(key)?.owesRows === true
-  const named = views.map(({ key }) => key)
+  const named = keysOf(views)
   const live = byKey(
     await readViewsFrom(session.read, [...views, ...ledger.where(({ owesRows }) => owesRows)]),
   )

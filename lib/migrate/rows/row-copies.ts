@@ -2,7 +2,7 @@
 import { randomBytes } from 'node:crypto'
 import type { DatabaseError } from 'pg'
 import { readRelationsStartingWith, type Relation } from '../../postgres/catalog/relations'
-import { type Column, readShapes, type Shape } from '../../postgres/catalog/shapes'
+import { collated, type Column, readShapes, type Shape } from '../../postgres/catalog/shapes'
 import type { Snapshot } from '../../postgres/catalog/snapshots'
 import type { Session } from '../../postgres/session/session'
 import { text } from '../../postgres/sql/literal'
@@ -15,7 +15,7 @@ import { aroundQuery, createIndex } from '../../sync/plan/statements'
 import { bareNode } from '../../sync/plan/view-node'
 import { parseOptions } from '../../sync/plan/view-options'
 import type { Ledger } from '../views/ledger'
-import { asText, collationOf, hasUserType } from '../views/placeholder'
+import { asText, hasUserType } from '../views/placeholder'
 
 /** A materialized view that depends on nothing, or while it is hidden, a temporary table. */
 export type Copy = Relation & Shape
@@ -73,7 +73,7 @@ export async function copyRows(
 ): Promise<string | undefined> {
   const copy = newName(schema)
   const { options, tablespace, indexes } = source
-  const layout = columns.map((column) => `${identifier(column.name)} ${column.type}${collationOf(column)}`)
+  const layout = columns.map((column) => collated(`${identifier(column.name)} ${column.type}`, column))
   const [before, after] = aroundQuery(copy, {
     materialized: true,
     options: parseOptions(options),
@@ -87,7 +87,7 @@ export async function copyRows(
   ])
   if (!made) return undefined
 
-  const node = bareNode({ ...copy, materialized: true })
+  const node = bareNode(copy)
   const creations = indexes
     .filter(({ valid }) => valid)
     .map((index) => createIndex(copy, { ...index, name: trialName(schema).name }))

@@ -5,14 +5,13 @@ import { isDeepStrictEqual } from 'node:util'
 import type { Index } from '../../postgres/catalog/shapes'
 import { readSnapshots, type Snapshot } from '../../postgres/catalog/snapshots'
 import { readViewsFrom } from '../../postgres/catalog/views'
-import { reachable } from '../../postgres/graph'
+import { reachable, topDown } from '../../postgres/graph'
 import type { Session } from '../../postgres/session/session'
-import { identifier, named } from '../../postgres/sql/name'
+import { identifier, keysOf, named } from '../../postgres/sql/name'
 import { type RecordUpdate, updateRecords } from '../../sync/apply/records'
 import { runSteps, succeeds } from '../../sync/operation/run-steps'
 import { sameIndex } from '../../sync/plan/indexes'
 import { canCarry } from '../../sync/plan/losses'
-import { topDown } from '../../sync/plan/steps'
 import { type MigrationContext, nodeOf } from '../state'
 import type { Lifted } from '../views/ledger'
 import { LockedViews } from '../views/locked-views'
@@ -88,7 +87,7 @@ async function install(
   const outdated = standInsUnder(locked, carrying, copies).filter(
     (view) => !isDeepStrictEqual(view.columns, copies.get(view.key)!.columns),
   )
-  if (outdated.length > 0) throw new Misfits(outdated.map(({ key }) => key))
+  if (outdated.length > 0) throw new Misfits(keysOf(outdated))
 
   for (const view of views) {
     const copy = copies.get(view.key)!
@@ -195,7 +194,7 @@ export async function installStandIns(
         view.dependents.some(({ host, routine }) => !locked.views.has(host!) && !canCarry(view, routine)),
     )
     try {
-      if (pinned.length > 0) throw new Misfits(pinned.map(({ key }) => key))
+      if (pinned.length > 0) throw new Misfits(keysOf(pinned))
       return await ledger.attempt(() => session.savepoint(() => install(context, locked, copies, declared)))
     } catch (error) {
       if (!(error instanceof Misfits)) throw error

@@ -5,10 +5,10 @@ import { readMissingRoles } from '../../postgres/catalog/names'
 import { readRelations, readViewsNamed, resolveRelations } from '../../postgres/catalog/relations'
 import { readSnapshots, type Snapshot } from '../../postgres/catalog/snapshots'
 import { readViewsFrom } from '../../postgres/catalog/views'
-import { reachable, reversed } from '../../postgres/graph'
+import { reachable, readersAmong, reversed } from '../../postgres/graph'
 import { warn } from '../../postgres/session/log'
 import { withSavepoint } from '../../postgres/session/savepoint'
-import { display, fromKey, type Name } from '../../postgres/sql/name'
+import { display, fromKey, keysOf, type Name } from '../../postgres/sql/name'
 import { wordOf, wordsIn } from '../../postgres/sql/words'
 import { runSteps } from '../../sync/operation/run-steps'
 import { wouldLose } from '../../sync/plan/losses'
@@ -53,11 +53,7 @@ function likelyToFall(statement: AnalyzedStatement, views: readonly Snapshot[]):
   const roots = views.filter(
     ({ key, reads }) => isPlainDrop(statement) || (drops && [key, ...reads].some(isNamed)),
   )
-  const reads = new Map(views.map((view) => [view.key, view.reads]))
-  return reachable(
-    roots.map(({ key }) => key),
-    reversed(reads.keys(), (key) => reads.get(key)!),
-  )
+  return reachable(keysOf(roots), readersAmong(views))
 }
 
 /** Notes what it would take to bring back these views and all above them. */

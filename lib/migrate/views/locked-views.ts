@@ -55,17 +55,10 @@ export class LockedViews {
       session.environment.keepsSnapshot && views.length > 0
         ? await readRevokedSince(session.readPlain, views)
         : []
+    const nextStep = 'Run the migration again.'
     const why = "it came after the snapshot of the migration's transaction"
     throwTogether(
-      revoked.map((key) =>
-        wouldLose(
-          nodeOf(context, locked.views.get(key)!),
-          'a REVOKE',
-          why,
-          undefined,
-          'Run the migration again.',
-        ),
-      ),
+      revoked.map((key) => wouldLose(nodeOf(context, locked.views.get(key)!), 'a REVOKE', why, { nextStep })),
     )
     for (const { key } of locked.views.values()) if (context.ledger.lifted.has(key)) locked.entry(key)
     return locked

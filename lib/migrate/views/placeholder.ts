@@ -1,4 +1,4 @@
-import type { Column } from '../../postgres/catalog/shapes'
+import { collated, type Column } from '../../postgres/catalog/shapes'
 import { text } from '../../postgres/sql/literal'
 import { display, identifier, type Name } from '../../postgres/sql/name'
 
@@ -9,14 +9,10 @@ export function isPlaceholder(definition: string): boolean {
   return definition.includes(MARK)
 }
 
-export function collationOf({ collation }: Column): string {
-  return collation === null ? '' : ` COLLATE ${collation}`
-}
-
 /** A query with these columns that depends on no table. Planning it fails, with a message that says why. */
 export function placeholderQuery(view: Name, columns: readonly Column[]): string {
   const nulls = columns.map(
-    (column) => `NULL::${column.type}${collationOf(column)} AS ${identifier(column.name)}`,
+    (column) => `${collated(`NULL::${column.type}`, column)} AS ${identifier(column.name)}`,
   )
   const message = `${display(view)} ${MARK} at this point of the migration. Use it in a later statement, once it fits its tables.`
   return `SELECT ${nulls.join(', ')} WHERE ${text(message)}::text::integer = 0`

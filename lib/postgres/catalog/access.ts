@@ -1,8 +1,7 @@
-import { byKey, type Name } from '../sql/name'
-import { partOf } from './parts'
-import { keyOfOid, oidsOf, type Reader } from './reader'
-import { jsonList } from './shapes'
-import { FIRST_USER_OID } from './views'
+import { byKey, keysOf, type Name } from '../sql/name'
+import { FIRST_USER_OID, jsonList, keyOfOid, oidsOf } from './fragments'
+import { partOrSelf } from './parts'
+import type { Reader } from './reader'
 
 export interface Grant {
   readonly column: string | null
@@ -29,21 +28,27 @@ export interface ViewInvariants extends Access {
   readonly columnTypes?: readonly string[]
 }
 
-const ACLS = `(
-    SELECT 0 AS position, NULL::name AS column, coalesce(c.relacl, acldefault('r', c.relowner)) AS acl
-    UNION ALL SELECT attnum, attname, attacl FROM pg_attribute WHERE attrelid = c.oid AND cardinality(attacl) > 0
-  ) acls, aclexplode(nullif(acls.acl, '{}')) WITH ORDINALITY e`
+/** One row `e` for each grant, on the object itself and on its columns. `acls` selects the object's ACLs. */
+function grantsIn(acls: string): string {
+  return `(${acls}) acls(position, "column", acl), aclexplode(nullif(acls.acl, '{}')) WITH ORDINALITY e`
+}
 
-const GRANTS = `
-  SELECT acls.column, pg_get_userbyid(nullif(e.grantee, 0)) AS grantee, pg_get_userbyid(e.grantor) AS grantor,
-    e.privilege_type AS privilege, e.is_grantable AS grantable
-  FROM ${ACLS} ORDER BY acls.position, e.ordinality`
+/** SQL for the columns of `Access`, given SQL for an object's owner, its own ACL, and the query for `grantsIn`. */
+export function accessOf(owner: string, acl: string, acls: string): string {
+  const grants = `
+    SELECT acls.column, pg_get_userbyid(nullif(e.grantee, 0)) AS grantee, pg_get_userbyid(e.grantor) AS grantor,
+      e.privilege_type AS privilege, e.is_grantable AS grantable
+    FROM ${grantsIn(acls)} ORDER BY acls.position, e.ordinality`
+  return `pg_get_userbyid(${owner}) AS owner, ${acl} IS NOT NULL AS "hasAcl", ${jsonList(grants)} AS grants`
+}
+
+const ACLS = `SELECT 0, NULL::name, coalesce(c.relacl, acldefault('r', c.relowner))
+  UNION ALL SELECT attnum, attname, attacl FROM pg_attribute WHERE attrelid = c.oid AND cardinality(attacl) > 0`
 
 const USED = `pg_depend d WHERE d.classid = 'pg_rewrite'::regclass
-  AND d.objid = (SELECT oid FROM pg_rewrite WHERE ev_class = coalesce(${partOf('c.oid', 'query')}, c.oid) AND rulename = '_RETURN')`
+  AND d.objid = (SELECT oid FROM pg_rewrite WHERE ev_class = ${partOrSelf('c.oid', 'query')} AND rulename = '_RETURN')`
 
-const ACCESS = `${keyOfOid('c.oid')} AS key, pg_get_userbyid(c.relowner) AS owner,
-  c.relacl IS NOT NULL AS "hasAcl", ${jsonList(GRANTS)} AS grants`
+const ACCESS = `${keyOfOid('c.oid')} AS key, ${accessOf('c.relowner', 'c.relacl', ACLS)}`
 
 /** By key, for those of these relations that exist. It takes no lock on them. */
 export async function readAccess(read: Reader, views: readonly Name[]): Promise<Map<string, Access>> {
@@ -82,8 +87,8 @@ export async function readInvariants(
 export async function readRevokedSince(read: Reader, views: readonly Name[]): Promise<string[]> {
   const role = `coalesce(pg_get_userbyid(nullif(e.grantee, 0)), 'public')`
   const rows = await read<{ key: string }>(`
-    SELECT DISTINCT ${keyOfOid('c.oid')} AS key FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid), LATERAL ${ACLS}
+    SELECT DISTINCT ${keyOfOid('c.oid')} AS key FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid), LATERAL ${grantsIn(ACLS)}
     WHERE NOT CASE acls.position WHEN 0 THEN has_table_privilege(${role}, c.oid, e.privilege_type)
       ELSE has_column_privilege(${role}, c.oid, acls.column, e.privilege_type) END`)
-  return rows.map(({ key }) => key)
+  return keysOf(rows)
 }

@@ -1,6 +1,7 @@
 import { literal } from '../sql/literal'
 import type { Name } from '../sql/name'
-import { oidsOf, type Reader } from './reader'
+import { oidsOf } from './fragments'
+import type { Reader } from './reader'
 
 /** Another backend that holds a lock. Its query is left out, since that may hold a password. */
 export interface Blocker {

@@ -1,7 +1,7 @@
 // What views do through functions, which their own dependencies do not show.
-import type { Name } from '../sql/name'
-import { keyOfOid, oidsOf, type Reader } from './reader'
-import { FIRST_USER_OID, rowTypeOwner } from './views'
+import { keysOf, type Name } from '../sql/name'
+import { FIRST_USER_OID, keyOfOid, oidsOf, rowTypeOwner } from './fragments'
+import type { Reader } from './reader'
 
 /** A function that takes or returns the rows of a view, and so is made anew with it. */
 export interface RowFunction {
@@ -53,5 +53,5 @@ export async function readFunctionCallers(read: Reader, roots: readonly Name[]):
         SELECT lanname <> 'c' AND (lanname <> 'internal' OR prokind = 'a') FROM pg_proc p JOIN pg_language l ON l.oid = prolang
         WHERE p.oid = CASE d.refclassid WHEN 'pg_proc'::regclass THEN d.refobjid
           WHEN 'pg_operator'::regclass THEN (SELECT oprcode FROM pg_operator WHERE oid = d.refobjid) END))`)
-  return new Set(rows.map(({ key }) => key))
+  return new Set(keysOf(rows))
 }

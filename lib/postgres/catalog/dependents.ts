@@ -1,9 +1,9 @@
 // What would stop a view from being dropped. Functions and policies among that can be pointed at its successor.
 import { literal } from '../sql/literal'
 import type { Name } from '../sql/name'
-import type { Access } from './access'
-import { keyOfName, keyOfOid, type Reader } from './reader'
-import { jsonList } from './shapes'
+import { type Access, accessOf } from './access'
+import { keyOfName, keyOfOid } from './fragments'
+import type { Reader } from './reader'
 
 /** Something that stops the view from being dropped. */
 export interface Dependent {
@@ -82,12 +82,8 @@ function common(table: string): string {
     ARRAY(SELECT DISTINCT refobjid ${used('pg_proc')} ORDER BY 1) AS calls`
 }
 
-const GRANTS = `
-  SELECT NULL AS column, pg_get_userbyid(nullif(grantee, 0)) AS grantee, pg_get_userbyid(grantor) AS grantor,
-    privilege_type AS privilege, is_grantable AS grantable
-  FROM aclexplode(nullif(coalesce(p.proacl, acldefault('f', p.proowner)), '{}'))`
-
-const ACCESS = `pg_get_userbyid(p.proowner) AS owner, p.proacl IS NOT NULL AS "hasAcl", ${jsonList(GRANTS)} AS grants`
+const ACL = `SELECT 0, NULL, coalesce(p.proacl, acldefault('f', p.proowner))`
+const ACCESS = accessOf('p.proowner', 'p.proacl', ACL)
 
 const NOTES = `
   SELECT format('COMMENT ON ROUTINE %s IS %L', signature, description)

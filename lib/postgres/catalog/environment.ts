@@ -31,6 +31,9 @@ const SETTINGS = [
   'client_connection_check_interval',
 ] as const
 
+/** SQL condition: the transaction is REPEATABLE READ or SERIALIZABLE. */
+export const KEEPS_SNAPSHOT = `current_setting('transaction_isolation') NOT LIKE 'read %'`
+
 export async function readEnvironment(read: Reader): Promise<Environment> {
   const [environment] = await read<Environment>(`
     SELECT pg_backend_pid() AS pid,
@@ -38,7 +41,7 @@ export async function readEnvironment(read: Reader): Promise<Environment> {
       current_user AS user, current_schema() AS "currentSchema",
       extract(epoch FROM current_setting('deadlock_timeout')::interval) * 1000 AS "deadlockTimeout",
       extract(epoch FROM current_setting('lock_timeout')::interval) * 1000 AS "lockTimeout",
-      current_setting('transaction_isolation') NOT LIKE 'read %' AS "keepsSnapshot",
+      ${KEEPS_SNAPSHOT} AS "keepsSnapshot",
       version() LIKE '%linux%' AS "checksClients",
       ARRAY(
         SELECT DISTINCT pg_get_userbyid(nullif(grantee, 0))

@@ -1,24 +1,22 @@
 // Digests of what a sync's verdict rests on. They read catalog rows alone, so they take no lock on any view or table.
 import { literal } from '../sql/literal'
 import { byKey, type Name } from '../sql/name'
-import { partOf } from './parts'
-import { keyOfName, type Reader } from './reader'
-import { FIRST_USER_OID } from './views'
+import {
+  digestOf,
+  FIRST_USER_OID,
+  givenNames,
+  keyOfName,
+  RELATIONS,
+  rowsAsText,
+  typesWithin,
+} from './fragments'
+import { partOrSelf } from './parts'
+import type { Reader } from './reader'
 
-function digest(text: string): string {
-  return `left(encode(sha256(convert_to(${text}, 'UTF8')), 'hex'), 24)`
-}
-
-function listOf(row: string, from: string, order = '1'): string {
-  return `ARRAY(SELECT (${row})::text FROM ${from} ORDER BY ${order})`
-}
-
-function given(views: readonly Name[]): string {
-  return `unnest(${literal(views.map(({ schema }) => schema))}::name[], ${literal(views.map(({ name }) => name))}::name[])`
-}
+const DIGITS = 24
 
 function columnsOf(relation: string): string {
-  return listOf(
+  return rowsAsText(
     'attnum, attname, atttypid, atttypmod, attcollation',
     `pg_attribute WHERE attrelid = ${relation} AND attnum > 0`,
     'attnum',
@@ -33,30 +31,29 @@ export interface ViewDigest {
 }
 
 /**
- * By key, for those of these views that exist. A view's rule gets a new `xmin` whenever it is written, which is far
- * cheaper to read than its definition.
+ * The digests of those of these views that exist, by key. A view's rule gets a new `xmin` whenever it is written, which
+ * is far cheaper to read than its definition.
  */
 export async function readViewDigests(
   read: Reader,
-  views: readonly (Name & { readonly incremental?: unknown })[],
+  views: readonly (Name & { readonly materialized?: boolean })[],
 ): Promise<Map<string, ViewDigest>> {
   if (views.length === 0) return new Map()
   const rule = `(SELECT (oid, xmin) FROM pg_rewrite WHERE ev_class = c.oid AND rulename = '_RETURN')`
   const names =
     'ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 ORDER BY attnum)'
-  const stored = views.flatMap(({ name, incremental }) => (incremental ? name : []))
-  const hasIndexes = `c.relkind = 'm' OR c.relname = ANY (${literal(stored)})`
-  const indexed = stored.length > 0 ? `coalesce(${partOf('c.oid', 'rows')}, c.oid)` : 'c.oid'
-  const indexes = `SELECT json_object_agg(i.relname, ${digest('(i.oid, i.reltablespace, i.reloptions, indisvalid)::text')})
-    FROM pg_index JOIN pg_class i ON i.oid = indexrelid WHERE indrelid = ${indexed}`
+  // Looking for the rows of every plain view would slow down a sync of a thousand.
+  const materialized = views.flatMap((view) => (view.materialized ? view.name : []))
+  const indexed = `CASE WHEN c.relkind = 'm' THEN c.oid WHEN c.relname = ANY (${literal(materialized)}) THEN ${partOrSelf('c.oid', 'rows')} END`
+  const indexes = `SELECT json_object_agg(i.relname, ${digestOf(['i.oid, i.reltablespace, i.reloptions, indisvalid'], DIGITS)})
+    FROM pg_index JOIN pg_class i ON i.oid = indexrelid WHERE indrelid = c.indexed`
   return byKey(
     await read<ViewDigest & { key: string }>(`
-      SELECT ${keyOfName('view.schema', 'view.name')} AS key, CASE WHEN ${hasIndexes} THEN (${indexes}) END AS indexes,
-        ${digest(`(c.oid, ${rule}, ${names}, c.reloptions, c.reltablespace)::text`)} AS digest,
-        c.relispopulated AS populated
-      FROM ${given(views)} view(schema, name), LATERAL (
-        SELECT c.* FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
-        WHERE c.relname = view.name AND n.nspname = view.schema AND c.relkind IN ('v', 'm') OFFSET 0
+      SELECT ${keyOfName('given.schema', 'given.name')} AS key, CASE WHEN c.indexed IS NOT NULL THEN (${indexes}) END AS indexes,
+        ${digestOf(['c.oid', rule, names, 'c.reloptions, c.reltablespace'], DIGITS)} AS digest, c.relispopulated AS populated
+      FROM ${givenNames(views)}, LATERAL (
+        SELECT c.*, ${indexed} AS indexed FROM ${RELATIONS}
+        WHERE c.relname = given.name AND n.nspname = given.schema AND c.relkind IN ('v', 'm') OFFSET 0
       ) c`),
   )
 }
@@ -84,48 +81,42 @@ export async function readNamesDigest(
   const isUsed = (type: string): string => `(${type} < ${FIRST_USER_OID} OR ${type} IN (TABLE types))`
   const facts = [
     ...SETTINGS.map((name) => `current_setting('${name}')`),
-    listOf(`c.oid, nspname, usable, relname, ${columnsOf('c.oid')}`, 'relations c'),
-    listOf('c.oid, c.xmin, s.nspname, s.usable', named('pg_proc', 'pro')),
-    listOf('oid, nspname, usable, typname', 'named_types'),
-    listOf(
-      `c.oid, ${columnsOf('typrelid')}, ${listOf('oid, enumlabel', 'pg_enum WHERE enumtypid = c.oid')}`,
+    rowsAsText(`c.oid, nspname, usable, relname, ${columnsOf('c.oid')}`, 'relations c'),
+    rowsAsText('c.oid, c.xmin, s.nspname, s.usable', named('pg_proc', 'pro')),
+    rowsAsText('oid, nspname, usable, typname', 'named_types'),
+    rowsAsText(
+      `c.oid, ${columnsOf('typrelid')}, ${rowsAsText('oid, enumlabel', 'pg_enum WHERE enumtypid = c.oid')}`,
       'pg_type c WHERE oid = ANY (ARRAY(TABLE types))',
     ),
     ...Object.entries(NAMED).map(([table, prefix]) =>
-      listOf(`c.oid, s.nspname, ${prefix}name`, named(table, prefix)),
+      rowsAsText(`c.oid, s.nspname, ${prefix}name`, named(table, prefix)),
     ),
-    listOf(
+    rowsAsText(
       'c.oid, s.nspname',
       `pg_operator c JOIN schemas s ON s.oid = oprnamespace WHERE c.oid >= ${FIRST_USER_OID} AND ${isUsed('oprleft')} AND ${isUsed('oprright')}`,
     ),
-    listOf(
+    rowsAsText(
       'oid',
       `pg_cast WHERE oid >= ${FIRST_USER_OID} AND ${isUsed('castsource')} AND ${isUsed('casttarget')}`,
     ),
   ]
+  // A * can stand for the fields of any type that a value has, and a literal for the label of an enum.
+  const namedTypes = `SELECT oid FROM (
+    SELECT reltype FROM relations
+    UNION SELECT unnest(prorettype || coalesce(proallargtypes, proargtypes::oid[])) FROM ${named('pg_proc', 'pro')}
+    UNION SELECT oid FROM named_types
+    UNION SELECT oprresult FROM pg_operator JOIN schemas s ON s.oid = oprnamespace WHERE oprresult >= ${FIRST_USER_OID}
+  ) named(oid) WHERE oid >= ${FIRST_USER_OID}`
   const [row] = await read<{ digest: string }>(`
     WITH RECURSIVE names AS (SELECT unnest(${literal(names)}::name[]) AS name), schemas AS (
       SELECT oid, nspname, nspname = ANY (current_schemas(true)) AS usable FROM pg_namespace
       WHERE nspname = ANY (current_schemas(true)) OR nspname = ANY (ARRAY(TABLE names))
     ), relations AS (
       SELECT c.oid, nspname, usable, relname, reltype FROM ${named('pg_class', 'rel')}
-        AND (nspname, relname) NOT IN (SELECT * FROM ${given(views)})
+        AND (nspname, relname) NOT IN (SELECT * FROM ${givenNames(views)})
     ), named_types AS (
       SELECT c.oid, nspname, usable, typname FROM ${named('pg_type', 'typ')} AND typrelid = 0
-    ), types(oid) AS (
-      -- All that a value can have in the end. A * can stand for the fields of any, and a literal for a label.
-      SELECT oid FROM (
-        SELECT reltype FROM relations
-        UNION SELECT unnest(prorettype || coalesce(proallargtypes, proargtypes::oid[])) FROM ${named('pg_proc', 'pro')}
-        UNION SELECT oid FROM named_types
-        UNION SELECT oprresult FROM pg_operator JOIN schemas s ON s.oid = oprnamespace WHERE oprresult >= ${FIRST_USER_OID}
-      ) named(oid) WHERE oid >= ${FIRST_USER_OID}
-      UNION SELECT part FROM types, LATERAL (
-        SELECT unnest(ARRAY[typelem, typarray, typbasetype] || ARRAY(SELECT atttypid FROM pg_attribute WHERE attrelid = typrelid)
-          || ARRAY(SELECT rngsubtype FROM pg_range WHERE t.oid IN (rngtypid, rngmultitypid)))
-        FROM pg_type t WHERE t.oid = types.oid
-      ) parts(part) WHERE part >= ${FIRST_USER_OID}
-    )
-    SELECT ${digest(`(${facts.join(', ')})::text`)} AS digest`)
+    ), ${typesWithin(namedTypes, { andArrays: true })}
+    SELECT ${digestOf(facts, DIGITS)} AS digest`)
   return row!.digest
 }

@@ -1,6 +1,7 @@
 import { literal } from '../sql/literal'
 import type { Name } from '../sql/name'
-import { keyOfName, keyOfOid, type Reader } from './reader'
+import { keyOfName, keyOfOid } from './fragments'
+import type { Reader } from './reader'
 
 /** Whatever holds a name that a view could have: tables, views, indexes, sequences and types share them. */
 export interface NameHolder extends Name {

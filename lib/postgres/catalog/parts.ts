@@ -1,8 +1,9 @@
 // An incremental view is a plain view on a table of rows, beside a second view that has its query. Together these two
 // parts are its store. The rest of the package sees one materialized view.
-import { literal, text } from '../sql/literal'
+import { literal } from '../sql/literal'
 import { fromKey, type Name, named } from '../sql/name'
-import { keyOfName, keyOfOid, NAME, type Reader } from './reader'
+import { commentOn, givenNames, keyOfName, keyOfOid, NAME, RELATIONS, startsWith } from './fragments'
+import type { Reader } from './reader'
 
 /** What the names of the parts begin with. */
 export const PART = { rows: 'pgviews_rows_', query: 'pgviews_query_', log: 'pgviews_log_' } as const
@@ -17,9 +18,9 @@ export function isPart({ name }: Pick<Name, 'name'>, part: keyof typeof PART): b
   return name.startsWith(PART[part])
 }
 
-/** SQL condition: this column has the name of such a part. Unlike starts_with(), it can use the catalogs' indexes. */
+/** SQL condition: this column holds the name of such a part. */
 export function namesPart(column: string, part: keyof typeof PART): string {
-  return `${column} LIKE ${text(`${PART[part].replaceAll('_', '\\_')}%`)}`
+  return startsWith(column, PART[part])
 }
 
 /**
@@ -49,11 +50,16 @@ export interface Parts {
 }
 
 /** SQL for the OID of a part of the view with this OID, or NULL. */
-export function partOf(view: string, part: 'rows' | 'query'): string {
+function partOf(view: string, part: 'rows' | 'query'): string {
   return `(SELECT pc.oid FROM pg_rewrite pr
     JOIN pg_depend pd ON pd.classid = pr.tableoid AND pd.objid = pr.oid AND pd.refclassid = 'pg_class'::regclass
     JOIN pg_class pc ON pc.oid = pd.refobjid AND pc.oid <> pr.ev_class AND ${namesPart('pc.relname', part)}
     WHERE pr.ev_class = ${view} AND pr.rulename = '_RETURN' LIMIT 1)`
+}
+
+/** SQL for the OID of the relation that holds the rows, or the query, of the view with this OID. */
+export function partOrSelf(view: string, part: 'rows' | 'query'): string {
+  return `coalesce(${partOf(view, part)}, ${view})`
 }
 
 /** SQL for the OID of the incremental view that has the part with this OID, or NULL. */
@@ -72,11 +78,6 @@ function parseState(comment: string | null): SavedState | null {
   }
 }
 
-/** SQL for the comment on the relation with this OID. */
-function commentOn(relation: string): string {
-  return `(SELECT description FROM pg_description WHERE objoid = ${relation} AND classoid = 'pg_class'::regclass AND objsubid = 0)`
-}
-
 /** The stores of those of these views that are incremental, by the key of the view. It takes no lock. */
 export async function readParts(read: Reader, views: readonly Name[]): Promise<Map<string, Parts>> {
   if (views.length === 0) return new Map()
@@ -84,12 +85,12 @@ export async function readParts(read: Reader, views: readonly Name[]): Promise<M
   // Planning is most of what a small refresh costs, so this has few joins.
   const parts = await read<Row>(`
     SELECT ${keyOfName('given.schema', 'given.name')} AS view, pg_get_userbyid(v.relowner) AS "viewOwner", part.*
-    FROM unnest(${literal(views.map(({ schema }) => schema))}::name[], ${literal(views.map(({ name }) => name))}::name[]) given(schema, name),
+    FROM ${givenNames(views)},
       LATERAL (SELECT oid, relowner FROM pg_class
         WHERE relname = given.name AND relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = given.schema) OFFSET 0) v,
       LATERAL (
         SELECT (SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace) AS schema, c.relname AS name,
-          pg_get_userbyid(c.relowner) AS owner, ${commentOn('c.oid')} AS comment
+          pg_get_userbyid(c.relowner) AS owner, ${commentOn()} AS comment
         FROM pg_class c WHERE c.oid <> v.oid AND c.oid = ANY (ARRAY(SELECT refobjid FROM pg_depend WHERE classid = 'pg_rewrite'::regclass
           AND objid = (SELECT oid FROM pg_rewrite WHERE ev_class = v.oid AND rulename = '_RETURN'))) OFFSET 0) part`)
   return new Map(
@@ -122,8 +123,8 @@ export interface Part extends Name {
 export async function readPartsNamed(read: Reader, names?: readonly string[]): Promise<Part[]> {
   const rows = await read<Part & { comment: string | null }>(`
     SELECT ${NAME}, ${keyOfOid(viewOf('c.oid'))} AS view, pg_has_role(c.relowner, 'USAGE') AS "mayAct",
-      ${commentOn('c.oid')} AS comment
-    FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+      ${commentOn()} AS comment
+    FROM ${RELATIONS}
     WHERE (${namesPart('c.relname', 'rows')} AND c.relkind = 'r' OR ${namesPart('c.relname', 'query')} AND c.relkind = 'v')
       ${names ? `AND c.relname = ANY (${literal(names)}::name[])` : ''} ORDER BY 3`)
   return rows.map(({ comment, ...part }) => ({

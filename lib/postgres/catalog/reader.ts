@@ -1,7 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import type { Client, DatabaseError, QueryResult } from 'pg'
 import { PgViewsError } from '../../errors/error'
-import { literal } from '../sql/literal'
 
 /** Runs a query and gives its rows. `isTorn` spots a row whose relation was dropped as it was read. */
 export type Reader = <Row>(query: string, isTorn?: (row: Row) => boolean) => Promise<Row[]>
@@ -101,26 +100,4 @@ export async function withPreparedReads<T>(client: Client, work: (read: Reader) 
     const text = [...names.values()].map((name) => `DEALLOCATE ${name}`).join('; ')
     if (text) await client.query({ text }).catch(() => {})
   }
-}
-
-/** SQL for a relation's key, as `named()` makes it. */
-export function keyOfName(schema: string, name: string): string {
-  return `('"' || replace(${schema}, '"', '""') || '"."' || replace(${name}, '"', '""') || '"')`
-}
-
-/** SQL for the columns of a `Name`, given `pg_class c` and `pg_namespace n`. */
-export const NAME = `n.nspname AS schema, c.relname AS name, ${keyOfName('n.nspname', 'c.relname')} AS key`
-
-/** SQL for the key of the relation with this OID. */
-export function keyOfOid(oid: string): string {
-  return `(SELECT ${keyOfName('kn.nspname', 'kc.relname')}
-    FROM pg_class kc JOIN pg_namespace kn ON kn.oid = kc.relnamespace WHERE kc.oid = ${oid})`
-}
-
-/** SQL for the OIDs of these relations. Unlike a cast to regclass, it needs no right on their schemas. */
-export function oidsOf(names: readonly { readonly schema: string; readonly name: string }[]): string {
-  return `SELECT (SELECT oc.oid FROM pg_class oc JOIN pg_namespace os ON os.oid = oc.relnamespace
-      WHERE oc.relname = given.name AND os.nspname = given.schema) AS oid
-    FROM unnest(${literal(names.map(({ schema }) => schema))}::name[], ${literal(names.map(({ name }) => name))}::name[])
-      given(schema, name)`
 }

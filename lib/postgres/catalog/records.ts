@@ -1,7 +1,8 @@
 import { PgViewsError } from '../../errors/error'
 import { literal } from '../sql/literal'
 import { byKey, display, type Name, named, qualified } from '../sql/name'
-import { oidsOf, type Reader } from './reader'
+import { oidsOf } from './fragments'
+import type { Reader } from './reader'
 import type { Snapshot } from './snapshots'
 
 /**

@@ -1,6 +1,7 @@
 import { literal, text } from '../sql/literal'
 import { byKey, mayMean, type Name, named, qualified, type Reference } from '../sql/name'
-import { NAME, oidsOf, type Reader } from './reader'
+import { NAME, oidsOf, RELATIONS, startsWith } from './fragments'
+import type { Reader } from './reader'
 
 export interface Relation extends Name {
   readonly oid: string
@@ -11,7 +12,7 @@ export interface Relation extends Name {
 function readWhere(read: Reader, condition: string): Promise<Relation[]> {
   return read(`
     SELECT c.oid, ${NAME}, c.relkind IN ('v', 'm') AS "isView", c.relispopulated AS populated
-    FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+    FROM ${RELATIONS}
     WHERE c.relkind IN ('r', 'p', 'v', 'm') AND ${condition}`)
 }
 
@@ -27,13 +28,8 @@ export async function readViewsNamed(read: Reader, names: readonly Name[]): Prom
   return byKey(found.filter(({ isView }) => isView))
 }
 
-/** A pattern for LIKE, which unlike starts_with() can use the catalogs' indexes. */
-export function startingWith(prefix: string): string {
-  return `${prefix.replace(/[\\_%]/g, '\\$&')}%`
-}
-
 export function readRelationsStartingWith(read: Reader, prefix: string): Promise<Relation[]> {
-  return readWhere(read, `c.relname LIKE ${text(startingWith(prefix))}`)
+  return readWhere(read, startsWith('c.relname', prefix))
 }
 
 export interface Definition extends Name {
@@ -42,7 +38,7 @@ export interface Definition extends Name {
 }
 
 const DEFINITIONS = `SELECT c.oid, ${NAME}, rtrim(pg_get_viewdef(c.oid), ';') AS definition
-  FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace WHERE c.relkind IN ('v', 'm')`
+  FROM ${RELATIONS} WHERE c.relkind IN ('v', 'm')`
 
 export async function readDefinitions(read: Reader, views: readonly Name[]): Promise<Definition[]> {
   return views.length > 0 ? read(`${DEFINITIONS} AND c.oid = ANY (ARRAY(${oidsOf(views)}))`) : []
@@ -69,7 +65,7 @@ export async function resolveRelations(
 ): Promise<Map<string, string>> {
   if (references.length === 0) return new Map()
   const found = await read<Name & { visible: boolean }>(`
-    SELECT ${NAME}, pg_table_is_visible(c.oid) AS visible FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+    SELECT ${NAME}, pg_table_is_visible(c.oid) AS visible FROM ${RELATIONS}
     WHERE c.relname = ANY (${literal(references.map(({ name }) => name))}::name[])`)
   return new Map(
     references.flatMap((reference) => {

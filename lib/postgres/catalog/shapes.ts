@@ -1,11 +1,17 @@
 import { byKey, type Name } from '../sql/name'
+import { collationName, jsonList, keyOfName, oidsOf } from './fragments'
 import { PART, readParts } from './parts'
-import { keyOfName, oidsOf, type Reader } from './reader'
+import type { Reader } from './reader'
 
 export interface Column {
   readonly name: string
   readonly type: string
   readonly collation: string | null
+}
+
+/** A value or a column definition with its COLLATE clause, if its type has a collation. */
+export function collated(sql: string, { collation }: Pick<Column, 'collation'>): string {
+  return collation === null ? sql : `${sql} COLLATE ${collation}`
 }
 
 export interface Index {
@@ -36,8 +42,7 @@ function tablespaceOf(relation: string): string {
 }
 
 const COLUMNS = `
-  SELECT a.attname AS name, format_type(a.atttypid, a.atttypmod) AS type,
-    nullif(a.attcollation, 0)::regcollation::text AS collation
+  SELECT a.attname AS name, format_type(a.atttypid, a.atttypmod) AS type, ${collationName('a.attcollation')} AS collation
   FROM pg_attribute a WHERE a.attrelid = c.oid AND a.attnum > 0 ORDER BY a.attnum`
 
 const INDEXES = `
@@ -49,10 +54,6 @@ const INDEXES = `
     format('CREATE %sINDEX %I ON %I.%I ', CASE WHEN i.indisunique THEN 'UNIQUE ' END, ic.relname, n.nspname, c.relname) head,
     substr(pg_get_indexdef(i.indexrelid), length(head) + 1) tail
   WHERE i.indrelid = c.oid AND NOT i.indisprimary ORDER BY ic.relname`
-
-export function jsonList(query: string): string {
-  return `(SELECT coalesce(json_agg(item), '[]') FROM (${query}) item)`
-}
 
 async function readOwnShapes(
   read: Reader,

@@ -1,9 +1,10 @@
 import { byKey, type Name } from '../sql/name'
 import { INVARIANTS, type ViewInvariants } from './access'
 import { type Dependent, dependentsOf, readRoutines, type Routine } from './dependents'
+import { jsonList, keyOfName, oidsOf } from './fragments'
 import { readViewsOfParts } from './parts'
-import { keyOfName, oidsOf, type Reader } from './reader'
-import { jsonList, readShapes, type Shape } from './shapes'
+import type { Reader } from './reader'
+import { readShapes, type Shape } from './shapes'
 import { DEPENDS_ON_RELATION, type LiveView } from './views'
 
 /** Something that hangs on a view and would go with it, and the statement that puts it back. */

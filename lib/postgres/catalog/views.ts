@@ -1,6 +1,7 @@
 import { byKey, type Name } from '../sql/name'
-import { isPart, PART, partOf, type Parts, readParts } from './parts'
-import { keyOfOid, NAME, oidsOf, type Reader } from './reader'
+import { FIRST_USER_OID, keyOfOid, NAME, oidsOf, rowTypeOwner } from './fragments'
+import { isPart, PART, partOrSelf, type Parts, readParts } from './parts'
+import type { Reader } from './reader'
 
 export interface LiveView extends Name {
   readonly oid: string
@@ -21,19 +22,10 @@ export interface LiveView extends Name {
   readonly parts?: Parts
 }
 
-/** SQL for the relation whose row type, or array of it, a type is. */
-export function rowTypeOwner(type: string): string {
-  return `(SELECT nullif(e.typrelid, 0) FROM pg_type t
-    JOIN pg_type e ON e.oid = coalesce(nullif(t.typelem, 0), t.oid) WHERE t.oid = ${type})`
-}
-
 /** SQL condition: the pg_depend row `d` points at the relation `c`, or at its row type. */
 export const DEPENDS_ON_RELATION = `d.refclassid IN ('pg_class'::regclass, 'pg_type'::regclass)
   AND d.refobjid = ANY (ARRAY[c.oid, c.reltype, (SELECT typarray FROM pg_type WHERE oid = c.reltype)])
   AND (d.refclassid = 'pg_class'::regclass) = (d.refobjid = c.oid)`
-
-/** OIDs below this are PostgreSQL's own. */
-export const FIRST_USER_OID = 16384
 
 /** Each view that calls a function on the rows of a view, with all the relations that such a function depends on. */
 const BINDINGS = `
@@ -108,7 +100,7 @@ export async function readViewsFrom(read: Reader, roots: readonly Name[]): Promi
 export async function readSizes(read: Reader, views: readonly Name[]): Promise<Map<string, number>> {
   const rows = await read<{ key: string; size: number }>(
     `
-    SELECT ${keyOfOid('v.oid')} AS key, pg_total_relation_size(coalesce(${partOf('v.oid', 'rows')}, v.oid)) AS size FROM (${oidsOf(views)}) v WHERE v.oid IS NOT NULL`,
+    SELECT ${keyOfOid('v.oid')} AS key, pg_total_relation_size(${partOrSelf('v.oid', 'rows')}) AS size FROM (${oidsOf(views)}) v WHERE v.oid IS NOT NULL`,
     ({ size }) => size === null,
   )
   return new Map(rows.map(({ key, size }) => [key, size]))

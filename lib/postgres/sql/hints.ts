@@ -1,12 +1,11 @@
 // Common causes of a query's failure that the server's or the parser's own message does not name.
+import { rewriteSql } from './script'
 
-/** Strings, quoted names and comments, in which any character may stand. */
-const QUOTED = /'[^']*'|"[^"]*"|--.*|\/\*[^]*?\*\/|(\$\w*\$)[^]*?\1/g
 /** They look like a space, and to PostgreSQL are letters. */
 const ODD_SPACE = /[\u00a0\u1680\u2000-\u200b\u2028\u2029\u202f\u205f\u3000\ufeff]/
 
 function codeOf(sql: string): string {
-  return sql.replace(/^\uFEFF/, '').replace(QUOTED, (quoted) => quoted.replace(/[^\n]/g, ' '))
+  return rewriteSql(sql.replace(/^\uFEFF/, ''), String, (quoted) => quoted.replace(/[^\n]/g, ' '))
 }
 
 /** The next step for a query that has a no-break space or the like outside its strings. */

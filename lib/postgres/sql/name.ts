@@ -61,3 +61,7 @@ export function mayMean(reference: Reference, { schema, name }: Reference): bool
 export function byKey<T extends { readonly key: string }>(items: Iterable<T>): Map<string, T> {
   return new Map([...items].map((item) => [item.key, item]))
 }
+
+export function keysOf(items: Iterable<{ readonly key: string }>): string[] {
+  return Array.from(items, ({ key }) => key)
+}

@@ -24,7 +24,7 @@ function endOf(opening: string, sql: string, from: number): number {
   }
   if (opening.toLowerCase() === "e'") {
     // A string goes on in the next line's, in the same syntax.
-    for (let mark; (mark = find(/\\[^]|''|'[ \t]*(?:--.*)?[\n\r](?:\s|--.*)*'|'/g, sql, from));) {
+    for (let mark; (mark = find(/\\[^]|''|'[ \t]*(?:--.*)?[\n\r](?:\s|--.*[\n\r])*'|'/g, sql, from));) {
       from = mark.index + mark[0].length
       if (mark[0] === "'") return from
     }
@@ -61,17 +61,38 @@ export function nextToken(sql: string, from: number): number {
   return sql.length
 }
 
-/** The pieces of SQL between the comments and strings that `isLeftOut` chooses by their opening. */
-function* piecesOf(sql: string, isLeftOut: (opening: string) => boolean, from = 0): Generator<string> {
-  let start = 0
+/** The strings, quoted names and comments of SQL, each with the characters that open it. */
+function* quotesIn(sql: string, from = 0): Generator<{ opening: string; start: number; end: number }> {
   for (let mark; (mark = find(OPENING, sql, from));) {
     const [opening] = mark
     from = opening === ';' ? mark.index + 1 : endOf(opening, sql, mark.index + opening.length)
-    if (opening === ';' || !isLeftOut(opening)) continue
-    yield sql.slice(start, mark.index)
-    start = from
+    if (opening !== ';') yield { opening, start: mark.index, end: from }
   }
-  yield sql.slice(start)
+}
+
+/** The pieces of SQL between the comments and strings that `isLeftOut` chooses by their opening. */
+function* piecesOf(sql: string, isLeftOut: (opening: string) => boolean, from = 0): Generator<string> {
+  let done = 0
+  for (const { opening, start, end } of quotesIn(sql, from)) {
+    if (!isLeftOut(opening)) continue
+    yield sql.slice(done, start)
+    done = end
+  }
+  yield sql.slice(done)
+}
+
+/** Rewrites SQL piece by piece: `quoted` gets each string, quoted name and comment, and `code` what lies between. */
+export function rewriteSql(
+  sql: string,
+  code: (piece: string) => string,
+  quoted = (piece: string): string => piece,
+): string {
+  let [rewritten, done] = ['', 0]
+  for (const { start, end } of quotesIn(sql)) {
+    rewritten += code(sql.slice(done, start)) + quoted(sql.slice(start, end))
+    done = end
+  }
+  return rewritten + code(sql.slice(done))
 }
 
 /** The pieces of SQL that lie between its comments and string literals. */

@@ -1,5 +1,6 @@
 // Guesses from its words what code may use. That works on function bodies in any language, which no parser here can read.
 import type { Reference } from './name'
+import { rewriteSql } from './script'
 
 const LETTER = /[a-z_\u0080-\uffff]/i
 const WORD = '[a-z_\\u0080-\\uffff][\\w\\u0080-\\uffff]*'
@@ -59,9 +60,7 @@ export function identifiersIn(sql: string): string[] {
 /** PostgreSQL 16 reserved this word, so an earlier server prints it in a way that the parser refuses. */
 export function quoteLaterKeywords(printed: string): string {
   if (!printed.includes('system_user')) return printed
-  return printed.replace(/'[^']*'|"[^"]*"|[\w$\u0080-\uffff]+/g, (token) =>
-    token === 'system_user' ? `"${token}"` : token,
-  )
+  return rewriteSql(printed, (code) => code.replace(/\bsystem_user\b/g, '"$&"'))
 }
 
 /** The word by which a name shows in code, however it is quoted there: its longest, in lower case. */

@@ -1,6 +1,5 @@
-import { startingWith } from '../../postgres/catalog/relations'
+import { startsWith } from '../../postgres/catalog/fragments'
 import type { Session } from '../../postgres/session/session'
-import { text } from '../../postgres/sql/literal'
 
 /**
  * Begins the name of a copy of a materialized view's rows, and that of its feed: the function through which it got
@@ -12,7 +11,7 @@ export const STAND_IN_PREFIX = 'pgviews_stand_in_'
 export async function dropUnusedFeeds(session: Session): Promise<void> {
   const feeds = await session.read<{ signature: string }>(`
     SELECT p.oid::regprocedure::text AS signature FROM pg_proc p
-    WHERE proname LIKE ${text(startingWith(STAND_IN_PREFIX))}
+    WHERE ${startsWith('proname', STAND_IN_PREFIX)}
       AND pg_has_role(proowner, 'USAGE') AND has_schema_privilege(pronamespace, 'USAGE')
       AND NOT EXISTS (SELECT FROM pg_depend WHERE refclassid = 'pg_proc'::regclass AND refobjid = p.oid)`)
   if (feeds.length > 0)

@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util'
 import type { PlacedView } from '../../declare/declared-view'
-import { PgViewsError, throwTogether } from '../../errors/error'
+import { viewError } from '../../declare/view-errors'
+import { type PgViewsError, throwTogether } from '../../errors/error'
 import { type Access, readInvariants, type ViewInvariants } from '../../postgres/catalog/access'
 import { readFunctionAccess } from '../../postgres/catalog/dependents'
 import type { Snapshot } from '../../postgres/catalog/snapshots'
@@ -9,7 +10,7 @@ import { compareGrants } from '../compare/grants'
 import { runSteps } from '../operation/run-steps'
 import { wouldLose } from '../plan/losses'
 import { restoreAccess, type Securable } from '../plan/statements'
-import { bareNode, titleOf, type ViewNode } from '../plan/view-node'
+import type { ViewNode } from '../plan/view-node'
 
 interface Expectation {
   readonly node: ViewNode
@@ -39,7 +40,7 @@ function changedMeaning(node: ViewNode, before: ViewInvariants, after: ViewInvar
   if (!lost && !gained) return []
   const why = `under this search_path it would compare ${lost ? `without the operator ${lost}` : `with the operator ${gained}`}`
   const nextStep = 'Connect with the search_path that the view was made under, or make it again by hand.'
-  return [wouldLose(node, 'the meaning of its query', why, undefined, nextStep)]
+  return [wouldLose(node, 'the meaning of its query', why, { nextStep })]
 }
 
 function expectationsOf(node: ViewNode, view: Snapshot): Expectation[] {
@@ -100,13 +101,13 @@ export async function verifyViews(session: Session, before: ReadonlyMap<ViewNode
 export async function verifyGrants(session: Session, views: readonly PlacedView[]): Promise<void> {
   const { differing } = await compareGrants(session, views)
   throwTogether(
-    differing.map(
-      (view) =>
-        new PgViewsError('PERMISSION_DENIED', {
-          view: view.target.name,
-          problem: `${titleOf(bareNode(view, view))} did not get exactly its declared grants.`,
-          nextStep: 'Check for an event trigger that changes them, and sync as its owner.',
-        }),
+    differing.map((view) =>
+      viewError(
+        'PERMISSION_DENIED',
+        view,
+        'did not get exactly its declared grants',
+        'Check for an event trigger that changes them, and sync as its owner.',
+      ),
     ),
   )
 }

@@ -1,4 +1,5 @@
-import { PgViewsError } from '../../errors/error'
+import { viewError } from '../../declare/view-errors'
+import type { PgViewsError } from '../../errors/error'
 import type { Examination } from '../../incremental/examine/examine'
 import { refusalsOf } from '../../incremental/sync/assign-parts'
 import { examineViews } from '../../incremental/sync/examinations'
@@ -11,7 +12,7 @@ import { redirect, type Redirection } from '../../postgres/sql/redirect'
 import type { ViewComparison } from '../plan/comparison'
 import type { PlanRequest } from '../plan/request'
 import type { Resolver } from '../plan/view-graph'
-import { labelOf, titleOf, type ViewNode } from '../plan/view-node'
+import type { ViewNode } from '../plan/view-node'
 import { type IndexedTrial, indexForms } from './index-forms'
 import { sameDefinitions } from './same-definitions'
 import { tryViews, type ViewTrial } from './view-trials'
@@ -30,14 +31,8 @@ type Accepted = ViewTrial & { readonly trial: Shape }
 
 function versionFaults({ environment }: Session, node: ViewNode): PgViewsError[] {
   if (!node.query || !node.declared!.options.security_invoker || environment.version >= 150000) return []
-  const problem = `${titleOf(node)} has securityInvoker, which needs PostgreSQL 15.`
-  return [
-    new PgViewsError('INVALID_DECLARATION', {
-      view: labelOf(node),
-      problem,
-      nextStep: 'Remove it, or upgrade the server.',
-    }),
-  ]
+  const problem = 'has securityInvoker, which needs PostgreSQL 15'
+  return [viewError('INVALID_DECLARATION', node, problem, 'Remove it, or upgrade the server.')]
 }
 
 /** Leads from the name of a trial back to its view. */

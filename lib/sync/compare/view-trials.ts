@@ -1,6 +1,6 @@
 // A trial reads the real sources, except where their columns are about to change: there it reads their trials.
 import { isDeepStrictEqual } from 'node:util'
-import { PgViewsError } from '../../errors/error'
+import { type PgViewsError, reworded } from '../../errors/error'
 import { readShapes, type Shape } from '../../postgres/catalog/shapes'
 import { readSnapshots } from '../../postgres/catalog/snapshots'
 import type { Session } from '../../postgres/session/session'
@@ -85,15 +85,7 @@ function faultWithRealNames(fault: PgViewsError, earlier: Earlier): PgViewsError
       tried?.hasNewColumns ? [[tried.name.name, tried.node.name]] : [],
     ),
   )
-  const { code, problem, message, view, column, cause } = fault
-  const reworded = problem.replace(/\w+/g, (word) => names.get(word) ?? word)
-  return new PgViewsError(code, {
-    problem: reworded,
-    nextStep: message.slice(problem.length + 1),
-    view,
-    column,
-    cause,
-  })
+  return reworded(fault, { problem: fault.problem.replace(/\w+/g, (word) => names.get(word) ?? word) })
 }
 
 /** Those that PostgreSQL refused come first. */

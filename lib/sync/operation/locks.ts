@@ -1,5 +1,6 @@
 // Fake timers replace the global clock, but not this one.
 import { performance } from 'node:perf_hooks'
+import { labelOf } from '../../declare/view-errors'
 import { type Fault, PgViewsError } from '../../errors/error'
 import {
   isAwaitedByHolder,
@@ -8,13 +9,12 @@ import {
   readExclusiveLocks,
 } from '../../postgres/catalog/blockers'
 import type { LiveView } from '../../postgres/catalog/views'
+import { topDown } from '../../postgres/graph'
 import { sleep } from '../../postgres/session/clock'
 import { isLockFailure, lockFault } from '../../postgres/session/server-errors'
 import { lockTimeoutSetting, type Session, setLocally } from '../../postgres/session/session'
 import { display, type Name } from '../../postgres/sql/name'
 import { liveKindOf } from '../plan/statements'
-import { topDown } from '../plan/steps'
-import { labelOf } from '../plan/view-node'
 
 const FIRST_ATTEMPT_MS = 50
 /** How long a holder may wait for this backend before it is clear that it will never let go. */

@@ -1,10 +1,10 @@
 import type { DatabaseError } from 'pg'
-import { type ErrorCode, PgViewsError } from '../../errors/error'
+import { viewError } from '../../declare/view-errors'
+import type { ErrorCode } from '../../errors/error'
 import { DENIED, isStatementFault } from '../../postgres/session/server-errors'
 import { oddSpaceHint } from '../../postgres/sql/hints'
 import { wouldLose } from '../plan/losses'
 import type { Step } from '../plan/step'
-import { labelOf, titleOf } from '../plan/view-node'
 
 function said({ message, detail }: DatabaseError): string {
   return detail ? `${message} (${detail.replaceAll('\n', '; ')})` : message
@@ -44,13 +44,9 @@ function advice({ doing, node }: Step, error: DatabaseError): [ErrorCode, string
 export function stepFailure(step: Step, error: unknown): unknown {
   if (!isStatementFault(error)) return error
   const { node, doing, restores } = step
-  if (restores) return wouldLose(node, restores, `it cannot be made again: ${said(error)}`, error)
+  if (restores) return wouldLose(node, restores, `it cannot be made again: ${said(error)}`, { cause: error })
   const [code, nextStep] = advice(step, error)
-  return new PgViewsError(code, {
-    view: labelOf(node),
-    problem: `${titleOf(node)}: ${doing ? `${doing} it failed` : 'PostgreSQL says'}: ${said(error)}.`,
-    nextStep,
-    excerpt: error.position ? step.excerpt?.(Number(error.position) - 1) : undefined,
-    cause: error,
-  })
+  const problem = `: ${doing ? `${doing} it failed` : 'PostgreSQL says'}: ${said(error)}`
+  const excerpt = error.position ? step.excerpt?.(Number(error.position) - 1) : undefined
+  return viewError(code, node, problem, nextStep, { excerpt, cause: error })
 }

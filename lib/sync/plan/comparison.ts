@@ -1,9 +1,10 @@
+import { viewError } from '../../declare/view-errors'
 import { didYouMean } from '../../errors/did-you-mean'
-import { PgViewsError } from '../../errors/error'
+import type { ErrorCode, PgViewsError } from '../../errors/error'
 import type { Column, Index, Shape } from '../../postgres/catalog/shapes'
 import { oddSpaceHint } from '../../postgres/sql/hints'
 import type { Redirection } from '../../postgres/sql/redirect'
-import { labelOf, titleOf, type ViewNode } from './view-node'
+import type { ViewNode } from './view-node'
 
 /** Stage 2 of a plan: what PostgreSQL made of a view's query in a trial, beside the view as it is. */
 export interface ViewComparison {
@@ -32,36 +33,26 @@ export function columnMisfit(before: readonly Column[], after: readonly Column[]
   return undefined
 }
 
-/** Columns that the class maps or indexes, and that the query does not return. */
+/** The errors for columns that the class maps or indexes, and that the query does not return. */
 export function columnMismatches(node: ViewNode, columns: readonly Column[]): PgViewsError[] {
   const returned = columns.map(({ name }) => name)
   const missing = (names: readonly string[]): string[] =>
     [...new Set(names)].filter((name) => !returned.includes(name))
-  const fault = (
-    code: 'COLUMN_MISMATCH' | 'INVALID_DECLARATION',
-    verb: string,
-    column: string,
-  ): PgViewsError =>
-    new PgViewsError(code, {
-      view: labelOf(node),
-      column,
-      problem: `${titleOf(node)} ${verb} the column "${column}", which its query does not return.`,
-      nextStep:
-        oddSpaceHint(node.query?.sql) ??
-        (returned.includes(column.toLowerCase())
-          ? `PostgreSQL folds bare names to lower case, so write AS "${column}" with the quotes.`
-          : didYouMean(column, returned, `Select it under that name, or remove it from the class.`)),
-    })
+  const fault = (code: ErrorCode, verb: string, column: string): PgViewsError => {
+    const nextStep =
+      oddSpaceHint(node.query?.sql) ??
+      (returned.includes(column.toLowerCase())
+        ? `PostgreSQL folds bare names to lower case, so write AS "${column}" with the quotes.`
+        : didYouMean(column, returned, `Select it under that name, or remove it from the class.`))
+    const problem = `${verb} the column "${column}", which its query does not return`
+    return viewError(code, node, problem, nextStep, { column })
+  }
   const { mapped = [], declared } = node
   const indexed = declared!.indexes.flatMap((index) => index.columns).filter((name) => !mapped.includes(name))
+  const useOf = (column: string): string =>
+    declared!.incremental?.includes(column) ? 'has in its incremental key' : 'indexes'
   return [
     ...missing(mapped).map((column) => fault('COLUMN_MISMATCH', 'maps', column)),
-    ...missing(indexed).map((column) =>
-      fault(
-        'INVALID_DECLARATION',
-        declared!.incremental?.includes(column) ? 'has in its incremental key' : 'indexes',
-        column,
-      ),
-    ),
+    ...missing(indexed).map((column) => fault('INVALID_DECLARATION', useOf(column), column)),
   ]
 }

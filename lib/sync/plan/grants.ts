@@ -1,12 +1,13 @@
 // The `grants` option: each role that a class lists holds exactly those privileges, and other roles keep theirs.
 import type { DeclaredView, PlacedView } from '../../declare/declared-view'
 import { PRIVILEGES } from '../../declare/options'
-import { PgViewsError } from '../../errors/error'
+import { viewError } from '../../declare/view-errors'
+import type { PgViewsError } from '../../errors/error'
 import type { Access, Grant } from '../../postgres/catalog/access'
 import type { Environment } from '../../postgres/catalog/environment'
 import { wouldLose } from './losses'
 import { asRole, privilegeOf, roleName } from './statements'
-import { labelOf, titleOf, type ViewNode } from './view-node'
+import type { ViewNode } from './view-node'
 
 const MAINTAIN_SINCE = 170000
 
@@ -59,7 +60,7 @@ function passedOn(node: ViewNode, { owner, grants }: Access): PgViewsError[] {
     .map(({ grantor, grantee, privilege }) => {
       const what = `the ${privilege} grant to ${grantee ?? 'PUBLIC'}`
       const why = `${grantor} passed it on, and the grants option gives that role no grant option`
-      return wouldLose(node, what, why, undefined, `List ${grantee ?? 'PUBLIC'} in grants too.`)
+      return wouldLose(node, what, why, { nextStep: `List ${grantee ?? 'PUBLIC'} in grants too.` })
     })
 }
 
@@ -76,11 +77,12 @@ function unwantedFromOthers(
 }
 
 function irrevocable(node: ViewNode, { privilege, grantee, grantor }: Grant): PgViewsError {
-  return new PgViewsError('PERMISSION_DENIED', {
-    view: labelOf(node),
-    problem: `${titleOf(node)}: ${grantor} has granted ${privilege} to ${grantee ?? 'PUBLIC'}, and this role may not act for ${grantor} to revoke that.`,
-    nextStep: `List ${grantor} in grants too, or revoke it as that role.`,
-  })
+  return viewError(
+    'PERMISSION_DENIED',
+    node,
+    `: ${grantor} has granted ${privilege} to ${grantee ?? 'PUBLIC'}, and this role may not act for ${grantor} to revoke that`,
+    `List ${grantor} in grants too, or revoke it as that role.`,
+  )
 }
 
 /** `access` is what the view has when the statements run. A new view has none yet, but may get some from default privileges. */
@@ -128,11 +130,7 @@ export function grantFaults(
   { version }: Environment,
 ): PgViewsError[] {
   const fault = (problem: string, nextStep: string): PgViewsError =>
-    new PgViewsError('INVALID_DECLARATION', {
-      view: view.target.name,
-      problem: `${titleOf({ ...view, declared: view })} ${problem}.`,
-      nextStep,
-    })
+    viewError('INVALID_DECLARATION', view, problem, nextStep)
   const maintains = version < MAINTAIN_SINCE && [...view.grants.values()].flat().includes('MAINTAIN')
   return [
     ...missingRoles

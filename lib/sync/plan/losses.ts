@@ -1,4 +1,5 @@
-import { type Fault, PgViewsError, throwTogether } from '../../errors/error'
+import { titleOf, viewError } from '../../declare/view-errors'
+import { type Fault, type PgViewsError, throwTogether } from '../../errors/error'
 import type { Environment } from '../../postgres/catalog/environment'
 import type { NameHolder } from '../../postgres/catalog/names'
 import type { Snapshot } from '../../postgres/catalog/snapshots'
@@ -6,25 +7,20 @@ import { byKey, named } from '../../postgres/sql/name'
 import type { ViewChange } from './change'
 import { isMadeAnew, losesOid } from './decision'
 import { createIndex } from './statements'
-import { labelOf, pruneAdvice, titleOf, type ViewNode } from './view-node'
+import { pruneAdvice, type ViewNode } from './view-node'
 
 export function wouldLose(
   node: ViewNode,
   what: string,
   why: string,
-  cause?: unknown,
-  nextStep?: string,
+  details: Partial<Fault> = {},
 ): PgViewsError {
-  const stored = node.down && node.declared && !node.live
-  return new PgViewsError('WOULD_LOSE_OBJECT', {
-    view: labelOf(node),
-    problem: `${titleOf(node)}: ${what} would be lost, because ${why}.`,
-    nextStep:
-      nextStep ??
-      (node.isOrphan ? pruneAdvice(node) : undefined) ??
-      `Change or drop it yourself first${stored ? '; if an earlier migration left the view down, clear the view' : ''}.`,
-    cause,
-  })
+  const isDown = node.down && node.declared && !node.live
+  const nextStep = node.isOrphan
+    ? pruneAdvice(node)
+    : `Change or drop it yourself first${isDown ? '; if an earlier migration left the view down, clear the view' : ''}.`
+  const problem = `: ${what} would be lost, because ${why}`
+  return viewError('WOULD_LOSE_OBJECT', node, problem, nextStep, details)
 }
 
 function ownership({ node, action, grants }: ViewChange): PgViewsError[] {
@@ -32,14 +28,7 @@ function ownership({ node, action, grants }: ViewChange): PgViewsError[] {
   if (!live || live.mayAct || (action === 'keep' && grants.roles.length === 0)) return []
   const why = `it belongs to the role ${live.owner}, which this role may not act for`
   if (action === 'recreate' || (action === 'replace' && !query)) return [wouldLose(node, 'the view', why)]
-  const problem = `${titleOf(node)} cannot be changed: ${why}.`
-  return [
-    new PgViewsError('PERMISSION_DENIED', {
-      view: labelOf(node),
-      problem,
-      nextStep: 'Connect as a member of it.',
-    }),
-  ]
+  return [viewError('PERMISSION_DENIED', node, `cannot be changed: ${why}`, 'Connect as a member of it.')]
 }
 
 /** Whether a dependent is a function or a policy that this role can point at the view's successor. */
@@ -61,8 +50,7 @@ function dependents(change: ViewChange, changes: ReadonlyMap<string, ViewChange>
       change.node,
       other ? `the view ${titleOf(other.node)}` : what,
       `it depends on this view, which is to be ${verb}`,
-      undefined,
-      other?.node.isOrphan ? pruneAdvice(other.node) : undefined,
+      other?.node.isOrphan ? { nextStep: pruneAdvice(other.node) } : {},
     )
   })
 }
@@ -142,16 +130,18 @@ export function unseenIn(changes: readonly ViewChange[], { keepsSnapshot }: Envi
   if (!first) return []
   const why = 'a REPEATABLE READ or SERIALIZABLE transaction cannot see it'
   const nextStep = 'Call pgViews(dataSource), or use a READ COMMITTED transaction.'
-  return [wouldLose(first.node, 'any change to it since the transaction began', why, undefined, nextStep)]
+  return [wouldLose(first.node, 'any change to it since the transaction began', why, { nextStep })]
 }
 
-function nameTaken(node: ViewNode, name: string, holder: string, advice: Partial<Fault> = {}): PgViewsError {
-  return new PgViewsError('NAME_TAKEN', {
-    view: labelOf(node),
-    problem: `${titleOf(node)} needs the name "${name}", which belongs to ${holder}.`,
-    nextStep: 'Declare another name, or rename or drop that object yourself.',
-    ...advice,
-  })
+function nameTaken(node: ViewNode, name: string, holder: string, advice?: Partial<Fault>): PgViewsError {
+  const nextStep = 'Declare another name, or rename or drop that object yourself.'
+  return viewError(
+    'NAME_TAKEN',
+    node,
+    `needs the name "${name}", which belongs to ${holder}`,
+    nextStep,
+    advice,
+  )
 }
 
 export function checkNamesAreFree(

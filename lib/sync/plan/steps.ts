@@ -2,7 +2,7 @@
 import { captureSteps, linkStore, renewStore } from '../../incremental/sync/steps'
 import type { Snapshot } from '../../postgres/catalog/snapshots'
 import type { LiveView } from '../../postgres/catalog/views'
-import { sourcesFirst } from '../../postgres/graph'
+import { topDown } from '../../postgres/graph'
 import { byKey, derivedName, identifier, type Name, named } from '../../postgres/sql/name'
 import type { Redirection } from '../../postgres/sql/redirect'
 import type { ViewChange } from './change'
@@ -42,11 +42,6 @@ function temporaryName(purpose: 'new' | 'old', name: string): string {
 
 function redirectionTo(names: ReadonlyMap<string, Name>, resolve: Resolver): Redirection | undefined {
   return names.size > 0 ? (reference) => names.get(resolve(reference)!) : undefined
-}
-
-/** Views above come first, as they do for a reader. */
-export function topDown<View extends LiveView>(views: readonly View[]): View[] {
-  return sourcesFirst(views, ({ reads }) => reads).reverse()
 }
 
 function rename(

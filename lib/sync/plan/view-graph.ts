@@ -1,14 +1,15 @@
+import { labelOf, titleOf, viewError } from '../../declare/view-errors'
 import { PgViewsError } from '../../errors/error'
 import type { RowFunction } from '../../postgres/catalog/calls'
 import type { NameHolder } from '../../postgres/catalog/names'
 import { FORMAT } from '../../postgres/catalog/records'
 import { levels } from '../../postgres/graph'
-import { byKey, type Name, qualified } from '../../postgres/sql/name'
+import { byKey, keysOf, type Name, qualified } from '../../postgres/sql/name'
 import type { Query } from '../../postgres/sql/query'
 import type { Redirection } from '../../postgres/sql/redirect'
 import { usesIn } from '../../postgres/sql/words'
 import { type CurrentState, isOrphan, type PlanRequest } from './request'
-import { labelOf, titleOf, type ViewNode } from './view-node'
+import type { ViewNode } from './view-node'
 
 /** Gives the key that a reference in SQL will mean once all views exist. */
 export type Resolver = (...reference: Parameters<Redirection>) => string | undefined
@@ -20,7 +21,7 @@ export function resolver(
   toCome: Iterable<string>,
 ): Resolver {
   const relations = new Set([...toCome, ...nameHolders.flatMap(({ key, isType }) => (isType ? [] : key))])
-  const types = new Set([...relations, ...nameHolders.map(({ key }) => key)])
+  const types = new Set([...relations, ...keysOf(nameHolders)])
   return ({ schema, name, role }) =>
     schema !== undefined
       ? qualified({ schema, name })
@@ -120,11 +121,12 @@ export function buildViewGraph(
 function cycleError(cycle: readonly ViewNode[]): PgViewsError {
   const [first, second] = cycle as [ViewNode, ViewNode]
   if (first === second && /\bUNION\b/i.test(first.query?.sql ?? '')) {
-    return new PgViewsError('DEPENDENCY_CYCLE', {
-      view: labelOf(first),
-      problem: `${titleOf(first)} reads its own name, as the body of a recursive view does.`,
-      nextStep: `Write WITH RECURSIVE ${first.name} (its columns) AS (this query) SELECT * FROM ${first.name}. If the name means a table in another schema, qualify it.`,
-    })
+    return viewError(
+      'DEPENDENCY_CYCLE',
+      first,
+      'reads its own name, as the body of a recursive view does',
+      `Write WITH RECURSIVE ${first.name} (its columns) AS (this query) SELECT * FROM ${first.name}. If the name means a table in another schema, qualify it.`,
+    )
   }
   return new PgViewsError('DEPENDENCY_CYCLE', {
     view: labelOf(first),

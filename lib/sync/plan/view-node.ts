@@ -30,15 +30,15 @@ export interface ViewNode extends Name {
   readonly operatorSchemas?: readonly string[]
 }
 
-/** A node for a statement that is no part of a plan. */
+/** A node for a statement that is no part of a plan. It only serves to run the statement, and to word its failure. */
 export function bareNode(
-  view: Name & Pick<ViewNode, 'materialized' | 'operatorSchemas'>,
+  { schema, name, operatorSchemas }: Name & Pick<ViewNode, 'operatorSchemas'>,
   declared?: PlacedView,
 ): ViewNode {
   return {
-    ...named(view.schema, view.name),
-    materialized: view.materialized,
-    operatorSchemas: view.operatorSchemas,
+    ...named(schema, name),
+    materialized: false,
+    operatorSchemas,
     declared,
     reads: [],
     dependencyKeys: [],
@@ -48,13 +48,4 @@ export function bareNode(
 /** The next step for an error that this orphan causes. */
 export function pruneAdvice(orphan: Name): string {
   return `${display(orphan)} is an orphan: it is no longer declared. Drop it with prune (sync --prune, or PgViewsSubscriber.configure({ prune: true })), or clear it by name.`
-}
-
-/** What `PgViewsError.view` holds: the class's name, else the database's. */
-export function labelOf(node: Name & { readonly declared?: PlacedView }): string {
-  return node.declared?.target.name ?? display(node)
-}
-
-export function titleOf(node: Name & { readonly declared?: PlacedView }): string {
-  return node.declared ? `${labelOf(node)} (${display(node)})` : display(node)
 }
