@@ -1,10 +1,10 @@
 import path from 'node:path'
-import type { DataSource } from 'typeorm'
 import type { RefreshOptions } from '../refresh/options'
 import type { RefreshResult } from '../refresh/results'
+import type { Scope } from '../sync/operation/scope'
 import type { SyncOptions } from '../sync/options'
 import type { ViewResult } from '../sync/view-result'
-import type { PgViews } from '../typeorm/pg-views'
+import type { PgViews } from '../typeorm/api'
 import {
   formatCounts,
   formatGenerated,
@@ -35,7 +35,7 @@ type CommandAction = (
   views: PgViews,
   names: string[] | undefined,
   flags: Flags,
-  dataSource: DataSource,
+  scope: Scope,
 ) => Promise<CommandOutcome>
 
 const needsForce = ({ status }: ViewResult): boolean => status === 'FORCE_REQUIRED'
@@ -82,20 +82,20 @@ const ACTIONS = {
     })
     return { results, text: formatRefreshes(results) }
   },
-  async clear(views, names, { lockTimeout, dryRun }, dataSource) {
+  async clear(views, names, { lockTimeout, dryRun }, scope) {
     if (dryRun) {
       const { clearViews } = await import('../sync/clear')
-      return preview(await clearViews({ dataSource }, names, { lockTimeout }, 'plan'), { withSql: true })
+      return preview(await clearViews(scope, names, { lockTimeout }, 'plan'), { withSql: true })
     }
     const results = await views.clear(names, { lockTimeout })
     return { results, text: formatResults(results) }
   },
-  async generate(_views, names, { out, lockTimeout }, dataSource) {
+  async generate(_views, names, { out, lockTimeout }, scope) {
     const { OutputFolder } = await import('../generate/folder')
     const { generateClasses } = await import('../generate/generate')
     const { isEsm } = await import('./typescript-loader')
     const folder = new OutputFolder(out!, isEsm(path.resolve(out!, 'index.ts')) ? '.js' : '')
-    const results = await generateClasses(dataSource, names, folder, { lockTimeout })
+    const results = await generateClasses(scope, names, folder, { lockTimeout })
     const isWritten = results.some(({ status }) => status === 'GENERATED')
     const summary = isWritten
       ? `List the classes that ${path.join(out!, 'index.ts')} exports in entities, then run check.`
@@ -123,6 +123,7 @@ export async function runCommand(name: CommandName, names: string[], flags: Flag
   try {
     // These load TypeORM, which --help and a usage error can do without.
     const { pgViews } = await import('..')
+    const { viewsOf } = await import('../typeorm/data-source-views')
     const { openDataSource } = await import('./open-data-source')
     const { whileWatching } = await import('./terminal')
     const dataSource = await openDataSource(flags.dataSource)
@@ -135,7 +136,7 @@ export async function runCommand(name: CommandName, names: string[], flags: Flag
     try {
       const action: CommandAction = ACTIONS[name]
       const outcome = await whileWatching(dataSource, () =>
-        action(views, names.length > 0 ? names : undefined, flags, dataSource),
+        action(views, names.length > 0 ? names : undefined, flags, viewsOf(dataSource).scope()),
       )
       print(outcome)
       if (outcome.failure) process.stderr.write(`${outcome.failure}\n`)

@@ -1,7 +1,7 @@
 import { Client } from 'pg'
 import type { DataSource } from 'typeorm'
-import { monitorOf } from '../postgres/session/activity'
 import { primaryConnection } from '../typeorm/cli-support'
+import { viewsOf } from '../typeorm/data-source-views'
 
 const TICK_MS = 200
 const QUIET_MS = 1000
@@ -22,7 +22,7 @@ async function cancelBackends(dataSource: DataSource, pids: readonly number[]): 
 
 /** While `work` runs, shows what takes long, and turns Ctrl-C into a cancel on the server. */
 export async function whileWatching<T>(dataSource: DataSource, work: () => Promise<T>): Promise<T> {
-  const monitor = monitorOf(dataSource)
+  const { monitor } = viewsOf(dataSource)
   const { stderr } = process
   let shown = false
   let logged = Date.now()

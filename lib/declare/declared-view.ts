@@ -1,6 +1,6 @@
 import { didYouMean } from '../errors/did-you-mean'
 import { PgViewsError, throwTogether } from '../errors/error'
-import { display, type Name, named, type Reference } from '../postgres/sql/name'
+import { byKey, display, type Name, named, type Reference } from '../postgres/sql/name'
 import type { Class, QuerySource } from './options'
 
 export interface DeclaredIndex {
@@ -43,8 +43,20 @@ export interface PlacedView extends DeclaredView, Name {
   readonly dependencyKeys: readonly string[]
 }
 
+/** The declared views of a data source, on a connection that has told its default schema. */
+export interface PlacedViews {
+  /** The schema of `pgviews_metadata`, and of views that name none. */
+  readonly defaultSchema: string | null
+  readonly declared: ReadonlyMap<string, PlacedView>
+  /** The declared views that this package creates and drops. It only maps the others. */
+  readonly managed: ReadonlyMap<string, PlacedView>
+}
+
 /** A class, a class name, or a database name with or without its schema. */
 export type ViewReference = Class | string
+
+/** The views that a call names. Nothing means all. */
+export type ViewSelection = ViewReference | readonly ViewReference[] | undefined
 
 export function nameClashes(views: readonly DeclaredView[]): PgViewsError[] {
   const owners = new Map<string, string>()
@@ -63,7 +75,10 @@ export function nameClashes(views: readonly DeclaredView[]): PgViewsError[] {
   )
 }
 
-export function placeViews(views: readonly DeclaredView[], defaultSchema: string): PlacedView[] {
+export function placeViews(
+  views: readonly DeclaredView[],
+  defaultSchema: string,
+): Omit<PlacedViews, 'defaultSchema'> {
   const names = new Map(views.map((view) => [view.target, named(view.schema ?? defaultSchema, view.name)]))
   const placed = views.map((view) =>
     Object.assign(
@@ -73,7 +88,7 @@ export function placeViews(views: readonly DeclaredView[], defaultSchema: string
     ),
   )
   throwTogether(nameClashes(placed))
-  return placed
+  return { declared: byKey(placed), managed: byKey(placed.filter(({ source }) => source !== undefined)) }
 }
 
 /** The one candidate that each reference means. */

@@ -2,13 +2,16 @@ import type { DataSource } from 'typeorm'
 import { PgViewsError, throwTogether } from '../errors/error'
 import { mayMean } from '../postgres/sql/name'
 import { identifiersIn } from '../postgres/sql/words'
+import type { DeclaredView } from './declared-view'
 import type { Class, QuerySource } from './options'
-import { declaredViews } from './registry'
 import { resolveQueryTexts } from './resolve-query'
 
 /** TypeORM creates a `@ViewEntity` before any sync has run, so on a new database it cannot read a `@PgView`. */
-export async function checkStockViews(dataSource: DataSource): Promise<void> {
-  const managed = declaredViews(dataSource).filter(({ source }) => source !== undefined)
+export async function checkStockViews(
+  dataSource: DataSource,
+  declared: readonly DeclaredView[],
+): Promise<void> {
+  const managed = declared.filter(({ source }) => source !== undefined)
   const stock = dataSource.entityMetadatas
     .filter(({ tableType, synchronize }) => tableType === 'view' && synchronize)
     .map(({ name, expression }) => ({ target: { name } as Class, source: expression as QuerySource }))

@@ -32,7 +32,7 @@ export interface DescribedView {
   readonly unseenEqualities: readonly string[]
 }
 
-/** All views but those of PostgreSQL, of extensions, of other sessions and of stores. The oldest come first. */
+/** All views but those of PostgreSQL, of extensions, of other sessions and the parts of other views. The oldest come first. */
 export function readUserViews(read: Reader): Promise<Name[]> {
   return read(`
     SELECT ${NAME} FROM ${RELATIONS}

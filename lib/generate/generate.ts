@@ -1,16 +1,17 @@
-import type { DataSource } from 'typeorm'
 import { findViews } from '../declare/declared-view'
 import { readParts } from '../postgres/catalog/parts'
 import { readRecords } from '../postgres/catalog/records'
 import { readShapes } from '../postgres/catalog/shapes'
 import { readViewsFrom } from '../postgres/catalog/views'
 import { levels } from '../postgres/graph'
-import { type Session, type SessionOptions, withSession } from '../postgres/session/session'
+import type { SessionOptions } from '../postgres/session/session'
 import { canonical } from '../postgres/sql/canonical'
-import { byKey, type Name, named } from '../postgres/sql/name'
+import { byKey, type Name } from '../postgres/sql/name'
 import { loadParser, SqlTextError } from '../postgres/sql/parser'
 import { prepareQuery } from '../postgres/sql/query'
 import { quoteLaterKeywords } from '../postgres/sql/words'
+import { type Scope, withViewSession } from '../sync/operation/scope'
+import { mappedRelations, type ViewSession } from '../sync/operation/view-session'
 import { readDescribedViews, readUserViews, readWritableSchemas } from './catalog'
 import type { OutputFolder } from './folder'
 import { ClassNames } from './names'
@@ -29,16 +30,6 @@ export interface GenerateResult {
   readonly reason: string
 }
 
-/** The keys of the relations that the data source's entities map, each with the entity's name. */
-function mappedBy({ dataSource, defaultSchema }: Session): Map<string, string> {
-  return new Map(
-    dataSource.entityMetadatas.map(({ schema, tableName, name }) => [
-      named(schema ?? defaultSchema, tableName).key,
-      name,
-    ]),
-  )
-}
-
 /** The pretty print if that is the same query, else the exact one. */
 function queryOf(exact: string, pretty: string): string {
   const { sql } = prepareQuery(quoteLaterKeywords(exact))
@@ -48,7 +39,7 @@ function queryOf(exact: string, pretty: string): string {
 
 /** A plan for each view's class, or the reason why there can be none. */
 async function planClasses(
-  session: Session,
+  session: ViewSession,
   classNames: ReadonlyMap<Name, string>,
 ): Promise<Map<Name, ClassPlan | string>> {
   const { readUnqualified, read, defaultSchema } = session
@@ -99,12 +90,12 @@ async function planClasses(
 
 /** A class name depends neither on which views are asked for, nor on views that are newer. */
 async function planAll(
-  session: Session,
+  session: ViewSession,
   wanted: readonly string[] | undefined,
   folder: OutputFolder,
 ): Promise<Map<Name, ClassPlan | string>> {
   const all = await readUserViews(session.read)
-  const mapped = mappedBy(session)
+  const mapped = mappedRelations(session)
   const entityNames = new Set(mapped.values())
   const names = new ClassNames(
     session.defaultSchema,
@@ -119,10 +110,10 @@ async function planAll(
   const chosen = wanted
     ? findViews(wanted, all, { holder: 'The database', advice: "Name a view that is not an extension's." })
     : all.filter(({ key }) => !session.declared.has(key))
-  const stores = await readParts(session.read, chosen)
+  const parts = await readParts(session.read, chosen)
   const obstacleTo = (view: Name): string | undefined => {
     if (mapped.has(view.key)) return `it has the class ${mapped.get(view.key)} already`
-    if (stores.has(view.key)) return 'it is incremental, so some project has its class already'
+    if (parts.has(view.key)) return 'it is incremental, so some project has its class already'
     return folder.has(classNames.get(view)!)
       ? `${folder.fileOf(classNames.get(view)!)} exists already`
       : undefined
@@ -137,19 +128,19 @@ async function planAll(
 
 /** Writes a class for each of these views, or for each that has none. It changes no database. */
 export async function generateClasses(
-  dataSource: DataSource,
+  scope: Scope,
   wanted: readonly string[] | undefined,
   folder: OutputFolder,
   options: SessionOptions,
 ): Promise<GenerateResult[]> {
   await loadParser()
-  const plans = await withSession({ dataSource }, options, (session) => planAll(session, wanted, folder))
+  const plans = await withViewSession(scope, options, (session) => planAll(session, wanted, folder))
   const sources = new Map<string, string>()
   const results = [...plans].map(([{ schema, name }, plan]): GenerateResult => {
     if (typeof plan === 'string')
       return { schema, name, status: 'SKIPPED', className: null, file: null, reason: plan }
     const { className } = plan
-    const { source, remarks } = viewClass(plan, dataSource.namingStrategy)
+    const { source, remarks } = viewClass(plan, scope.dataSource.namingStrategy)
     sources.set(className, source)
     return {
       schema,

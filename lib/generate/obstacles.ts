@@ -1,18 +1,18 @@
 // Why a view can have no class that would pass `check` and mean the same. Each function gives the reason, or nothing.
-import type { Session } from '../postgres/session/session'
 import type { Name } from '../postgres/sql/name'
+import type { ViewSession } from '../sync/operation/view-session'
 import type { DescribedView } from './catalog'
 
 /** PostgreSQL prints these without their operator, and looks for one along the search path. */
 const BARE_EQUALITY = /\bUSING \(|\bDISTINCT FROM\b|\bNULLIF\(|\bCASE \S/
 
 /** A view's name as its decorator takes it. */
-export function withoutPrefix({ dataSource }: Session, { name }: Name): string {
+export function withoutPrefix({ dataSource }: ViewSession, { name }: Name): string {
   const prefix = dataSource.options.entityPrefix ?? ''
   return name.startsWith(prefix) ? name.slice(prefix.length) : name
 }
 
-export function nameObstacle(session: Session, view: Name, className: string): string | undefined {
+export function nameObstacle(session: ViewSession, view: Name, className: string): string | undefined {
   const { schema, name } = view
   const given = withoutPrefix(session, view)
   if (name.includes('.') || (schema !== session.defaultSchema && schema.includes('.')))
@@ -36,7 +36,7 @@ export function operatorObstacle({
 
 /** A role that can create nothing at all is not the one that deploys, so its rights say nothing. */
 export function rightsObstacle(
-  { defaultSchema }: Session,
+  { defaultSchema }: ViewSession,
   { schema }: Name,
   writable: readonly string[],
 ): string | undefined {

@@ -1,21 +1,25 @@
 import { inform, warn } from '../postgres/session/log'
-import { withSession } from '../postgres/session/session'
 import { display } from '../postgres/sql/name'
 import { readHistory } from '../sync/history'
-import type { Scope } from '../sync/operation/scope'
-import type { MigrationOptions } from '../sync/options'
-import { handleIn } from '../typeorm/pg-views'
+import { type Scope, withViewSession } from '../sync/operation/scope'
+import type { SyncOptions } from '../sync/options'
+import type { ViewResult } from '../sync/view-result'
+import type { MigrationOptions } from './options'
 
 /** The sync that follows migrations, unless this instance is older than the database. */
-export async function closingSync(scope: Scope, options: MigrationOptions): Promise<void> {
+export async function closingSync(
+  scope: Scope,
+  options: MigrationOptions,
+  sync: (options: SyncOptions) => Promise<ViewResult[]>,
+): Promise<void> {
   const { dataSource } = scope
-  const { newer } = await withSession(scope, options, readHistory)
+  const { newer } = await withViewSession(scope, options, readHistory)
   if (newer) {
     const why = `the database has run ${newer} after all the migrations of this data source`
     return warn(dataSource, `The views were not synced: ${why}.`)
   }
   const { force = true, update, rebuild, prune, lockTimeout } = options
-  for (const result of await handleIn(scope).sync({ force, update, rebuild, prune, lockTimeout })) {
+  for (const result of await sync({ force, update, rebuild, prune, lockTimeout })) {
     if (result.status !== 'EXISTS')
       inform(dataSource, `${result.status} ${display(result)}: ${result.reason}`)
   }

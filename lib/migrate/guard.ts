@@ -7,6 +7,7 @@ import type { Scope } from '../sync/operation/scope'
 import { canBeSplit, inBatches } from './batches'
 import { bookkeepingIn } from './bookkeeping'
 import { prepareCommit } from './commit/commit'
+import type { MigrationHooks } from './hooks'
 import { type Restart, takeChangeLocks, Transaction } from './locks/transaction'
 import { Builds } from './rows/builds'
 import { inTransaction, type Run } from './run'
@@ -56,9 +57,12 @@ export class Guard {
   private isOwn = false
   private queue: Promise<unknown> = Promise.resolve()
 
-  constructor(readonly run: Run) {
-    this.state = new RunState(run)
-    this.builds = new Builds(run)
+  constructor(
+    readonly run: Run,
+    hooks: MigrationHooks,
+  ) {
+    this.state = new RunState(run, hooks)
+    this.builds = new Builds(run, hooks.sweep)
     this.stepAside = new StepAside(this.state)
     if (run.joinsTransaction) this.transaction = Transaction.underway(this.state)
   }

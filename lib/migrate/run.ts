@@ -1,32 +1,27 @@
 import type { Client } from 'pg'
-import type { DataSource, QueryRunner } from 'typeorm'
-import { type PlacedView, placeViews } from '../declare/declared-view'
-import { declaredViews } from '../declare/registry'
+import type { DataSource } from 'typeorm'
+import { type PlacedViews, placeViews } from '../declare/declared-view'
 import { plainReader, type Reader } from '../postgres/catalog/reader'
-import { type Session, setLocally, withSession } from '../postgres/session/session'
+import { configuredSchema, setLocally } from '../postgres/session/session'
 import { text } from '../postgres/sql/literal'
-import { byKey, identifier } from '../postgres/sql/name'
-import { configuredSchema, type Scope } from '../sync/operation/scope'
-import type { MigrationOptions } from '../sync/options'
+import { identifier } from '../postgres/sql/name'
+import { type Scope, withViewSession } from '../sync/operation/scope'
+import type { ViewSession } from '../sync/operation/view-session'
+import type { MigrationOptions } from './options'
 
 /** One run of migrations, a revert or a schema synchronization, on its one connection. */
-export interface Run {
+export interface Run extends PlacedViews {
   readonly kind: 'migrate' | 'revert' | 'synchronize'
   readonly dataSource: DataSource
   readonly options: MigrationOptions
   readonly client: Client
   readonly scope: Scope
-  /** The schema of `pgviews_metadata`. */
-  readonly defaultSchema: string | null
-  readonly declared: ReadonlyMap<string, PlacedView>
-  /** The declared views that this package creates and drops. Any other counts as hand-made. */
-  readonly managed: ReadonlyMap<string, PlacedView>
   /** Whether the connection was in a transaction of the caller's when the run began. */
   readonly joinsTransaction: boolean
   /** Reads under the migration's own settings. */
   readonly read: Reader
   /** Runs `work` in a savepoint of the open transaction, under the search path and role from before the run. */
-  session<T>(work: (session: Session) => Promise<T>): Promise<T>
+  session<T>(work: (session: ViewSession) => Promise<T>): Promise<T>
 }
 
 interface Identity {
@@ -50,24 +45,18 @@ async function asBefore<T>(
   return work().finally(() => read(setLocally(assumed)))
 }
 
-/** `runner` must lead to its connection directly, not through a guard. */
-export async function startRun(
-  kind: Run['kind'],
-  dataSource: DataSource,
-  options: MigrationOptions,
-  runner: QueryRunner,
-): Promise<Run> {
-  const client = (await runner.connect()) as Client
+/** The runner of `given` must lead to its connection directly, not through a guard. */
+export async function startRun(kind: Run['kind'], given: Scope, options: MigrationOptions): Promise<Run> {
+  const { dataSource, shared, runner } = given
+  const client = (await runner!.connect()) as Client
   const read = plainReader(client)
   const [found] = await read<NonNullable<Scope['origin']> & Identity & { joinsTransaction: boolean }>(`
     SELECT current_setting('search_path') AS "searchPath", current_schema() AS "currentSchema",
       current_setting('role') AS role, current_user AS user, session_user AS login,
       transaction_timestamp() <> statement_timestamp() AS "joinsTransaction"`)
   const { joinsTransaction, searchPath, currentSchema } = found!
-  const origin = { searchPath, currentSchema }
-  const scope = { dataSource, runner, nested: true, origin }
-  const defaultSchema = configuredSchema(dataSource) ?? origin.currentSchema
-  const declared = defaultSchema === null ? [] : placeViews(declaredViews(dataSource), defaultSchema)
+  const scope = { ...given, nested: true, origin: { searchPath, currentSchema } }
+  const defaultSchema = configuredSchema(dataSource) ?? currentSchema
   return {
     kind,
     dataSource,
@@ -75,13 +64,12 @@ export async function startRun(
     client,
     scope,
     defaultSchema,
-    declared: byKey(declared),
-    managed: byKey(declared.filter(({ source }) => source !== undefined)),
+    ...placeViews(defaultSchema === null ? [] : shared.declared, defaultSchema ?? ''),
     joinsTransaction,
     read,
     session: (work) =>
       asBefore(read, found!, () =>
-        withSession(scope, { lockTimeout: options.lockTimeout, heedsConnection: true }, work),
+        withViewSession(scope, { lockTimeout: options.lockTimeout, heedsConnection: true }, work),
       ),
   }
 }

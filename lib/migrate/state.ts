@@ -1,6 +1,7 @@
-import type { Session } from '../postgres/session/session'
 import type { Name } from '../postgres/sql/name'
+import type { ViewSession } from '../sync/operation/view-session'
 import { bareNode, type ViewNode } from '../sync/plan/view-node'
+import type { MigrationHooks } from './hooks'
 import type { Run } from './run'
 import { Ledger } from './views/ledger'
 import { Replacements } from './views/replacements'
@@ -19,7 +20,10 @@ export class RunState {
   writes = 0
   migrationsEnded = 0
 
-  constructor(readonly run: Run) {
+  constructor(
+    readonly run: Run,
+    readonly hooks: MigrationHooks,
+  ) {
     this.ledger = new Ledger(run.client)
     this.watchlist = new Watchlist(run)
     this.analyzer = new StatementAnalyzer(run)
@@ -57,9 +61,9 @@ export class RunState {
 
 /** What a change to the views works with. */
 export interface MigrationContext extends Readonly<
-  Pick<RunState, 'run' | 'ledger' | 'replacements' | 'columns' | 'writes'>
+  Pick<RunState, 'run' | 'hooks' | 'ledger' | 'replacements' | 'columns' | 'writes'>
 > {
-  readonly session: Session
+  readonly session: ViewSession
 }
 
 export function nodeOf({ session }: MigrationContext, view: Name): ViewNode {

@@ -1,12 +1,4 @@
 import type { DatabaseError } from 'pg'
-import {
-  dropPartsIn,
-  dropStrayParts,
-  followOwners,
-  incrementalViewsIn,
-  rewordedForKind,
-  takenForOrdinary,
-} from '../incremental/migration'
 import { PART_NAMES } from '../postgres/catalog/parts'
 import { resolveRelations } from '../postgres/catalog/relations'
 import { withSavepoint } from '../postgres/session/savepoint'
@@ -39,7 +31,7 @@ function listsMaterializedViews({ kind, words }: AnalyzedStatement): boolean {
 async function settle(context: MigrationContext, statement: AnalyzedStatement): Promise<Dropped[]> {
   const { session, ledger } = context
   const fallen = await noteDrops(context)
-  if (fallen.length > 0) await dropStrayParts(session)
+  if (fallen.length > 0) await context.hooks.sweep.afterDrop(session)
   if (changesSchema(statement)) {
     await adoptRemade(context, statement)
     if (statement.reshapes || statement.creates) await reconsider(context)
@@ -65,14 +57,14 @@ export class StepAside {
 
   /** Whether the statement has to come through `execute`. Any other is sent as it is. */
   async concerns(statement: AnalyzedStatement): Promise<boolean> {
-    const { ledger, watchlist, columns } = this.state
+    const { hooks, ledger, watchlist, columns } = this.state
     const { kind, opaque, firesTriggers } = statement
     return (
       opaque ||
       (kind === 'schema' && ledger.presumedAbsent.size > 0) ||
       (!ledger.isEmpty && Boolean(kind === 'schema' || firesTriggers || listsMaterializedViews(statement))) ||
       columns.concerns(statement) ||
-      incrementalViewsIn(this.state.run, statement).length > 0 ||
+      hooks.statements.concerns(statement) ||
       (await watchlist.isRisky(statement)) ||
       this.provider.concerns(statement)
     )
@@ -85,7 +77,7 @@ export class StepAside {
     transaction: Transaction,
     isMigrationsTransaction: boolean,
   ): Promise<T> {
-    const { run, columns, replacements } = this.state
+    const { run, hooks, ledger, columns, replacements } = this.state
     const [stripped, remedies] = [new Set<string>(), new Set<string>()]
     const once: Once = (remedy) => remedies.size < remedies.add(remedy).size
 
@@ -99,13 +91,14 @@ export class StepAside {
 
     for (let { sql } = statement; ;) {
       const attempt = await this.attempt(statement, () => send(sql)).catch(async (error: DatabaseError) => {
-        const rewording = error.code === WRONG_KIND && rewordedForKind(this.state, statement)
+        const rewording =
+          error.code === WRONG_KIND && hooks.statements.reword(statement, (key) => ledger.lifted.has(key))
         if (rewording && once('reword')) sql = rewording
         else if (!sqlState(error) || !(await this.remedy(statement, error, stripped, once)))
           throw columns.explain(statement, error)
       })
       if (!attempt) continue
-      await followOwners(run, statement)
+      await hooks.statements.after(statement)
       await noteReplacements()
       await columns.check(attempt.atRisk, await this.after(statement), isMigrationsTransaction)
       return attempt.result
@@ -176,7 +169,7 @@ export class StepAside {
     stripped: Set<string>,
     once: Once,
   ): Promise<boolean> {
-    const { run, ledger } = this.state
+    const { run, hooks, ledger } = this.state
     const said = `${error.message} ${error.detail}`
     const moved = [...said.matchAll(new RegExp(`${STAND_IN_PREFIX}\\w+`, 'g'))]
       .map(([name]) => name)
@@ -189,13 +182,13 @@ export class StepAside {
       )
       return true
     }
-    if (error.code === WRONG_KIND && (await this.lift(await takenForOrdinary(run, statement), stripped)))
+    if (error.code === WRONG_KIND && (await this.lift(await hooks.statements.toLift(statement), stripped)))
       return true
     if (!STOPPED_BY_DEPENDENT.includes(error.code!)) return this.provider.remedy(statement, error, once)
     if (await this.lift(await readObstacles(run.read, error), stripped)) return true
     const parts = (said.match(PART_NAMES) ?? []).filter(once)
     const dropped =
-      parts.length > 0 && (await this.state.change(({ session }) => dropPartsIn(session, parts)))
+      parts.length > 0 && (await this.state.change(({ session }) => hooks.sweep.obstacles(session, parts)))
     return dropped || this.provider.remedy(statement, error, once)
   }
 

@@ -1,16 +1,17 @@
-import { findViews, type PlacedView, type ViewReference } from '../declare/declared-view'
-import { viewError } from '../declare/view-errors'
+import { findViews, type PlacedView, type ViewSelection } from '../declare/declared-view'
 import type { PgViewsError } from '../errors/error'
 import { reachable, readersAmong, reversed, sourcesFirst } from '../postgres/graph'
 import type { CurrentState } from '../sync/plan/request'
+import { refreshFault } from './faults'
 import type { RefreshOptions } from './options'
+import { ordinaryRefresher } from './ordinary'
+import type { Refresher, Refreshers } from './refresher'
 
 /** One transaction's worth of refreshing. */
 export interface RefreshJob {
   /** One view; or, for a swap, all that share something above them. */
   readonly views: readonly PlacedView[]
-  /** In any mode, an incremental view is refreshed in place and by itself. */
-  readonly isIncremental: boolean
+  readonly refresher: Refresher
   /** The keys of all views that it changes. */
   readonly touches: readonly string[]
   /** The keys of all views beneath it. */
@@ -19,31 +20,6 @@ export interface RefreshJob {
 
 type Graph = Pick<CurrentState, 'declared' | 'live'>
 
-export function refreshFault(
-  code: 'UNKNOWN_VIEW' | 'NOT_MATERIALIZED' | 'NO_UNIQUE_INDEX' | 'PERMISSION_DENIED',
-  view: PlacedView,
-): PgViewsError {
-  const [problem, nextStep] = {
-    UNKNOWN_VIEW: [
-      'is not in the database',
-      view.source === undefined ? 'Run the migration that creates it.' : 'Run a sync first.',
-    ],
-    NOT_MATERIALIZED: [
-      'is a plain view, with nothing to refresh',
-      'Name a materialized view, or reach one with withSources or withDependents (--with-sources, --with-dependents).',
-    ],
-    PERMISSION_DENIED: [
-      'has an owner without the TEMP right on the database, which a concurrent refresh needs',
-      'Grant that, or refresh with swap.',
-    ],
-    NO_UNIQUE_INDEX: [
-      'has no unique index on plain columns and all rows, which a concurrent refresh needs',
-      'Declare concurrentIndex and sync, or refresh with swap.',
-    ],
-  }[code]
-  return viewError(code, view, `${problem}`, nextStep!)
-}
-
 function sourceEdges({ declared, live }: Graph): (key: string) => string[] {
   return (key) => [...(live.get(key)?.reads ?? []), ...(declared.get(key)?.dependencyKeys ?? [])]
 }
@@ -51,7 +27,7 @@ function sourceEdges({ declared, live }: Graph): (key: string) => string[] {
 /** The materialized views that a call means, sources first, and the named views that cannot be refreshed. */
 export function selectViews(
   graph: Graph,
-  references: ViewReference | readonly ViewReference[] | undefined,
+  references: ViewSelection,
   { withSources, withDependents }: RefreshOptions,
 ): { views: PlacedView[]; faults: Map<PlacedView, PgViewsError> } {
   const { declared, live } = graph
@@ -79,32 +55,37 @@ export function selectViews(
   return { views: ordered.flatMap(({ key }) => (chosen.has(key) ? declared.get(key)! : [])), faults }
 }
 
-/** The job for a call that means one incremental view and no other. That needs no graph, which would take longer to read than the refresh. */
+/** The job for a call that means one view, if that touches no other. It needs no graph, which can take longer to read than the refresh. */
 export function loneJob(
-  declared: Graph['declared'],
-  references: ViewReference | readonly ViewReference[] | undefined,
-  { withSources, withDependents }: RefreshOptions,
+  all: readonly PlacedView[],
+  references: ViewSelection,
+  refreshers: Refreshers,
 ): RefreshJob | undefined {
-  const all = [...declared.values()]
-  if (!all.some(({ incremental }) => incremental)) return undefined
   const [view, other] =
     references === undefined ? all.filter(({ materialized }) => materialized) : findViews(references, all)
-  if (!view?.incremental || other || withSources || withDependents) return undefined
-  return { views: [view], isIncremental: true, touches: [view.key], sources: new Set() }
+  const refresher = view && !other ? refreshers.declaredBy(view) : undefined
+  return refresher?.ignoresMode
+    ? { views: [view!], refresher, touches: [view!.key], sources: new Set() }
+    : undefined
 }
 
 /**
  * A swap rebuilds the materialized views above its own, so views with one of those in common go
  * together; apart, it would be built twice.
  */
-export function jobsFor(graph: Graph, views: readonly PlacedView[], swap: boolean): RefreshJob[] {
+export function jobsFor(
+  graph: Graph,
+  views: readonly PlacedView[],
+  refreshers: Refreshers,
+  swap = false,
+): RefreshJob[] {
   const { live } = graph
   const above = readersAmong(live.values())
-  const isIncremental = ({ key }: PlacedView): boolean => live.get(key)!.parts !== undefined
+  const refresherOf = ({ key }: PlacedView): Refresher => refreshers.of(live.get(key)!)
   const touched = new Map(
     views.map((view) => [
       view,
-      swap && !isIncremental(view) ? [...reachable([view.key], above)] : [view.key],
+      swap && !refresherOf(view).ignoresMode ? [...reachable([view.key], above)] : [view.key],
     ]),
   )
   const rebuilds = (view: PlacedView): string[] =>
@@ -119,12 +100,36 @@ export function jobsFor(graph: Graph, views: readonly PlacedView[], swap: boolea
     const group = [...reachable([view], partners)]
     for (const member of group) placed.add(member)
     const touches = [...new Set(group.flatMap((member) => touched.get(member)!))]
-    const rebuilt = group.flatMap(rebuilds)
-    return {
-      views: group,
-      isIncremental: group.length === 1 && isIncremental(view),
-      touches,
-      sources: reachable(rebuilt, sourceEdges(graph)),
-    }
+    const sources = reachable(group.flatMap(rebuilds), sourceEdges(graph))
+    const refresher = group.length === 1 ? refresherOf(view) : ordinaryRefresher
+    return { views: group, refresher, touches, sources }
   })
+}
+
+/** Runs each job once those beneath it have ended, up to `limit` at a time. `run` must not reject. */
+export async function inOrder(
+  jobs: readonly RefreshJob[],
+  limit: number,
+  run: (job: RefreshJob) => Promise<void>,
+): Promise<void> {
+  const waiting = new Set(jobs)
+  const running = new Map<RefreshJob, Promise<unknown>>()
+  const unfinished = new Map(jobs.flatMap((job) => job.views.map(({ key }) => [key, job])))
+  const isReady = (job: RefreshJob): boolean =>
+    [...job.sources].every((key) => (unfinished.get(key) ?? job) === job)
+  while (waiting.size + running.size > 0) {
+    // Swaps that `dependencies` tie into a ring are never ready; then the first goes first.
+    const next =
+      running.size < limit && ([...waiting].find(isReady) ?? (running.size === 0 && [...waiting][0]))
+    if (!next) {
+      await Promise.race(running.values())
+      continue
+    }
+    waiting.delete(next)
+    const ended = (): void => {
+      running.delete(next)
+      for (const { key } of next.views) unfinished.delete(key)
+    }
+    running.set(next, run(next).then(ended))
+  }
 }

@@ -1,139 +1,129 @@
-import type { DataSource } from 'typeorm'
-import type { PlacedView, ViewReference } from '../declare/declared-view'
-import { PgViewsError, throwTogether } from '../errors/error'
-import { type Concurrency, readConcurrency } from '../postgres/catalog/shapes'
+import type { PlacedView, ViewSelection } from '../declare/declared-view'
+import { type PgViewsError, throwTogether } from '../errors/error'
+import { readConcurrency } from '../postgres/catalog/shapes'
 import { readViewsFrom } from '../postgres/catalog/views'
-import { type Session, withSession } from '../postgres/session/session'
 import { byKey } from '../postgres/sql/name'
-import type { Scope } from '../sync/operation/scope'
-import { jobsFor, loneJob, refreshFault, type RefreshJob, selectViews } from './jobs'
+import { refreshLocks, takeAdvisoryLocks } from '../sync/operation/advisory-locks'
+import { inAttempts } from '../sync/operation/attempts'
+import { type Scope, transactionsIn } from '../sync/operation/scope'
+import type { ViewSession } from '../sync/operation/view-session'
+import { refreshFault } from './faults'
+import { inOrder, jobsFor, loneJob, type RefreshJob, selectViews } from './jobs'
 import { checkRefreshOptions, type RefreshOptions } from './options'
-import type { RefreshFailure, RefreshResult } from './results'
-import { NotIncremental, runJob } from './run-job'
+import { ordinaryRefresher } from './ordinary'
+import type { Refreshed, Refresher, Refreshers, RefreshTask } from './refresher'
+import type { RefreshResult } from './results'
+import { type Observer, Tally } from './tally'
 
-export interface Observer {
-  refreshed(result: RefreshResult): Promise<void>
-  failed(failure: RefreshFailure): Promise<void>
+/** One call of `refresh`. */
+export interface RefreshCall {
+  readonly scope: Scope
+  readonly refreshers: Refreshers
+  readonly references: ViewSelection
+  readonly options: RefreshOptions
+  /** A view that cannot be refreshed stops no other, and a swap serves where a concurrent refresh is not allowed. */
+  readonly lenient?: boolean
 }
-
-type References = ViewReference | readonly ViewReference[] | undefined
 
 interface Schedule {
   readonly jobs: readonly RefreshJob[]
+  /** Why some of the named views cannot be refreshed at all. */
   readonly faults: ReadonlyMap<PlacedView, PgViewsError>
+  /** They may have another mode than the call's. */
   readonly options: RefreshOptions
 }
 
-interface Manner {
-  readonly lenient?: boolean
-  /** A view turned out not to be incremental. */
-  readonly again?: boolean
+function bySwap(options: RefreshOptions): RefreshOptions {
+  return { ...options, concurrently: false, swap: true }
 }
 
-/** Where each data source last found its views. A job that relies on it checks it. */
-const placements = new WeakMap<DataSource, Session['declared']>()
+async function readSchedule({ read, declared }: ViewSession, call: RefreshCall): Promise<Schedule> {
+  const { refreshers, references, lenient } = call
+  const graph = { declared, live: byKey(await readViewsFrom(read, [...declared.values()])) }
+  const { views, faults } = selectViews(graph, references, call.options)
+  let { options } = call
+  const concurrent = views.filter(
+    ({ key }) => options.concurrently && !refreshers.of(graph.live.get(key)!).ignoresMode,
+  )
+  for (const { key, indexed, mayUseTemp } of await readConcurrency(read, concurrent)) {
+    const view = declared.get(key)!
+    // Its class needs no unique index, but a migration has left the view to REFRESH until the next sync.
+    const awaitsSync = refreshers.declaredBy(view).ignoresMode
+    const code = !indexed ? 'NO_UNIQUE_INDEX' : !mayUseTemp && !lenient && 'PERMISSION_DENIED'
+    if (code && !awaitsSync) faults.set(view, refreshFault(code, view))
+    if (!mayUseTemp || (awaitsSync && !indexed)) options = bySwap(options)
+  }
+  const possible = views.filter((view) => !faults.has(view))
+  return { faults, options, jobs: jobsFor(graph, possible, refreshers, options.swap) }
+}
 
-async function schedule(
-  scope: Scope,
-  references: References,
-  asked: RefreshOptions,
-  { lenient, again }: Manner,
-): Promise<Schedule> {
-  const known = again ? undefined : placements.get(scope.dataSource)
-  const lone = known && loneJob(known, references, asked)
-  if (lone) return { jobs: [lone], faults: new Map(), options: asked }
-  return withSession(scope, asked, async ({ read, declared }) => {
-    placements.set(scope.dataSource, declared)
-    const graph = { declared, live: byKey(await readViewsFrom(read, [...declared.values()])) }
-    const { views, faults } = selectViews(graph, references, asked)
-    const ordinary = asked.concurrently ? views.filter(({ key }) => !graph.live.get(key)!.parts) : []
-    const needs = ordinary.length > 0 ? [...(await readConcurrency(read, ordinary)).values()] : []
-    // A migration has left it ordinary until the next sync, and it need not have a unique index.
-    const awaitsSync = ({ key }: Concurrency): boolean => declared.get(key)!.incremental !== undefined
-    for (const { key, indexed, mayUseTemp } of needs.filter((need) => !awaitsSync(need))) {
-      const code = !indexed ? 'NO_UNIQUE_INDEX' : !mayUseTemp && !lenient && 'PERMISSION_DENIED'
-      if (code) faults.set(declared.get(key)!, refreshFault(code, declared.get(key)!))
-    }
-    const options = needs.every((need) => need.mayUseTemp && (need.indexed || !awaitsSync(need)))
-      ? asked
-      : { ...asked, concurrently: false, swap: true }
-    const possible = views.filter((view) => !faults.has(view))
-    return { faults, options, jobs: jobsFor(graph, possible, options.swap === true) }
+async function refreshUnderLocks(
+  { views, refresher, touches }: RefreshJob,
+  task: RefreshTask,
+): ReturnType<Refresher['refresh']> {
+  const { session } = task.attempt
+  // A migration that keeps other operations out may be awaiting this very refresh.
+  const turn = session.shared.isMigrating ? [] : refreshLocks(views, touches)
+  const locks = [...turn, ...refresher.locks(views[0]!)]
+  if (locks.length > 0) await takeAdvisoryLocks(session, locks)
+  return refresher.refresh(task)
+}
+
+function runJob(scope: Scope, job: RefreshJob, options: RefreshOptions): Promise<Refreshed> {
+  return inAttempts(transactionsIn(scope, options), async (attempt) => {
+    const task = { attempt, storage: scope.storage, views: job.views, options }
+    // A sync or a migration may have made the view an ordinary one, with no unique index, while the job waited for it.
+    const asOrdinary = { ...task, options: options.concurrently ? bySwap(options) : options }
+    return (await refreshUnderLocks(job, task)) ?? ordinaryRefresher.refresh(asOrdinary)
   })
 }
 
-/** Runs each job once those beneath it have ended, up to `limit` at a time. `run` must not reject. */
-async function inOrder(
-  jobs: readonly RefreshJob[],
-  limit: number,
-  run: (job: RefreshJob) => Promise<void>,
-): Promise<void> {
-  const waiting = new Set(jobs)
-  const running = new Map<RefreshJob, Promise<unknown>>()
-  const unfinished = new Map(jobs.flatMap((job) => job.views.map(({ key }) => [key, job])))
-  const isReady = (job: RefreshJob): boolean =>
-    [...job.sources].every((key) => (unfinished.get(key) ?? job) === job)
-  while (waiting.size + running.size > 0) {
-    // Swaps that `dependencies` tie into a ring are never ready; then the first goes first.
-    const next =
-      running.size < limit && ([...waiting].find(isReady) ?? (running.size === 0 && [...waiting][0]))
-    if (!next) {
-      await Promise.race(running.values())
-      continue
-    }
-    waiting.delete(next)
-    const ended = (): void => {
-      running.delete(next)
-      for (const { key } of next.views) unfinished.delete(key)
-    }
-    running.set(next, run(next).then(ended))
+/** A call's first transaction. It reads the schedule, unless the call has a `loneJob` that it can run right away. */
+async function begin(call: RefreshCall, tally: Tally): Promise<Schedule | undefined> {
+  const { scope, refreshers, references, options } = call
+  const started = performance.now()
+  let lone: RefreshJob | undefined
+  try {
+    const outcome = await inAttempts(transactionsIn(scope, options), async (attempt) => {
+      const all = [...attempt.session.declared.values()]
+      lone = options.withSources || options.withDependents ? undefined : loneJob(all, references, refreshers)
+      const refreshed =
+        lone &&
+        (await refreshUnderLocks(lone, { attempt, storage: scope.storage, views: lone.views, options }))
+      if (refreshed) return refreshed
+      lone = undefined
+      return readSchedule(attempt.session, call)
+    })
+    if (!(outcome instanceof Map)) return outcome
+    await tally.succeeded(outcome, started)
+  } catch (error) {
+    await tally.failed(lone?.views ?? [], error)
   }
 }
 
 /**
- * A view that fails holds back those above it and no other; the first failure is thrown at the end.
- * A view that cannot be refreshed at all stops everything beforehand, unless `lenient`, which also swaps
- * where a concurrent refresh is not allowed.
+ * A view that fails holds back those above it and no other; the first failure is thrown at the end. A view that cannot
+ * be refreshed at all stops everything beforehand, unless the call is `lenient`.
  */
-export async function refreshViews(
-  scope: Scope,
-  references: References,
-  asked: RefreshOptions,
-  observer: Observer,
-  manner: Manner = {},
-): Promise<RefreshResult[]> {
-  checkRefreshOptions(asked)
-  const { jobs, faults, options } = await schedule(scope, references, asked, manner)
-  if (!manner.lenient) throwTogether([...faults.values()])
-
-  const results: RefreshResult[] = []
-  const errors: unknown[] = []
-  const failures = new Map<string, PgViewsError>()
-  const fail = async ({ target, schema, name, key }: PlacedView, error: PgViewsError): Promise<void> => {
-    failures.set(key, error)
-    errors.push(error)
-    await observer.failed({ view: target, schema, name, error })
+export async function refreshViews(call: RefreshCall, observer: Observer): Promise<RefreshResult[]> {
+  const { scope, lenient } = call
+  checkRefreshOptions(call.options)
+  const tally = new Tally(observer)
+  const schedule = await begin(call, tally)
+  if (schedule) {
+    const { jobs, faults, options } = schedule
+    if (!lenient) throwTogether([...faults.values()])
+    for (const [view, error] of faults) await tally.failed([view], error)
+    await inOrder(jobs, scope.runner ? 1 : (options.jobs ?? 1), (job) => {
+      const [beneath] = [...job.sources].flatMap((key) => tally.failures.get(key) ?? [])
+      if (beneath) return tally.failed(job.views, beneath)
+      const started = performance.now()
+      return runJob(scope, job, options).then(
+        (refreshed) => tally.succeeded(refreshed, started),
+        (error: unknown) => tally.failed(job.views, error),
+      )
+    })
   }
-  const run = async (job: RefreshJob): Promise<void> => {
-    let done: RefreshResult[] = []
-    try {
-      const failedSource = [...job.sources].find((key) => failures.has(key))
-      if (failedSource) throw failures.get(failedSource)
-      done = await runJob(scope, job, options)
-    } catch (error) {
-      if (!(error instanceof PgViewsError)) throw error
-      for (const view of job.views) await fail(view, error)
-    }
-    results.push(...done)
-    for (const result of done) if (result.mode !== 'skipped') await observer.refreshed(result)
-  }
-
-  for (const [view, error] of faults) await fail(view, error)
-  await inOrder(jobs, scope.runner ? 1 : (options.jobs ?? 1), (job) =>
-    run(job).catch((error) => void errors.push(error)),
-  )
-  if (errors[0] instanceof NotIncremental)
-    return refreshViews(scope, references, asked, observer, { ...manner, again: true })
-  if (errors.length > 0) throw errors[0]
-  return results
+  if (tally.errors.length > 0) throw tally.errors[0]
+  return tally.results
 }

@@ -1,27 +1,24 @@
-import { findViews, type PlacedView, type ViewReference } from '../declare/declared-view'
+import { findViews, type PlacedView, type ViewSelection } from '../declare/declared-view'
 import { PgViewsError } from '../errors/error'
-import { sweepSteps } from '../incremental/sync/steps'
-import type { Session, SessionOptions } from '../postgres/session/session'
+import type { SessionOptions } from '../postgres/session/session'
 import { keysOf, type Name } from '../postgres/sql/name'
 import { loadParser } from '../postgres/sql/parser'
 import { applyPlan } from './apply/apply-plan'
 import { type Plan, preparePlan, readCurrentState } from './apply/prepare-plan'
 import { changeLocks, takeAdvisoryLocks } from './operation/advisory-locks'
-import { inRounds, transactionsIn } from './operation/attempts'
-import type { Scope } from './operation/scope'
+import { inAttempts, START_OVER } from './operation/attempts'
+import { type Scope, transactionsIn } from './operation/scope'
+import type { ViewSession } from './operation/view-session'
 import { unclaimedRecords } from './orphans'
 import type { CurrentState } from './plan/request'
 import { resultsOf } from './plan/results'
 import { resultOf, type ViewResult } from './view-result'
 
-type Selection = ViewReference | readonly ViewReference[] | undefined
-
-function select(session: Session, current: CurrentState, views: Selection): Name[] {
-  const declared = [...current.declared.values()]
-  if (views === undefined) return declared.filter(({ source }) => source !== undefined)
+function select(session: ViewSession, current: CurrentState, views: ViewSelection): Name[] {
+  if (views === undefined) return [...session.managed.values()]
 
   const chosen = findViews<Name | PlacedView>(views, [
-    ...declared,
+    ...current.declared.values(),
     ...unclaimedRecords(session, current).orphans,
   ])
   const unmanaged = chosen.find((view): view is PlacedView => 'target' in view && view.source === undefined)
@@ -35,24 +32,26 @@ function select(session: Session, current: CurrentState, views: Selection): Name
 
 export async function clearViews(
   scope: Scope,
-  views: Selection,
+  views: ViewSelection,
   options: SessionOptions,
   mode: 'plan' | 'apply' = 'apply',
 ): Promise<ViewResult[]> {
   await loadParser()
-  return inRounds(transactionsIn(scope, options), async (session) => {
+  return inAttempts(transactionsIn(scope, options), async (attempt) => {
+    const { session } = attempt
     if (mode === 'apply') await takeAdvisoryLocks(session, changeLocks(session))
     const current = await readCurrentState(session)
     const chosen = select(session, current, views)
     const absent = chosen.filter(({ key }) => !current.live.has(key))
     const drop = new Set(keysOf(chosen))
     const makePlan = async (): Promise<Plan> =>
-      preparePlan(session, await readCurrentState(session), { drop })
-    const { changes, swap } = await (mode === 'plan'
+      preparePlan(session, scope.storage, await readCurrentState(session), { drop })
+    const plan = await (mode === 'plan'
       ? makePlan()
-      : applyPlan(session, makePlan, () => absent.map((view) => [view, null])))
+      : applyPlan(attempt, makePlan, () => absent.map((view) => [view, null])))
+    if (plan === START_OVER) return plan
     return [
-      ...resultsOf(changes, [...swap, ...sweepSteps(changes)], ({ action }) => action === 'drop').reverse(),
+      ...resultsOf(plan.changes, [...plan.swap, ...plan.swept], ({ action }) => action === 'drop').reverse(),
       ...absent
         .filter(({ key }) => current.records.get(key)?.down)
         .map((view) =>

@@ -1,35 +1,44 @@
 // A sync that lets PostgreSQL judge every declaration.
 import { parseQueries, type Queries, queriesOf } from '../declare/parse-queries'
 import type { QueryTexts } from '../declare/resolve-query'
-import { sweepSteps } from '../incremental/sync/steps'
 import { readViewDigests } from '../postgres/catalog/fingerprints'
-import { lockTimeoutSetting, type Session, setLocally } from '../postgres/session/session'
+import { lockTimeoutSetting, setLocally } from '../postgres/session/session'
 import { keysOf, qualified } from '../postgres/sql/name'
 import { applyPlan } from './apply/apply-plan'
 import { type Plan, preparePlan, readCurrentState } from './apply/prepare-plan'
 import type { RecordUpdate } from './apply/records'
-import { type Digests, digestWith, managedViews, writeFingerprints } from './compare/fingerprint'
+import { type Digests, digestWith, writeFingerprints } from './compare/fingerprint'
 import { changeLocks, takeAdvisoryLocks, tryAdvisoryLocks } from './operation/advisory-locks'
+import { type Attempt, START_OVER, type StartOver } from './operation/attempts'
+import type { ViewSession } from './operation/view-session'
 import type { SyncOptions } from './options'
 import { unclaimedRecords } from './orphans'
 import { touches } from './plan/change'
 import { diffOf } from './plan/diff'
 import { NO_GRANTS } from './plan/grants'
 import { resultsOf } from './plan/results'
+import type { Storage } from './storage'
 import { NOT_COMPARED, resultOf, UNDECLARED, type ViewResult } from './view-result'
 
+/** One call of `sync` or `plan`. */
+export interface SyncCall {
+  readonly storage: Storage
+  readonly texts: QueryTexts
+  readonly options: SyncOptions
+}
+
 async function planSync(
-  session: Session,
+  session: ViewSession,
+  { storage, options }: SyncCall,
   queries: Queries,
-  options: SyncOptions,
   hasSyncLock: boolean,
 ): Promise<Plan> {
   const { force, update = true, rebuild, prune } = options
   const current = await readCurrentState(session)
   const { live, records } = current
-  const managed = managedViews(session)
+  const managed = [...session.managed.values()]
   const due = managed.filter(({ key }) => update || !live.has(key))
-  return preparePlan(session, current, {
+  return preparePlan(session, storage, current, {
     force,
     hasSyncLock,
     withGrants: true,
@@ -43,15 +52,15 @@ async function planSync(
   })
 }
 
-function forgotten(session: Session, { current, request }: Plan): RecordUpdate[] {
+function forgotten(session: ViewSession, { current, request }: Plan): RecordUpdate[] {
   const { orphans, released } = unclaimedRecords(session, current)
   const neverBack = orphans.filter(({ key }) => request.drop!.has(key) && !current.live.has(key))
   return [...released, ...neverBack].map((record) => [record, null])
 }
 
-function report(session: Session, plan: Plan, options: SyncOptions): ViewResult[] {
-  const { current, changes, captures, build, swap, grants, request } = plan
-  const steps = [...captures, ...build, ...swap, ...grants, ...sweepSteps(changes)]
+function report(session: ViewSession, plan: Plan, options: SyncOptions): ViewResult[] {
+  const { current, changes, ahead, build, swap, grants, swept, request } = plan
+  const steps = [...ahead, ...build, ...swap, ...grants, ...swept]
   const diffs = new Map(changes.map((change) => [change.key, diffOf(change)]))
   const dropped = resultsOf(changes, steps, ({ action }) => action === 'drop')
   const drops = new Map(dropped.map((result) => [qualified(result), result.sql]))
@@ -74,7 +83,7 @@ function report(session: Session, plan: Plan, options: SyncOptions): ViewResult[
 }
 
 /** A plan that finds nothing to do, if one can be made without waiting for a refresh. */
-async function idlePlan(session: Session, makePlan: () => Promise<Plan>): Promise<Plan | undefined> {
+async function idlePlan(session: ViewSession, makePlan: () => Promise<Plan>): Promise<Plan | undefined> {
   const plan = await session
     .withRollback(() => session.execute(setLocally(lockTimeoutSetting(200))).then(makePlan))
     .catch(() => undefined)
@@ -86,7 +95,7 @@ async function idlePlan(session: Session, makePlan: () => Promise<Plan>): Promis
 
 /** A view that was left alone gets its digest from before the comparison, since anyone could change it meanwhile. */
 async function leaveFingerprints(
-  session: Session,
+  session: ViewSession,
   { changes, current }: Plan,
   { basis, views }: Digests,
 ): Promise<void> {
@@ -105,33 +114,28 @@ async function leaveFingerprints(
   await writeFingerprints(session, new Map(fingerprints), current.records)
 }
 
-export async function planInFull(
-  session: Session,
-  sources: QueryTexts,
-  options: SyncOptions,
-): Promise<ViewResult[]> {
-  return report(session, await planSync(session, await parseQueries(sources), options, false), options)
+export async function planInFull(session: ViewSession, call: SyncCall): Promise<ViewResult[]> {
+  return report(session, await planSync(session, call, await parseQueries(call.texts), false), call.options)
 }
 
 /** No other sync may be running. */
 export async function syncInFull(
-  session: Session,
-  sources: QueryTexts,
-  options: SyncOptions,
+  attempt: Attempt,
+  call: SyncCall,
   digests: Digests,
-): Promise<ViewResult[]> {
-  const queries = await parseQueries(sources)
-  const makePlan = (): Promise<Plan> => planSync(session, queries, options, true)
+): Promise<ViewResult[] | StartOver> {
+  const [{ session }, { texts, options }] = [attempt, call]
+  const queries = await parseQueries(texts)
+  const makePlan = (): Promise<Plan> => planSync(session, call, queries, true)
   // An instance that starts with nothing to change should not wait for a long refresh.
   const isFree = await session.withRollback(
     () => tryAdvisoryLocks(session.readPlain, changeLocks(session)),
     Boolean,
   )
-  let plan = isFree ? undefined : await idlePlan(session, makePlan)
-  if (!plan) {
-    if (!isFree) await takeAdvisoryLocks(session, changeLocks(session))
-    plan = await applyPlan(session, makePlan, (made) => forgotten(session, made))
-  }
+  const idle = isFree ? undefined : await idlePlan(session, makePlan)
+  if (!isFree && !idle) await takeAdvisoryLocks(session, changeLocks(session))
+  const plan = idle ?? (await applyPlan(attempt, makePlan, (made) => forgotten(session, made)))
+  if (plan === START_OVER) return plan
   if (!plan.blocked && options.update !== false) await leaveFingerprints(session, plan, digests)
   return report(session, plan, options)
 }

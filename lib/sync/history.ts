@@ -1,10 +1,10 @@
 import type { DataSource } from 'typeorm'
 import { faultsIn, PgViewsError, reworded } from '../errors/error'
 import { sqlState } from '../postgres/session/server-errors'
-import type { Session } from '../postgres/session/session'
+import { configuredSchema } from '../postgres/session/session'
 import { text } from '../postgres/sql/literal'
 import { qualified } from '../postgres/sql/name'
-import { configuredSchema } from './operation/scope'
+import type { ViewSession } from './operation/view-session'
 
 export interface History {
   /** Whether every migration that the data source lists has run. */
@@ -20,7 +20,7 @@ export function migrationsTable({ options }: DataSource): string {
 }
 
 /** Compares TypeORM's table of migrations with those of the data source. */
-export async function readHistory({ readPlain, dataSource }: Session): Promise<History> {
+export async function readHistory({ readPlain, dataSource }: ViewSession): Promise<History> {
   const table = qualified({ schema: configuredSchema(dataSource), name: migrationsTable(dataSource) })
   const exists = (await readPlain(`SELECT WHERE to_regclass(${text(table)}) IS NOT NULL`)).length > 0
   // The IDs give the order in which they ran. Their timestamps do not, since branches merge out of order.
@@ -41,7 +41,7 @@ function missesSomething({ code, column, cause }: PgViewsError): boolean {
 }
 
 /** Adds the pending migrations to an error about something that they may create. The transaction must be usable. */
-export async function blamePendingMigrations(session: Session, error: unknown): Promise<unknown> {
+export async function blamePendingMigrations(session: ViewSession, error: unknown): Promise<unknown> {
   if (!(error instanceof PgViewsError) || !faultsIn(error).some(missesSomething)) return error
   const { pending } = await session.savepoint(() => readHistory(session)).catch(() => ({ pending: [] }))
   if (pending.length === 0) return error

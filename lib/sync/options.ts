@@ -16,21 +16,10 @@ export interface SyncOptions {
 /** The options of `clear` and `status`. */
 export type LockOptions = Pick<SyncOptions, 'lockTimeout'>
 
-/** The options of `PgViewsSubscriber.configure`. */
-export interface MigrationOptions extends SyncOptions {
-  /** Lets a migration drop a column under a view and add it again, which loses its values. */
-  readonly allowColumnRecreate?: boolean
-}
-
 export const SYNC_RULES: Record<keyof SyncOptions, Rule> = {
   force: BOOLEAN,
   update: BOOLEAN,
   rebuild: BOOLEAN,
   prune: BOOLEAN,
   lockTimeout: MILLISECONDS,
-}
-
-export const MIGRATION_RULES: Record<keyof MigrationOptions, Rule> = {
-  ...SYNC_RULES,
-  allowColumnRecreate: BOOLEAN,
 }

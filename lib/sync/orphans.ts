@@ -1,18 +1,13 @@
 import type { ViewRecord } from '../postgres/catalog/records'
-import type { Session } from '../postgres/session/session'
-import { named } from '../postgres/sql/name'
+import { mappedRelations, type ViewSession } from './operation/view-session'
 import type { CurrentState } from './plan/request'
 
 /** Sorts the records of views that this data source does not manage, or not any more. */
 export function unclaimedRecords(
-  session: Session,
+  session: ViewSession,
   { records, declared, live }: Omit<CurrentState, 'live'> & { readonly live: ReadonlyMap<string, unknown> },
 ): { orphans: ViewRecord[]; released: ViewRecord[] } {
-  const mapped = new Set(
-    session.dataSource.entityMetadatas.map(
-      ({ schema, tableName }) => named(schema ?? session.defaultSchema, tableName).key,
-    ),
-  )
+  const mapped = mappedRelations(session)
   const unclaimed = [...records.values()].filter(
     ({ key, managed }) => managed && declared.get(key)?.source === undefined,
   )

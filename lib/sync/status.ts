@@ -1,16 +1,14 @@
 import type { PlacedView } from '../declare/declared-view'
 import type { Queries } from '../declare/parse-queries'
 import { PgViewsError } from '../errors/error'
-import { readPending } from '../incremental/catalog/captures'
-import { inspect } from '../incremental/refresh/write-recipe'
 import { readNameHolders, readSearchPath } from '../postgres/catalog/names'
-import type { Parts } from '../postgres/catalog/parts'
 import { readShapes } from '../postgres/catalog/shapes'
 import { readSizes } from '../postgres/catalog/views'
-import { type Session, type SessionOptions, withSession } from '../postgres/session/session'
+import type { SessionOptions } from '../postgres/session/session'
 import { displayKey, type Name } from '../postgres/sql/name'
 import { readCurrentState } from './apply/prepare-plan'
-import { queriesIn, type Scope } from './operation/scope'
+import { queriesIn, type Scope, withViewSession } from './operation/scope'
+import type { ViewSession } from './operation/view-session'
 import { unclaimedRecords } from './orphans'
 import { createIndex } from './plan/statements'
 import { readsOf, resolver } from './plan/view-graph'
@@ -18,7 +16,7 @@ import type { ViewStatus } from './view-status'
 
 /** What views that are not there yet will read, by their SQL. */
 async function declaredReads(
-  session: Session,
+  session: ViewSession,
   views: readonly PlacedView[],
   queries: Queries,
 ): Promise<Map<string, string[]>> {
@@ -35,34 +33,18 @@ async function declaredReads(
   return new Map(known.map(({ key, query }) => [key, readsOf(query, resolve)]))
 }
 
-async function storeStatus({ read }: Session, store: Parts): Promise<ViewStatus['incremental']> {
-  const { state, owner } = store
-  const { tables, untied, logs, captures } = await inspect(
-    read,
-    store,
-    state ?? { key: [], logs: [], populated: true },
-    owner,
-  )
-  const wholly = tables.filter(({ key }) => !logs.has(key) || untied.some(({ table }) => table === key))
-  return {
-    key: [...(state?.key ?? [])],
-    pending: await readPending(read, captures),
-    untied: wholly.map(({ label }) => displayKey(label)),
-  }
-}
-
 export async function viewStatuses(scope: Scope, options: SessionOptions): Promise<ViewStatus[]> {
   const queries = await queriesIn(scope)
-  return withSession(scope, options, async (session) => {
+  return withViewSession(scope, options, async (session) => {
     const current = await readCurrentState(session)
     const { declared, live, records } = current
     const views: Name[] = [...declared.values(), ...unclaimedRecords(session, current).orphans]
     const materialized = views.filter(({ key }) => live.get(key)?.materialized)
     const shapes = await readShapes(session.read, materialized)
     const sizes = await readSizes(session.read, materialized)
-    const stores = new Map<string, ViewStatus['incremental']>()
-    for (const { key, parts } of materialized.map((view) => live.get(view.key)!))
-      if (parts) stores.set(key, await storeStatus(session, parts))
+    const storage = new Map<string, ViewStatus['incremental']>()
+    for (const { key } of materialized)
+      storage.set(key, await scope.storage.statusOf(session, live.get(key)!))
     const planned = await declaredReads(
       session,
       [...declared.values()].filter(({ key }) => !live.has(key)),
@@ -85,7 +67,7 @@ export async function viewStatuses(scope: Scope, options: SessionOptions): Promi
         exists: found !== undefined,
         populated: found?.populated ?? false,
         standIn,
-        incremental: stores.get(key) ?? null,
+        incremental: storage.get(key) ?? null,
         size: sizes.get(key) ?? null,
         indexes: (shapes.get(key)?.indexes ?? []).map((index) => ({
           name: index.name,

@@ -5,15 +5,15 @@ import { checkStockViews } from '../declare/stock-views'
 import { titleOf } from '../declare/view-errors'
 import { warningsAbout } from '../declare/warnings'
 import { PgViewsError } from '../errors/error'
-import { readSchemasWithParts } from '../incremental/catalog/captures'
-import { readRecords, type ViewRecord } from '../postgres/catalog/records'
+import { readRecords } from '../postgres/catalog/records'
 import { readViewsNamed } from '../postgres/catalog/relations'
 import { warn } from '../postgres/session/log'
-import type { Session } from '../postgres/session/session'
 import { type Digests, readDigests, unchangedViews } from './compare/fingerprint'
+import type { SyncCall } from './full-sync'
 import { syncLocks, takeAdvisoryLocks, tryAdvisoryLocks } from './operation/advisory-locks'
-import { inRounds, transactionsIn } from './operation/attempts'
-import { queryTextsIn, type Scope } from './operation/scope'
+import { type Attempt, inAttempts, type StartOver } from './operation/attempts'
+import { queryTextsIn, type Scope, transactionsIn } from './operation/scope'
+import type { ViewSession } from './operation/view-session'
 import type { SyncOptions } from './options'
 import { unclaimedRecords } from './orphans'
 import { NOT_COMPARED, resultOf, UNDECLARED, UP_TO_DATE, type ViewResult } from './view-result'
@@ -24,43 +24,30 @@ interface FingerprintCheck {
   readonly results?: ViewResult[]
 }
 
-async function haveTheirGrants(session: Session, views: readonly PlacedView[]): Promise<boolean> {
+async function haveTheirGrants(session: ViewSession, views: readonly PlacedView[]): Promise<boolean> {
   if (views.every(({ grants }) => grants.size === 0)) return true
   const { compareGrants } = await import('./compare/grants')
   const { faults, differing } = await compareGrants(session, views)
   return faults.length + differing.length === 0
 }
 
-async function haveTheirStores(
-  session: Session,
-  views: readonly PlacedView[],
-  records: Iterable<ViewRecord>,
-): Promise<boolean> {
-  const incremental = views.filter((view) => view.incremental)
-  if (incremental.length === 0 && (await readSchemasWithParts(session.readPlain)).length === 0) return true
-  return (await import('../incremental/sync/inventory')).areStoresSettled(session, incremental, records)
-}
-
 /** Only reads, and waits for nothing. */
 async function checkFingerprints(
-  session: Session,
-  sources: QueryTexts,
-  { update, rebuild, prune }: SyncOptions,
+  session: ViewSession,
+  { storage, texts, options }: SyncCall,
 ): Promise<FingerprintCheck> {
+  const { update, rebuild, prune } = options
   const { declared } = session
   const records = await readRecords(session.readPlain, session.defaultSchema)
-  const digests = await readDigests(
-    session,
-    sources,
-    [...records.values()].filter(({ key }) => !declared.has(key)),
-  )
+  const undeclared = [...records.values()].filter(({ key }) => !declared.has(key))
+  const digests = await readDigests(session, texts, undeclared)
   const views = unchangedViews(session, digests, records)
   const { orphans, released } = unclaimedRecords(session, { declared, records, live: digests.views })
   const isAsked =
     (rebuild && views?.some(({ materialized }) => materialized)) || (prune && orphans.length > 0)
   if (!views || isAsked || released.length > 0) return { digests }
   if (!(await haveTheirGrants(session, views))) return { digests }
-  if (!(await haveTheirStores(session, views, records.values()))) return { digests }
+  if (!(await storage.isSettled(session, records.values()))) return { digests }
   const results = [
     ...views.map((view) => resultOf(view, 'EXISTS', update === false ? NOT_COMPARED : UP_TO_DATE)),
     ...orphans.map((orphan) => resultOf(orphan, 'ORPHANED', UNDECLARED)),
@@ -68,35 +55,36 @@ async function checkFingerprints(
   return { digests, results }
 }
 
-function warnOfAbsent({ declared, dataSource }: Session, present: ReadonlyMap<string, unknown>): void {
+function warnOfAbsent({ declared, dataSource }: ViewSession, present: ReadonlyMap<string, unknown>): void {
   for (const view of declared.values()) {
     if (view.source === undefined && !present.has(view.key))
       warn(dataSource, `${titleOf(view)} is not in the database, and sync does not create it.`)
   }
 }
 
-function warnOfQueries({ dataSource }: Scope, sources: QueryTexts): void {
-  for (const [{ name }, source] of sources) {
+function warnOfQueries({ dataSource }: Scope, texts: QueryTexts): void {
+  for (const [{ name }, source] of texts) {
     for (const warning of source instanceof PgViewsError ? [] : warningsAbout(source))
       warn(dataSource, `The query of ${name} ${warning}`)
   }
 }
 
-async function sync(session: Session, sources: QueryTexts, options: SyncOptions): Promise<ViewResult[]> {
-  let { digests, results } = await checkFingerprints(session, sources, options)
-  warnOfAbsent(session, digests.views)
-  if (!results && !(await tryAdvisoryLocks(session.readPlain, syncLocks(session)))) {
+async function sync(attempt: Attempt, call: SyncCall): Promise<ViewResult[] | StartOver> {
+  const { session } = attempt
+  let check = await checkFingerprints(session, call)
+  warnOfAbsent(session, check.digests.views)
+  if (!check.results && !(await tryAdvisoryLocks(session.readPlain, syncLocks(session)))) {
     // The sync that this one waits for may do all its work.
     await takeAdvisoryLocks(session, syncLocks(session))
-    ;({ digests, results } = await checkFingerprints(session, sources, options))
+    check = await checkFingerprints(session, call)
   }
-  return results ?? (await import('./full-sync')).syncInFull(session, sources, options, digests)
+  return check.results ?? (await import('./full-sync')).syncInFull(attempt, call, check.digests)
 }
 
-async function plan(session: Session, sources: QueryTexts, options: SyncOptions): Promise<ViewResult[]> {
+async function plan({ session }: Attempt, call: SyncCall): Promise<ViewResult[]> {
   const mapped = [...session.declared.values()].filter(({ source }) => source === undefined)
   warnOfAbsent(session, await readViewsNamed(session.readPlain, mapped))
-  return (await import('./full-sync')).planInFull(session, sources, options)
+  return (await import('./full-sync')).planInFull(session, call)
 }
 
 /** With `FORCE_REQUIRED` among the results, nothing was changed. */
@@ -105,14 +93,14 @@ export async function syncViews(
   options: SyncOptions,
   mode: 'plan' | 'apply',
 ): Promise<ViewResult[]> {
-  await checkStockViews(scope.dataSource)
-  const sources = await queryTextsIn(scope)
-  warnOfQueries(scope, sources)
-  return inRounds(transactionsIn(scope, options), (session) =>
-    (mode === 'plan' ? plan : sync)(session, sources, options).catch(async (error: unknown) => {
+  await checkStockViews(scope.dataSource, scope.shared.declared)
+  const call = { storage: scope.storage, texts: await queryTextsIn(scope), options }
+  warnOfQueries(scope, call.texts)
+  return inAttempts(transactionsIn(scope, options), (attempt) =>
+    (mode === 'plan' ? plan : sync)(attempt, call).catch(async (error: unknown) => {
       const { blamePendingMigrations } = await import('./history')
       // Inside a migration, that very migration is pending.
-      throw scope.nested ? error : await blamePendingMigrations(session, error)
+      throw scope.nested ? error : await blamePendingMigrations(attempt.session, error)
     }),
   )
 }

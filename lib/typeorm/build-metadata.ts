@@ -8,10 +8,11 @@ import type { Class } from '../declare/options'
 import { decorateViews } from '../declare/projection/decorations'
 import { projectedStorage } from '../declare/projection/projected-storage'
 import { Projector, type ViewFields } from '../declare/projection/projector'
-import { optionsOf, requirePostgres, setDeclaredViews } from '../declare/registry'
+import { optionsOf, requirePostgres } from '../declare/registry'
 import { PgViewsError, throwTogether } from '../errors/error'
 import { levels } from '../postgres/graph'
 import { warn } from '../postgres/session/log'
+import { viewsOf } from './data-source-views'
 import { describeView } from './describe-view'
 import { badIndexes, ignoredConstraints, uniqueIndexes } from './index-decorators'
 import { migrationOptionsOf } from './subscriber'
@@ -125,6 +126,6 @@ export function buildWithViews(
   warnOfKeyless(dataSource, metadatas)
   decorateViews(projector.done)
   detachViews(metadatas)
-  setDeclaredViews(dataSource, views)
+  viewsOf(dataSource).declared = views
   return metadatas
 }

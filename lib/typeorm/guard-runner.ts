@@ -1,7 +1,7 @@
 import type { Client } from 'pg'
 import type { QueryRunner } from 'typeorm'
 import type { Guard } from '../migrate/guard'
-import { lenders } from '../sync/operation/scope'
+import { viewsOf } from './data-source-views'
 
 /** The forms in which `pg` takes a query. */
 type Query =
@@ -58,20 +58,20 @@ export async function guardRunner(runner: QueryRunner, guard: Guard): Promise<()
   const client = (await runner.connect()) as Client
   const { release, changeColumn } = runner
   const { columns } = guard.state
-  let isDismissed = false
+  let phase: 'running' | 'dismissed' | 'detached' = 'running'
   const detach = (): void => {
-    lenders.delete(runner)
+    phase = 'detached'
     for (const restore of overrides) restore()
   }
   // A transaction of the caller's outlasts the run, and must not commit a placeholder.
   const isActive = (): boolean => {
-    if (isDismissed && !guard.inTransaction) detach()
-    return !isDismissed || guard.inTransaction
+    if (phase === 'dismissed' && !guard.inTransaction) detach()
+    return phase !== 'detached'
   }
   const query = (given: Query, ...rest: unknown[]): unknown =>
     isActive() ? queryThrough(guard, given, ...rest) : Reflect.apply(client.query, client, [given, ...rest])
 
-  lenders.set(runner, () => (isActive() ? (work) => guard.lend(work) : undefined))
+  viewsOf(guard.run.dataSource).guarded.set(runner, { guard, isActive })
   const overrides = [
     override(client, { query: query as Client['query'] }),
     override(runner, {
@@ -87,7 +87,7 @@ export async function guardRunner(runner: QueryRunner, guard: Guard): Promise<()
     }),
   ]
   return () => {
-    isDismissed = true
+    if (phase === 'running') phase = 'dismissed'
     isActive()
   }
 }

@@ -15,10 +15,10 @@ import { EntityMetadataBuilder } from 'typeorm/metadata-builder/EntityMetadataBu
 import { SoftDeleteQueryBuilder } from 'typeorm/query-builder/SoftDeleteQueryBuilder'
 import { RdbmsSchemaBuilder } from 'typeorm/schema-builder/RdbmsSchemaBuilder'
 import type { Class } from '../declare/options'
-import { declaredViews, optionsOf } from '../declare/registry'
+import { optionsOf } from '../declare/registry'
 import { PgViewsError } from '../errors/error'
+import { type DataSourceViews, viewsOf } from './data-source-views'
 import { schemaRefusal } from './decorators'
-import { backgroundOf } from './pg-views'
 import type { RunRequest } from './run-migrations'
 import { migrationOptionsOf, ownSubscribers } from './subscriber'
 
@@ -39,27 +39,25 @@ function wrap<Host, Key extends keyof Host>(
   } as Host[Key]
 }
 
-/** The runner to give out next, since the schema builder asks for one of its own. */
-const nextRunners = new WeakMap<DataSource, QueryRunner>()
-/** The data sources inside `initialize()`, and the sync that is due when it ends. */
-const initializing = new WeakMap<DataSource, { sync?: () => Promise<void> }>()
-
 /** On another kind of database the subscriber does nothing, so one configuration can serve both. */
 function isGuarded(dataSource: DataSource): boolean {
   return migrationOptionsOf(dataSource) !== undefined && dataSource.options.type === 'postgres'
 }
 
-function guarded<T>(job: Omit<RunRequest<T>, 'close'>, syncs: () => boolean | Promise<boolean>): Promise<T> {
-  const { dataSource } = job
+function guarded<T>(
+  request: Omit<RunRequest<T>, 'close'>,
+  syncs: () => boolean | Promise<boolean>,
+): Promise<T> {
+  const { dataSource } = request
   const close = async (sync: () => Promise<void>): Promise<void> => {
     if (!(await syncs())) return
     // With both migrationsRun and synchronize, the tables are ready only after the second.
-    const startup = initializing.get(dataSource)
+    const { startup } = viewsOf(dataSource)
     if (startup) startup.sync = sync
     else await sync()
   }
-  const work = import('./run-migrations').then(({ guardedRun }) => guardedRun({ ...job, close }))
-  backgroundOf(dataSource).holdUntil(work)
+  const work = import('./run-migrations').then(({ guardedRun }) => guardedRun({ ...request, close }))
+  viewsOf(dataSource).background.holdUntil(work)
   return work
 }
 
@@ -89,9 +87,9 @@ async function initializeWithSubscriber(
   dataSource: DataSource,
   proceed: () => Promise<DataSource>,
 ): Promise<DataSource> {
-  const startup: { sync?: () => Promise<void> } = {}
-  initializing.set(dataSource, startup)
-  await proceed().finally(() => initializing.delete(dataSource))
+  const views = viewsOf(dataSource)
+  const startup: DataSourceViews['startup'] = (views.startup = {})
+  await proceed().finally(() => (views.startup = undefined))
   try {
     await startup.sync?.()
     return dataSource
@@ -151,13 +149,13 @@ export function installHooks(): void {
   wrap(RdbmsSchemaBuilder.prototype, 'createMetadataTableIfNecessary', (builder, proceed, runner) => {
     const { connection: dataSource } = runner.manager
     const needed =
-      (declaredViews(dataSource).length > 0 || migrationOptionsOf(dataSource)) &&
+      (viewsOf(dataSource).declared.length > 0 || migrationOptionsOf(dataSource)) &&
       dataSource.migrations.some(({ up }) => String(up).includes(dataSource.metadataTableName))
     return needed ? builder['createTypeormMetadataTable'](runner) : proceed(runner)
   })
 
   wrap(DataSource.prototype, 'initialize', async (dataSource, proceed) =>
-    migrationOptionsOf(dataSource) && !initializing.has(dataSource)
+    migrationOptionsOf(dataSource) && !viewsOf(dataSource).startup
       ? initializeWithSubscriber(dataSource, proceed)
       : proceed(),
   )
@@ -178,26 +176,28 @@ export function installHooks(): void {
   wrap(DataSource.prototype, 'synchronize', async (dataSource, proceed, dropFirst) => {
     if (!isGuarded(dataSource) || !dataSource.isInitialized) return proceed(dropFirst)
     const { checkStockViews } = await import('../declare/stock-views')
-    await checkStockViews(dataSource)
+    const views = viewsOf(dataSource)
+    await checkStockViews(dataSource, views.declared)
     if (dropFirst) await dataSource.dropDatabase()
     const onRunner = (runner: QueryRunner): Promise<void> => {
-      nextRunners.set(dataSource, runner)
-      return proceed(false).finally(() => nextRunners.delete(dataSource))
+      views.nextRunner = runner
+      return proceed(false).finally(() => (views.nextRunner = undefined))
     }
     return guarded({ kind: 'synchronize', dataSource, proceed: onRunner }, () => true)
   })
 
   wrap(DataSource.prototype, 'createQueryRunner', (dataSource, proceed, mode) => {
-    const runner = nextRunners.get(dataSource) ?? proceed(mode)
-    nextRunners.delete(dataSource)
+    const views = viewsOf(dataSource)
+    const runner = views.nextRunner ?? proceed(mode)
+    views.nextRunner = undefined
     return runner
   })
 
   // A refresh in the background needs its connection and its view.
   for (const method of ['destroy', 'dropDatabase'] as const) {
     wrap(DataSource.prototype, method, (dataSource, proceed) =>
-      declaredViews(dataSource).some(({ refreshOn }) => refreshOn.length > 0)
-        ? backgroundOf(dataSource).idle().then(proceed)
+      viewsOf(dataSource).declared.some(({ refreshOn }) => refreshOn.length > 0)
+        ? viewsOf(dataSource).background.idle().then(proceed)
         : proceed(),
     )
   }

@@ -1,11 +1,14 @@
 import { type DataSource, QueryFailedError, type QueryRunner } from 'typeorm'
 import { PgViewsError } from '../errors/error'
+import { migrationHooks } from '../incremental/migration'
 import { closingSync } from '../migrate/closing-sync'
 import { Guard } from '../migrate/guard'
 import { type Run, startRun } from '../migrate/run'
 import { afterCommit } from '../postgres/session/after-commit'
 import type { Scope } from '../sync/operation/scope'
+import { viewsOf } from './data-source-views'
 import { guardRunner, unguarded } from './guard-runner'
+import { Handle } from './pg-views'
 import { migrationOptionsOf } from './subscriber'
 
 export interface RunRequest<T> {
@@ -19,45 +22,39 @@ export interface RunRequest<T> {
   close(sync: () => Promise<void>): Promise<void>
 }
 
-/** The last guard of each runner. It may still be watching a transaction of the caller's. */
-const guards = new WeakMap<QueryRunner, Guard>()
-const running = new WeakSet<QueryRunner>()
-
 /** Gives the runner's guard, and what to call when the run has ended. */
 async function guardOf(
   { kind, dataSource }: RunRequest<unknown>,
   runner: QueryRunner,
 ): Promise<[Guard, (() => void)?]> {
-  const watching = guards.get(runner)
+  const views = viewsOf(dataSource)
+  const watching = views.guarded.get(runner)?.guard
   if (watching?.inTransaction) return [watching]
-  const guard = new Guard(
-    await startRun(kind, dataSource, migrationOptionsOf(dataSource)!, await unguarded(runner)),
-  )
-  guards.set(runner, guard)
+  const run = await startRun(kind, views.scope(await unguarded(runner)), migrationOptionsOf(dataSource)!)
+  const guard = new Guard(run, migrationHooks(run))
   return [guard, await guardRunner(runner, guard)]
 }
 
 /** Runs migrations under a guard, builds what their last commit left to stand-ins, and syncs. */
-export async function guardedRun<T>(job: RunRequest<T>): Promise<T> {
-  const { kind, dataSource, runner: given, proceed, close } = job
+export async function guardedRun<T>(request: RunRequest<T>): Promise<T> {
+  const { kind, dataSource, runner: given, proceed, close } = request
   const runner = given ?? dataSource.createQueryRunner()
-  if (running.has(runner)) return proceed(runner)
+  const views = viewsOf(dataSource)
+  if (views.running.has(runner)) return proceed(runner)
 
   let guard: Guard | undefined
   let dismiss: (() => void) | undefined
   const scope = (): Scope => ({
-    dataSource,
-    runner: given,
+    ...views.scope(given, guard!.run.scope.origin),
     nested: guard!.inTransaction,
-    origin: guard!.run.scope.origin,
   })
   const migrate = async (): Promise<T> => {
-    running.add(runner)
+    views.running.add(runner)
     try {
-      ;[guard, dismiss] = await guardOf(job, runner)
+      ;[guard, dismiss] = await guardOf(request, runner)
       return await proceed(runner)
     } finally {
-      running.delete(runner)
+      views.running.delete(runner)
       dismiss?.()
       if (!given) await runner.release()
     }
@@ -73,7 +70,8 @@ export async function guardedRun<T>(job: RunRequest<T>): Promise<T> {
     await builds.carryOut(scope())
     // No sync follows that would finish an earlier run's stand-ins.
     if (kind === 'revert') await builds.finishStandIns(scope())
-    await close(() => closingSync(scope(), run.options))
+    const handle = new Handle(views, given, run.scope.origin)
+    await close(() => closingSync(scope(), run.options, (options) => handle.sync(options)))
   })
   return result
 }

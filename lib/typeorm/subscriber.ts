@@ -5,12 +5,11 @@ import {
   EventSubscriber,
   type QueryRunner,
 } from 'typeorm'
-import { declaredViews } from '../declare/registry'
 import { PgViewsError } from '../errors/error'
 import { checkOptions } from '../errors/option-rules'
+import { MIGRATION_RULES, type MigrationOptions } from '../migrate/options'
 import { afterCommit } from '../postgres/session/after-commit'
-import { MIGRATION_RULES, type MigrationOptions } from '../sync/options'
-import { backgroundOf } from './pg-views'
+import { viewsOf } from './data-source-views'
 
 interface WriteEvent {
   readonly manager: EntityManager
@@ -29,14 +28,15 @@ function triggersOf(dataSource: DataSource, written: EntityMetadata): (() => voi
   const tables = [written, ...owners.map(({ entityMetadata }) => entityMetadata)].map(
     ({ tablePath }) => tablePath,
   )
-  return declaredViews(dataSource)
+  const { declared, background } = viewsOf(dataSource)
+  return declared
     .filter(({ refreshOn }) =>
       refreshOn.some((entity) => tables.includes(dataSource.getMetadata(entity).tablePath)),
     )
     .map(
       ({ target }) =>
         () =>
-          backgroundOf(dataSource).request(target),
+          background.request(target),
     )
 }
 

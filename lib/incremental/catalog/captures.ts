@@ -1,10 +1,11 @@
 // A capture is a log of one table's changes, with the triggers that write it and their function, which has its name.
 import { collationName, jsonList, keyOfName, keyOfOid } from '../../postgres/catalog/fragments'
-import { namesPart, ROW_ID } from '../../postgres/catalog/parts'
+import { namesPart } from '../../postgres/catalog/parts'
 import type { Reader } from '../../postgres/catalog/reader'
 import type { Column } from '../../postgres/catalog/shapes'
 import { literal } from '../../postgres/sql/literal'
 import { fromKey, type Name } from '../../postgres/sql/name'
+import { ROW_ID } from '../parts/statements'
 import { inheritorsOf } from './sources'
 
 export interface LiveCapture extends Name {

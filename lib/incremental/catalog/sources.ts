@@ -8,10 +8,11 @@ import {
   oidsOf,
   typesWithin,
 } from '../../postgres/catalog/fragments'
-import { namesPart, ROW_ID, viewOf } from '../../postgres/catalog/parts'
+import { namesPart, viewOf } from '../../postgres/catalog/parts'
 import type { Reader } from '../../postgres/catalog/reader'
 import { literal } from '../../postgres/sql/literal'
 import type { Name } from '../../postgres/sql/name'
+import { ROW_ID } from '../parts/statements'
 import { type TypedColumn, valueTypeOf } from './value-types'
 
 export interface SourceColumn extends TypedColumn {

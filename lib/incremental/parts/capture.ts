@@ -5,7 +5,7 @@ import { text } from '../../postgres/sql/literal'
 import { identifier, type Name } from '../../postgres/sql/name'
 import type { LiveCapture } from '../catalog/captures'
 import type { Need } from '../examine/examine'
-import { identifyRows, makePrivate } from './tables'
+import { identifyRows, makePrivate } from './statements'
 import { logColumn, triggerCode } from './trigger-code'
 
 /** A capture as it is to be. */

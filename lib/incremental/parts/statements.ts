@@ -1,7 +1,8 @@
-// The statements for a store, and for the view that shows its rows.
-import type { Parts, SavedState } from '../../postgres/catalog/parts'
+// The statements that make the parts of an incremental view, and the view that shows their rows.
+import type { Parts } from '../../postgres/catalog/parts'
 import { text } from '../../postgres/sql/literal'
 import { display, identifier, type Name } from '../../postgres/sql/name'
+import type { ValueType } from '../catalog/value-types'
 
 export type PartNames = Pick<Parts, 'rows' | 'query'>
 
@@ -23,11 +24,42 @@ export function outerQuery(
   return `SELECT * FROM (SELECT ${columns.map(identifier).join(', ')} FROM ${rows.key}) stored WHERE ${conditions.join(' AND ')}`
 }
 
-export function saveState({ query }: PartNames, state: SavedState): string {
-  return `COMMENT ON VIEW ${query.key} IS ${text(JSON.stringify(state))}`
+/** The column that a part has if nothing else can identify its rows. */
+export const ROW_ID = 'pgviews_row_id'
+
+/**
+ * A table in a publication takes no delete without a replica identity. A subscriber cannot compare whole rows if a type
+ * has no equality, as `json` has none, so such a table gets a key. It is random, since a subscriber writes logs too.
+ */
+export function identifyRows({ key }: Name, columns: readonly ValueType[]): string {
+  const isComparable = columns.every(({ comparedAs, type }) => comparedAs !== null && type !== 'json[]')
+  return isComparable
+    ? `ALTER TABLE ${key} REPLICA IDENTITY FULL`
+    : `ALTER TABLE ${key} ADD ${ROW_ID} uuid PRIMARY KEY DEFAULT pg_catalog.gen_random_uuid()`
 }
 
-/** For after its view was dropped. Its own captures stay, since dropping a trigger closes a table to its readers. */
-export function dropStore({ rows, query }: PartNames): string[] {
-  return [`DROP VIEW ${query.key}`, `DROP TABLE ${rows.key}`]
+/** Gives a part to its owner, and takes away what default privileges gave to others. */
+export function makePrivate(
+  object: string,
+  owner: string,
+  defaultGrantees: readonly (string | null)[],
+): string[] {
+  const others = defaultGrantees.flatMap((role) => (role === null || role === owner ? [] : identifier(role)))
+  return [
+    `ALTER ${object} OWNER TO ${identifier(owner)}`,
+    `REVOKE ALL ON ${object} FROM ${['PUBLIC', ...others].join(', ')}`,
+  ]
+}
+
+/** Both parts have to follow their view to a new owner, or it cannot be read. */
+export function giveParts(
+  { rows, query, owner }: PartNames & { readonly owner: string },
+  defaultGrantees: readonly (string | null)[] = [],
+): string[] {
+  return [rows, query].flatMap(({ key }) => makePrivate(`TABLE ${key}`, owner, defaultGrantees))
+}
+
+/** Makes a view that was never filled show its rows, where it gave an error. */
+export function showRows(view: Name, parts: PartNames, columns: readonly string[]): string {
+  return `CREATE OR REPLACE VIEW ${view.key} AS ${outerQuery(view, parts, columns, true)}`
 }

@@ -33,7 +33,7 @@ function keyNames({ key }: Recipe): string {
 }
 
 /** The stored rows have a `place`, and the query's have none. */
-function rowsOf(side: keyof PartNames, parts: PartNames, recipe: Recipe): string {
+function rowsIn(side: keyof PartNames, parts: PartNames, recipe: Recipe): string {
   const keys = keyColumns(recipe).map((column, position) => `${column} AS k${position}`)
   const image = `ROW(${recipe.columns.map((_, position) => `r.c${position}`).join(', ')})::${parts.query.key}`
   return `SELECT ${side === 'rows' ? 'r.ctid' : 'NULL::tid'} AS place, ${keys.join(', ')}, ${image} AS image
@@ -76,7 +76,7 @@ function storeDifference(candidates: string, { rows }: PartNames, recipe: Recipe
 }
 
 export function recomputeAll(parts: PartNames, recipe: Recipe): string {
-  const candidates = `${rowsOf('query', parts, recipe)} UNION ALL ${rowsOf('rows', parts, recipe)}`
+  const candidates = `${rowsIn('query', parts, recipe)} UNION ALL ${rowsIn('rows', parts, recipe)}`
   return `WITH ${storeDifference(candidates, parts, recipe, 'true')} SELECT to_json(outcome)::text FROM outcome`
 }
 
@@ -89,11 +89,11 @@ function candidatesFor(patterns: readonly string[], parts: PartNames, recipe: Re
     (['query', 'rows'] as const).map((side) => {
       const fence = side === 'rows' && pattern.startsWith(PATTERN.any) ? '' : ' OFFSET 0'
       return `SELECT ${branch} AS branch, found.* FROM keys k,
-        LATERAL (${rowsOf(side, parts, recipe)} WHERE ${matching(pattern, recipe)}${fence}) found
+        LATERAL (${rowsIn(side, parts, recipe)} WHERE ${matching(pattern, recipe)}${fence}) found
         WHERE k.pattern = ${text(pattern)} AND (SELECT "isDone" FROM verdict)`
     }),
   )
-  const all = branches.join('\nUNION ALL ') || `${rowsOf('rows', parts, recipe)} WHERE false`
+  const all = branches.join('\nUNION ALL ') || `${rowsIn('rows', parts, recipe)} WHERE false`
   if (patterns.length < 2 || !patterns.join('').includes(PATTERN.any)) return all
   // A key can match several patterns, and must count once.
   return `SELECT * FROM (SELECT *, min(branch) OVER (PARTITION BY ${keyNames(recipe)}) AS first FROM (${all}) found) found WHERE branch = first`
@@ -127,7 +127,7 @@ export function estimates(
   pattern: string,
 ): Record<'all' | 'one' | 'keys', string> {
   const unknown = recipe.key.map(({ comparedAs }, position) => `(SELECT NULL::${comparedAs}) AS k${position}`)
-  const all = rowsOf('query', parts, recipe)
+  const all = rowsIn('query', parts, recipe)
   const known = keyColumns(recipe).filter((_, position) => pattern[position] !== PATTERN.any)
   return {
     all,

@@ -1,28 +1,26 @@
 // Refreshes an incremental view: by key where its logs can be trusted and that is faster, and else all keys at once.
 import { performance } from 'node:perf_hooks'
-import type { PlacedView } from '../../declare/declared-view'
 import { titleOf } from '../../declare/view-errors'
 import { PgViewsError } from '../../errors/error'
-import { type Parts, readParts, type SavedState } from '../../postgres/catalog/parts'
-import { readExistingRecords, readMetadataAccess } from '../../postgres/catalog/records'
+import type { Parts } from '../../postgres/catalog/parts'
 import { sleep } from '../../postgres/session/clock'
 import { warn } from '../../postgres/session/log'
 import { isLockFailure, isStatementFault } from '../../postgres/session/server-errors'
-import { lockTimeoutSetting, type Session, setLocally } from '../../postgres/session/session'
-import { display } from '../../postgres/sql/name'
-import type { RefreshOptions } from '../../refresh/options'
+import { lockTimeoutSetting, setLocally } from '../../postgres/session/session'
 import type { RefreshResult } from '../../refresh/results'
-import { serverTime, writeRecords } from '../../sync/apply/records'
-import { CommitFirst, roundOf } from '../../sync/operation/attempts'
+import { type Attempt, START_OVER, type StartOver } from '../../sync/operation/attempts'
 import { underLocks } from '../../sync/operation/locks'
 import { runSteps } from '../../sync/operation/run-steps'
 import { stepFailure } from '../../sync/operation/step-failure'
-import { bareNode, type ViewNode } from '../../sync/plan/view-node'
+import type { ViewSession } from '../../sync/operation/view-session'
+import { stepsOf } from '../../sync/plan/step'
+import type { ViewNode } from '../../sync/plan/view-node'
 import { readSignature, type Signature } from '../catalog/signature'
-import { outerQuery, saveState } from '../parts/statements'
-import { asBuilt, forgetCachedCode } from '../sync/apply'
+import { type SavedState, saveState } from '../parts/state'
+import { showRows } from '../parts/statements'
 import { type Difference, estimates, type KeyOutcome, recomputeAll, recomputeKeys } from './difference'
 import { type Recipe, RECIPE_VERSION } from './recipe'
+import { forgetCachedCode } from './running'
 import { type Inspection, writeRecipe } from './write-recipe'
 
 /** So many keys are always recomputed one by one. */
@@ -36,16 +34,20 @@ const REPAIR_PATIENCE = 1000
 
 type Result = Pick<RefreshResult, 'mode' | 'changedKeys'>
 
-class StoreRefresh {
+export class IncrementalRefresh {
+  private readonly session: ViewSession
+
   constructor(
-    private readonly session: Session,
+    private readonly attempt: Attempt,
     private readonly node: ViewNode,
-    private readonly store: Parts,
-    private readonly state: SavedState<Recipe>,
-  ) {}
+    private readonly parts: Parts,
+    private readonly state: SavedState,
+  ) {
+    this.session = attempt.session
+  }
 
   /** The signature is read last, since it must hold for the rows that were read. It nearly always does. */
-  async run(full = false): Promise<Result> {
+  async run(full = false): Promise<Result | StartOver> {
     const { session, state } = this
     const saved = state.recipe?.version === RECIPE_VERSION ? state.recipe : undefined
     const outcome = saved && !full ? await this.byKey(saved) : undefined
@@ -53,8 +55,9 @@ class StoreRefresh {
 
     const now = saved && (await readSignature(session.read, saved.basis))
     if (saved?.byKey && outcome !== 'failed' && isSame(now!, saved.signature)) return this.whole(saved)
-    if (!saved || now!.facts !== saved.signature.facts) await forgetCachedCode(session, this.store, state)
+    if (!saved || now!.facts !== saved.signature.facts) await forgetCachedCode(session, this.parts, state)
     const recipe = await this.renewRecipe()
+    if (recipe === START_OVER) return recipe
     const areLogsComplete = saved?.byKey && recipe.signature.facts === saved.signature.facts
     const second =
       areLogsComplete && !full && now!.paths !== saved.signature.paths && (await this.byKey(recipe))
@@ -63,12 +66,12 @@ class StoreRefresh {
 
   /** A logged value can make an expression of the key fail, though no row has it any more. */
   private async byKey(recipe: Recipe): Promise<Difference | 'failed' | undefined> {
-    const { session, store } = this
+    const { session, parts } = this
     const attempts = async (): Promise<Difference | undefined> => {
       let [patterns, limit] = [recipe.byKey!.patterns, FEW_KEYS]
       for (;;) {
         // Rows that a policy hid from a chain would be keys that are missed, so that has to be an error.
-        const attempt = await this.compute<KeyOutcome>(recomputeKeys(store, recipe, patterns, limit), {
+        const attempt = await this.compute<KeyOutcome>(recomputeKeys(parts, recipe, patterns, limit), {
           row_security: 'off',
         })
         if (attempt.needsAll) return undefined
@@ -88,50 +91,41 @@ class StoreRefresh {
   }
 
   private async whole(recipe: Recipe): Promise<Result> {
-    const { session, node, store, state } = this
+    const { session, node, parts, state } = this
     if (recipe.doubt)
       warn(
         session.dataSource,
         `${titleOf(node)} is recomputed whole until a sync has run, because ${recipe.doubt}.`,
       )
-    const sql = recomputeAll(store, recipe)
+    const sql = recomputeAll(parts, recipe)
     const { changedKeys } = await this.compute<Difference>(sql).catch((error: unknown) =>
       Promise.reject(stepFailure({ node, sql, doing: 'refreshing' }, error)),
     )
-    if (!state.populated) {
-      const shown = `CREATE OR REPLACE VIEW ${node.key} AS ${outerQuery(node, store, recipe.columns, true)}`
-      await runSteps(
-        session,
-        [shown, `ANALYZE ${store.rows.key}`].map((statement) => ({ node, sql: statement })),
-      )
-    }
+    const firstRows = [showRows(node, parts, recipe.columns), `ANALYZE ${parts.rows.key}`]
+    if (!state.populated) await runSteps(session, stepsOf(node, firstRows))
     return { mode: 'full', changedKeys }
   }
 
-  private async renewRecipe(): Promise<Recipe> {
-    const { session, store, state } = this
-    const { recipe, inspection } = await writeRecipe(session.read, store, state, store.owner)
-    const round = roundOf(session)
-    if (inspection.repairs.length > 0 && round?.isFirst && round.mayCommit)
-      throw new CommitFirst(() => this.repair(inspection))
-    await session.execute(saveState(store, { ...state, populated: true, recipe }))
+  /** Triggers that can be mended are mended first, in a transaction of their own, since writers wait for its commit. */
+  private async renewRecipe(): Promise<Recipe | StartOver> {
+    const { attempt, session, parts, state } = this
+    const { recipe, inspection } = await writeRecipe(session.read, parts, state, parts.owner)
+    if (inspection.repairs.length > 0 && attempt.isFirst && attempt.mayStartOver) {
+      await this.repair(inspection)
+      return START_OVER
+    }
+    await session.execute(saveState(parts, { ...state, populated: true, recipe }))
     return recipe
   }
 
   /** The locks wait for the writes in flight, which the next snapshot then sees. Without them the refresh is no less right. */
   private async repair({ repairs }: Inspection): Promise<void> {
     const { session, node } = this
-    const steps = repairs.flatMap(({ statements }) => statements.map((sql) => ({ node, sql })))
+    const steps = repairs.flatMap(({ statements }) => stepsOf(node, statements))
     const locks = { views: [], tables: repairs.map(({ table }) => table), admitsReaders: true }
+    const patience = Math.min(REPAIR_PATIENCE, session.lockTimeout)
     await session
-      .savepoint(() =>
-        underLocks(
-          session,
-          locks,
-          () => runSteps(session, steps),
-          Math.min(REPAIR_PATIENCE, session.lockTimeout),
-        ),
-      )
+      .savepoint(() => underLocks(session, locks, () => runSteps(session, steps), patience))
       .catch((error: unknown) =>
         error instanceof PgViewsError || isStatementFault(error) ? undefined : Promise.reject(error),
       )
@@ -144,7 +138,7 @@ class StoreRefresh {
     }
     let limit = Infinity
     for (const pattern of patterns) {
-      const { all, one, keys } = estimates(this.store, recipe, pattern)
+      const { all, one, keys } = estimates(this.parts, recipe, pattern)
       const affordable = (LOOK_UP_DISCOUNT * (await estimate(all)).cost) / (await estimate(one)).cost
       limit = Math.min(limit, affordable, SHARE_OF_KEYS * (await estimate(keys)).rows)
     }
@@ -180,48 +174,4 @@ class StoreRefresh {
 
 function isSame(one: Signature, other: Signature): boolean {
   return one.facts === other.facts && one.paths === other.paths
-}
-
-function checkCanRefresh({ environment }: Session, node: ViewNode, { state, isOwned }: Parts): void {
-  const view = node.declared!.target.name
-  if (environment.keepsSnapshot) {
-    throw new PgViewsError('INVALID_OPTION', {
-      view,
-      problem: `${titleOf(node)} is incremental, and a REPEATABLE READ or SERIALIZABLE transaction would refresh it from rows that are out of date.`,
-      nextStep: 'Call pgViews(dataSource), or use a READ COMMITTED transaction.',
-    })
-  }
-  if (state && isOwned) return
-  const why = state ? 'its owner has changed' : "the comment on its query's view is gone, and with it its key"
-  throw new PgViewsError('BUILD_FAILED', {
-    view,
-    problem: `${titleOf(node)} cannot be refreshed: ${why}.`,
-    nextStep: 'Run a sync first.',
-  })
-}
-
-/** It needs `storeLocks`. Nothing if the view is not incremental. */
-export async function refreshIncrementally(
-  session: Session,
-  view: PlacedView,
-  { full, maxAge = 0 }: RefreshOptions,
-): Promise<Result | undefined> {
-  const { readPlain: read, defaultSchema } = session
-  const store = (await readParts(read, [view])).get(view.key)
-  if (!store) return undefined
-  const node = bareNode(view, view)
-  checkCanRefresh(session, node, store)
-  const state = store.state as SavedState<Recipe>
-
-  const { exists, writable } = await readMetadataAccess(read, defaultSchema)
-  const recording = writable || maxAge > 0
-  const records = recording && exists ? await readExistingRecords(read, defaultSchema, [view]) : new Map()
-  if (state.populated && (records.get(view.key)?.age ?? Infinity) < maxAge) return { mode: 'skipped' }
-  const refreshedAt = await serverTime(session)
-  session.announce(`refreshing ${display(view)}`)
-  const result = await asBuilt(session, store.owner, state, () =>
-    new StoreRefresh(session, node, store, state).run(full),
-  )
-  if (recording) await writeRecords(session, records, [[view, { refreshedAt }]])
-  return result
 }

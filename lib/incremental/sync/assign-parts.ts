@@ -1,21 +1,14 @@
 // Gives each incremental view of a plan its parts: those that it has, those that are there unused, or new ones.
 import { isDeepStrictEqual } from 'node:util'
-import { labelOf, titleOf, viewError } from '../../declare/view-errors'
-import { PgViewsError } from '../../errors/error'
-import { type Part, PART, type SavedState } from '../../postgres/catalog/parts'
-import { derivedName, displayKey, fromKey, type Name, named } from '../../postgres/sql/name'
+import { PART } from '../../postgres/catalog/parts'
+import { derivedName, fromKey, keysOf, type Name, named } from '../../postgres/sql/name'
 import type { ViewChange } from '../../sync/plan/change'
 import { isMadeAnew } from '../../sync/plan/decision'
-import type { ViewNode } from '../../sync/plan/view-node'
-import type { LiveCapture } from '../catalog/captures'
 import { describeUntied, type Examination, type Need } from '../examine/examine'
 import { type Capture, serves } from '../parts/capture'
+import { claimantOf, type Inventory } from '../parts/inventory'
+import { type SavedState, savedStateOf } from '../parts/state'
 import type { PartNames } from '../parts/statements'
-
-export interface Inventory {
-  readonly parts: readonly Part[]
-  readonly captures: readonly LiveCapture[]
-}
 
 export interface PlannedCapture extends Capture {
   /** `spare` is there, and no view has it. `later` is on a table that this plan makes, which nobody else can write. */
@@ -27,61 +20,37 @@ export interface PartsPlan extends PartNames {
   readonly columns: Examination['columns']
   readonly captures: readonly PlannedCapture[]
   readonly state: SavedState
-  /** Why a store that stays gets another state. */
+  /** Why parts that stay get another state. */
   readonly renewal?: string
   /** What recomputes everything, for people. */
   readonly notes: readonly string[]
 }
 
-interface Context extends Inventory {
-  readonly examinations: ReadonlyMap<string, Examination>
-  readonly settings: SavedState['settings']
-  readonly user: string
-}
-
-/** The key of the view that has this capture. */
-export function claimantOf({ schema, name }: Name, { parts }: Inventory): string | undefined {
-  return (
-    parts.find((part) => part.view && part.schema === schema && part.state?.logs.includes(name))?.view ??
-    undefined
-  )
-}
-
-export function refusalsOf(node: ViewNode, examination: Examination | undefined): PgViewsError[] {
-  return (examination?.refusals ?? []).map(({ problem, nextStep }) =>
-    viewError('INVALID_DECLARATION', node, `cannot be incremental: its query ${problem}`, nextStep),
-  )
-}
-
-function rightsFaults(node: ViewNode, { captures }: PartsPlan): PgViewsError[] {
-  return captures
-    .filter(({ state, need }) => state === 'absent' && !need.table.mayAct)
-    .map(({ need: { table } }) => {
-      const problem = `${titleOf(node)} needs triggers on ${displayKey(table.label)}, and this role may not act for its owner ${table.owner}.`
-      return new PgViewsError('PERMISSION_DENIED', {
-        view: labelOf(node),
-        problem,
-        nextStep: 'Connect as a member of that role.',
-      })
-    })
-}
-
-class StorePlanner {
+/** It has to get the views sources first, since a capture can be on the rows of another incremental view. */
+export class PartsAssigner {
   /** By the key of each incremental view, where its rows will be. */
   private readonly rows = new Map<string, Name & { isNew?: boolean }>()
   private readonly taken: Set<string>
   private readonly used = new Set<string>()
 
-  constructor(private readonly context: Context) {
-    this.taken = new Set([...context.parts, ...context.captures].map(({ key }) => key))
+  constructor(
+    private readonly inventory: Inventory,
+    private readonly user: string,
+    private readonly settings: SavedState['settings'],
+  ) {
+    this.taken = new Set(keysOf([...inventory.parts, ...inventory.captures]))
   }
 
-  planFor(change: ViewChange): PartsPlan | undefined {
+  /** `keyColumns` are present if the view is to be incremental. Nothing if the change is to leave its parts alone. */
+  planFor(
+    change: ViewChange,
+    keyColumns?: readonly string[],
+    examination?: Examination,
+  ): PartsPlan | undefined {
     const { key, node, action, previous, fill } = change
     const old = isMadeAnew(change) ? undefined : node.live?.parts
     if (old) this.rows.set(key, old.rows)
-    const examination = this.context.examinations.get(key)
-    if (!node.incremental || !examination || action === 'drop' || (old && !node.query)) return undefined
+    if (!keyColumns || !examination || action === 'drop' || (old && !node.query)) return undefined
     // What a migration has left of it may be an earlier query, which then stays ordinary until a sync.
     const lacksSource = examination.needs.some(
       ({ table }) => table.isIncremental && !this.rows.has(table.key),
@@ -93,15 +62,16 @@ class StorePlanner {
       query: this.newName(node.schema, 'query', node.name, key),
     }
     this.rows.set(key, { ...rows, isNew: !old })
-    const owner = (previous ?? node.live)?.owner ?? this.context.user
+    const owner = (previous ?? node.live)?.owner ?? this.user
     const captures = examination.needs.map((need) => this.captureFor(key, query.schema, need, owner))
+    const saved = savedStateOf(old)
     const state = {
-      key: node.incremental,
+      key: keyColumns,
       logs: captures.map(({ log }) => log.name).sort(),
       populated: fill || (old !== undefined && node.live!.populated),
-      settings: old?.state?.settings ?? this.context.settings,
+      settings: saved?.settings ?? this.settings,
     }
-    const differs = (fact: 'key' | 'logs'): boolean => !isDeepStrictEqual(old?.state?.[fact], state[fact])
+    const differs = (fact: 'key' | 'logs'): boolean => !isDeepStrictEqual(saved?.[fact], state[fact])
     const why = differs('key')
       ? 'its key changed'
       : (differs('logs') || !old?.isOwned) && 'its triggers are made anew'
@@ -118,14 +88,14 @@ class StorePlanner {
   }
 
   private captureFor(view: string, schema: string, need: Need, owner: string): PlannedCapture {
-    const { context } = this
+    const { inventory } = this
     const rows = need.table.isIncremental ? this.rows.get(need.table.key) : undefined
     const wanted = { need, owner, table: fromKey((rows ?? need.table).key) }
-    const fitting = context.captures.filter(
+    const fitting = inventory.captures.filter(
       (live) => live.schema === schema && live.isUsable && !this.used.has(live.key) && serves(live, wanted),
     )
-    const kept = fitting.find((live) => claimantOf(live, context) === view)
-    const log = kept ?? fitting.find((live) => claimantOf(live, context) === undefined)
+    const kept = fitting.find((live) => claimantOf(live, inventory) === view)
+    const log = kept ?? fitting.find((live) => claimantOf(live, inventory) === undefined)
     if (log) {
       this.used.add(log.key)
       return { ...wanted, log, state: kept ? 'kept' : 'spare' }
@@ -149,20 +119,4 @@ class StorePlanner {
       if (this.taken.size < this.taken.add(name.key).size) return name
     }
   }
-}
-
-/** `all` must come sources first. */
-export function withStores(
-  all: readonly ViewChange[],
-  context: Context,
-): { changes: ViewChange[]; faults: PgViewsError[] } {
-  const planner = new StorePlanner(context)
-  const changes = all.map((change) => {
-    const store = planner.planFor(change)
-    return store ? { ...change, store } : change
-  })
-  const faults = changes.flatMap(({ key, node, store }) =>
-    store ? [...refusalsOf(node, context.examinations.get(key)), ...rightsFaults(node, store)] : [],
-  )
-  return { changes, faults }
 }

@@ -1,99 +1,129 @@
-// The steps that an incremental view has in place of a materialized view's, or beside them.
-import type { Environment } from '../../postgres/catalog/environment'
-import { isPart, type Part } from '../../postgres/catalog/parts'
-import { identifier, type Name, named } from '../../postgres/sql/name'
+// The steps that an incremental view has in place of an ordinary materialized view's, or beside them.
+import { readPublications } from '../../postgres/catalog/records'
+import { warn } from '../../postgres/session/log'
+import { byKey, display, identifier, type Name, named } from '../../postgres/sql/name'
+import { takeAdvisoryLocks } from '../../sync/operation/advisory-locks'
+import { underLocks } from '../../sync/operation/locks'
+import { runSteps } from '../../sync/operation/run-steps'
+import type { ViewSession } from '../../sync/operation/view-session'
 import type { ViewChange } from '../../sync/plan/change'
-import { aroundQuery, type CreateClauses } from '../../sync/plan/statements'
-import type { Step } from '../../sync/plan/step'
-import { bareNode, type ViewNode } from '../../sync/plan/view-node'
+import { aroundQuery } from '../../sync/plan/statements'
+import { type Step, stepsOf } from '../../sync/plan/step'
+import type { StorageSteps } from '../../sync/plan/storage-steps'
+import type { ViewNode } from '../../sync/plan/view-node'
 import { createCapture, dropCapture } from '../parts/capture'
-import { outerQuery, saveState } from '../parts/statements'
-import { identifyRows, makePrivate } from '../parts/tables'
+import { savedStateOf, saveState } from '../parts/state'
+import { giveParts, identifyRows, outerQuery, showRows } from '../parts/statements'
+import { asBuilt, forgetCachedCode, logLocks } from '../refresh/running'
+import { writeRecipe } from '../refresh/write-recipe'
 import type { PartsPlan } from './assign-parts'
 
-function stepsOf(node: ViewNode, statements: readonly string[]): Step[] {
-  return statements.map((sql) => ({ node, sql }))
-}
-
-function namesOf({ columns }: PartsPlan): string[] {
-  return columns.map(({ name }) => name)
-}
-
-function ownership(
-  { rows, query, owner }: PartsPlan,
-  defaultGrantees: Environment['defaultGrantees'],
-): string[] {
-  return [rows, query].flatMap(({ key }) => makePrivate(`TABLE ${key}`, owner, defaultGrantees))
-}
-
-/** For the tables that are there already. */
-export function captureSteps(
-  node: ViewNode,
-  { captures }: PartsPlan,
-  { defaultGrantees }: Environment,
-): Step[] {
-  return captures
-    .filter(({ state }) => state === 'absent' || state === 'spare')
-    .flatMap((capture) =>
-      createCapture(capture, defaultGrantees).map((sql) => ({ node, sql, done: capture.state === 'spare' })),
-    )
-}
-
-/** Follows the creation of the query's view. `name` is the view's for the time being. */
-export function createStore(
-  node: ViewNode,
-  store: PartsPlan,
-  name: Name,
-  storage: CreateClauses,
-  environment: Environment,
-): Step[] {
-  const { rows, query, columns, state } = store
-  return stepsOf(node, [
-    aroundQuery(rows, { ...storage, asTable: true }).join(`TABLE ${query.key}`),
-    identifyRows(rows, columns),
-    ...ownership(store, environment.defaultGrantees),
-    `CREATE VIEW ${name.key} AS ${outerQuery(node, store, namesOf(store), state.populated)}`,
-  ])
-}
-
-/** Gives a store its captures. */
-export function linkStore(node: ViewNode, store: PartsPlan, { defaultGrantees }: Environment): Step[] {
-  const later = store.captures.filter(({ state }) => state === 'later')
-  return stepsOf(node, [
-    ...later.flatMap((capture) => createCapture(capture, defaultGrantees)),
-    saveState(store, store.state),
-  ])
-}
-
-export function fillStore(node: ViewNode, store: PartsPlan): Step[] {
-  const sql = `INSERT INTO ${store.rows.key} (${namesOf(store).map(identifier).join(', ')}) TABLE ${store.query.key}`
-  return [{ node, sql, doing: 'filling', fills: store }]
-}
-
-/** For a store that stays: its parts follow the view to a new owner, and once it is filled, the view shows its rows. */
-export function renewStore(node: ViewNode, store: PartsPlan): Step[] {
-  const { populated, parts: old } = node.live!
-  const shown = `CREATE OR REPLACE VIEW ${node.key} AS ${outerQuery(node, store, namesOf(store), true)}`
-  return stepsOf(node, [
-    ...(old!.isOwned ? [] : ownership(store, [])),
-    ...(store.state.populated && !populated ? [shown] : []),
-  ])
-}
-
-export function dropStrays(parts: readonly Part[]): Step[] {
-  return parts.flatMap((part) =>
-    stepsOf(bareNode(part), [`DROP ${isPart(part, 'rows') ? 'TABLE' : 'VIEW'} ${part.key}`]),
+async function warnIfPublished(
+  { readPlain, dataSource }: ViewSession,
+  tables: readonly Name[],
+): Promise<void> {
+  const publications = tables[0] ? await readPublications(readPlain, tables[0]) : []
+  if (publications.length === 0) return
+  const problem = `The publication ${publications.join(', ')} covers ${tables.map(display).join(', ')}, new for an incremental view`
+  warn(
+    dataSource,
+    `${problem}. Its subscribers stop until they have a table of that name with the same columns.`,
   )
 }
 
-/** What is dropped after the commit, for a result's `sql`. */
-export function sweepSteps(changes: readonly ViewChange[]): Step[] {
-  return changes.flatMap(({ node, action, store }) => {
-    const old = action === 'keep' && !store ? undefined : node.live?.parts
-    const needless = (old?.state?.logs ?? []).filter((log) => !store?.state.logs.includes(log))
-    return stepsOf(
-      node,
-      needless.flatMap((log) => dropCapture(named(old!.query.schema, log))),
-    )
+/** The logs are emptied before the rows are read, so they keep at least all that the rows lack. */
+async function fillWithRecipe(
+  session: ViewSession,
+  view: Name,
+  parts: PartsPlan,
+  insert: () => Promise<void>,
+): Promise<void> {
+  const { owner, state } = parts
+  await takeAdvisoryLocks(session, logLocks(view))
+  await asBuilt(session, owner, state, async () => {
+    await forgetCachedCode(session, parts, state)
+    const { recipe } = await writeRecipe(session.read, parts, state, owner)
+    await session.execute(recipe.logs.map((log) => `DELETE FROM ${log};`).join(''))
+    await insert()
+    // An old snapshot misses what was committed before the triggers came.
+    if (!session.environment.keepsSnapshot) await session.execute(saveState(parts, { ...state, recipe }))
   })
+  await warnIfPublished(session, [parts.rows])
+}
+
+export function incrementalSteps(session: ViewSession, change: ViewChange, parts: PartsPlan): StorageSteps {
+  const { node, action, fill } = change
+  const { rows, query, captures, state, renewal, notes } = parts
+  const { defaultGrantees } = session.environment
+  const columns = parts.columns.map(({ name }) => name)
+  const later = captures.filter((capture) => capture.state === 'later')
+  const linking = [
+    ...later.flatMap((capture) => createCapture(capture, defaultGrantees)),
+    saveState(parts, state),
+  ]
+  const stays = action === 'keep'
+  const needsLock = stays && !node.live!.parts!.isOwned
+  return {
+    kind: 'VIEW',
+    rows,
+    create: (name, clauses, define) => [
+      define(query, { materialized: false }),
+      ...stepsOf(node, [
+        aroundQuery(rows, { ...clauses, asTable: true }).join(`TABLE ${query.key}`),
+        identifyRows(rows, parts.columns),
+        ...giveParts(parts, defaultGrantees),
+        `CREATE VIEW ${name.key} AS ${outerQuery(node, parts, columns, state.populated)}`,
+      ]),
+    ],
+    beforeFill: stepsOf(node, !stays || fill ? linking : []),
+    fill: () => ({
+      node,
+      sql: `INSERT INTO ${rows.key} (${columns.map(identifier).join(', ')}) TABLE ${query.key}`,
+      doing: 'filling',
+      around: (insert) => fillWithRecipe(session, node, parts, insert),
+    }),
+    afterSwap: stepsOf(node, [
+      // A view that stays may come to read one that is new, and so can get its captures only now.
+      ...(stays && !fill && renewal ? linking : []),
+      ...(needsLock ? giveParts(parts) : []),
+      ...(stays && state.populated && !node.live!.populated ? [showRows(node, parts, columns)] : []),
+    ]),
+    needsLock,
+    renewal,
+    notes,
+  }
+}
+
+/** The captures on tables that are there already. A spare one is only listed, for the result's `sql`. */
+export function captureSteps({ environment }: ViewSession, node: ViewNode, { captures }: PartsPlan): Step[] {
+  return captures
+    .filter(({ state }) => state === 'absent' || state === 'spare')
+    .flatMap((capture) =>
+      createCapture(capture, environment.defaultGrantees).map((sql) => ({
+        node,
+        sql,
+        done: capture.state === 'spare',
+      })),
+    )
+}
+
+/** Taking the locks waits for the writes in flight, so each write is either committed by then, or logged. */
+export async function createCaptures(
+  session: ViewSession,
+  plans: readonly PartsPlan[],
+  steps: readonly Step[],
+): Promise<void> {
+  const due = steps.filter(({ done }) => !done)
+  if (due.length === 0) return
+  const absent = plans.flatMap(({ captures }) => captures).filter(({ state }) => state === 'absent')
+  const [tables, logs] = [[...byKey(absent.map(({ table }) => table)).values()], absent.map(({ log }) => log)]
+  await underLocks(session, { views: [], tables, admitsReaders: true }, () => runSteps(session, due))
+  await warnIfPublished(session, logs)
+}
+
+/** The drops of the captures that a view had, and has no use for after this change. */
+export function sweptSteps({ node, action }: ViewChange, parts: PartsPlan | undefined): Step[] {
+  const old = action === 'keep' && !parts ? undefined : node.live?.parts
+  const needless = (savedStateOf(old)?.logs ?? []).filter((log) => !parts?.state.logs.includes(log))
+  return needless.flatMap((log) => stepsOf(node, dropCapture(named(old!.query.schema, log))))
 }

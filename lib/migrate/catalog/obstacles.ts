@@ -68,7 +68,7 @@ export async function readViewsOnColumns(read: Reader, changes: readonly ColumnC
   return views.map(({ key }) => fromKey(viewOf(key)))
 }
 
-/** Whether a materialized view stores whole rows. Then it can stop a change to a column that it does not name. */
+/** Whether a materialized view has a column of a row type. Then it can stop a change to a column that it does not name. */
 export async function anyHoldsWholeRows(read: Reader): Promise<boolean> {
   const rows = await read(`
     SELECT FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid AND a.atttypid >= ${FIRST_USER_OID}

@@ -37,7 +37,7 @@ const DEPENDENCIES = `
     SELECT DISTINCT refclassid, refobjid FROM pg_depend WHERE classid = class AND objid = id AND deptype = 'n'
   ) used WHERE id >= ${FIRST_USER_OID}`
 
-/** Those of incremental views touch only their logs. */
+/** This package's own triggers are left out, since they write nothing but their logs. */
 const TRIGGERS = `
   SELECT 'written', tgrelid, NULL, NULL, NULL, format('%I(%L)', proname, replace(encode(tgargs, 'escape'), E'\\\\000', ' '))
   FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid WHERE NOT tgisinternal AND NOT ${namesPart('proname', 'log')}`

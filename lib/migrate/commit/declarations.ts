@@ -94,8 +94,8 @@ export async function bringToDeclarations(
   const { run, session, ledger } = context
   const keys = withSources(context, current, queries, request)
   if (keys.size === 0) return keys
-  await applyPlan(session, async () => {
-    const plan = await preparePlan(session, current, {
+  await applyPlan({ session }, async () => {
+    const plan = await preparePlan(session, run.scope.storage, current, {
       queries: queriesOf(
         [...keys].map((key) => run.managed.get(key)!),
         queries,

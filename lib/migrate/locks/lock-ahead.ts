@@ -3,9 +3,9 @@ import { readExclusiveLocks } from '../../postgres/catalog/blockers'
 import { readRelations } from '../../postgres/catalog/relations'
 import { type LiveView, readViewsFrom } from '../../postgres/catalog/views'
 import { reachable, readersAmong } from '../../postgres/graph'
-import type { Session } from '../../postgres/session/session'
 import { keysOf, type Name, type Reference } from '../../postgres/sql/name'
 import { underLocks } from '../../sync/operation/locks'
+import type { ViewSession } from '../../sync/operation/view-session'
 import { readClosingTables } from '../catalog/obstacles'
 import type { Run } from '../run'
 
@@ -47,7 +47,7 @@ export async function lockAhead(
 }
 
 /** Locks those of these views that the transaction does not hold yet, and says whether there were any. */
-export async function lockViews(session: Session, all: readonly LiveView[]): Promise<boolean> {
+export async function lockViews(session: ViewSession, all: readonly LiveView[]): Promise<boolean> {
   const held = new Set(await readExclusiveLocks(session.readPlain))
   const views = all.filter(({ oid, mayAct }) => mayAct && !held.has(oid))
   await underLocks(session, { views }, async () => {})

@@ -1,6 +1,5 @@
 import { PgViewsError } from '../../errors/error'
 import { KEEPS_SNAPSHOT } from '../../postgres/catalog/environment'
-import { monitorOf } from '../../postgres/session/activity'
 import { type Name, qualified } from '../../postgres/sql/name'
 import { changeLocks, takeAdvisoryLocks, tryAdvisoryLocks } from '../../sync/operation/advisory-locks'
 import { Deadlock } from '../../sync/operation/locks'
@@ -139,7 +138,7 @@ export class Transaction {
   }
 
   private setAdvisoryLocks(held: boolean): void {
-    this.hasAdvisoryLocks = monitorOf(this.state.run.dataSource).isMigrating = held
+    this.hasAdvisoryLocks = this.state.run.scope.shared.isMigrating = held
   }
 
   private async keepsSnapshot(): Promise<boolean> {

@@ -1,17 +1,18 @@
 import { type Queries, queriesOf } from '../../declare/parse-queries'
 import { inContext, messageOf, PgViewsError } from '../../errors/error'
-import { sweepCaptures } from '../../incremental/sync/apply'
 import { readLeftBehind } from '../../postgres/catalog/records'
 import { reachable, readersAmong } from '../../postgres/graph'
 import { inform, warn } from '../../postgres/session/log'
-import { type Session, withSession } from '../../postgres/session/session'
 import { displayKey, keysOf } from '../../postgres/sql/name'
 import { applyPlan } from '../../sync/apply/apply-plan'
 import { type Plan, preparePlan, readCurrentState } from '../../sync/apply/prepare-plan'
 import { changeLocks, takeAdvisoryLocks } from '../../sync/operation/advisory-locks'
-import { inRounds, type Transactions, transactionsIn } from '../../sync/operation/attempts'
-import type { Scope } from '../../sync/operation/scope'
+import { inAttempts, type Transactions } from '../../sync/operation/attempts'
+import { type Scope, transactionsIn, withViewSession } from '../../sync/operation/scope'
+import type { ViewSession } from '../../sync/operation/view-session'
 import { standInsAmong } from '../../sync/plan/request'
+import type { Storage } from '../../sync/storage'
+import type { SweepHook } from '../hooks'
 import { inTransaction, type Run } from '../run'
 
 /** What a transaction leaves to be built after its commit. */
@@ -24,14 +25,18 @@ export interface PendingBuild {
 }
 
 /** It leaves out what another instance's sync has built since the commit. */
-async function planBuild(session: Session, { views, declared, queries }: PendingBuild): Promise<Plan> {
+async function planBuild(
+  session: ViewSession,
+  storage: Storage,
+  { views, declared, queries }: PendingBuild,
+): Promise<Plan> {
   const current = await readCurrentState(session)
   const { live } = current
   const down = standInsAmong(views, current)
   const rebuild = [...keysOf(down), ...views.filter((key) => live.get(key)?.populated === false)]
   const above = reachable(rebuild, readersAmong(live.values()))
   const fitting = [...current.declared.values()].filter(({ key }) => above.has(key) && declared.has(key))
-  return preparePlan(session, current, {
+  return preparePlan(session, storage, current, {
     queries: queriesOf(fitting, queries),
     // Their classes were checked before the commit, as far as they had to fit.
     unmapped: declared,
@@ -45,7 +50,10 @@ async function planBuild(session: Session, { views, declared, queries }: Pending
 export class Builds {
   private due?: PendingBuild
 
-  constructor(private readonly run: Run) {}
+  constructor(
+    private readonly run: Run,
+    private readonly sweep: SweepHook,
+  ) {}
 
   get areDue(): boolean {
     return this.due !== undefined
@@ -74,15 +82,13 @@ export class Builds {
   async finishStandIns(scope: Scope): Promise<void> {
     const { managed, options } = this.run
     if (managed.size === 0) return
-    const left = await withSession(scope, options, ({ readPlain, defaultSchema }) =>
+    const left = await withViewSession(scope, options, ({ readPlain, defaultSchema }) =>
       readLeftBehind(readPlain, defaultSchema),
     )
     const views = left.filter(({ key, standIn }) => standIn && managed.has(key)).map(({ key }) => key)
     if (views.length > 0) this.add({ views, declared: new Set(), queries: new Map() })
     await this.attempt(scope)
-    // A view that the revert left down would never empty its logs.
-    if ([...managed.values()].some(({ incremental }) => incremental))
-      await sweepCaptures(this.transactionsIn(scope), this.run.dataSource)
+    await this.sweep.afterRevert(this.transactionsIn(scope))
   }
 
   async carryOut(scope: Scope, transactions = this.transactionsIn(scope)): Promise<void> {
@@ -91,9 +97,10 @@ export class Builds {
     this.due = undefined
     inform(run.dataSource, `Building ${due.views.map(displayKey).join(', ')}, while readers go on.`)
     try {
-      await inRounds(transactions, async (session) => {
+      await inAttempts(transactions, async (attempt) => {
+        const { session } = attempt
         await takeAdvisoryLocks(session, changeLocks(session))
-        await applyPlan(session, () => planBuild(session, due))
+        return applyPlan(attempt, () => planBuild(session, scope.storage, due))
       })
     } catch (error) {
       if (!(error instanceof PgViewsError)) throw error

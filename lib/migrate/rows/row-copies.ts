@@ -4,13 +4,13 @@ import type { DatabaseError } from 'pg'
 import { readRelationsStartingWith, type Relation } from '../../postgres/catalog/relations'
 import { collated, type Column, readShapes, type Shape } from '../../postgres/catalog/shapes'
 import type { Snapshot } from '../../postgres/catalog/snapshots'
-import type { Session } from '../../postgres/session/session'
 import { text } from '../../postgres/sql/literal'
 import { display, displayKey, identifier, type Name, named } from '../../postgres/sql/name'
 import { wordOf, wordsIn } from '../../postgres/sql/words'
 import { dropUnusedFeeds, STAND_IN_PREFIX } from '../../sync/apply/feeds'
 import { trialName } from '../../sync/compare/trials'
 import { succeeds, tryGroups } from '../../sync/operation/run-steps'
+import type { ViewSession } from '../../sync/operation/view-session'
 import { aroundQuery, createIndex } from '../../sync/plan/statements'
 import { bareNode } from '../../sync/plan/view-node'
 import { parseOptions } from '../../sync/plan/view-options'
@@ -31,13 +31,13 @@ function newName(schema: string): Name {
 }
 
 /** All copies, by OID. */
-export async function readCopies(session: Session): Promise<Map<string, Copy>> {
+export async function readCopies(session: ViewSession): Promise<Map<string, Copy>> {
   const found = await readRelationsStartingWith(session.readPlain, STAND_IN_PREFIX)
   const shapes = await readShapes(session.read, found, false)
   return new Map(found.map((copy) => [copy.oid, { ...copy, ...shapes.get(copy.key)! }]))
 }
 
-async function oidOf(session: Session, { name }: Name): Promise<string> {
+async function oidOf(session: ViewSession, { name }: Name): Promise<string> {
   return (await readRelationsStartingWith(session.readPlain, name))[0]!.oid
 }
 
@@ -66,7 +66,7 @@ function closeFeed(copy: Name): string {
 
 /** Copies rows and the indexes that fit. Gives the copy's OID, or nothing if it cannot be made. */
 export async function copyRows(
-  session: Session,
+  session: ViewSession,
   source: RowSource,
   columns = source.columns,
   schema = source.schema,
@@ -99,7 +99,7 @@ export async function copyRows(
 }
 
 /** A stored row would stop its table from changing, so a column of a row type is copied as text. */
-export function copyView(session: Session, view: Snapshot): Promise<string | undefined> {
+export function copyView(session: ViewSession, view: Snapshot): Promise<string | undefined> {
   const rowTypes = view.holdsRowsOf.map((key) => displayKey(key).replaceAll('"', ''))
   session.announce(`copying the rows of ${display(view)}`)
   return copyRows(
@@ -110,7 +110,7 @@ export function copyView(session: Session, view: Snapshot): Promise<string | und
 }
 
 /** For a statement that lists materialized views. A role without the TEMP right has to give the copy up. */
-export async function hideCopy(session: Session, copy: Copy): Promise<string | undefined> {
+export async function hideCopy(session: ViewSession, copy: Copy): Promise<string | undefined> {
   if (!copy.isView) return copy.oid
   const hidden = newName('pg_temp')
   const made = await succeeds(session, [
@@ -121,7 +121,7 @@ export async function hideCopy(session: Session, copy: Copy): Promise<string | u
 
 /** For a copy that stops a statement. It gives up a little more each time: the type, all types, its indexes, itself. */
 export async function loosenCopy(
-  session: Session,
+  session: ViewSession,
   copy: Copy,
   { message, detail = '' }: DatabaseError,
 ): Promise<string | undefined> {
@@ -142,7 +142,7 @@ export async function loosenCopy(
 }
 
 /** Drops the copies that no entry of the ledger names; without one, all that have not become stand-ins. */
-export async function dropUnusedCopies(session: Session, ledger?: Ledger): Promise<void> {
+export async function dropUnusedCopies(session: ViewSession, ledger?: Ledger): Promise<void> {
   const used = new Set(ledger?.entries.map(({ copy }) => copy))
   for (const { oid, key, isView } of await readRelationsStartingWith(session.readPlain, STAND_IN_PREFIX)) {
     if (!used.has(oid)) await session.execute(`DROP ${isView ? 'MATERIALIZED VIEW' : 'TABLE'} ${key}`)
@@ -152,7 +152,7 @@ export async function dropUnusedCopies(session: Session, ledger?: Ledger): Promi
 
 /** Puts what `replace` makes of each copy in its place. */
 export async function replaceCopies(
-  session: Session,
+  session: ViewSession,
   ledger: Ledger,
   replace: (copy: Copy) => Promise<string | undefined>,
 ): Promise<void> {

@@ -6,10 +6,10 @@ import type { Index } from '../../postgres/catalog/shapes'
 import { readSnapshots, type Snapshot } from '../../postgres/catalog/snapshots'
 import { readViewsFrom } from '../../postgres/catalog/views'
 import { reachable, topDown } from '../../postgres/graph'
-import type { Session } from '../../postgres/session/session'
 import { identifier, keysOf, named } from '../../postgres/sql/name'
 import { type RecordUpdate, updateRecords } from '../../sync/apply/records'
 import { runSteps, succeeds } from '../../sync/operation/run-steps'
+import type { ViewSession } from '../../sync/operation/view-session'
 import { sameIndex } from '../../sync/plan/indexes'
 import { canCarry } from '../../sync/plan/losses'
 import { type MigrationContext, nodeOf } from '../state'
@@ -124,7 +124,7 @@ async function install(
 }
 
 /** Gives a copy the types that its view has now, if no value changes by that. */
-async function recast(session: Session, view: Snapshot, copy: Copy): Promise<string | undefined> {
+async function recast(session: ViewSession, view: Snapshot, copy: Copy): Promise<string | undefined> {
   const columns = copy.columns.map(
     (column) => view.columns.find(({ name }) => name === column.name) ?? column,
   )

@@ -1,8 +1,8 @@
 import type { PgViewsError } from '../../errors/error'
 import type { Index } from '../../postgres/catalog/shapes'
 import type { Attachment } from '../../postgres/catalog/snapshots'
-import type { Session } from '../../postgres/session/session'
 import { tryGroups } from '../../sync/operation/run-steps'
+import type { ViewSession } from '../../sync/operation/view-session'
 import type { Fittings } from '../../sync/plan/merge-snapshots'
 import { createIndex } from '../../sync/plan/statements'
 import type { Step } from '../../sync/plan/step'
@@ -34,7 +34,7 @@ function stepFor(node: ViewNode, part: Index | Attachment, rewrite: Rewrite): St
 
 /** Puts indexes, triggers, comments and the like on views. Gives why each one that does not fit was left off. */
 export async function attachFittings(
-  session: Session,
+  session: ViewSession,
   wanted: ReadonlyMap<ViewNode, Fittings>,
   replacements: () => Promise<Rewrite>,
 ): Promise<Map<Index | Attachment, PgViewsError>> {

@@ -1,15 +1,13 @@
-// An incremental view is a plain view on a table of rows, beside a second view that has its query. Together these two
-// parts are its store. The rest of the package sees one materialized view.
+// An ordinary view holds its own query and, if it is materialized, its own rows. An incremental view is a plain view on
+// two parts: a table of its rows, and a second view that has its query. This file finds those parts, so that the rest
+// of the catalog can describe the three relations as one materialized view.
 import { literal } from '../sql/literal'
 import { fromKey, type Name, named } from '../sql/name'
 import { commentOn, givenNames, keyOfName, keyOfOid, NAME, RELATIONS, startsWith } from './fragments'
 import type { Reader } from './reader'
 
-/** What the names of the parts begin with. */
+/** What the names of the parts begin with. A `log` records the changes to one of the view's tables. */
 export const PART = { rows: 'pgviews_rows_', query: 'pgviews_query_', log: 'pgviews_log_' } as const
-
-/** The column that a part has if nothing else can identify its rows. */
-export const ROW_ID = 'pgviews_row_id'
 
 /** Finds the names of parts in a text. They hold nothing that needs quotes. */
 export const PART_NAMES = new RegExp(`\\b(?:${Object.values(PART).join('|')})\\w+`, 'g')
@@ -23,30 +21,28 @@ export function namesPart(column: string, part: keyof typeof PART): string {
   return startsWith(column, PART[part])
 }
 
-/**
- * What the catalogs cannot tell about a store. It is the comment on the query's view: that commits with the rows, is
- * dumped with them, and no grant lets anyone but the owner write it.
- */
-export interface SavedState<Recipe = unknown> {
-  readonly key: readonly string[]
-  /** The names of its logs, which are in its schema. */
-  readonly logs: readonly string[]
-  readonly populated: boolean
-  /** Those of its build, which every refresh takes on. */
-  readonly settings?: Readonly<Record<string, string>>
-  /** How to refresh it by key. Without one, the next refresh recomputes everything. */
-  readonly recipe?: Recipe
-}
-
 export interface Parts {
   readonly rows: Name
   readonly query: Name
-  /** The view's. */
+  /** The owner of the view itself. */
   readonly owner: string
-  /** Both parts have the view's owner. */
+  /** Both parts have that owner too. */
   readonly isOwned: boolean
-  /** `null` if the comment is gone. */
-  readonly state: SavedState | null
+  /** The comment on the query's view, parsed as JSON. `null` if it is gone. */
+  readonly comment: { readonly populated?: boolean } | null
+}
+
+/** The relation that holds a materialized view's rows. */
+export function rowsOf(view: Name & { readonly parts?: Parts }): Name {
+  return view.parts?.rows ?? view
+}
+
+function parseComment(comment: string | null): Parts['comment'] {
+  try {
+    return JSON.parse(comment ?? 'null')
+  } catch {
+    return null
+  }
 }
 
 /** SQL for the OID of a part of the view with this OID, or NULL. */
@@ -69,16 +65,7 @@ export function viewOf(part: string): string {
       AND ${partOf('vr.ev_class', 'query')} IS NOT NULL AND ${partOf('vr.ev_class', 'rows')} IS NOT NULL LIMIT 1)`
 }
 
-function parseState(comment: string | null): SavedState | null {
-  try {
-    const state = JSON.parse(comment ?? 'null') as SavedState | null
-    return Array.isArray(state?.key) && Array.isArray(state.logs) ? state : null
-  } catch {
-    return null
-  }
-}
-
-/** The stores of those of these views that are incremental, by the key of the view. It takes no lock. */
+/** The parts of those of these views that have any, by the key of the view. It takes no lock. */
 export async function readParts(read: Reader, views: readonly Name[]): Promise<Map<string, Parts>> {
   if (views.length === 0) return new Map()
   type Row = Name & Record<'view' | 'owner' | 'viewOwner', string> & { comment: string | null }
@@ -99,14 +86,14 @@ export async function readParts(read: Reader, views: readonly Name[]): Promise<M
         parts.find((part) => part.view === key && isPart(part, kind)),
       )
       if (!rows || !query) return []
-      const store = {
+      const found = {
         rows: named(rows.schema, rows.name),
         query: named(query.schema, query.name),
         owner: rows.viewOwner,
         isOwned: [rows, query].every(({ owner, viewOwner }) => owner === viewOwner),
-        state: parseState(query.comment),
+        comment: parseComment(query.comment),
       }
-      return [[key, store] as const]
+      return [[key, found] as const]
     }),
   )
 }
@@ -116,21 +103,18 @@ export interface Part extends Name {
   /** The key of its view. `null` if that was dropped. */
   readonly view: string | null
   readonly mayAct: boolean
-  readonly state: SavedState | null
+  readonly comment: Parts['comment']
 }
 
-/** Those of all stores in the database, or only those with one of these names. */
+/** The parts that have one of these names, or all in the database. */
 export async function readPartsNamed(read: Reader, names?: readonly string[]): Promise<Part[]> {
-  const rows = await read<Part & { comment: string | null }>(`
+  const rows = await read<Omit<Part, 'comment'> & { comment: string | null }>(`
     SELECT ${NAME}, ${keyOfOid(viewOf('c.oid'))} AS view, pg_has_role(c.relowner, 'USAGE') AS "mayAct",
       ${commentOn()} AS comment
     FROM ${RELATIONS}
     WHERE (${namesPart('c.relname', 'rows')} AND c.relkind = 'r' OR ${namesPart('c.relname', 'query')} AND c.relkind = 'v')
       ${names ? `AND c.relname = ANY (${literal(names)}::name[])` : ''} ORDER BY 3`)
-  return rows.map(({ comment, ...part }) => ({
-    ...part,
-    state: parseState(comment),
-  }))
+  return rows.map((part) => ({ ...part, comment: parseComment(part.comment) }))
 }
 
 /** Leads from the key of each part among these to that of its view. Any other key stays as it is. */
@@ -138,13 +122,9 @@ export async function readViewsOfParts(
   read: Reader,
   keys: readonly string[],
 ): Promise<(key: string) => string> {
-  const names = keys.map(fromKey).filter((name) => isPart(name, 'query') || isPart(name, 'rows'))
-  const parts =
-    names.length > 0
-      ? await readPartsNamed(
-          read,
-          names.map(({ name }) => name),
-        )
-      : []
+  const names = keys
+    .map(fromKey)
+    .flatMap((one) => (isPart(one, 'query') || isPart(one, 'rows') ? one.name : []))
+  const parts = names.length > 0 ? await readPartsNamed(read, names) : []
   return (key) => parts.find((part) => part.key === key)?.view ?? key
 }

@@ -40,6 +40,10 @@ export interface ViewRecord extends Name {
   readonly fingerprint?: Fingerprint | null
 }
 
+export function formatOf(view: { readonly incremental?: unknown }): number {
+  return view.incremental ? FORMAT.incremental : FORMAT.ordinary
+}
+
 export function metadataTable(schema: string): Name {
   return named(schema, 'pgviews_metadata')
 }

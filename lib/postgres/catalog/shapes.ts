@@ -1,5 +1,5 @@
 import { byKey, type Name } from '../sql/name'
-import { collationName, jsonList, keyOfName, oidsOf } from './fragments'
+import { collationName, jsonList, keyOfName, keyOfOid, oidsOf } from './fragments'
 import { PART, readParts } from './parts'
 import type { Reader } from './reader'
 
@@ -81,17 +81,17 @@ export async function readShapes(
   definitions = true,
 ): Promise<Map<string, Shape>> {
   const shapes = await readOwnShapes(read, views, definitions)
-  const stores = await readParts(
+  const partsByView = await readParts(
     read,
     views.filter(({ key }) => shapes.get(key)?.definition.includes(PART.query)),
   )
-  const parts = await readOwnShapes(
+  const partShapes = await readOwnShapes(
     read,
-    [...stores.values()].flatMap(({ rows, query }) => [rows, query]),
+    [...partsByView.values()].flatMap(({ rows, query }) => [rows, query]),
     true,
   )
-  for (const [key, store] of stores) {
-    const [rows, query] = [parts.get(store.rows.key), parts.get(store.query.key)]
+  for (const [key, parts] of partsByView) {
+    const [rows, query] = [parts.rows, parts.query].map((part) => partShapes.get(part.key))
     // A swap has replaced it meanwhile.
     if (!rows || !query) return readShapes(read, views)
     shapes.set(key, { ...query, key, indexes: rows.indexes, tablespace: rows.tablespace })
@@ -107,15 +107,11 @@ export interface Concurrency {
 }
 
 /** It takes no lock on the views. */
-export async function readConcurrency(
-  read: Reader,
-  views: readonly Name[],
-): Promise<Map<string, Concurrency>> {
-  return byKey(
-    await read<Concurrency>(`
-      SELECT ${keyOfName('n.nspname', 'c.relname')} AS key,
-        EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL) AS indexed,
-        has_database_privilege(c.relowner, current_database(), 'TEMP') AS "mayUseTemp"
-      FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace`),
-  )
+export async function readConcurrency(read: Reader, views: readonly Name[]): Promise<Concurrency[]> {
+  if (views.length === 0) return []
+  return read(`
+    SELECT ${keyOfOid('c.oid')} AS key,
+      EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL) AS indexed,
+      has_database_privilege(c.relowner, current_database(), 'TEMP') AS "mayUseTemp"
+    FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid)`)
 }

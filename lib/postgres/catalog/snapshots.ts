@@ -140,12 +140,12 @@ export function forKind(sql: string, kind: string): string {
   return sql.replace(/^(COMMENT ON|SECURITY LABEL FOR \S+ ON) (MATERIALIZED )?VIEW /, `$1 ${kind} `)
 }
 
-/** Whether it concerns how a view's rows are stored. An incremental view has those on the table of its rows. */
+/** Whether it belongs on the relation that holds the view's rows. */
 export function concernsRows({ kind, index }: Attachment): boolean {
   return kind === 'setting' || kind === 'statistics' || index !== null
 }
 
-/** Describes an incremental view as if it were an ordinary materialized one. */
+/** Describes a view and its parts as the one materialized view that they stand for. */
 function withParts(
   view: LiveView,
   own: SnapshotDetails,

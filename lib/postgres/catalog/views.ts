@@ -18,7 +18,7 @@ export interface LiveView extends Name {
   readonly boundTo?: readonly string[]
   /** The keys of the relations whose row type one of its columns has. */
   readonly holdsRowsOf: readonly string[]
-  /** Present if it is incremental. It then counts as materialized, though to PostgreSQL it is a plain view. */
+  /** Present if other relations hold its rows and its query. It is then `materialized`, though a plain view to PostgreSQL. */
   readonly parts?: Parts
 }
 
@@ -78,21 +78,21 @@ function readViewsAndParts(read: Reader, roots: readonly Name[]): Promise<LiveVi
 export async function readViewsFrom(read: Reader, roots: readonly Name[]): Promise<LiveView[]> {
   const all = await readViewsAndParts(read, roots)
   const views = all.filter((view) => !isPart(view, 'query'))
-  const stores = await readParts(
+  const partsByView = await readParts(
     read,
     views.filter(({ reads }) => reads.some((key) => key.includes(PART.query))),
   )
-  if (stores.size === 0) return views
+  if (partsByView.size === 0) return views
 
-  const unread = [...stores.values()]
+  const unread = [...partsByView.values()]
     .map(({ query }) => query)
     .filter(({ key }) => !all.some((view) => view.key === key))
   const queries = byKey([...all, ...(unread.length > 0 ? await readViewsAndParts(read, unread) : [])])
   return views.map((view) => {
-    const parts = stores.get(view.key)
+    const parts = partsByView.get(view.key)
     if (!parts) return view
     const { reads = [], boundTo } = queries.get(parts.query.key) ?? {}
-    return { ...view, parts, reads, boundTo, materialized: true, populated: parts.state?.populated ?? true }
+    return { ...view, parts, reads, boundTo, materialized: true, populated: parts.comment?.populated ?? true }
   })
 }
 

@@ -1,4 +1,3 @@
-import type { DataSource } from 'typeorm'
 import type { Name } from '../sql/name'
 
 /** What one connection is busy with. */
@@ -15,13 +14,4 @@ export interface Activity {
 export interface Monitor {
   readonly activities: Set<Activity>
   cancelled: boolean
-  /** A migration of this data source keeps all syncs and refreshes out. */
-  isMigrating?: boolean
-}
-
-const monitors = new WeakMap<DataSource, Monitor>()
-
-export function monitorOf(dataSource: DataSource): Monitor {
-  if (!monitors.has(dataSource)) monitors.set(dataSource, { activities: new Set(), cancelled: false })
-  return monitors.get(dataSource)!
 }

@@ -1,9 +1,6 @@
 import type { Client, QueryConfig } from 'pg'
-import type { DataSource } from 'typeorm'
-import { type PlacedView, placeViews } from '../../declare/declared-view'
-import { declaredViews } from '../../declare/registry'
+import type { DataSource, QueryRunner } from 'typeorm'
 import { PgViewsError } from '../../errors/error'
-import { configuredSchema, lenders, type Scope } from '../../sync/operation/scope'
 import { readBlockers } from '../catalog/blockers'
 import { type Environment, readEnvironment } from '../catalog/environment'
 import {
@@ -15,13 +12,27 @@ import {
   withPreparedReads,
 } from '../catalog/reader'
 import { text } from '../sql/literal'
-import { byKey, identifier, type Name } from '../sql/name'
-import { type Activity, monitorOf } from './activity'
+import { identifier, type Name } from '../sql/name'
+import type { Activity, Monitor } from './activity'
 import { withSavepoint } from './savepoint'
 import { cancelledError, isLockFailure, lockFault, onConnection, sessionFailure } from './server-errors'
 
+/** Where a session runs: on a connection of its own, or on the caller's. */
+export interface SessionScope {
+  readonly dataSource: DataSource
+  readonly runner?: QueryRunner
+  /** The runner is in a transaction, which the session joins. */
+  readonly nested?: boolean
+  /** How the connection found names before a migration, which may have changed that since. */
+  readonly origin?: { readonly searchPath: string; readonly currentSchema: string | null }
+}
+
 const DEFAULT_LOCK_TIMEOUT = 60_000
 const MAX_SETTING = 2 ** 31 - 1
+
+export function configuredSchema({ options }: DataSource): string | undefined {
+  return 'schema' in options ? options.schema : undefined
+}
 
 /** Sets for the rest of the transaction only, so that nothing outlives it behind a connection pooler. */
 export function setLocally(settings: Readonly<Record<string, string>>): string {
@@ -51,7 +62,6 @@ export class Session {
   readonly readUnqualified: Reader
   /** The schema of `pgviews_metadata`, and of views that name none. */
   readonly defaultSchema: string
-  readonly declared: ReadonlyMap<string, PlacedView>
   readonly searchPath: string
 
   constructor(
@@ -60,24 +70,24 @@ export class Session {
     readonly environment: Environment,
     readonly lockTimeout: number,
     private readonly activity: Activity,
-    origin: Scope['origin'],
+    private readonly monitor: Monitor,
+    origin: SessionScope['origin'],
   ) {
     this.read = catalogReader(client)
     this.readUnqualified = unqualifiedReader(client)
     this.readPlain = plainReader(client)
     this.readQuickly = quickReader(client)
-    const home = configuredSchema(dataSource) ?? origin?.currentSchema ?? environment.currentSchema
-    if (home === null) {
+    const defaultSchema = configuredSchema(dataSource) ?? origin?.currentSchema ?? environment.currentSchema
+    if (defaultSchema === null) {
       throw new PgViewsError('INVALID_DATA_SOURCE', {
         problem: 'The connection has no current schema.',
         nextStep: "Set the data source's schema, or a search_path with a schema that this role may use.",
       })
     }
-    this.defaultSchema = home
+    this.defaultSchema = defaultSchema
     const schema = configuredSchema(dataSource)
     const path = [schema && identifier(schema), origin?.searchPath ?? environment.settings.search_path]
     this.searchPath = path.filter((part) => part && part !== '""').join(', ')
-    this.declared = byKey(placeViews(declaredViews(dataSource), home))
   }
 
   /** Says what follows, for progress and for errors. */
@@ -86,13 +96,13 @@ export class Session {
   }
 
   async execute(sql: string): Promise<void> {
-    if (monitorOf(this.dataSource).cancelled) throw cancelledError(this.activity.doing)
+    if (this.monitor.cancelled) throw cancelledError(this.activity.doing)
     await this.client.query({ text: sql })
   }
 
   /** Runs statements, and gives the first value of the one at `position`, which must be text. */
   async firstValue(sql: string, position = 0): Promise<string> {
-    if (monitorOf(this.dataSource).cancelled) throw cancelledError(this.activity.doing)
+    if (this.monitor.cancelled) throw cancelledError(this.activity.doing)
     const { rows } = [await this.client.query({ text: sql })].flat()[position]!
     return String(Object.values(rows[0])[0])
   }
@@ -128,14 +138,11 @@ function sessionSettings({ environment, lockTimeout, searchPath }: Session): Rec
 
 export interface SessionOptions {
   readonly lockTimeout?: number
-}
-
-interface Patience extends SessionOptions {
   /** The connection's own `lock_timeout`, if it has one, is a limit too. */
   readonly heedsConnection?: boolean
 }
 
-function lockTimeoutOf({ lockTimeout, heedsConnection }: Patience, environment: Environment): number {
+function lockTimeoutOf({ lockTimeout, heedsConnection }: SessionOptions, environment: Environment): number {
   return heedsConnection && environment.lockTimeout > 0
     ? Math.min(environment.lockTimeout, lockTimeout ?? Infinity)
     : (lockTimeout ?? DEFAULT_LOCK_TIMEOUT)
@@ -143,29 +150,20 @@ function lockTimeoutOf({ lockTimeout, heedsConnection }: Patience, environment: 
 
 /** Runs `work` in a transaction on the primary, or in a savepoint of the caller's. It is all or nothing. */
 export async function withSession<T>(
-  scope: Scope,
-  options: Patience,
+  scope: SessionScope,
+  monitor: Monitor,
+  options: SessionOptions,
   work: (session: Session) => Promise<T>,
 ): Promise<T> {
-  const lend = scope.runner && lenders.get(scope.runner)?.()
-  if (lend) return lend((borrowed) => withSession(borrowed, options, work))
-
-  const { dataSource, nested } = scope
+  const { dataSource, nested, origin } = scope
   const runner = scope.runner ?? dataSource.createQueryRunner('master')
   const activity: Activity = { doing: 'connecting', since: Date.now(), awaited: [] }
-  const { activities } = monitorOf(dataSource)
   let client: Client | undefined
 
   const run = async (): Promise<T> => {
     const environment = await readEnvironment(plainReader(client!))
-    const session = new Session(
-      dataSource,
-      client!,
-      environment,
-      lockTimeoutOf(options, environment),
-      activity,
-      scope.origin,
-    )
+    const lockTimeout = lockTimeoutOf(options, environment)
+    const session = new Session(dataSource, client!, environment, lockTimeout, activity, monitor, origin)
     activity.pid = environment.pid
     session.announce('reading the catalogs')
     await session.execute(setLocally(sessionSettings(session)))
@@ -174,7 +172,7 @@ export async function withSession<T>(
     return result
   }
 
-  activities.add(activity)
+  monitor.activities.add(activity)
   try {
     const connection = (await onConnection(runner.connect())) as Client
     client = { query: (config: QueryConfig) => onConnection(connection.query(config)) } as Client
@@ -190,7 +188,7 @@ export async function withSession<T>(
     const blockers = await readBlockers(plainReader(client!), activity.awaited)
     throw new PgViewsError('LOCK_TIMEOUT', lockFault(activity.doing, blockers, error))
   } finally {
-    activities.delete(activity)
+    monitor.activities.delete(activity)
     if (!scope.runner) await runner.release()
   }
 }

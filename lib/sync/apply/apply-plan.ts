@@ -1,15 +1,14 @@
 import { isDeepStrictEqual } from 'node:util'
-import { PgViewsError } from '../../errors/error'
-import { createCaptures, runWithFills } from '../../incremental/sync/apply'
+import { viewError } from '../../declare/view-errors'
 import type { Reader } from '../../postgres/catalog/reader'
-import { FORMAT } from '../../postgres/catalog/records'
+import { formatOf } from '../../postgres/catalog/records'
 import { readSnapshots } from '../../postgres/catalog/snapshots'
 import { warn } from '../../postgres/session/log'
-import type { Session } from '../../postgres/session/session'
-import { display } from '../../postgres/sql/name'
-import { CommitFirst, roundOf } from '../operation/attempts'
+import { display, type Name } from '../../postgres/sql/name'
+import { type Attempt, START_OVER, type StartOver } from '../operation/attempts'
 import { underLocks } from '../operation/locks'
 import { runSteps } from '../operation/run-steps'
+import type { ViewSession } from '../operation/view-session'
 import { isMadeAnew } from '../plan/decision'
 import type { Step } from '../plan/step'
 import { dropUnusedFeeds } from './feeds'
@@ -18,17 +17,6 @@ import { type RecordUpdate, serverTime, writeRecords } from './records'
 import { verifyGrants, verifyViews } from './verify'
 
 const MAX_PLANS = 3
-
-/** Someone changed a view, by a grant for instance, while its successor was being built. */
-class ConcurrentChange extends PgViewsError {
-  constructor(view: string) {
-    super('WOULD_LOSE_OBJECT', {
-      view,
-      problem: `${view} kept changing while its successor was built, and the swap would have lost that.`,
-      nextStep: 'Try again when nothing else alters it.',
-    })
-  }
-}
 
 function recordUpdates({ changes, request }: Plan, startedAt: string): RecordUpdate[] {
   return changes.flatMap((change): RecordUpdate[] => {
@@ -39,7 +27,7 @@ function recordUpdates({ changes, request }: Plan, startedAt: string): RecordUpd
       ...(node.query && {
         managed: true,
         indexes: indexes.owned,
-        format: FORMAT[node.declared.incremental ? 'incremental' : 'ordinary'],
+        format: formatOf(node.declared),
       }),
       ...(node.down && { down: null }),
       ...((fill ? !request.unfilled : isMadeAnew(change)) && { refreshedAt: fill ? startedAt : null }),
@@ -48,29 +36,42 @@ function recordUpdates({ changes, request }: Plan, startedAt: string): RecordUpd
   })
 }
 
-async function checkUnchanged(read: Reader, { snapshots }: Plan): Promise<void> {
+/** A view that someone has changed since the plan read it, by a grant for instance. */
+async function findChanged(read: Reader, { snapshots }: Plan): Promise<Name | undefined> {
   const now = await readSnapshots(read, [...snapshots.values()])
-  const changed = [...snapshots.values()].find((before) => !isDeepStrictEqual(before, now.get(before.key)))
-  if (changed) throw new ConcurrentChange(display(changed))
+  return [...snapshots.values()].find((before) => !isDeepStrictEqual(before, now.get(before.key)))
 }
 
-async function carryOut(session: Session, plan: Plan, also: readonly RecordUpdate[]): Promise<void> {
+function remaining({ keepsTrials }: Plan, steps: readonly Step[]): readonly Step[] {
+  return keepsTrials ? steps.map((step) => ({ done: !step.node.live, ...step })) : steps
+}
+
+/** Locks the old views and puts the new ones in their place. If one has changed meanwhile, it gives that view instead. */
+async function swap(session: ViewSession, read: Reader, plan: Plan): Promise<Name | undefined> {
+  const changedUnderBuild = plan.build.length > 0 && (await findChanged(read, plan))
+  if (changedUnderBuild) return changedUnderBuild
+  return underLocks(session, { views: plan.locks, tables: plan.tables }, async () => {
+    const changed = await findChanged(read, plan)
+    if (changed) return changed
+    await runSteps(session, remaining(plan, plan.swap))
+    const again = plan.changes.filter(({ previous, action }) => previous && action !== 'drop')
+    await verifyViews(session, new Map(again.map(({ node, previous }) => [node, previous!])))
+  })
+}
+
+/** Gives the view that changed under the build, if one did. The caller then has to undo the build. */
+async function carryOut(
+  session: ViewSession,
+  plan: Plan,
+  also: readonly RecordUpdate[],
+): Promise<Name | undefined> {
   const startedAt = await serverTime(session)
-  const remaining = (steps: readonly Step[]): readonly Step[] =>
-    plan.keepsTrials ? steps.map((step) => ({ done: !step.node.live, ...step })) : steps
-  await createCaptures(session, plan)
-  await runWithFills(session, remaining(plan.build))
+  await plan.runAhead(plan.ahead)
+  await runSteps(session, remaining(plan, plan.build))
   if (plan.build.length + plan.swap.length > 0) await dropUnusedFeeds(session)
   await writeRecords(session, plan.current.records, [...recordUpdates(plan, startedAt), ...also])
-  await session.withPreparedReads(async (read) => {
-    if (plan.build.length > 0) await checkUnchanged(read, plan)
-    await underLocks(session, { views: plan.locks, tables: plan.tables }, async () => {
-      await checkUnchanged(read, plan)
-      await runWithFills(session, remaining(plan.swap))
-      const again = plan.changes.filter(({ previous, action }) => previous && action !== 'drop')
-      await verifyViews(session, new Map(again.map(({ node, previous }) => [node, previous!])))
-    })
-  })
+  const changed = await session.withPreparedReads((read) => swap(session, read, plan))
+  if (changed) return changed
   await runSteps(session, plan.grants)
   await verifyGrants(session, [...new Set(plan.grants.map(({ node }) => node.declared!))])
   if (plan.changes.some(({ key }) => plan.current.records.get(key)?.down?.standIn))
@@ -82,25 +83,29 @@ async function carryOut(session: Session, plan: Plan, also: readonly RecordUpdat
 }
 
 /**
- * The one way in which views change: plan, build aside, lock, swap. If a view changes under the
- * build, it starts over, so that the swap never loses what the plan did not know.
+ * The one way in which views change: plan, build aside, lock, swap. If a view changes under the build, it plans again,
+ * so that the swap never loses what the plan did not know. `otherRecords` are written together with the plan's own.
  */
 export async function applyPlan(
-  session: Session,
+  { session, mayStartOver, sweepAtEnd }: Partial<Attempt> & Pick<Attempt, 'session'>,
   makePlan: () => Promise<Plan>,
   otherRecords: (plan: Plan) => readonly RecordUpdate[] = () => [],
-): Promise<Plan> {
-  for (let round = 1; ; round++) {
+): Promise<Plan | StartOver> {
+  for (let count = 1; ; count++) {
     const plan = await makePlan()
-    const outer = roundOf(session)
-    if (outer && plan.hasParts && !plan.blocked) outer.isSweepDue = true
-    if (outer?.mayCommit && plan.captures.some(({ done }) => !done))
-      throw new CommitFirst(() => createCaptures(session, plan))
-    try {
-      if (!plan.blocked) await session.savepoint(() => carryOut(session, plan, otherRecords(plan)))
-      return plan
-    } catch (error) {
-      if (!(error instanceof ConcurrentChange) || round === MAX_PLANS) throw error
+    if (plan.blocked) return plan
+    if (plan.sweep) sweepAtEnd?.(plan.sweep)
+    if (mayStartOver && plan.ahead.some(({ done }) => !done)) {
+      await plan.runAhead(plan.ahead)
+      return START_OVER
     }
+    const changed = await session.withRollback(
+      () => carryOut(session, plan, otherRecords(plan)),
+      (view) => !view,
+    )
+    if (!changed) return plan
+    const problem = 'kept changing while its successor was built, and the swap would have lost that'
+    if (count === MAX_PLANS)
+      throw viewError('WOULD_LOSE_OBJECT', changed, problem, 'Try again when nothing else alters it.')
   }
 }

@@ -1,5 +1,5 @@
 import { startsWith } from '../../postgres/catalog/fragments'
-import type { Session } from '../../postgres/session/session'
+import type { ViewSession } from '../operation/view-session'
 
 /**
  * Begins the name of a copy of a materialized view's rows, and that of its feed: the function through which it got
@@ -8,7 +8,7 @@ import type { Session } from '../../postgres/session/session'
 export const STAND_IN_PREFIX = 'pgviews_stand_in_'
 
 /** Drops the feeds whose stand-ins are gone. */
-export async function dropUnusedFeeds(session: Session): Promise<void> {
+export async function dropUnusedFeeds(session: ViewSession): Promise<void> {
   const feeds = await session.read<{ signature: string }>(`
     SELECT p.oid::regprocedure::text AS signature FROM pg_proc p
     WHERE ${startsWith('proname', STAND_IN_PREFIX)}

@@ -1,9 +1,5 @@
 import { throwTogether } from '../../errors/error'
-import { withStores } from '../../incremental/sync/assign-parts'
-import { readInventory, strayParts } from '../../incremental/sync/inventory'
-import { dropStrays } from '../../incremental/sync/steps'
 import { readRowFunctions } from '../../postgres/catalog/calls'
-import { readSettings } from '../../postgres/catalog/environment'
 import {
   type NameHolder,
   readForeignRoles,
@@ -14,33 +10,30 @@ import {
 import { readRecords } from '../../postgres/catalog/records'
 import { readSnapshots, type Snapshot } from '../../postgres/catalog/snapshots'
 import { readViewsFrom } from '../../postgres/catalog/views'
-import type { Session } from '../../postgres/session/session'
 import { byKey, identifier, type Name } from '../../postgres/sql/name'
 import { compareViews, functionCallers } from '../compare/compare-views'
 import { compareGrants } from '../compare/grants'
 import { trialName } from '../compare/trials'
 import { runQuickSteps } from '../operation/run-steps'
-import { changeFor, type ViewChange } from '../plan/change'
+import type { ViewSession } from '../operation/view-session'
+import { changeFor } from '../plan/change'
 import { decide } from '../plan/decide'
 import { planGrants } from '../plan/grants'
 import { checkNamesAreFree, lossesIn, unseenIn } from '../plan/losses'
 import type { CurrentState, PlanRequest } from '../plan/request'
-import type { Step } from '../plan/step'
+import { type Step, stepsOf } from '../plan/step'
 import { type Steps, stepsFor, trialStepsFor } from '../plan/steps'
 import { buildViewGraph, type Resolver, resolver } from '../plan/view-graph'
 import { bareNode, type ViewNode } from '../plan/view-node'
+import type { Storage, StoragePlan } from '../storage'
 
-export interface Plan extends Steps {
+export interface Plan extends Steps, Omit<StoragePlan, 'faults'> {
   readonly current: CurrentState
   readonly request: PlanRequest
-  /** Sources first. */
-  readonly changes: readonly ViewChange[]
   /** The views that the swap replaces or drops, as the plan found them. */
   readonly snapshots: ReadonlyMap<string, Snapshot>
   /** They follow the swap, which gives each view the grants that it had. */
   readonly grants: readonly Step[]
-  /** Its schemas hold, or will hold, parts of incremental views. */
-  readonly hasParts: boolean
   /** It needs `force` and has none, so it has no steps. */
   readonly blocked: boolean
   /** Its new views and schemas exist already: their trials were kept, to spare creating them twice. */
@@ -55,14 +48,21 @@ interface ViewGraph {
   readonly nameHolders: ReadonlyMap<string, NameHolder>
 }
 
-export async function readCurrentState(session: Session, also: readonly Name[] = []): Promise<CurrentState> {
+export async function readCurrentState(
+  session: ViewSession,
+  also: readonly Name[] = [],
+): Promise<CurrentState> {
   const { declared, read, defaultSchema } = session
   const records = await readRecords(read, defaultSchema)
   const live = await readViewsFrom(read, [...declared.values(), ...records.values(), ...also])
   return { declared, records, live: byKey(live) }
 }
 
-async function schemaSteps(session: Session, current: CurrentState, request: PlanRequest): Promise<Step[]> {
+async function schemaSteps(
+  session: ViewSession,
+  current: CurrentState,
+  request: PlanRequest,
+): Promise<Step[]> {
   const absent = [...(request.queries?.keys() ?? [])]
     .filter((key) => !current.live.has(key))
     .map((key) => current.declared.get(key)!)
@@ -91,7 +91,7 @@ function namesInPlay({ declared }: CurrentState, { queries, down = [] }: PlanReq
 
 /** Stage 1: the views to consider, sources first, and what their SQL will mean. */
 async function collectViews(
-  session: Session,
+  session: ViewSession,
   current: CurrentState,
   request: PlanRequest,
 ): Promise<ViewGraph> {
@@ -104,14 +104,17 @@ async function collectViews(
   return { levels, resolve, nameHolders }
 }
 
-async function makePlan(session: Session, current: CurrentState, request: PlanRequest): Promise<Plan> {
+async function makePlan(
+  session: ViewSession,
+  storage: Storage,
+  current: CurrentState,
+  request: PlanRequest,
+): Promise<Plan> {
   const { read, environment } = session
   session.announce('comparing the views with their declarations')
   const schemas = await schemaSteps(session, current, request)
-  const inventory = await readInventory(session, current.records.values())
-  // They hold the names of their indexes, and would keep the views beneath them from being dropped.
-  const strays = dropStrays(strayParts(inventory))
-  await runQuickSteps(session, [...schemas, ...strays])
+  const planner = await storage.planner(session, current, request)
+  await runQuickSteps(session, [...schemas, ...planner.sweepFirst])
   const { levels, resolve, nameHolders } = await collectViews(session, current, request)
   const nodes = levels.flat()
   const granting = new Set(
@@ -120,24 +123,21 @@ async function makePlan(session: Session, current: CurrentState, request: PlanRe
   const { access, differing, faults: grantFaults } = await compareGrants(session, [...granting])
   const foreignRoles = differing.length > 0 ? await readForeignRoles(read) : []
 
-  const { comparisons, examinations, faults, keepsTrials } = await session.withRollback(
-    () => compareViews(session, levels, resolve, request),
+  const { comparisons, faults, keepsTrials } = await session.withRollback(
+    () => compareViews(session, levels, resolve, request, planner),
     (compared) => compared.keepsTrials,
   )
   // The user's own mistakes come first, then the need for force, and only then what force would cost.
   throwTogether([...grantFaults, ...faults.filter(({ code }) => code !== 'WOULD_LOSE_OBJECT')])
 
-  const callers = await functionCallers(
-    session,
-    nodes,
-    nodes.filter(({ live }) => live),
-  )
-  const decisions = decide(nodes, { comparisons, callers }, request)
+  const existing = nodes.filter(({ live }) => live)
+  const callers = await functionCallers(session, nodes, existing)
+  const decisions = decide(nodes, { comparisons, callers, conversions: planner.conversions(nodes) }, request)
   const blocked = !request.force && decisions.some(({ needsForce }) => needsForce)
 
   const touched = decisions.flatMap(({ action, node }) => (action !== 'keep' && node.live) || [])
   const snapshots = await readSnapshots(read, touched)
-  const storeless = decisions.map((decision) => {
+  const ordinary = decisions.map((decision) => {
     const { key, node } = decision
     const change = changeFor(decision, comparisons.get(key), snapshots.get(key), current)
     if (!granting.has(node.declared!)) return change
@@ -146,20 +146,14 @@ async function makePlan(session: Session, current: CurrentState, request: PlanRe
       grants: planGrants(node, change.previous ?? access.get(key), foreignRoles, environment),
     }
   })
-  const settings = examinations.size > 0 ? await readSettings(session.readPlain) : {}
-  const { changes, faults: storeFaults } = withStores(storeless, {
-    ...inventory,
-    examinations,
-    settings,
-    user: environment.user,
-  })
-  const hasParts = inventory.parts.length + inventory.captures.length + examinations.size > 0
-  const plan = { current, request, changes, snapshots, blocked, keepsTrials, hasParts }
-  if (blocked) return { ...plan, captures: [], build: [], locks: [], swap: [], grants: [] }
+  const { faults: storageFaults, ...completed } = await planner.complete(ordinary)
+  const { changes, ahead } = completed
+  const plan = { ...completed, current, request, snapshots, blocked, keepsTrials }
+  if (blocked) return { ...plan, ahead: [], build: [], locks: [], swap: [], grants: [] }
 
   throwTogether([
     ...faults,
-    ...storeFaults,
+    ...storageFaults,
     ...lossesIn(changes, nameHolders),
     ...(request.unfilled ? [] : unseenIn(changes, environment)),
   ])
@@ -169,24 +163,22 @@ async function makePlan(session: Session, current: CurrentState, request: PlanRe
     request.unfilled ? changes.map((change) => ({ ...change, fill: false })) : changes,
     context,
   )
-  const grants = changes.flatMap(({ node, grants: { statements } }) =>
-    statements.map((sql) => ({ node, sql })),
-  )
-  // A log is in its view's schema.
-  const [first, later] = steps.captures.length > 0 ? [schemas, []] : [[], schemas]
-  return {
-    ...plan,
-    ...steps,
-    grants,
-    captures: [...first, ...steps.captures],
-    build: [...later, ...strays, ...steps.build],
-  }
+  const grants = changes.flatMap(({ node, grants: { statements } }) => stepsOf(node, statements))
+  // What runs ahead may need the new schemas too.
+  const [first, later] = ahead.length > 0 ? [schemas, []] : [[], schemas]
+  const build = [...later, ...planner.sweepFirst, ...steps.build]
+  return { ...plan, ...steps, grants, ahead: [...first, ...ahead], build }
 }
 
 /** Works out what a request takes, and whether it can be done. It leaves nothing behind, unless the plan says `keepsTrials`. */
-export function preparePlan(session: Session, current: CurrentState, request: PlanRequest): Promise<Plan> {
+export function preparePlan(
+  session: ViewSession,
+  storage: Storage,
+  current: CurrentState,
+  request: PlanRequest,
+): Promise<Plan> {
   return session.withRollback(
-    () => makePlan(session, current, request),
+    () => makePlan(session, storage, current, request),
     ({ keepsTrials }) => keepsTrials,
   )
 }

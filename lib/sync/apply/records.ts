@@ -8,10 +8,10 @@ import {
   type ViewRecord,
 } from '../../postgres/catalog/records'
 import { warn } from '../../postgres/session/log'
-import type { Session } from '../../postgres/session/session'
 import { literal, text } from '../../postgres/sql/literal'
 import { display, type Name } from '../../postgres/sql/name'
 import { metadataLocks, takeAdvisoryLocks } from '../operation/advisory-locks'
+import type { ViewSession } from '../operation/view-session'
 
 type Facts = Pick<ViewRecord, 'format' | 'managed' | 'indexes' | 'refreshedAt' | 'down'>
 
@@ -37,12 +37,12 @@ const COLUMNS = [
   'fingerprint jsonb',
 ]
 
-export async function serverTime(session: Session): Promise<string> {
+export async function serverTime(session: ViewSession): Promise<string> {
   const [row] = await session.readPlain<{ now: string }>('SELECT clock_timestamp() AS now')
   return row!.now
 }
 
-async function ensureTable(session: Session): Promise<void> {
+async function ensureTable(session: ViewSession): Promise<void> {
   if ((await readMetadataAccess(session.readPlain, session.defaultSchema)).exists) return
   // Two refreshes may get here at once.
   await takeAdvisoryLocks(session, metadataLocks(session.defaultSchema))
@@ -62,7 +62,7 @@ async function ensureTable(session: Session): Promise<void> {
 
 /** Writes what differs from `records`. With nothing to write, it does not create the table. */
 export async function writeRecords(
-  session: Session,
+  session: ViewSession,
   records: ReadonlyMap<string, ViewRecord>,
   updates: readonly RecordUpdate[],
 ): Promise<void> {
@@ -92,7 +92,7 @@ export async function writeRecords(
 }
 
 /** Writes to the records as they are now. */
-export async function updateRecords(session: Session, updates: readonly RecordUpdate[]): Promise<void> {
+export async function updateRecords(session: ViewSession, updates: readonly RecordUpdate[]): Promise<void> {
   const views = updates.map(([view]) => view)
   if (views.length > 0)
     await writeRecords(session, await readRecords(session.read, session.defaultSchema, views), updates)

@@ -5,9 +5,9 @@ import { type PgViewsError, throwTogether } from '../../errors/error'
 import { type Access, readInvariants, type ViewInvariants } from '../../postgres/catalog/access'
 import { readFunctionAccess } from '../../postgres/catalog/dependents'
 import type { Snapshot } from '../../postgres/catalog/snapshots'
-import type { Session } from '../../postgres/session/session'
 import { compareGrants } from '../compare/grants'
 import { runSteps } from '../operation/run-steps'
+import type { ViewSession } from '../operation/view-session'
 import { wouldLose } from '../plan/losses'
 import { restoreAccess, type Securable } from '../plan/statements'
 import type { ViewNode } from '../plan/view-node'
@@ -60,7 +60,10 @@ function expectationsOf(node: ViewNode, view: Snapshot): Expectation[] {
  * Checks that views that were made again, and their functions, have exactly the access that they had, and that their
  * queries mean the same. An event trigger may have granted more on them; that is revoked.
  */
-export async function verifyViews(session: Session, before: ReadonlyMap<ViewNode, Snapshot>): Promise<void> {
+export async function verifyViews(
+  session: ViewSession,
+  before: ReadonlyMap<ViewNode, Snapshot>,
+): Promise<void> {
   const expectations = [...before].flatMap(([node, view]) => expectationsOf(node, view))
   const signatures = expectations.flatMap(({ access }) =>
     'signature' in access ? String(access.signature) : [],
@@ -98,7 +101,7 @@ export async function verifyViews(session: Session, before: ReadonlyMap<ViewNode
 }
 
 /** PostgreSQL only warns of a GRANT or a REVOKE that has no effect. */
-export async function verifyGrants(session: Session, views: readonly PlacedView[]): Promise<void> {
+export async function verifyGrants(session: ViewSession, views: readonly PlacedView[]): Promise<void> {
   const { differing } = await compareGrants(session, views)
   throwTogether(
     differing.map((view) =>

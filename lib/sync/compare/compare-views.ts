@@ -1,18 +1,16 @@
 import { viewError } from '../../declare/view-errors'
 import type { PgViewsError } from '../../errors/error'
-import type { Examination } from '../../incremental/examine/examine'
-import { refusalsOf } from '../../incremental/sync/assign-parts'
-import { examineViews } from '../../incremental/sync/examinations'
 import { readFunctionCallers } from '../../postgres/catalog/calls'
 import type { Shape } from '../../postgres/catalog/shapes'
-import type { Session } from '../../postgres/session/session'
 import { type Name, qualified } from '../../postgres/sql/name'
 import { quoteIdent } from '../../postgres/sql/parser'
 import { redirect, type Redirection } from '../../postgres/sql/redirect'
+import type { ViewSession } from '../operation/view-session'
 import type { ViewComparison } from '../plan/comparison'
 import type { PlanRequest } from '../plan/request'
 import type { Resolver } from '../plan/view-graph'
 import type { ViewNode } from '../plan/view-node'
+import type { StoragePlanner } from '../storage'
 import { type IndexedTrial, indexForms } from './index-forms'
 import { sameDefinitions } from './same-definitions'
 import { tryViews, type ViewTrial } from './view-trials'
@@ -20,8 +18,6 @@ import { tryViews, type ViewTrial } from './view-trials'
 export interface Comparisons {
   /** By key, for each view whose trial PostgreSQL took. */
   readonly comparisons: ReadonlyMap<string, ViewComparison>
-  /** By key, for each view that is, or is declared to be, incremental. */
-  readonly examinations: ReadonlyMap<string, Examination>
   readonly faults: readonly PgViewsError[]
   /** The only changes are new plain views, and their trials are those very views. */
   readonly keepsTrials: boolean
@@ -29,7 +25,7 @@ export interface Comparisons {
 
 type Accepted = ViewTrial & { readonly trial: Shape }
 
-function versionFaults({ environment }: Session, node: ViewNode): PgViewsError[] {
+function versionFaults({ environment }: ViewSession, node: ViewNode): PgViewsError[] {
   if (!node.query || !node.declared!.options.security_invoker || environment.version >= 150000) return []
   const problem = 'has securityInvoker, which needs PostgreSQL 15'
   return [viewError('INVALID_DECLARATION', node, problem, 'Remove it, or upgrade the server.')]
@@ -87,28 +83,25 @@ function keepsTrials(
 
 /** Lets PostgreSQL judge the views' queries and indexes. The caller rolls all this back, unless the result says `keepsTrials`. */
 export async function compareViews(
-  session: Session,
+  session: ViewSession,
   levels: readonly (readonly ViewNode[])[],
   resolve: Resolver,
   request: PlanRequest,
+  planner: StoragePlanner,
 ): Promise<Comparisons> {
   const nodes = levels.flat()
   const refusals = nodes.flatMap((node) => versionFaults(session, node))
-  if (refusals.length > 0)
-    return { comparisons: new Map(), examinations: new Map(), faults: refusals, keepsTrials: false }
+  if (refusals.length > 0) return { comparisons: new Map(), faults: refusals, keepsTrials: false }
 
   const trials = await tryViews(session, levels, resolve, request.hasSyncLock === true)
   const accepted = trials.filter((tried): tried is Accepted => tried.trial !== undefined)
+  const names = new Map(accepted.map(({ node, name }) => [node.key, name]))
   const realName = realNames(accepted)
   const same = await sameDefinitions(session, accepted, realName)
-  const callers = await functionCallers(
-    session,
-    nodes,
-    accepted.map(({ name }) => name),
-  )
+  const callers = await functionCallers(session, nodes, [...names.values()])
   const indexes = await indexForms(session, withIndexes(accepted))
   const faults = [...trials.flatMap((tried) => tried.faults), ...indexes.faults]
-  const examinations = await examineViews(session, faults.length > 0 ? [] : nodes, accepted)
+  if (faults.length === 0) faults.push(...(await planner.examine(nodes, names)))
 
   const comparisonOf = ({ node, trial, live }: Accepted): ViewComparison => ({
     trial,
@@ -121,18 +114,14 @@ export async function compareViews(
   })
   return {
     comparisons: new Map(accepted.map((tried) => [tried.node.key, comparisonOf(tried)])),
-    examinations,
-    faults: [
-      ...faults,
-      ...nodes.flatMap((node) => (node.query ? refusalsOf(node, examinations.get(node.key)) : [])),
-    ],
+    faults,
     keepsTrials: keepsTrials(trials, nodes, request),
   }
 }
 
 /** The keys of those `among` that call functions. That matters only where one of the nodes has `dependencies`. */
 export async function functionCallers(
-  { read }: Session,
+  { read }: ViewSession,
   nodes: readonly ViewNode[],
   among: readonly Name[],
 ): Promise<ReadonlySet<string>> {

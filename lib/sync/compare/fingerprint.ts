@@ -12,10 +12,11 @@ import {
   type ViewRecord,
 } from '../../postgres/catalog/records'
 import { isLockFailure, isStatementFault } from '../../postgres/session/server-errors'
-import { lockTimeoutSetting, type Session, setLocally } from '../../postgres/session/session'
+import { lockTimeoutSetting, setLocally } from '../../postgres/session/session'
 import { literal } from '../../postgres/sql/literal'
 import type { Name } from '../../postgres/sql/name'
 import { identifiersIn } from '../../postgres/sql/words'
+import type { ViewSession } from '../operation/view-session'
 
 /** Goes up when a release would judge the same declarations and catalogs differently. */
 const RULES = 1
@@ -47,10 +48,6 @@ export function digestWith(indexes: readonly string[], view: ViewDigest | undefi
 
 function holds(fingerprint: Fingerprint | null | undefined, view: ViewDigest | undefined): boolean {
   return Boolean(view && fingerprint && fingerprint.view === digestWith(fingerprint.indexes, view))
-}
-
-export function managedViews({ declared }: Session): PlacedView[] {
-  return [...declared.values()].filter(({ source }) => source !== undefined)
 }
 
 function declarationOf(view: PlacedView, sources: QueryTexts): { facts: unknown[]; sql: string } | undefined {
@@ -87,11 +84,11 @@ function declarationOf(view: PlacedView, sources: QueryTexts): { facts: unknown[
 
 /** Call before comparing, so that a change during the comparison shows next time. */
 export async function readDigests(
-  session: Session,
+  session: ViewSession,
   sources: QueryTexts,
   others: readonly Name[] = [],
 ): Promise<Digests> {
-  const managed = managedViews(session)
+  const managed = [...session.managed.values()]
   const digesting = readViewDigests(session.readQuickly, [...session.declared.values(), ...others])
   const declarations = managed.flatMap((view) => declarationOf(view, sources) ?? [])
   const identifiers = identifiersIn(declarations.map(({ sql }) => sql).join('\n'))
@@ -104,11 +101,11 @@ export async function readDigests(
 
 /** The managed views in the order of a sync's results, if nothing has changed since one compared them in full. */
 export function unchangedViews(
-  session: Session,
+  session: ViewSession,
   { basis, views }: Digests,
   records: ReadonlyMap<string, ViewRecord>,
 ): PlacedView[] | undefined {
-  const managed = managedViews(session)
+  const managed = [...session.managed.values()]
   const isUnchanged = ({ key, withData }: PlacedView): boolean => {
     // It may have been left empty for want of a source's rows, which no digest follows.
     if (withData && !views.get(key)?.populated) return false
@@ -125,7 +122,7 @@ export function unchangedViews(
  * What it takes for the table to have the column, or nothing if it cannot: a new column would stop a logical
  * subscriber that lacks it, and only the table's owner may add one.
  */
-async function columnStatements(session: Session): Promise<string[] | undefined> {
+async function columnStatements(session: ViewSession): Promise<string[] | undefined> {
   const table = metadataTable(session.defaultSchema)
   const [state] = await session.readPlain<{ has: boolean; mayAdd: boolean }>(`
     SELECT EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attname = 'fingerprint') AS has,
@@ -138,7 +135,7 @@ async function columnStatements(session: Session): Promise<string[] | undefined>
 
 /** Writes those that differ. They only save time, so what stands in their way is no failure. */
 export async function writeFingerprints(
-  session: Session,
+  session: ViewSession,
   fingerprints: ReadonlyMap<Name, Fingerprint>,
   records: ReadonlyMap<string, ViewRecord>,
 ): Promise<void> {
@@ -164,7 +161,7 @@ export async function writeFingerprints(
 
 /** A swap changes no definition, so the fingerprints that held before it are made to hold after it. */
 export async function carryFingerprints(
-  session: Session,
+  session: ViewSession,
   before: ReadonlyMap<string, ViewDigest>,
   records: ReadonlyMap<string, ViewRecord>,
 ): Promise<void> {

@@ -2,7 +2,7 @@ import type { PlacedView } from '../../declare/declared-view'
 import type { PgViewsError } from '../../errors/error'
 import { type Access, readAccess } from '../../postgres/catalog/access'
 import { readMissingRoles } from '../../postgres/catalog/names'
-import type { Session } from '../../postgres/session/session'
+import type { ViewSession } from '../operation/view-session'
 import { grantFaults, misgranted } from '../plan/grants'
 
 /** What the declared grants of some views meet in the database. */
@@ -16,7 +16,7 @@ export interface GrantState {
 
 /** It only reads, and costs nothing where no class has `grants`. */
 export async function compareGrants(
-  { readQuickly, environment }: Session,
+  { readQuickly, environment }: ViewSession,
   all: readonly PlacedView[],
 ): Promise<GrantState> {
   const views = all.filter(({ grants }) => grants.size > 0)

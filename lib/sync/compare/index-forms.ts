@@ -1,10 +1,10 @@
 import type { DeclaredIndex } from '../../declare/declared-view'
 import type { PgViewsError } from '../../errors/error'
 import type { Index } from '../../postgres/catalog/shapes'
-import type { Session } from '../../postgres/session/session'
 import { characterCount } from '../../postgres/sql/edit'
 import { excerpt } from '../../postgres/sql/excerpt'
 import type { Name } from '../../postgres/sql/name'
+import type { ViewSession } from '../operation/view-session'
 import { sameIndex } from '../plan/indexes'
 import { createIndex } from '../plan/statements'
 import type { Step } from '../plan/step'
@@ -32,7 +32,7 @@ function trialStep({ node, view }: IndexedTrial, index: DeclaredIndex | Index, n
  * matches no existing index is created again from its printed form, until that stops changing.
  */
 export async function indexForms(
-  session: Session,
+  session: ViewSession,
   trials: readonly IndexedTrial[],
 ): Promise<{ forms: Map<ViewNode, Index[][]>; faults: PgViewsError[] }> {
   const all = trials.map((trial) => ({

@@ -1,13 +1,13 @@
-import type { Session } from '../../postgres/session/session'
 import { canonical } from '../../postgres/sql/canonical'
 import type { Redirection } from '../../postgres/sql/redirect'
+import type { ViewSession } from '../operation/view-session'
 import type { ViewComparison } from '../plan/comparison'
 import type { ViewNode } from '../plan/view-node'
 import { definitionTrial, MAX_ROUND_TRIPS, runTrials } from './trials'
 
 /** Which views' live definitions are their declared ones, however often either was printed and read back. */
 export async function sameDefinitions(
-  session: Session,
+  session: ViewSession,
   trials: readonly (Pick<ViewComparison, 'trial' | 'live'> & { readonly node: ViewNode })[],
   realName: Redirection,
 ): Promise<Set<ViewNode>> {

@@ -1,9 +1,9 @@
 import { randomBytes } from 'node:crypto'
 import type { PgViewsError } from '../../errors/error'
 import { readShapes, type Shape } from '../../postgres/catalog/shapes'
-import type { Session } from '../../postgres/session/session'
 import { type Name, named } from '../../postgres/sql/name'
 import { tryGroups } from '../operation/run-steps'
+import type { ViewSession } from '../operation/view-session'
 import type { Step } from '../plan/step'
 
 export interface Trial {
@@ -27,7 +27,7 @@ export function trialName(schema: string): Name {
 
 /** Creates trial views, and gives what PostgreSQL made of each. The caller rolls them back. */
 export async function runTrials<Key>(
-  session: Session,
+  session: ViewSession,
   trials: ReadonlyMap<Key, Trial>,
   { definitions = true } = {},
 ): Promise<{ shapes: Map<Key, Shape>; faults: Map<Key, PgViewsError> }> {

@@ -3,10 +3,10 @@ import { isDeepStrictEqual } from 'node:util'
 import { type PgViewsError, reworded } from '../../errors/error'
 import { readShapes, type Shape } from '../../postgres/catalog/shapes'
 import { readSnapshots } from '../../postgres/catalog/snapshots'
-import type { Session } from '../../postgres/session/session'
 import type { Name } from '../../postgres/sql/name'
 import type { Redirection } from '../../postgres/sql/redirect'
 import { tryGroups } from '../operation/run-steps'
+import type { ViewSession } from '../operation/view-session'
 import { columnMisfit, columnMismatches } from '../plan/comparison'
 import { routineTrials } from '../plan/routines'
 import { createStep } from '../plan/step'
@@ -32,7 +32,7 @@ export interface ViewTrial {
 type Earlier = ReadonlyMap<string, ViewTrial | null>
 
 interface TrialContext {
-  readonly session: Session
+  readonly session: ViewSession
   readonly hasSyncLock: boolean
   /** What the declared views are now, read in one go. */
   readonly shapesOfDeclared: ReadonlyMap<string, Shape>
@@ -137,7 +137,7 @@ async function tryFunctions({ session, toTrials }: TrialContext, nodes: readonly
 
 /** Creates the views' queries as trial views, a level at a time. None is run. */
 export async function tryViews(
-  session: Session,
+  session: ViewSession,
   levels: readonly (readonly ViewNode[])[],
   resolve: Resolver,
   hasSyncLock: boolean,

@@ -1,12 +1,12 @@
 import { createHash } from 'node:crypto'
-import type { PlacedView } from '../../declare/declared-view'
+import type { PlacedViews } from '../../declare/declared-view'
 import type { Reader } from '../../postgres/catalog/reader'
-import { monitorOf } from '../../postgres/session/activity'
-import { lockTimeoutSetting, type Session, setLocally } from '../../postgres/session/session'
-import type { Name } from '../../postgres/sql/name'
+import { lockTimeoutSetting, setLocally } from '../../postgres/session/session'
+import { keysOf, type Name } from '../../postgres/sql/name'
+import type { ViewSession } from './view-session'
 
 /**
- * These keep this package's operations apart. They are always taken in the order of this file.
+ * These keep this package's operations apart. They are taken in the order of this file, and a `Refresher`'s after those.
  * Releases run side by side in a rolling deploy, so the names must never change.
  *
  * Operations wait only for those in the same schemas. The first release knows no schemas: its syncs hold `sync` and
@@ -17,53 +17,36 @@ export interface AdvisoryLock {
   readonly shared?: boolean
 }
 
-/** Where a data source has its views. */
-export interface ViewLocations {
-  readonly defaultSchema: string | null
-  readonly declared: ReadonlyMap<string, PlacedView>
-}
-
 function inSchemas(name: string, views: Iterable<Pick<Name, 'schema'>>, shared = false): AdvisoryLock[] {
   const schemas = new Set([...views].map(({ schema }) => schema))
   return [...schemas].sort().map((schema) => ({ name: `${name} in ${schema}`, shared }))
-}
-
-/** A view that is only mapped may be shared by all tenants. */
-function managedIn({ declared }: ViewLocations): PlacedView[] {
-  return [...declared.values()].filter(({ source }) => source !== undefined)
 }
 
 function forViews(keys: readonly string[]): AdvisoryLock[] {
   return [...keys].sort().map((key) => ({ name: `view ${key}` }))
 }
 
-/** Keeps other syncs, clears and migrations out. */
-export function syncLocks(locations: ViewLocations): AdvisoryLock[] {
+/** Keeps other syncs, clears and migrations out. A view that is only mapped takes no lock: all tenants may share it. */
+export function syncLocks({ defaultSchema, managed }: PlacedViews): AdvisoryLock[] {
   return [
     { name: 'sync', shared: true },
-    ...inSchemas('sync', [{ schema: locations.defaultSchema ?? '' }, ...managedIn(locations)]),
+    ...inSchemas('sync', [{ schema: defaultSchema ?? '' }, ...managed.values()]),
   ]
 }
 
 /** Keeps refreshes out as well, for whoever changes views. */
-export function changeLocks(locations: ViewLocations): AdvisoryLock[] {
-  const views = managedIn(locations)
-  const stored = views.filter(({ materialized }) => materialized).map(({ key }) => key)
+export function changeLocks(views: PlacedViews): AdvisoryLock[] {
+  const managed = [...views.managed.values()]
   return [
-    ...syncLocks(locations),
-    ...inSchemas('refreshes', [{ schema: locations.defaultSchema ?? '' }, ...views]),
-    ...forViews(stored),
+    ...syncLocks(views),
+    ...inSchemas('refreshes', [{ schema: views.defaultSchema ?? '' }, ...managed]),
+    ...forViews(keysOf(managed.filter(({ materialized }) => materialized))),
   ]
 }
 
 /** `touches` are the keys of all views that the refresh changes. */
 export function refreshLocks(views: readonly Name[], touches: readonly string[]): AdvisoryLock[] {
   return [{ name: 'refreshes', shared: true }, ...inSchemas('refreshes', views, true), ...forViews(touches)]
-}
-
-/** For whoever empties an incremental view's logs. It holds also where a refresh skips the others for a migration. */
-export function storeLocks({ key }: Name): AdvisoryLock[] {
-  return [{ name: `store ${key}` }]
 }
 
 /** For creating `pgviews_metadata`. */
@@ -81,12 +64,12 @@ function lock({ name, shared }: AdvisoryLock, verb: 'pg' | 'pg_try'): string {
  * data source's own migration is not waited for without limit, since that may be awaiting this very call.
  */
 export async function takeAdvisoryLocks(
-  session: Session,
+  session: ViewSession,
   locks: readonly AdvisoryLock[],
   patience = 0,
 ): Promise<void> {
   const { statement_timeout } = session.environment.settings
-  const { isMigrating } = monitorOf(session.dataSource)
+  const { isMigrating } = session.shared
   const limit = isMigrating ? lockTimeoutSetting(session.lockTimeout).lock_timeout : patience
   session.announce(
     isMigrating

@@ -1,65 +1,50 @@
-// Writers wait for whoever creates or alters a trigger on their table, and readers for whoever drops one, until that is
-// committed. So each gets a short transaction of its own, before and after the one that does the long work.
-import { type Session, type SessionOptions, withSession } from '../../postgres/session/session'
-import type { Scope } from './scope'
+// Some changes keep others waiting until they are committed: writers wait for a new trigger on their table, and readers
+// for one that is dropped. An operation gives those a short transaction before or after the one that does the long work.
+import type { ViewSession } from './view-session'
 
-const MAX_ROUNDS = 4
+const MAX_ATTEMPTS = 4
 
+/** Where an operation gets its transactions. */
 export interface Transactions {
-  /** They are all savepoints of the caller's. */
+  /** They are all savepoints of the caller's transaction, so none commits. */
   readonly isNested?: boolean
-  transact<T>(work: (session: Session) => Promise<T>): Promise<T>
+  transact<T>(work: (session: ViewSession) => Promise<T>): Promise<T>
 }
 
-export function transactionsIn(scope: Scope, options: SessionOptions): Transactions {
-  return { isNested: scope.nested, transact: (work) => withSession(scope, options, work) }
-}
+/** What an attempt gives to have its changes so far committed, and the operation begun again in a new transaction. */
+export const START_OVER = Symbol('start over')
+export type StartOver = typeof START_OVER
 
-/** Has `prepare` committed, and the work started over. Throw it only before the work has changed anything. */
-export class CommitFirst extends Error {
-  constructor(readonly prepare: () => Promise<void>) {
-    super()
-  }
-}
+/** Tidies up in transactions of its own. It must not reject. */
+export type Sweep = (transactions: Transactions) => Promise<void>
 
-export interface Round {
+/** One of the transactions in which an operation is attempted. */
+export interface Attempt {
+  readonly session: ViewSession
   readonly isFirst: boolean
-  /** Whether `CommitFirst` may be thrown. */
-  readonly mayCommit: boolean
-  /** Captures that no view needs may be left. */
-  isSweepDue?: boolean
+  /** Whether it may give `START_OVER`. */
+  readonly mayStartOver: boolean
+  /** Has this run when the operation ends, even if a later attempt fails. */
+  sweepAtEnd(sweep: Sweep): void
 }
 
-const rounds = new WeakMap<Session, Round>()
-
-export function roundOf(session: Session): Round | undefined {
-  return rounds.get(session)
-}
-
-/** Runs `work` as `withSession` does. Afterwards it removes needless captures, also those of work that failed. */
-export async function inRounds<T>(
+/** Runs `work` in a transaction, and in another each time that it gives `START_OVER`. */
+export async function inAttempts<T>(
   transactions: Transactions,
-  work: (session: Session) => Promise<T>,
+  work: (attempt: Attempt) => Promise<T | StartOver>,
 ): Promise<T> {
-  let sweeper: Session | undefined
-  const attempt = async (session: Session, round: Round): Promise<{ result: T } | undefined> => {
-    rounds.set(session, round)
-    const done = await work(session).then(
-      (result) => ({ result }),
-      (error: unknown) =>
-        error instanceof CommitFirst ? error.prepare().then(() => undefined) : Promise.reject(error),
-    )
-    if (round.isSweepDue) sweeper = session
-    return done
-  }
+  let due: Sweep | undefined
   try {
     for (let count = 1; ; count++) {
-      const round = { isFirst: count === 1, mayCommit: !transactions.isNested && count < MAX_ROUNDS }
-      const done = await transactions.transact((session) => attempt(session, round))
-      if (done) return done.result
+      let asked = due
+      const mayStartOver = !transactions.isNested && count < MAX_ATTEMPTS
+      const result = await transactions.transact((session) =>
+        work({ session, isFirst: count === 1, mayStartOver, sweepAtEnd: (sweep) => (asked = sweep) }),
+      )
+      due = asked
+      if (result !== START_OVER) return result
     }
   } finally {
-    if (sweeper)
-      await (await import('../../incremental/sync/apply')).sweepCaptures(transactions, sweeper.dataSource)
+    await due?.(transactions)
   }
 }

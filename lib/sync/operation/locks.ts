@@ -12,9 +12,10 @@ import type { LiveView } from '../../postgres/catalog/views'
 import { topDown } from '../../postgres/graph'
 import { sleep } from '../../postgres/session/clock'
 import { isLockFailure, lockFault } from '../../postgres/session/server-errors'
-import { lockTimeoutSetting, type Session, setLocally } from '../../postgres/session/session'
+import { lockTimeoutSetting, setLocally } from '../../postgres/session/session'
 import { display, type Name } from '../../postgres/sql/name'
 import { liveKindOf } from '../plan/statements'
+import type { ViewSession } from './view-session'
 
 const FIRST_ATTEMPT_MS = 50
 /** How long a holder may wait for this backend before it is clear that it will never let go. */
@@ -64,7 +65,7 @@ function lockStatements({ views, tables = [], admitsReaders }: Locks, budget: nu
  * attempt does. So this takes autovacuum's own lock, behind which neither readers nor writers queue.
  */
 async function displaceAutovacuum(
-  session: Session,
+  session: ViewSession,
   { views, tables = [] }: Locks,
   limit: number,
 ): Promise<void> {
@@ -88,7 +89,7 @@ async function displaceAutovacuum(
  * PostgreSQL would look for a deadlock, and end the reader.
  */
 export async function underLocks<T>(
-  session: Session,
+  session: ViewSession,
   wanted: Locks,
   work: () => Promise<T>,
   patience = session.lockTimeout,
@@ -132,7 +133,7 @@ export async function underLocks<T>(
     const left = deadline - performance.now()
     const deadlock = performance.now() - lastAttempt > DEADLOCK_MS + 3 * budget
     if (left <= 0 || deadlock) {
-      const view = labelOf({ ...first, declared: session.declared.get(first.key) })
+      const view = labelOf(session.declared.get(first.key) ?? first)
       const fault = { ...lockFault(doing, await readBlockers(session.readPlain, relations), failure), view }
       if (!deadlock) throw new PgViewsError('LOCK_TIMEOUT', fault)
       const nextStep =

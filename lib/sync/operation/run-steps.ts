@@ -1,21 +1,22 @@
 import { PgViewsError } from '../../errors/error'
 import { isStatementFault } from '../../postgres/session/server-errors'
-import { type Session, setLocally } from '../../postgres/session/session'
+import { setLocally } from '../../postgres/session/session'
 import { display, identifier } from '../../postgres/sql/name'
 import type { Step } from '../plan/step'
 import { stepFailure } from './step-failure'
+import type { ViewSession } from './view-session'
 
 type Statement = Pick<Step, 'sql' | 'restores'> & Partial<Step>
 
 /** PostgreSQL prints some operators without their schema, so printed SQL is read back with that on the search path. */
-function sqlOf({ searchPath }: Session, { sql, restores, node }: Statement): string {
+function sqlOf({ searchPath }: ViewSession, { sql, restores, node }: Statement): string {
   const schemas = (restores && node?.operatorSchemas) || []
   if (schemas.length === 0) return sql
   const wider = [searchPath, ...schemas.map(identifier)].filter(Boolean).join(', ')
   return `${setLocally({ search_path: wider })};\n${sql}\n;${setLocally({ search_path: searchPath })}`
 }
 
-async function runSingly(session: Session, steps: readonly Step[]): Promise<void> {
+async function runSingly(session: ViewSession, steps: readonly Step[]): Promise<void> {
   for (const step of steps) {
     try {
       await session.execute(sqlOf(session, step))
@@ -26,7 +27,7 @@ async function runSingly(session: Session, steps: readonly Step[]): Promise<void
 }
 
 /** One round trip for all the steps. If one is at fault, none has run, and this says so. */
-async function runTogether(session: Session, steps: readonly Statement[]): Promise<boolean> {
+async function runTogether(session: ViewSession, steps: readonly Statement[]): Promise<boolean> {
   try {
     // A query may end in a line comment.
     if (steps.length > 0)
@@ -39,7 +40,7 @@ async function runTogether(session: Session, steps: readonly Statement[]): Promi
 }
 
 /** Runs all these statements or none, and says which. */
-export function succeeds(session: Session, statements: readonly string[]): Promise<boolean> {
+export function succeeds(session: ViewSession, statements: readonly string[]): Promise<boolean> {
   return runTogether(
     session,
     statements.map((sql) => ({ sql })),
@@ -47,32 +48,34 @@ export function succeeds(session: Session, statements: readonly string[]): Promi
 }
 
 /** Runs steps that are all quick. A fault is traced to its step by running them again, one by one. */
-export async function runQuickSteps(session: Session, steps: readonly Step[]): Promise<void> {
+export async function runQuickSteps(session: ViewSession, steps: readonly Step[]): Promise<void> {
   if (!(await runTogether(session, steps))) await runSingly(session, steps)
 }
 
-/** Runs steps for real, and logs them as queries. */
-export async function runSteps(session: Session, steps: readonly Step[]): Promise<void> {
-  let quick: Step[] = []
+/** Runs steps for real, and logs them as queries. Quick steps that follow each other share a round trip. */
+export async function runSteps(session: ViewSession, steps: readonly Step[]): Promise<void> {
+  const quick: Step[] = []
   for (const step of steps) {
     if (step.doing) {
-      await runQuickSteps(session, quick)
-      quick = []
-    }
-    session.dataSource.logger.logQuery(step.sql)
-    if (step.doing) {
-      session.announce(`${step.doing} ${display(step.node)}`)
-      await runSingly(session, [step])
-    } else if (!step.done) {
-      quick.push(step)
+      await runQuickSteps(session, quick.splice(0))
+      await (step.around?.(() => runLongStep(session, step)) ?? runLongStep(session, step))
+    } else {
+      session.dataSource.logger.logQuery(step.sql)
+      if (!step.done) quick.push(step)
     }
   }
   await runQuickSteps(session, quick)
 }
 
+function runLongStep(session: ViewSession, step: Step): Promise<void> {
+  session.dataSource.logger.logQuery(step.sql)
+  session.announce(`${step.doing} ${display(step.node)}`)
+  return runSingly(session, [step])
+}
+
 /** Runs each group as a whole or not at all, and gives the faults of those that did not. */
 export async function tryGroups<Key>(
-  session: Session,
+  session: ViewSession,
   groups: ReadonlyMap<Key, readonly Step[]>,
 ): Promise<Map<Key, PgViewsError>> {
   const faults = new Map<Key, PgViewsError>()

@@ -1,27 +1,38 @@
 import type { Client } from 'pg'
 import type { DataSource, QueryRunner } from 'typeorm'
+import { placeViews } from '../../declare/declared-view'
 import type { Queries } from '../../declare/parse-queries'
-import { declaredViews } from '../../declare/registry'
 import { type QueryTexts, resolveQueryTexts } from '../../declare/resolve-query'
 import { withSavepoint } from '../../postgres/session/savepoint'
+import { type SessionOptions, type SessionScope, withSession } from '../../postgres/session/session'
+import type { Storage } from '../storage'
+import type { Transactions } from './attempts'
+import type { SharedState, ViewSession } from './view-session'
 
-/** Where an operation runs: on a connection of its own, or on the caller's. */
-export interface Scope {
-  readonly dataSource: DataSource
-  readonly runner?: QueryRunner
-  /** The runner is in a transaction, which the operation joins. */
-  readonly nested?: boolean
-  /** How the connection found names before a migration, which may have changed that since. */
-  readonly origin?: { readonly searchPath: string; readonly currentSchema: string | null }
+/** What an operation, such as a sync or a refresh, is called with. */
+export interface Scope extends SessionScope {
+  readonly shared: SharedState
+  readonly storage: Storage
+  /** Gives the migration that the runner serves at this moment, if any. An operation has to borrow its connection. */
+  readonly migration?: () => { lend<T>(work: (scope: Scope) => Promise<T>): Promise<T> } | undefined
 }
 
-type Lender = <T>(work: (scope: Scope) => Promise<T>) => Promise<T>
+/** Runs `work` in a transaction on the primary, or in a savepoint of the caller's. It is all or nothing. */
+export function withViewSession<T>(
+  scope: Scope,
+  options: SessionOptions,
+  work: (session: ViewSession) => Promise<T>,
+): Promise<T> {
+  const { shared } = scope
+  const migration = scope.migration?.()
+  if (migration) return migration.lend((borrowed) => withViewSession(borrowed, options, work))
+  return withSession(scope, shared.monitor, options, (session) =>
+    work(Object.assign(session, { shared }, placeViews(shared.declared, session.defaultSchema))),
+  )
+}
 
-/** While a runner serves a migration, an operation that is called with it has to borrow its connection. */
-export const lenders = new WeakMap<QueryRunner, () => Lender | undefined>()
-
-export function configuredSchema({ options }: DataSource): string | undefined {
-  return 'schema' in options ? options.schema : undefined
+export function transactionsIn(scope: Scope, options: SessionOptions): Transactions {
+  return { isNested: scope.nested, transact: (work) => withViewSession(scope, options, work) }
 }
 
 /** The data source, with all its queries on this runner. */
@@ -37,8 +48,8 @@ function boundTo(dataSource: DataSource, runner: QueryRunner): DataSource {
  * Runs the views' `sql` functions. Do this before taking a connection, since they may need one.
  * With the caller's runner they use that: another connection could wait for its locks for ever.
  */
-export async function queryTextsIn({ dataSource, runner, nested }: Scope): Promise<QueryTexts> {
-  const views = declaredViews(dataSource)
+export async function queryTextsIn({ dataSource, shared, runner, nested }: Scope): Promise<QueryTexts> {
+  const views = shared.declared
   if (!runner) return resolveQueryTexts(views, dataSource)
   const bound = boundTo(dataSource, runner)
   if (!nested) return resolveQueryTexts(views, bound)

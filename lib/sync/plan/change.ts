@@ -1,4 +1,3 @@
-import type { PartsPlan } from '../../incremental/sync/assign-parts'
 import type { Index } from '../../postgres/catalog/shapes'
 import type { Snapshot } from '../../postgres/catalog/snapshots'
 import type { ViewComparison } from './comparison'
@@ -7,6 +6,7 @@ import { type GrantPlan, NO_GRANTS } from './grants'
 import { type IndexPlan, planIndexes } from './indexes'
 import { mergeSnapshots } from './merge-snapshots'
 import type { CurrentState } from './request'
+import { ordinarySteps, type StorageSteps } from './storage-steps'
 import { mergeOptions, parseOptions, type RelOptions } from './view-options'
 
 /** Stage 4 of a plan: a decision with all that it takes to carry it out. */
@@ -19,15 +19,14 @@ export interface ViewChange extends ViewDecision {
   readonly tablespace: string | null
   readonly indexes: IndexPlan
   readonly grants: GrantPlan
-  /** Present for an incremental view that is compared or made anew. */
-  readonly store?: PartsPlan
+  readonly storage: StorageSteps
 }
 
-export function touches({ action, fill, indexes, grants, store }: ViewChange): boolean {
+export function touches({ action, fill, indexes, grants, storage }: ViewChange): boolean {
   return (
     action !== 'keep' ||
     fill ||
-    store?.renewal !== undefined ||
+    storage.renewal !== undefined ||
     indexes.added.length + indexes.dropped.length + grants.roles.length > 0
   )
 }
@@ -62,6 +61,7 @@ export function changeFor(
     previous,
     comparison,
     grants: NO_GRANTS,
+    storage: ordinarySteps(decision.node),
     options: mergeOptions(options, query && declared!.options),
     tablespace:
       (query && declared!.tablespace

@@ -36,8 +36,12 @@ function recreatedAside(
  * that in turn affects everything above it, so deciding repeats until nothing more follows.
  */
 export function decide(nodes: readonly ViewNode[], evidence: Evidence, request: PlanRequest): ViewDecision[] {
+  const { comparisons, conversions } = evidence
   const actions = new Map(
-    nodes.map((node) => [node.key, ownAction(node, evidence.comparisons.get(node.key), request)]),
+    nodes.map((node) => [
+      node.key,
+      ownAction(node, comparisons.get(node.key), conversions.get(node.key), request),
+    ]),
   )
   for (;;) {
     const drafts = propagate(nodes, actions, evidence, request)

@@ -38,6 +38,7 @@ export function losesOid({ action }: ActionWithReason): boolean {
 export function ownAction(
   node: ViewNode,
   comparison: ViewComparison | undefined,
+  conversion: ActionWithReason | undefined,
   request: PlanRequest,
 ): ActionWithReason {
   const { key, live, down, query, declared, materialized } = node
@@ -56,15 +57,7 @@ export function ownAction(
         reason: `it turns ${materialized ? 'materialized' : 'plain'}`,
       }
     }
-    if (live.parts ? !declared!.incremental : node.incremental) {
-      const reason = live.parts ? 'it stops being incremental' : 'it turns incremental'
-      return { action: 'recreate', needsForce: Boolean(live.parts) || !node.wasIncremental, reason }
-    }
-    if (live.parts && !live.populated && request.unfilled)
-      return { action: 'recreate', reason: 'it was empty' }
-    // As after a restore of the schema alone.
-    if (live.parts && !node.wasIncremental)
-      return { action: 'recreate', reason: 'there is no record of its rows' }
+    if (conversion) return conversion
     if (misfit) return { action: 'recreate', needsForce: !materialized, reason: misfit }
     const action = materialized || down ? 'recreate' : 'replace'
     const added = comparison.trial.columns[comparison.live!.columns.length]

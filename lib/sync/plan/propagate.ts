@@ -29,6 +29,8 @@ interface SourceState {
 
 export interface Evidence {
   readonly comparisons: ReadonlyMap<string, ViewComparison>
+  /** The views that are to keep their rows in another way, by key. */
+  readonly conversions: ReadonlyMap<string, ActionWithReason>
   /** The keys of the live views that call a function which may read views. */
   readonly callers: ReadonlySet<string>
 }

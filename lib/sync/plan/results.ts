@@ -12,15 +12,15 @@ function statusOf(change: ViewChange, force: boolean): ViewResult['status'] {
 }
 
 function reasonOf(change: ViewChange, changes: ReadonlyMap<string, ViewChange>): string {
-  const { action, reason, fill, indexes, grants, node, store } = change
+  const { action, reason, fill, indexes, grants, node, storage } = change
   const regranted =
     action !== 'create' && grants.roles.length > 0 ? [`the grants to ${grants.roles.join(', ')} changed`] : []
-  if (action !== 'keep' || fill) return [reason, ...regranted, ...(store?.notes ?? [])].join('; ')
+  if (action !== 'keep' || fill) return [reason, ...regranted, ...storage.notes].join('; ')
   const smallChanges = [
     ...indexes.dropped.map(({ name }) => `index ${name} dropped`),
     ...indexes.added.map(({ name }) => `index ${name} added`),
     ...regranted,
-    ...(store?.renewal ? [[store.renewal, ...store.notes].join('; ')] : []),
+    ...(storage.renewal ? [[storage.renewal, ...storage.notes].join('; ')] : []),
   ]
   if (smallChanges.length > 0) return smallChanges.join(', ')
   const replaced = node.reads.map((key) => changes.get(key)).find((source) => source?.action === 'replace')

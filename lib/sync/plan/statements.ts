@@ -1,4 +1,3 @@
-import { dropStore } from '../../incremental/parts/statements'
 import type { Access, Grant } from '../../postgres/catalog/access'
 import type { Environment } from '../../postgres/catalog/environment'
 import type { Index } from '../../postgres/catalog/shapes'
@@ -12,14 +11,15 @@ export function kindOf({ materialized }: { readonly materialized: boolean }): st
   return materialized ? 'MATERIALIZED VIEW' : 'VIEW'
 }
 
-/** To PostgreSQL, an incremental view is a plain one. */
-export function liveKindOf({ materialized, parts }: Pick<LiveView, 'materialized' | 'parts'>): string {
+/** What PostgreSQL takes a view for. One whose rows are in another relation is a plain view. */
+export function liveKindOf({ materialized, parts }: LiveView): string {
   return kindOf({ materialized: materialized && !parts })
 }
 
-/** `name` is the one that the view has by then. */
-export function dropView(view: Pick<LiveView, 'materialized' | 'parts'>, name: Name): string[] {
-  return [`DROP ${liveKindOf(view)} ${name.key}`, ...(view.parts ? dropStore(view.parts) : [])]
+/** Drops a view, which has `name` by then, and the relations that hold its query and its rows. */
+export function dropView(view: LiveView, name: Name): string[] {
+  const parts = view.parts ? [`DROP VIEW ${view.parts.query.key}`, `DROP TABLE ${view.parts.rows.key}`] : []
+  return [`DROP ${liveKindOf(view)} ${name.key}`, ...parts]
 }
 
 export interface CreateClauses {
@@ -38,11 +38,11 @@ export interface CreateClauses {
  * What stands before and after the query. Options are always spelled out, since a replace clears the rest.
  * A materialized view starts empty: before PostgreSQL 18, older snapshots see only rows that a refresh wrote.
  */
-export function aroundQuery(name: Name, storage: CreateClauses): [string, string] {
-  const { materialized, replace, columns = [], options = {}, accessMethod, tablespace } = storage
+export function aroundQuery(name: Name, clauses: CreateClauses): [string, string] {
+  const { materialized, replace, columns = [], options = {}, accessMethod, tablespace } = clauses
   const settings = Object.entries(options).map(([option, value]) => `${identifier(option)} = ${text(value)}`)
   const head = [
-    `CREATE ${replace ? 'OR REPLACE ' : ''}${storage.asTable ? 'TABLE' : kindOf(storage)} ${name.key}`,
+    `CREATE ${replace ? 'OR REPLACE ' : ''}${clauses.asTable ? 'TABLE' : kindOf(clauses)} ${name.key}`,
     columns.length > 0 && `(${columns.map(identifier).join(', ')})`,
     materialized && accessMethod && `USING ${identifier(accessMethod)}`,
     settings.length > 0 && `WITH (${settings.join(', ')})`,

@@ -1,4 +1,3 @@
-import type { PartsPlan } from '../../incremental/sync/assign-parts'
 import { characterCount } from '../../postgres/sql/edit'
 import { excerpt } from '../../postgres/sql/excerpt'
 import type { Name } from '../../postgres/sql/name'
@@ -14,19 +13,24 @@ export interface Step {
   readonly doing?: string
   /** For a statement that brings something back: what would be lost without it. */
   readonly restores?: string
-  /** It fills this store, whose logs and recipe have to start with its rows. */
-  readonly fills?: PartsPlan
+  /** For a statement with `doing`: runs it through `run`, with what has to come right before and after it. */
+  readonly around?: (run: () => Promise<void>) => Promise<void>
   /** It has run already, and is only to be logged. */
   readonly done?: boolean
   /** Shows the user's SQL at a position in the statement. */
   readonly excerpt?: (position: number) => string | undefined
 }
 
+/** Steps for statements that need no more than that. */
+export function stepsOf(node: ViewNode, statements: readonly string[]): Step[] {
+  return statements.map((sql) => ({ node, sql }))
+}
+
 /** Creates `name` from the view's declared query, or from `printed` if that is given. */
 export function createStep(
   node: ViewNode,
   name: Name,
-  storage: CreateClauses,
+  clauses: CreateClauses,
   printed: string | undefined,
   redirection?: Redirection,
 ): Step {
@@ -34,7 +38,7 @@ export function createStep(
   const query = redirection
     ? redirect(source, redirection, printed === undefined ? node.query!.mentions : undefined)
     : { sql: source, origin: (position: number) => position }
-  const [before, after] = aroundQuery(name, storage)
+  const [before, after] = aroundQuery(name, clauses)
   return {
     node,
     sql: before + query.sql + after,

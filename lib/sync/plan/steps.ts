@@ -1,5 +1,4 @@
 // Puts the steps of all views in order: what is built aside, what is locked, and the swap.
-import { captureSteps, linkStore, renewStore } from '../../incremental/sync/steps'
 import type { Snapshot } from '../../postgres/catalog/snapshots'
 import type { LiveView } from '../../postgres/catalog/views'
 import { topDown } from '../../postgres/graph'
@@ -9,14 +8,13 @@ import type { ViewChange } from './change'
 import { isMadeAnew, losesOid } from './decision'
 import { type RoutineSteps, routineSteps, routineTrials } from './routines'
 import { dropView, liveKindOf } from './statements'
-import type { Step } from './step'
+import { type Step, stepsOf } from './step'
 import type { Resolver } from './view-graph'
 import type { ViewNode } from './view-node'
 import {
   attach,
   create,
   define,
-  kindAfter,
   newIndexes,
   type Placement,
   populate,
@@ -25,8 +23,6 @@ import {
 } from './view-steps'
 
 export interface Steps {
-  /** Writers wait for these until they are committed, so they go first, and if possible by themselves. */
-  readonly captures: readonly Step[]
   /** Takes no lock that a reader would wait for. */
   readonly build: readonly Step[]
   /** The views that `swap` needs exclusively. */
@@ -81,7 +77,7 @@ function dropOld(changes: readonly ViewChange[], routines: RoutineSteps): Step[]
   const views = topDown([...going.values()].map(({ node }) => node.live!)).flatMap((live) => {
     const { node, action } = going.get(live.key)!
     const name = action === 'drop' ? live : named(live.schema, temporaryName('old', live.name))
-    return [...routines.drop(live.key), ...dropView(live, name).map((sql) => ({ node, sql }))]
+    return [...routines.drop(live.key), ...stepsOf(node, dropView(live, name))]
   })
   const indexes = changes
     .filter(({ action }) => action === 'keep')
@@ -117,21 +113,16 @@ export function stepsFor(changes: readonly ViewChange[], context: StepContext): 
   const isEarly = new Set(early)
   const late = changes.filter((change) => !isEarly.has(change) && change.action !== 'drop')
   const exclusive = changes.filter(
-    ({ action, node: { live }, indexes, store }) =>
-      live && (action !== 'keep' || indexes.dropped.length > 0 || (store && !live.parts!.isOwned)),
+    ({ action, node: { live }, indexes, storage }) =>
+      live && (action !== 'keep' || indexes.dropped.length > 0 || storage.needsLock),
   )
   const routines = routineSteps(predecessors(changes), context.environment)
   const toCome = new Set(late.filter(isMadeAnew).map(({ key }) => key))
-  const link = ({ node, store }: ViewChange): Step[] =>
-    store ? linkStore(node, store, context.environment) : []
   return {
-    captures: changes.flatMap(({ node, store }) =>
-      store ? captureSteps(node, store, context.environment) : [],
-    ),
     tables: routines.tables,
     build: early.flatMap((change) => [
       ...(isMadeAnew(change) ? create(change, asidePlacement(change), context) : []),
-      ...(isMadeAnew(change) || change.fill ? link(change) : []),
+      ...change.storage.beforeFill,
       ...populate(change, asidePlacement(change)),
     ]),
     locks: exclusive.map(({ node }) => node.live!),
@@ -141,12 +132,12 @@ export function stepsFor(changes: readonly ViewChange[], context: StepContext): 
         const { name, live } = change.node
         return [
           ...rename(change, liveKindOf(live!), name, temporaryName('old', name)),
-          ...rename(change, kindAfter(change), asideNames.get(change.key)?.name ?? name, name),
+          ...rename(change, change.storage.kind, asideNames.get(change.key)?.name ?? name, name),
         ]
       }),
       ...routines.create(toCome),
       ...late.flatMap((change) => {
-        if (change.action === 'replace') return define(change, underOwnName(change), context, true)
+        if (change.action === 'replace') return define(change, underOwnName(change), { replace: true })
         return toCome.delete(change.key)
           ? [...create(change, underOwnName(change), context), ...routines.create(toCome)]
           : []
@@ -160,14 +151,8 @@ export function stepsFor(changes: readonly ViewChange[], context: StepContext): 
       ),
       ...dropOld(changes, routines),
       ...early.flatMap((change) => renameFittings(change, asidePlacement(change))),
-      ...late.flatMap((change) => [...link(change), ...populate(change, underOwnName(change))]),
-      // A view that stays may come to read one that is new.
-      ...early.flatMap((change) =>
-        !isMadeAnew(change) && !change.fill && change.store?.renewal ? link(change) : [],
-      ),
-      ...changes.flatMap(({ node, store, action }) =>
-        store && action === 'keep' ? renewStore(node, store) : [],
-      ),
+      ...late.flatMap((change) => [...change.storage.beforeFill, ...populate(change, underOwnName(change))]),
+      ...changes.flatMap(({ storage }) => storage.afterSwap),
       ...changes
         .filter(isMadeAnew)
         .flatMap((change) => attach(change, underOwnName(change), ['trigger', 'rule', 'default', 'note'])),
@@ -206,7 +191,7 @@ export function trialStepsFor(
             ...create(change, placement(change), context),
             ...populate({ ...change, fill: false }, placement(change)),
           ]
-        : define(change, placement(change), context)
+        : define(change, placement(change))
       return [...steps, ...routines(toCome)]
     }),
     ...changed.flatMap((change) =>

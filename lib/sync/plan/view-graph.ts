@@ -2,7 +2,6 @@ import { labelOf, titleOf, viewError } from '../../declare/view-errors'
 import { PgViewsError } from '../../errors/error'
 import type { RowFunction } from '../../postgres/catalog/calls'
 import type { NameHolder } from '../../postgres/catalog/names'
-import { FORMAT } from '../../postgres/catalog/records'
 import { levels } from '../../postgres/graph'
 import { byKey, keysOf, type Name, qualified } from '../../postgres/sql/name'
 import type { Query } from '../../postgres/sql/query'
@@ -48,19 +47,6 @@ function sourcesOfCalls(
   )
 }
 
-/** A migration leaves an incremental view ordinary for a while. Until that is over, those above it are ordinary too. */
-function withoutEarlyStores(all: ViewNode[][]): ViewNode[][] {
-  const waiting = new Set<string>()
-  return all.map((level) =>
-    level.map((node) => {
-      const { key, reads, materialized, incremental, declared } = node
-      const waits = reads.some((source) => waiting.has(source))
-      if (materialized ? declared?.incremental && (waits || !incremental) : waits) waiting.add(key)
-      return waits && incremental ? { ...node, incremental: undefined } : node
-    }),
-  )
-}
-
 /** The views in levels, each reading only earlier ones. */
 export function buildViewGraph(
   current: CurrentState,
@@ -97,12 +83,6 @@ export function buildViewGraph(
           down: down.get(key),
           isOrphan: isOrphan(current, key),
           materialized: (query ? declared! : before!).materialized,
-          incremental: request.unfilled
-            ? undefined
-            : query || down.get(key)?.standIn
-              ? declared?.incremental
-              : live?.parts?.state?.key,
-          wasIncremental: current.records.get(key)?.format === FORMAT.incremental,
           reads: [...new Set([...reads, ...boundTo])],
           boundTo,
           dependencyKeys: declared?.dependencyKeys ?? [],
@@ -114,7 +94,7 @@ export function buildViewGraph(
   const sorted = levels([...nodes.values()], ({ reads, dependencyKeys }) =>
     [...reads, ...dependencyKeys].flatMap((key) => nodes.get(key) ?? []),
   )
-  if (!sorted.cycle) return withoutEarlyStores(sorted.levels)
+  if (!sorted.cycle) return sorted.levels
   throw cycleError(sorted.cycle)
 }
 

@@ -16,10 +16,6 @@ export interface ViewNode extends Name {
   readonly isOrphan?: boolean
   /** The kind that it is to have. */
   readonly materialized: boolean
-  /** The columns of its key, if it is to be incremental. */
-  readonly incremental?: readonly string[]
-  /** Its record says that it is incremental, whatever a migration has made of it for the time being. */
-  readonly wasIncremental?: boolean
   /** The keys of the relations that its SQL is to read. */
   readonly reads: readonly string[]
   /** The keys of the views that it reads out of the SQL's sight. */

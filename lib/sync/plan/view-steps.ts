@@ -1,13 +1,13 @@
 // The steps that make one view, and put back what hangs on it.
-import { createStore, fillStore } from '../../incremental/sync/steps'
 import type { Environment } from '../../postgres/catalog/environment'
+import { rowsOf } from '../../postgres/catalog/parts'
 import type { Index } from '../../postgres/catalog/shapes'
 import { type Attachment, concernsRows, forKind } from '../../postgres/catalog/snapshots'
 import { type Name, qualified } from '../../postgres/sql/name'
 import { redirect, type Redirection } from '../../postgres/sql/redirect'
 import type { ViewChange } from './change'
 import { isMadeAnew } from './decision'
-import { createIndex, createStatistics, kindOf, restoreAccess } from './statements'
+import { createIndex, createStatistics, restoreAccess } from './statements'
 import { createStep, type Step } from './step'
 import type { Resolver } from './view-graph'
 
@@ -32,13 +32,9 @@ export function underOwnName({ node }: ViewChange): Placement {
   return { name: node, indexName: (name) => name, statisticsName: (name) => name }
 }
 
-/** Where its rows are. */
+/** The relation that has the view's indexes and statistics. */
 function tableOf(change: ViewChange, placement: Placement): Name {
-  return (isMadeAnew(change) ? change.store : change.node.live?.parts)?.rows ?? placement.name
-}
-
-export function kindAfter({ node, store }: ViewChange): string {
-  return kindOf({ materialized: node.materialized && !store })
+  return isMadeAnew(change) ? (change.storage.rows ?? placement.name) : rowsOf(change.node.live!)
 }
 
 export function attach(
@@ -46,14 +42,14 @@ export function attach(
   placement: Placement,
   kinds: readonly Attachment['kind'][],
 ): Step[] {
-  const { node, previous, indexes, store } = change
-  const toRows: Redirection = (reference) => (qualified(reference) === node.key ? store!.rows : undefined)
+  const { node, previous, indexes, storage } = change
+  const toRows: Redirection = (reference) => (qualified(reference) === node.key ? storage.rows : undefined)
   const sqlOf = (attachment: Attachment): string => {
     const { sql, statistics } = attachment
     if (statistics)
       return createStatistics(tableOf(change, placement), statistics, placement.statisticsName(statistics))
-    const redirection = store && concernsRows(attachment) ? toRows : placement.redirection
-    return forKind(redirection ? redirect(sql, redirection).sql : sql, kindAfter(change))
+    const redirection = storage.rows && concernsRows(attachment) ? toRows : placement.redirection
+    return forKind(redirection ? redirect(sql, redirection).sql : sql, storage.kind)
   }
   return (previous?.attachments ?? [])
     .filter(({ kind }) => kinds.includes(kind) && (node.materialized || kind !== 'setting'))
@@ -61,27 +57,17 @@ export function attach(
     .map((attachment) => ({ node, restores: attachment.what, sql: sqlOf(attachment) }))
 }
 
-export function define(
-  change: ViewChange,
-  placement: Placement,
-  { environment }: StepContext,
-  replace = false,
-): Step[] {
-  const { node, previous, options, tablespace, store } = change
-  const storage = {
-    materialized: node.materialized,
-    replace,
-    options,
-    tablespace,
-    accessMethod: previous?.accessMethod,
-  }
+export function define(change: ViewChange, placement: Placement, { replace = false } = {}): Step[] {
+  const { node, previous, options, tablespace, storage } = change
+  const { materialized } = node
+  const clauses = { materialized, replace, options, tablespace, accessMethod: previous?.accessMethod }
   // Only PostgreSQL's own print of a query can be pointed at other names with no doubt about its meaning.
   const redirection = node.reads.some((key) => placement.moved?.has(key)) ? placement.redirection : undefined
-  const [name, kind] = store ? [store.query, { materialized: false }] : [placement.name, storage]
-  const query = node.query
-    ? createStep(node, name, kind, redirection && change.comparison!.printQuery(redirection))
-    : createStep(node, name, kind, previous!.definition, redirection)
-  return [query, ...(store ? createStore(node, store, placement.name, storage, environment) : [])]
+  return storage.create(placement.name, clauses, (name, given) =>
+    node.query
+      ? createStep(node, name, given, redirection && change.comparison!.printQuery(redirection))
+      : createStep(node, name, given, previous!.definition, redirection),
+  )
 }
 
 /** The owner comes before any fill, or the rows would pass row-level security as someone else. */
@@ -89,7 +75,7 @@ export function create(change: ViewChange, placement: Placement, context: StepCo
   const { node, previous } = change
   const access = previous ? restoreAccess(`TABLE ${placement.name.key}`, previous, context.environment) : []
   return [
-    ...define(change, placement, context),
+    ...define(change, placement),
     ...access.map(({ what, sql }) => ({ node, sql, restores: what })),
     ...attach(change, placement, ['setting']),
   ]
@@ -114,16 +100,14 @@ function index(change: ViewChange, placement: Placement): Step[] {
 
 /** Statistics objects come before the ANALYZE that fills them. */
 export function populate(change: ViewChange, placement: Placement): Step[] {
-  const { node, fill, store } = change
+  const { node, fill, storage } = change
   const structure = [
     ...index(change, placement),
     ...attach(change, placement, isMadeAnew(change) ? ['statistics'] : []),
   ]
   if (!fill) return structure
   return [
-    ...(store
-      ? fillStore(node, store)
-      : [{ node, sql: `REFRESH MATERIALIZED VIEW ${placement.name.key}`, doing: 'filling' }]),
+    storage.fill(placement.name),
     ...structure,
     { node, sql: `ANALYZE ${tableOf(change, placement).key}`, doing: 'analysing' },
   ]

@@ -1,0 +1,58 @@
+// The incremental side of a refresh, and the choice between it and the ordinary side.
+import type { PlacedView } from '../../declare/declared-view'
+import { viewError } from '../../declare/view-errors'
+import { type Parts, readParts } from '../../postgres/catalog/parts'
+import { readExistingRecords, readMetadataAccess } from '../../postgres/catalog/records'
+import { display } from '../../postgres/sql/name'
+import { ordinaryRefresher } from '../../refresh/ordinary'
+import type { Refresher, Refreshers, RefreshTask } from '../../refresh/refresher'
+import { serverTime, writeRecords } from '../../sync/apply/records'
+import { START_OVER } from '../../sync/operation/attempts'
+import type { ViewSession } from '../../sync/operation/view-session'
+import { bareNode } from '../../sync/plan/view-node'
+import { type SavedState, savedStateOf } from '../parts/state'
+import { IncrementalRefresh } from './refresh'
+import { asBuilt, logLocks } from './running'
+
+/** Gives the view's state, or throws why it cannot be refreshed. */
+function checkedState({ environment }: ViewSession, view: PlacedView, parts: Parts): SavedState {
+  if (environment.keepsSnapshot) {
+    const problem =
+      'is incremental, and a REPEATABLE READ or SERIALIZABLE transaction would refresh it from rows that are out of date'
+    const nextStep = 'Call pgViews(dataSource), or use a READ COMMITTED transaction.'
+    throw viewError('INVALID_OPTION', view, problem, nextStep)
+  }
+  const state = savedStateOf(parts)
+  if (state && parts.isOwned) return state
+  const why = state ? 'its owner has changed' : "the comment on its query's view is gone, and with it its key"
+  throw viewError('BUILD_FAILED', view, `cannot be refreshed: ${why}`, 'Run a sync first.')
+}
+
+async function refresh({ attempt, views, options }: RefreshTask): ReturnType<Refresher['refresh']> {
+  const [{ session }, view, { full, maxAge = 0 }] = [attempt, views[0]!, options]
+  const { readPlain: read, defaultSchema } = session
+  const parts = (await readParts(read, [view])).get(view.key)
+  if (!parts) return undefined
+  const state = checkedState(session, view, parts)
+
+  const { exists, writable } = await readMetadataAccess(read, defaultSchema)
+  const recording = writable || maxAge > 0
+  const records = recording && exists ? await readExistingRecords(read, defaultSchema, [view]) : new Map()
+  if (state.populated && (records.get(view.key)?.age ?? Infinity) < maxAge)
+    return new Map([[view, { mode: 'skipped' }]])
+  const refreshedAt = await serverTime(session)
+  session.announce(`refreshing ${display(view)}`)
+  const result = await asBuilt(session, parts.owner, state, () =>
+    new IncrementalRefresh(attempt, bareNode(view, view), parts, state).run(full),
+  )
+  if (result === START_OVER) return result
+  if (recording) await writeRecords(session, records, [[view, { refreshedAt }]])
+  return new Map([[view, result]])
+}
+
+const incrementalRefresher: Refresher = { ignoresMode: true, locks: logLocks, refresh }
+
+export const refreshers: Refreshers = {
+  of: ({ parts }) => (parts ? incrementalRefresher : ordinaryRefresher),
+  declaredBy: ({ incremental }) => (incremental ? incrementalRefresher : ordinaryRefresher),
+}

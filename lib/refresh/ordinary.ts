@@ -1,0 +1,107 @@
+// The modes in which an ordinary materialized view is refreshed: plain, concurrently, and by a swap.
+import type { PlacedView } from '../declare/declared-view'
+import { viewError } from '../declare/view-errors'
+import { readViewDigests, type ViewDigest } from '../postgres/catalog/fingerprints'
+import { readMetadataAccess, readRecords } from '../postgres/catalog/records'
+import { readViewsFrom } from '../postgres/catalog/views'
+import { setLocally } from '../postgres/session/session'
+import { byKey, display, keysOf, type Name } from '../postgres/sql/name'
+import { loadParser } from '../postgres/sql/parser'
+import { applyPlan } from '../sync/apply/apply-plan'
+import { preparePlan } from '../sync/apply/prepare-plan'
+import { serverTime, writeRecords } from '../sync/apply/records'
+import { carryFingerprints } from '../sync/compare/fingerprint'
+import { START_OVER, type StartOver } from '../sync/operation/attempts'
+import { STALL_LIMIT } from '../sync/operation/locks'
+import { runSteps } from '../sync/operation/run-steps'
+import type { ViewSession } from '../sync/operation/view-session'
+import { touches } from '../sync/plan/change'
+import { type CurrentState, standInsAmong } from '../sync/plan/request'
+import { bareNode } from '../sync/plan/view-node'
+import { refreshFault } from './faults'
+import type { Refreshed, Refresher, RefreshTask } from './refresher'
+
+async function readStateOf(
+  session: ViewSession,
+  views: readonly Name[],
+  withRecords: boolean,
+): Promise<CurrentState> {
+  const live = await readViewsFrom(session.read, views)
+  const records = withRecords ? await readRecords(session.read, session.defaultSchema, live) : new Map()
+  return { declared: session.declared, live: byKey(live), records }
+}
+
+function isDue(view: PlacedView, { live, records }: CurrentState, maxAge = 0): boolean {
+  const found = live.get(view.key)
+  if (!found?.materialized) throw refreshFault(found ? 'NOT_MATERIALIZED' : 'UNKNOWN_VIEW', view)
+  return maxAge === 0 || !found.populated || (records.get(view.key)?.age ?? Infinity) >= maxAge
+}
+
+async function refreshInPlace(task: RefreshTask): Promise<Refreshed | StartOver> {
+  const {
+    attempt: { session },
+    views,
+    options: { concurrently, maxAge },
+  } = task
+  const view = views[0]!
+  // A role may be allowed to refresh and nothing else. Then only maxAge cannot work.
+  const recording =
+    maxAge !== undefined || (await readMetadataAccess(session.read, session.defaultSchema)).writable
+  const current = await readStateOf(session, views, recording)
+  if (!isDue(view, current, maxAge)) return new Map([[view, { mode: 'skipped' }]])
+  const live = current.live.get(view.key)!
+  // REFRESH cannot serve a stand-in, which has no query, nor a view whose rows a sync has just moved to another relation.
+  if (live.parts || current.records.get(view.key)?.down?.standIn)
+    return refreshBySwap({ ...task, options: {} })
+
+  const mode = concurrently && live.populated ? 'concurrently' : 'plain'
+  const refreshedAt = await serverTime(session)
+  const sql = `REFRESH MATERIALIZED VIEW ${mode === 'concurrently' ? 'CONCURRENTLY ' : ''}${view.key}`
+  session.announce(`refreshing ${display(view)}`, mode === 'plain' ? [view] : [])
+  if (mode === 'plain') await session.execute(setLocally(STALL_LIMIT))
+  await runSteps(session, [{ node: bareNode(view, view), sql, doing: 'refreshing' }])
+  if (recording) await writeRecords(session, current.records, [[view, { refreshedAt }]])
+  return new Map([[view, { mode }]])
+}
+
+async function refreshBySwap({
+  attempt,
+  storage,
+  views,
+  options,
+}: RefreshTask): Promise<Refreshed | StartOver> {
+  const { session } = attempt
+  await loadParser()
+  let digests = new Map<string, ViewDigest>()
+  const applied = await applyPlan(attempt, async () => {
+    const current = await readStateOf(session, views, true)
+    digests = await readViewDigests(session.readQuickly, [...current.records.values()])
+    const rebuild = new Set(keysOf(views.filter((view) => isDue(view, current, options.maxAge))))
+    const down = standInsAmong(rebuild, current)
+    const plan = await preparePlan(session, storage, current, { rebuild, down, rebuildsOnlyReaders: true })
+    const emptied = plan.changes.find(
+      ({ key, action, fill, node }) =>
+        action === 'recreate' && node.materialized && !fill && (rebuild.has(key) || node.live!.populated),
+    )
+    if (!emptied) return plan
+    const problem = `cannot be filled: ${emptied.reason}`
+    throw viewError('BUILD_FAILED', emptied.node, problem, 'Refresh with withSources.')
+  })
+  if (applied === START_OVER) return applied
+  const swapped = applied.changes
+    .filter((change) => touches(change) && !change.node.down)
+    .flatMap(({ key }) => applied.current.records.get(key) ?? [])
+  await carryFingerprints(session, digests, byKey(swapped))
+  return new Map(
+    applied.changes.flatMap(({ key, fill, node: { declared } }) => {
+      const asked = views.some((view) => view.key === key)
+      return declared && (fill || asked) ? [[declared, { mode: fill ? 'swap' : 'skipped' }] as const] : []
+    }),
+  )
+}
+
+export const ordinaryRefresher = {
+  ignoresMode: false,
+  locks: () => [],
+  refresh: (task) => (task.options.swap ? refreshBySwap(task) : refreshInPlace(task)),
+} satisfies Refresher

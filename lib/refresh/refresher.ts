@@ -1,0 +1,37 @@
+// All that a refresh asks about how a materialized view keeps its rows. `ordinary.ts` and `incremental/` answer it.
+import type { DeclaredView, PlacedView } from '../declare/declared-view'
+import type { LiveView } from '../postgres/catalog/views'
+import type { Name } from '../postgres/sql/name'
+import type { AdvisoryLock } from '../sync/operation/advisory-locks'
+import type { Attempt, StartOver } from '../sync/operation/attempts'
+import type { Storage } from '../sync/storage'
+import type { RefreshOptions } from './options'
+import type { RefreshResult } from './results'
+
+/** What one transaction is to refresh. */
+export interface RefreshTask {
+  readonly attempt: Attempt
+  readonly storage: Storage
+  /** One view; or, for a swap, all that share a materialized view above them. */
+  readonly views: readonly PlacedView[]
+  readonly options: RefreshOptions
+}
+
+/** What was done to each view. */
+export type Refreshed = Map<PlacedView, Pick<RefreshResult, 'mode' | 'changedKeys'>>
+
+export interface Refresher {
+  /** Whatever mode is asked for, it blocks no reader, needs no unique index, and touches no other view. */
+  readonly ignoresMode: boolean
+  /** The advisory locks that it needs for this view, even while a migration keeps all other operations out. */
+  locks(view: Name): AdvisoryLock[]
+  /** Runs under the locks. It gives nothing, and has changed nothing, if the view turns out to be another refresher's. */
+  refresh(task: RefreshTask): Promise<Refreshed | StartOver | undefined>
+}
+
+export interface Refreshers {
+  /** The refresher for a view as it is in the database. */
+  of(view: LiveView): Refresher
+  /** The refresher that a view has once it is as its class says. */
+  declaredBy(view: DeclaredView): Refresher
+}

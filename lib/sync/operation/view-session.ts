@@ -1,0 +1,24 @@
+import type { EntityMetadata } from 'typeorm'
+import type { DeclaredView, PlacedViews } from '../../declare/declared-view'
+import type { Monitor } from '../../postgres/session/activity'
+import type { Session } from '../../postgres/session/session'
+import { named } from '../../postgres/sql/name'
+
+/** What all operations on one data source share. */
+export interface SharedState {
+  /** The views among its entities, once it is initialized. */
+  readonly declared: readonly DeclaredView[]
+  readonly monitor: Monitor
+  /** One of its migrations holds the advisory locks that keep syncs and refreshes out. */
+  isMigrating: boolean
+}
+
+/** A session that knows the data source's views. */
+export type ViewSession = Session & PlacedViews & { readonly shared: SharedState }
+
+/** The keys of the relations that the data source's entities map, each with the entity's name. */
+export function mappedRelations({ dataSource, defaultSchema }: ViewSession): Map<string, string> {
+  const keyOf = ({ schema, tableName }: EntityMetadata): string =>
+    named(schema ?? defaultSchema, tableName).key
+  return new Map(dataSource.entityMetadatas.map((entity) => [keyOf(entity), entity.name]))
+}

@@ -1,0 +1,36 @@
+import type { Name } from '../../postgres/sql/name'
+import { type CreateClauses, kindOf } from './statements'
+import type { Step } from './step'
+import type { ViewNode } from './view-node'
+
+/** The steps of one view's change that depend on how the view keeps its rows, by phase. */
+export interface StorageSteps {
+  /** What `ALTER` and `COMMENT ON` call the view afterwards. */
+  readonly kind: string
+  /** The table for its rows, if the view does not hold them itself. */
+  readonly rows?: Name
+  /** Makes the view, empty. `define` gives the step that creates a relation from its query. */
+  create(name: Name, clauses: CreateClauses, define: (name: Name, clauses: CreateClauses) => Step): Step[]
+  /** They precede the fill, or for a view that is made anew and stays empty, its indexes. A trial leaves them out. */
+  readonly beforeFill: readonly Step[]
+  fill(name: Name): Step
+  /** They end the swap. With `needsLock`, the swap locks the view for them, even if its definition stays. */
+  readonly afterSwap: readonly Step[]
+  readonly needsLock?: boolean
+  /** Why a view whose definition stays is changed all the same. */
+  readonly renewal?: string
+  /** What to add to the reason in its result. */
+  readonly notes: readonly string[]
+}
+
+/** For a plain view, and for a materialized view that PostgreSQL fills itself. */
+export function ordinarySteps(node: ViewNode): StorageSteps {
+  return {
+    kind: kindOf(node),
+    create: (name, clauses, define) => [define(name, clauses)],
+    beforeFill: [],
+    fill: ({ key }) => ({ node, sql: `REFRESH MATERIALIZED VIEW ${key}`, doing: 'filling' }),
+    afterSwap: [],
+    notes: [],
+  }
+}

@@ -1,0 +1,46 @@
+// A materialized view keeps its rows in one of two ways: as PostgreSQL's own materialized view (ordinary), or in a
+// table that triggers keep track of (incremental). This is all that a sync asks about that. `incremental/` answers it.
+import type { PgViewsError } from '../errors/error'
+import type { LiveView } from '../postgres/catalog/views'
+import type { Name } from '../postgres/sql/name'
+import type { Sweep } from './operation/attempts'
+import type { ViewSession } from './operation/view-session'
+import type { ViewChange } from './plan/change'
+import type { ActionWithReason } from './plan/decision'
+import type { CurrentState, PlanRequest } from './plan/request'
+import type { Step } from './plan/step'
+import type { ViewNode } from './plan/view-node'
+import type { ViewStatus } from './view-status'
+
+export interface Storage {
+  /** Whether a sync can skip the views for all that their fingerprints do not cover. It only reads. */
+  isSettled(session: ViewSession, recorded: Iterable<Name>): Promise<boolean>
+  /** Begins a plan. It only reads. */
+  planner(session: ViewSession, current: CurrentState, request: PlanRequest): Promise<StoragePlanner>
+  statusOf(session: ViewSession, view: LiveView): Promise<ViewStatus['incremental']>
+}
+
+/** The storage's share in one plan. Its methods are called in this order, with views that come sources first. */
+export interface StoragePlanner {
+  /** They drop what dropped views have left behind, which holds names and stands on other views. */
+  readonly sweepFirst: readonly Step[]
+  /** Gives what is wrong with the views. It runs while their trial views exist, whose names `trials` has by key. */
+  examine(nodes: readonly ViewNode[], trials: ReadonlyMap<string, Name>): Promise<PgViewsError[]>
+  /** The views that have to be made anew to keep their rows as they are declared to, by key. */
+  conversions(nodes: readonly ViewNode[]): ReadonlyMap<string, ActionWithReason>
+  /** Gives other `StorageSteps` to the changes that cannot do with the ordinary ones. */
+  complete(changes: readonly ViewChange[]): Promise<StoragePlan>
+}
+
+export interface StoragePlan {
+  readonly changes: readonly ViewChange[]
+  readonly faults: readonly PgViewsError[]
+  /** Writers wait for these until they are committed, so they go first, and if possible in a transaction of their own. */
+  readonly ahead: readonly Step[]
+  /** Runs `steps`, which include those of `ahead`, under the locks that these need. */
+  runAhead(steps: readonly Step[]): Promise<void>
+  /** Removes what no view needs, after the operation. Absent where there can be nothing. */
+  readonly sweep?: Sweep
+  /** What `sweep` is expected to run, for the results. */
+  readonly swept: readonly Step[]
+}
