@@ -13,6 +13,7 @@ import { Builds } from './rows/builds'
 import { inTransaction, type Run } from './run'
 import { RunState } from './state'
 import { StepAside } from './step-aside'
+import { owesRows } from './views/states'
 import type { AnalyzedStatement } from './watch/analyzer'
 import {
   hasControl,
@@ -253,7 +254,7 @@ export class Guard {
     await this.buildBetweenTransactions()
     const commits = control === 'commit' && transaction?.aborted === false
     // Deferred triggers may read views, which are real only until here.
-    if (commits && state.ledger.where(({ owesRows }) => owesRows).length > 0)
+    if (commits && state.ledger.allLifted(owesRows).length > 0)
       await this.guard(FIRE_TRIGGERS, this.plainly())
     const due = commits ? await prepareCommit(state, !this.isOwn) : undefined
     let committed = false

@@ -10,10 +10,10 @@ import { bookkeepingTables } from './bookkeeping'
 import { restoreViews } from './commit/restoration'
 import { emptyViewsIn, fill } from './rows/fill'
 import type { RunState } from './state'
-import type { Dropped } from './views/ledger'
 import { COLUMNS_DIFFER } from './views/locked-views'
 import { isPlaceholder } from './views/placeholder'
 import { bringBack, createBlank, dropForNow, takeOverDown, takeOverStandIns } from './views/presence'
+import { type Dropped, owesRows } from './views/states'
 import type { AnalyzedStatement } from './watch/analyzer'
 
 const [NO_RELATION, NO_TYPE, NO_SCHEMA, NO_COLUMN] = ['42P01', '42704', '3F000', '42703']
@@ -46,11 +46,12 @@ export class Provider {
   async concerns(statement: AnalyzedStatement): Promise<boolean> {
     const { run, ledger, watchlist } = this.state
     const { absent, down } = await watchlist.missingViews()
-    if (ledger.dropped.size + down.length > 0 && (statement.sweeps || this.looksUp(statement))) return true
-    const unready = ledger.where(
-      ({ key, placeholder, owesRows }) => placeholder || owesRows || (!this.upToDate && run.managed.has(key)),
+    if (ledger.allDropped().length + down.length > 0 && (statement.sweeps || this.looksUp(statement)))
+      return true
+    const unready = ledger.allLifted(
+      ({ key, state }) => state !== 'ready' || (!this.upToDate && run.managed.has(key)),
     )
-    const all = [...unready, ...ledger.dropped.values(), ...absent]
+    const all = [...unready, ...ledger.allDropped(), ...absent]
     return (all.length > 0 && among(statement.words, all).length > 0) || this.meetsStandIn(statement)
   }
 
@@ -60,16 +61,16 @@ export class Provider {
     const { kind, dynamic, takesColumns } = statement
     if ((await watchlist.missingViews()).down.length > 0) await this.state.change(takeOverDown)
     if (await this.meetsStandIn(statement)) await this.state.change(takeOverStandIns)
-    if (ledger.isEmpty && ledger.presumedAbsent.size === 0) return
+    if (ledger.isEmpty && ledger.presumedAbsent().length === 0) return
 
     const made = await this.keyMadeBy(statement)
     await this.bringBack(
-      [...ledger.dropped.values()].filter((view) => view.key !== made && this.isSought(view, statement)),
+      ledger.allDropped().filter((view) => view.key !== made && this.isSought(view, statement)),
     )
     await this.dropForNow(this.presumedAbsent().filter(({ key }) => key === made))
     if ((kind === 'schema' && !takesColumns) || kind === 'lock') return
 
-    const declared = ledger.where(({ key }) => run.managed.has(key) && key !== made)
+    const declared = ledger.allLifted(({ key }) => run.managed.has(key) && key !== made)
     if (declared.length > 0 && (dynamic || among(statement.names, declared).length > 0))
       await this.toDeclarations()
     // What is made from a view with no columns would have none either, so the statement has to miss it.
@@ -77,7 +78,7 @@ export class Provider {
       await this.dropForNow(
         among(
           statement.names,
-          ledger.where(({ query }) => isPlaceholder(query)),
+          ledger.allLifted(({ query }) => isPlaceholder(query)),
         ),
       )
     await this.fillWhatItReads(statement)
@@ -115,9 +116,9 @@ export class Provider {
   /** For a sync or a refresh that the migration calls, which may need any view. */
   async provideAll(): Promise<void> {
     const { ledger } = this.state
-    await this.bringBack([...ledger.dropped.values()].filter(({ wasDown }) => !wasDown))
+    await this.bringBack(ledger.allDropped().filter(({ before }) => before !== 'down'))
     await this.toDeclarations()
-    await this.fillIfPossible(ledger.where(({ owesRows }) => owesRows))
+    await this.fillIfPossible(ledger.allLifted(owesRows))
   }
 
   /** TypeORM's search for its own table does not count. */
@@ -147,7 +148,7 @@ export class Provider {
     // To the migration that dropped it, it is absent. To a later one, it is there.
     const { ledger, migrationsEnded } = this.state
     return (
-      ledger.droppedDuring.get(view.key) !== migrationsEnded &&
+      ledger.expectation(view.key).since !== migrationsEnded &&
       (dynamic || this.looksUp(statement) || words.has(wordOf(view.name)))
     )
   }
@@ -161,7 +162,7 @@ export class Provider {
   /** CREATE OR REPLACE cannot change a view's columns, which the view's stepping aside may have called for. */
   private async replacedBy(statement: AnalyzedStatement): Promise<Name[]> {
     const made = await this.keyMadeBy(statement)
-    const views = [...this.presumedAbsent(), ...this.state.ledger.lifted.values()]
+    const views = [...this.presumedAbsent(), ...this.state.ledger.allLifted()]
     const replaced = made
       ? [made]
       : [...(await resolveRelations(this.state.run.read, statement.namedReplacements)).values()]
@@ -174,16 +175,20 @@ export class Provider {
     const state = sqlState(error)
     const isBlamed = ({ schema, name }: Name): boolean =>
       state !== NO_COLUMN && error.message.includes(state === NO_SCHEMA ? schema : name)
-    const dropped = [...ledger.dropped.values()].filter(
-      ({ key, view }) =>
-        state !== NO_COLUMN && !(takesColumns && isPlaceholder(view.definition)) && once(`bring back ${key}`),
-    )
+    const dropped = ledger
+      .allDropped()
+      .filter(
+        ({ key, view }) =>
+          state !== NO_COLUMN &&
+          !(takesColumns && isPlaceholder(view.definition)) &&
+          once(`bring back ${key}`),
+      )
     await this.bringBack(dropped)
     const { absent } = await watchlist.missingViews()
     const wanted = absent.filter(
-      (view) => !ledger.dropped.has(view.key) && isBlamed(view) && once(`create ${view.key}`),
+      (view) => !ledger.dropped(view.key) && isBlamed(view) && once(`create ${view.key}`),
     )
-    const isOutdated = !this.upToDate && ledger.lifted.size > 0 && once('declarations')
+    const isOutdated = !this.upToDate && ledger.allLifted().length > 0 && once('declarations')
     if (dropped.length + wanted.length === 0 && !isOutdated) return false
 
     await this.toDeclarations(wanted, { blanks: !takesColumns })
@@ -194,8 +199,8 @@ export class Provider {
   /** Those that are in the database. */
   private presumedAbsent(): Name[] {
     const { run, ledger } = this.state
-    return [...ledger.presumedAbsent].flatMap((key) => {
-      const view = ledger.dropped.has(key) ? undefined : (ledger.lifted.get(key) ?? run.managed.get(key))
+    return ledger.presumedAbsent().flatMap((key) => {
+      const view = ledger.dropped(key) ? undefined : (ledger.lifted(key) ?? run.managed.get(key))
       return view ? named(view.schema, view.name) : []
     })
   }
@@ -216,7 +221,7 @@ export class Provider {
     const queries = await queriesIn(this.state.run.scope)
     await this.state.change(async (context) => {
       await restoreViews(context, queries, 'beforeCommit', wanted)
-      const unfit = wanted.filter((view) => !context.ledger.entries.some(({ key }) => key === view.key))
+      const unfit = wanted.filter((view) => !context.ledger.all().some(({ key }) => key === view.key))
       for (const view of blanks ? unfit : []) await createBlank(context, view)
     })
     this.upToDate = true
@@ -226,7 +231,7 @@ export class Provider {
   private async fillWhatItReads(statement: AnalyzedStatement): Promise<void> {
     const { ledger, analyzer } = this.state
     const { kind, names, catches, dynamic, refreshes } = statement
-    const empty = ledger.where(({ owesRows }) => owesRows)
+    const empty = ledger.allLifted(owesRows)
     const possible = catches && dynamic ? empty : among(names, empty)
     if (possible.length === 0 || kind === 'schema') return
     const read = catches ? undefined : await analyzer.relationsRead(statement)
@@ -244,7 +249,7 @@ export class Provider {
   }
 
   private async fill(views: readonly Name[], sourcesOnly = false): Promise<void> {
-    const empty = views.filter(({ key }) => this.state.ledger.lifted.get(key)?.owesRows)
+    const empty = views.filter(({ key }) => owesRows(this.state.ledger.lifted(key)))
     if (empty.length > 0) await this.state.change((context) => fill(context, empty, { sourcesOnly }))
   }
 }

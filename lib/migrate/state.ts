@@ -61,9 +61,18 @@ export class RunState {
 
 /** What a change to the views works with. */
 export interface MigrationContext extends Readonly<
-  Pick<RunState, 'run' | 'hooks' | 'ledger' | 'replacements' | 'columns' | 'writes'>
+  Pick<RunState, 'run' | 'hooks' | 'ledger' | 'replacements' | 'columns' | 'writes' | 'migrationsEnded'>
 > {
   readonly session: ViewSession
+}
+
+/** Runs `work` in a savepoint. Views and ledger are both taken back if it fails, or if `keep` says no to its result. */
+export function tryChange<T>(
+  { session, ledger }: MigrationContext,
+  work: () => Promise<T>,
+  keep: (result: T) => boolean,
+): Promise<T> {
+  return ledger.attempt(() => session.withRollback(work, keep), keep)
 }
 
 export function nodeOf({ session }: MigrationContext, view: Name): ViewNode {

@@ -1,6 +1,7 @@
 import type { DatabaseError } from 'pg'
 import { PART_NAMES } from '../postgres/catalog/parts'
 import { resolveRelations } from '../postgres/catalog/relations'
+import type { Snapshot } from '../postgres/catalog/snapshots'
 import { withSavepoint } from '../postgres/session/savepoint'
 import { sqlState } from '../postgres/session/server-errors'
 import type { Name } from '../postgres/sql/name'
@@ -10,14 +11,31 @@ import type { Transaction } from './locks/transaction'
 import { type Once, Provider } from './provider'
 import { dropUnusedCopies, hideCopy, loosenCopy, replaceCopies } from './rows/row-copies'
 import type { MigrationContext, RunState } from './state'
-import { adoptRemade, findDroppable, findNamedDrops, noteDrops, prepareForDrop } from './views/drops'
-import type { Dropped } from './views/ledger'
+import {
+  adoptRemade,
+  type DropCandidate,
+  findDroppable,
+  findNamedDrops,
+  noteDrops,
+  prepareForDrop,
+} from './views/drops'
 import { copyRowsAbove, lift, putBack, reconsider } from './views/lift'
+import { owesRows } from './views/states'
 import type { AnalyzedStatement } from './watch/analyzer'
 import type { AtRisk } from './watch/column-guard'
 
 const STOPPED_BY_DEPENDENT = ['0A000', '2BP01']
 const WRONG_KIND = '42809'
+
+/** One statement on its way past the views, with what has been tried for it so far. */
+interface Passage {
+  readonly statement: AnalyzedStatement
+  /** The keys of the placeholders that have given up their types, rules and triggers too. */
+  readonly stripped: Set<string>
+  readonly once: Once
+  /** The views that it may drop, by key. */
+  readonly candidates: Map<string, DropCandidate>
+}
 
 function changesSchema({ kind, opaque, creates, drops }: AnalyzedStatement): boolean {
   return Boolean(kind === 'schema' || opaque || creates || drops)
@@ -28,18 +46,18 @@ function listsMaterializedViews({ kind, words }: AnalyzedStatement): boolean {
 }
 
 /** Notes what a statement did to the views, and puts back those that fit. Gives those that it dropped. */
-async function settle(context: MigrationContext, statement: AnalyzedStatement): Promise<Dropped[]> {
+async function settle(context: MigrationContext, { statement, candidates }: Passage): Promise<Snapshot[]> {
   const { session, ledger } = context
-  const fallen = await noteDrops(context)
+  const fallen = await noteDrops(context, [...candidates.values()])
   if (fallen.length > 0) await context.hooks.sweep.afterDrop(session)
   if (changesSchema(statement)) {
     await adoptRemade(context, statement)
     if (statement.reshapes || statement.creates) await reconsider(context)
     await putBack(context)
   }
-  for (const { key } of ledger.where(({ copy, owesRows }) => copy && !owesRows))
-    ledger.update(key, { copy: undefined })
-  await dropUnusedCopies(session, ledger)
+  for (const { key } of ledger.allLifted((entry) => entry.copy && !owesRows(entry)))
+    ledger.amend(key, { copy: undefined })
+  await dropUnusedCopies(session, ledger.all())
   return fallen
 }
 
@@ -61,7 +79,7 @@ export class StepAside {
     const { kind, opaque, firesTriggers } = statement
     return (
       opaque ||
-      (kind === 'schema' && ledger.presumedAbsent.size > 0) ||
+      (kind === 'schema' && ledger.presumedAbsent().length > 0) ||
       (!ledger.isEmpty && Boolean(kind === 'schema' || firesTriggers || listsMaterializedViews(statement))) ||
       columns.concerns(statement) ||
       hooks.statements.concerns(statement) ||
@@ -78,29 +96,31 @@ export class StepAside {
     isMigrationsTransaction: boolean,
   ): Promise<T> {
     const { run, hooks, ledger, columns, replacements } = this.state
-    const [stripped, remedies] = [new Set<string>(), new Set<string>()]
+    const remedies = new Set<string>()
     const once: Once = (remedy) => remedies.size < remedies.add(remedy).size
+    const passage: Passage = { statement, once, stripped: new Set(), candidates: new Map() }
 
     await transaction.excludeOperations()
     await this.provider.before(statement)
     // PostgreSQL names only one view for a retyped column, so where the SQL names the column, all go at once.
     const known = await readViewsOnColumns(run.read, statement.columns ?? [])
     if (known.length === 0) await transaction.lockAhead(statement)
-    else await this.lift(known, stripped, () => transaction.lockAhead(statement, known))
+    else await this.lift(known, passage, () => transaction.lockAhead(statement, known))
     const noteReplacements = await replacements.watch(statement)
 
     for (let { sql } = statement; ;) {
-      const attempt = await this.attempt(statement, () => send(sql)).catch(async (error: DatabaseError) => {
+      const attempt = await this.attempt(passage, () => send(sql)).catch(async (error: DatabaseError) => {
         const rewording =
-          error.code === WRONG_KIND && hooks.statements.reword(statement, (key) => ledger.lifted.has(key))
+          error.code === WRONG_KIND &&
+          hooks.statements.reword(statement, (key) => Boolean(ledger.lifted(key)))
         if (rewording && once('reword')) sql = rewording
-        else if (!sqlState(error) || !(await this.remedy(statement, error, stripped, once)))
+        else if (!sqlState(error) || !(await this.remedy(passage, error)))
           throw columns.explain(statement, error)
       })
       if (!attempt) continue
       await hooks.statements.after(statement)
       await noteReplacements()
-      await columns.check(attempt.atRisk, await this.after(statement), isMigrationsTransaction)
+      await columns.check(attempt.atRisk, await this.after(passage), isMigrationsTransaction)
       return attempt.result
     }
   }
@@ -139,7 +159,7 @@ export class StepAside {
   }
 
   private async attempt<T>(
-    statement: AnalyzedStatement,
+    { statement, candidates }: Passage,
     send: () => Promise<T>,
   ): Promise<{ result: T; atRisk: AtRisk }> {
     const { state } = this
@@ -147,45 +167,40 @@ export class StepAside {
     const views = await findDroppable(run, statement, send)
     if (views.length > 0) {
       const named = await findNamedDrops(run, statement)
-      await state.change((context) => prepareForDrop(context, statement, views, named))
+      await state.change((context) => prepareForDrop(context, statement, views, named, candidates))
     }
-    if (ledger.entries.some(({ copy }) => copy) && listsMaterializedViews(statement))
-      await state.change(({ session }) => replaceCopies(session, ledger, (copy) => hideCopy(session, copy)))
+    if (
+      [...ledger.all(), ...candidates.values()].some(({ copy }) => copy) &&
+      listsMaterializedViews(statement)
+    )
+      await state.change((context) =>
+        replaceCopies(context, candidates, (copy) => hideCopy(context.session, copy)),
+      )
     // Views that the migration drops by name, or takes to be absent, would not have protected their columns.
-    const protecting = [...ledger.mayBeDropped.values()].filter(
-      ({ key }) => !statement.droppedViews && !ledger.presumedAbsent.has(key),
+    const protecting = [...candidates.values()].flatMap(({ key, view }) =>
+      statement.droppedViews || ledger.isPresumedAbsent(key) ? [] : view,
     )
-    const atRisk = await columns.atRisk(
-      statement,
-      protecting.map(({ view }) => view),
-    )
+    const atRisk = await columns.atRisk(statement, protecting)
     return { result: await withSavepoint(run.client, send), atRisk }
   }
 
   /** Removes the cause of a failure, if a view or a copy of one is the cause, and says whether it did. */
-  private async remedy(
-    statement: AnalyzedStatement,
-    error: DatabaseError,
-    stripped: Set<string>,
-    once: Once,
-  ): Promise<boolean> {
-    const { run, hooks, ledger } = this.state
+  private async remedy(passage: Passage, error: DatabaseError): Promise<boolean> {
+    const [{ run, hooks }, { statement, once, candidates }] = [this.state, passage]
     const said = `${error.message} ${error.detail}`
-    const moved = [...said.matchAll(new RegExp(`${STAND_IN_PREFIX}\\w+`, 'g'))]
-      .map(([name]) => name)
-      .filter(once)
+    const moved: string[] = (said.match(new RegExp(`${STAND_IN_PREFIX}\\w+`, 'g')) ?? []).filter(once)
     if (moved.length > 0) {
-      await this.state.change(({ session }) =>
-        replaceCopies(session, ledger, async (copy) =>
-          moved.includes(copy.name) ? loosenCopy(session, copy, error) : copy.oid,
+      await this.state.change((context) =>
+        replaceCopies(context, candidates, async (copy) =>
+          moved.includes(copy.name) ? loosenCopy(context.session, copy, error) : copy.oid,
         ),
       )
       return true
     }
-    if (error.code === WRONG_KIND && (await this.lift(await hooks.statements.toLift(statement), stripped)))
+    if (error.code === WRONG_KIND && (await this.lift(await hooks.statements.toLift(statement), passage)))
       return true
     if (!STOPPED_BY_DEPENDENT.includes(error.code!)) return this.provider.remedy(statement, error, once)
-    if (await this.lift(await readObstacles(run.read, error), stripped)) return true
+    if (await this.lift(await readObstacles(run.read, error), passage)) return true
     const parts = (said.match(PART_NAMES) ?? []).filter(once)
     const dropped =
       parts.length > 0 && (await this.state.change(({ session }) => hooks.sweep.obstacles(session, parts)))
@@ -195,7 +210,7 @@ export class StepAside {
   /** The rows are copied before anything is locked. */
   private async lift(
     obstacles: readonly Name[],
-    stripped: Set<string>,
+    { stripped }: Passage,
     lockAhead?: () => Promise<void>,
   ): Promise<boolean> {
     if (obstacles.length === 0) return false
@@ -206,23 +221,22 @@ export class StepAside {
   }
 
   /** Gives the OIDs of the views that the statement dropped. */
-  private async after(statement: AnalyzedStatement): Promise<string[]> {
-    const { run, ledger, writes } = this.state
+  private async after(passage: Passage): Promise<string[]> {
+    const [{ run, ledger, writes }, { statement, candidates }] = [this.state, passage]
     const { opaque, refreshes } = statement
     if (changesSchema(statement)) this.provider.schemaChanged()
-    if (ledger.entries.length === 0) return ledger.save(opaque).then(() => [])
+    if (ledger.isEmpty && candidates.size === 0) return ledger.save(opaque).then(() => [])
 
     await ledger.follow(run.read, writes)
     // After WITH NO DATA it is empty by the migration's wish.
     for (const key of (await resolveRelations(run.read, refreshes ? [refreshes] : [])).values()) {
-      if (ledger.lifted.has(key)) ledger.update(key, { owesRows: false })
+      if (owesRows(ledger.lifted(key))) ledger.setOwesRows(key, false)
     }
     const fallen =
       changesSchema(statement) || statement.writes || refreshes
-        ? await this.state.change((context) => settle(context, statement))
+        ? await this.state.change((context) => settle(context, passage))
         : []
-    for (const { key } of fallen) ledger.droppedDuring.set(key, this.state.migrationsEnded)
     await ledger.save(opaque)
-    return fallen.map(({ view }) => view.oid)
+    return fallen.map(({ oid }) => oid)
   }
 }

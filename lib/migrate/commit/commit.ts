@@ -1,5 +1,6 @@
 import { throwTogether } from '../../errors/error'
 import { readNewDefinitions } from '../../postgres/catalog/relations'
+import { keysOf } from '../../postgres/sql/name'
 import { readHistory } from '../../sync/history'
 import { queriesIn } from '../../sync/operation/scope'
 import { wouldLose } from '../../sync/plan/losses'
@@ -8,6 +9,7 @@ import { dropUnusedCopies } from '../rows/row-copies'
 import { type MigrationContext, nodeOf, type RunState } from '../state'
 import { isPlaceholder } from '../views/placeholder'
 import { takeOverDown } from '../views/presence'
+import { owesRows } from '../views/states'
 import { restoreViews } from './restoration'
 
 /** A migration may have saved a view's definition while that was a placeholder's, and made a view from it. */
@@ -38,8 +40,8 @@ export async function prepareCommit(
     const declared = await restoreViews(context, queries, isLast ? 'final' : 'midway')
     await refuseStrayPlaceholders(context)
 
-    const views = ledger.where(({ owesRows }) => owesRows).map(({ key }) => key)
-    await dropUnusedCopies(context.session)
+    const views = keysOf(ledger.allLifted(owesRows))
+    await dropUnusedCopies(context.session, [])
     return views.length > 0 ? { views, declared, queries } : undefined
   })
 }

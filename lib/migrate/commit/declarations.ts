@@ -8,7 +8,7 @@ import { isMadeAnew } from '../../sync/plan/decision'
 import type { CurrentState } from '../../sync/plan/request'
 import { copyView } from '../rows/row-copies'
 import type { MigrationContext } from '../state'
-import { entryFor, newEntry } from '../views/ledger'
+import { owesRows } from '../views/states'
 
 export interface DeclarationRequest {
   /** The keys of the views to bring to their declarations. */
@@ -26,9 +26,9 @@ export interface DeclarationRequest {
 
 /** A view that owes its rows counts as having them. */
 export async function stateWithOwedRows({ session, ledger }: MigrationContext): Promise<CurrentState> {
-  const current = await readCurrentState(session, ledger.entries)
+  const current = await readCurrentState(session, ledger.all())
   const live = [...current.live.values()].map((view) =>
-    ledger.lifted.get(view.key)?.owesRows ? { ...view, populated: true } : view,
+    owesRows(ledger.lifted(view.key)) ? { ...view, populated: true } : view,
   )
   return { ...current, live: byKey(live) }
 }
@@ -60,7 +60,7 @@ function withSources(
   return new Set([...request.views, ...feeding])
 }
 
-/** Enters in the ledger what a plan is about to do, and keeps the rows that it would drop. */
+/** Enters in the ledger what a plan is about to do, and copies the rows that it would drop. */
 async function enter(
   { run, session, ledger }: MigrationContext,
   { changes, snapshots, current }: Plan,
@@ -69,18 +69,14 @@ async function enter(
     const { key, node, fill } = change
     const live = snapshots.get(key)
     if (live) {
-      const entry = entryFor(live, ledger.lifted.get(key))
-      const losesRows = fill && live.materialized && live.populated && !entry.owesRows && run.managed.has(key)
-      ledger.lifted.set(
-        key,
-        losesRows && !entry.copy ? { ...entry, copy: await copyView(session, live) } : entry,
-      )
-    } else if (isMadeAnew(change) || (fill && !ledger.lifted.has(key))) {
-      const { copy, wasAbsent = !ledger.dropped.has(key), wasDown } = ledger.dropped.get(key) ?? {}
-      ledger.lifted.set(key, { ...newEntry(node), copy, wasAbsent, wasDown })
-      if (!ledger.dropped.delete(key) && !current.live.has(key)) ledger.presumedAbsent.add(key)
+      const entry = ledger.enter(live)
+      const losesRows =
+        fill && live.materialized && live.populated && !owesRows(entry) && run.managed.has(key)
+      if (losesRows && !entry.copy) ledger.amend(key, { copy: await copyView(session, live) })
+    } else if (isMadeAnew(change) || (fill && !ledger.lifted(key))) {
+      ledger.supplied(node, { isNew: !current.live.has(key) })
     }
-    if (isMadeAnew(change) || fill) ledger.update(key, { owesRows: fill, filledAfter: undefined })
+    if (isMadeAnew(change) || fill) ledger.setOwesRows(key, fill)
   }
 }
 
@@ -100,7 +96,7 @@ export async function bringToDeclarations(
         [...keys].map((key) => run.managed.get(key)!),
         queries,
       ),
-      down: [...keys].flatMap((key) => ledger.dropped.get(key)?.view ?? []),
+      down: [...keys].flatMap((key) => ledger.dropped(key)?.view ?? []),
       force: true,
       unfilled: true,
       unmapped: new Set(request.unmapped),
@@ -108,6 +104,6 @@ export async function bringToDeclarations(
     await enter(context, plan)
     return plan
   })
-  await ledger.locate(session.read, [...ledger.lifted.values()])
+  await ledger.locate(session.read, ledger.allLifted())
   return keys
 }

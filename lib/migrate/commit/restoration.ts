@@ -4,17 +4,17 @@ import { inContext, PgViewsError } from '../../errors/error'
 import { reachable, readersAmong } from '../../postgres/graph'
 import { warn } from '../../postgres/session/log'
 import { sqlState } from '../../postgres/session/server-errors'
-import { display, type Name } from '../../postgres/sql/name'
+import { display, keysOf, type Name } from '../../postgres/sql/name'
 import { type RecordUpdate, updateRecords } from '../../sync/apply/records'
 import { wouldLose } from '../../sync/plan/losses'
 import { type CurrentState, isOrphan } from '../../sync/plan/request'
 import { pruneAdvice } from '../../sync/plan/view-node'
 import { fill } from '../rows/fill'
-import { findUnserved, installStandIns } from '../rows/stand-ins'
-import { type MigrationContext, nodeOf } from '../state'
-import type { Dropped } from '../views/ledger'
+import { findUnserved, installStandIns, type Unserved } from '../rows/stand-ins'
+import { type MigrationContext, nodeOf, tryChange } from '../state'
 import { putBack } from '../views/lift'
 import { bringBack, dropForNow } from '../views/presence'
+import type { Dropped } from '../views/states'
 import { bringToDeclarations, type DeclarationRequest, stateWithOwedRows } from './declarations'
 
 /**
@@ -36,11 +36,16 @@ const MISFITS = [
 ]
 const UNCOMMITTED_ENUM_VALUE = '55P04'
 
-/** These plain views can stay as they are until the closing sync, which builds what they need with no table locked. */
-class Postponed extends Error {
-  constructor(readonly keys: readonly string[]) {
-    super()
-  }
+/** How one try at bringing all views back ended. Only the first kind is kept. */
+type Outcome =
+  | { readonly kind: 'restored'; readonly declared: Set<string> }
+  /** These plain views can stay as they are until the closing sync, which builds what they need with no table locked. */
+  | { readonly kind: 'postponed'; readonly keys: readonly string[] }
+  | { readonly kind: 'misfit'; readonly error: PgViewsError }
+
+function asMisfit(error: unknown): Outcome {
+  if (error instanceof PgViewsError && MISFITS.includes(error.code)) return { kind: 'misfit', error }
+  throw error
 }
 
 /** Brings the views of the ledger, and those above them, to their declarations, giving up on as little as it can. */
@@ -72,23 +77,20 @@ class Restoration {
     this.strict = moment === 'final'
     this.above = readersAmong(live.values())
 
-    const dropped = moment === 'beforeCommit' ? [] : ledger.dropped.values()
-    const lifted = [...reachable(ledger.lifted.keys(), this.above)].map((key) => live.get(key)!)
+    const dropped = moment === 'beforeCommit' ? [] : ledger.allDropped()
+    const lifted = [...reachable(keysOf(ledger.allLifted()), this.above)].map((key) => live.get(key)!)
     for (const view of [...lifted, ...dropped, ...wanted]) this.names.set(view.key, view)
     for (const key of this.names.keys()) this.origins.set(key, this.firstOrigin(key))
   }
 
   /** Gives the keys of the views that are as their declarations say. */
   async carryOut(): Promise<Set<string>> {
-    const { session, ledger } = this.context
+    const isRestored = ({ kind }: Outcome): boolean => kind === 'restored'
     for (;;) {
-      try {
-        return await ledger.attempt(() => session.savepoint(() => this.attempt()))
-      } catch (error) {
-        if (error instanceof Postponed) this.postpone(error.keys)
-        else if (!(error instanceof PgViewsError && MISFITS.includes(error.code))) throw error
-        else if (!this.fallBack(error)) return new Set()
-      }
+      const outcome = await tryChange(this.context, () => this.attempt(), isRestored).catch(asMisfit)
+      if (outcome.kind === 'restored') return outcome.declared
+      if (outcome.kind === 'postponed') this.postpone(outcome.keys)
+      else if (!this.fallBack(outcome.error)) return new Set()
     }
   }
 
@@ -97,35 +99,38 @@ class Restoration {
   }
 
   private mustFit(key: string): boolean {
-    const { lifted, dropped } = this.context.ledger
-    return this.strict && !(lifted.get(key) ?? dropped.get(key))?.wasDown
+    const { ledger } = this.context
+    return this.strict && (ledger.lifted(key) ?? ledger.dropped(key))?.before !== 'down'
   }
 
   /** Midway, a migration that drops a view by name has its way: a later one may create it again. */
   private firstOrigin(key: string): Origin {
     const { run, ledger } = this.context
     if (!run.managed.has(key)) return 'previous'
-    if (ledger.dropped.get(key)?.wasDown && this.moment !== 'beforeCommit') return 'down'
-    const { entries } = ledger
-    if (this.mustFit(key) || !entries.find((entry) => entry.key === key)?.droppedByName) return 'declaration'
-    if (!ledger.presumedAbsent.has(key)) return 'previous'
-    const isNeeded = entries.some(
-      (other) => !other.droppedByName && ('view' in other ? other.view : other).reads.includes(key),
-    )
+    if (ledger.dropped(key)?.before === 'down' && this.moment !== 'beforeCommit') return 'down'
+    if (this.mustFit(key) || !ledger.wasDroppedByName(key)) return 'declaration'
+    if (!ledger.isPresumedAbsent(key)) return 'previous'
+    const isNeeded = ledger
+      .all()
+      .some(
+        (other) =>
+          !ledger.wasDroppedByName(other.key) &&
+          (other.state === 'dropped' ? other.view : other).reads.includes(key),
+      )
     return isNeeded ||
       this.moment === 'beforeCommit' ||
-      [...this.above(key)].some((other) => !ledger.presumedAbsent.has(other))
+      [...this.above(key)].some((other) => !ledger.isPresumedAbsent(other))
       ? 'declaration'
       : 'down'
   }
 
-  private async attempt(): Promise<Set<string>> {
+  private async attempt(): Promise<Outcome> {
     const { context, moment } = this
     const { ledger } = context
     const leaving = this.from('down', 'gone')
     const returning = (): Dropped[] =>
-      this.from('declaration', 'previous', 'query').flatMap((key) => ledger.dropped.get(key) ?? [])
-    const [goes, comes] = [leaving.filter((key) => !ledger.dropped.has(key)), returning()]
+      this.from('declaration', 'previous', 'query').flatMap((key) => ledger.dropped(key) ?? [])
+    const [goes, comes] = [leaving.filter((key) => !ledger.dropped(key)), returning()]
     await dropForNow(
       context,
       goes.map((key) => this.names.get(key)!),
@@ -139,48 +144,56 @@ class Restoration {
       unmapped: this.from('query'),
       excluded: [
         ...this.from('previous'),
-        ...leaving.filter((key) => !ledger.dropped.get(key)?.wasDown || this.reasons.has(key)),
+        ...leaving.filter((key) => ledger.dropped(key)?.before !== 'down' || this.reasons.has(key)),
       ],
       beneath: this.beneath,
     })
     const faults = await putBack(context)
-    if (moment === 'beforeCommit') return declared
+    if (moment === 'beforeCommit') return { kind: 'restored', declared }
 
-    this.checkAllAreBack(faults, returning())
-    await this.provideRows(declared)
+    const [error] = [...faults.values(), ...this.notBack(returning())]
+    if (error) return { kind: 'misfit', error }
+    const unserved = await findUnserved(context)
+    const keys = this.postponable(unserved)
+    if (keys.length > 0) return { kind: 'postponed', keys }
+    await this.provideRows(unserved, declared)
     await this.recordAbsent()
-    return declared
+    return { kind: 'restored', declared }
   }
 
   /** An index of this package's that does not fit is not lost: a sync makes it as it is declared now. */
   private forgetDeclaredIndexes({ records }: CurrentState): void {
     const { run, ledger } = this.context
-    for (const { key, missing } of ledger.where((entry) => run.managed.has(entry.key))) {
+    for (const { key, missing } of ledger.allLifted((entry) => run.managed.has(entry.key))) {
       const indexes = missing.indexes.filter(({ name }) => !records.get(key)?.indexes.includes(name))
-      ledger.update(key, { missing: { ...missing, indexes } })
+      ledger.amend(key, {}, { indexes })
     }
   }
 
-  private checkAllAreBack(faults: ReadonlyMap<string, PgViewsError>, absent: readonly Name[]): void {
-    const [fault] = faults.values()
-    const [view] = [...absent, ...this.context.ledger.where(({ placeholder }) => placeholder)]
-    if (fault) throw fault
-    if (view) throw wouldLose(nodeOf(this.context, view), 'the view', 'it cannot be made again')
+  private notBack(absent: readonly Name[]): PgViewsError[] {
+    const { context } = this
+    const views = [...absent, ...context.ledger.allLifted(({ state }) => state === 'placeholder')]
+    return views.map((view) => wouldLose(nodeOf(context, view), 'the view', 'it cannot be made again'))
   }
 
-  private async provideRows(declared: ReadonlySet<string>): Promise<void> {
+  /** The plain views whose new declarations would have them read an empty view. */
+  private postponable(unserved: readonly Unserved[]): string[] {
+    return (this.mayPostpone ? unserved : [])
+      .flatMap(({ empty, readers }) => (this.context.run.managed.has(empty.key) ? readers : []))
+      .filter(
+        (key) =>
+          this.origins.get(key) === 'declaration' && this.current.live.get(key)?.materialized === false,
+      )
+  }
+
+  /** A hand-made view is filled here, and so is one that was filled before later writes. Any other gets a stand-in. */
+  private async provideRows(unserved: readonly Unserved[], declared: ReadonlySet<string>): Promise<void> {
     const { context, current } = this
     const { run, ledger, writes } = context
-    const unserved = await findUnserved(context)
-    const waiting = unserved
-      .flatMap(({ empty, readers }) => (run.managed.has(empty.key) ? readers : []))
-      .filter(
-        (key) => this.origins.get(key) === 'declaration' && current.live.get(key)?.materialized === false,
-      )
-    if (this.mayPostpone && waiting.length > 0) throw new Postponed(waiting)
-
-    const inside = ledger.where(({ key, owesRows, filledAfter = writes }) =>
-      owesRows ? !run.managed.has(key) : filledAfter < writes && current.live.get(key)?.populated,
+    const inside = ledger.allLifted((entry) =>
+      entry.state === 'ready'
+        ? (entry.filledAfter ?? writes) < writes && current.live.get(entry.key)?.populated
+        : !run.managed.has(entry.key),
     )
     await fill(context, [...inside, ...unserved.map(({ empty }) => empty)])
     await installStandIns(context, declared)
@@ -188,18 +201,18 @@ class Restoration {
 
   private async recordAbsent(): Promise<void> {
     const { session, ledger } = this.context
-    const down = this.from('down').flatMap((key) => ledger.dropped.get(key) ?? [])
+    const down = this.from('down').flatMap((key) => ledger.dropped(key) ?? [])
     await updateRecords(session, [
-      ...down.map(({ view, droppedByName }): RecordUpdate => {
-        const droppedByCascade = !droppedByName && ledger.presumedAbsent.has(view.key)
-        return [
-          view,
-          { managed: true, down: { ...view, droppedByName, droppedByCascade }, refreshedAt: null },
-        ]
+      ...down.map(({ key, view }): RecordUpdate => {
+        const how = {
+          droppedByName: ledger.wasDroppedByName(key),
+          droppedByCascade: ledger.expectation(key).kind === 'absent',
+        }
+        return [view, { managed: true, down: { ...view, ...how }, refreshedAt: null }]
       }),
       ...this.from('gone').map((key): RecordUpdate => [this.names.get(key)!, null]),
     ])
-    for (const view of down.filter(({ wasDown }) => !wasDown)) {
+    for (const view of down.filter(({ before }) => before !== 'down')) {
       const why = this.reasons.get(view.key)?.problem ?? 'The migration dropped it.'
       warn(
         session.dataSource,
@@ -228,10 +241,9 @@ class Restoration {
     }
     if (sqlState(error.cause) === UNCOMMITTED_ENUM_VALUE) this.strict = false
     const { declared } = this.context.session
-    const key = this.from('declaration', 'previous', 'query').find(
-      (candidate) =>
-        labelOf({ ...this.names.get(candidate)!, declared: declared.get(candidate) }) === error.view,
-    )
+    const isBlamed = (one: string): boolean =>
+      labelOf(declared.get(one) ?? this.names.get(one)!) === error.view
+    const key = this.from('declaration', 'previous', 'query').find(isBlamed)
     if (!key && this.beneath === 'all') {
       this.beneath = 'none'
       return true

@@ -8,6 +8,7 @@ import { serverTime, updateRecords } from '../../sync/apply/records'
 import { runSteps } from '../../sync/operation/run-steps'
 import { type MigrationContext, nodeOf } from '../state'
 import type { Ledger } from '../views/ledger'
+import { owesRows } from '../views/states'
 
 const NOT_POPULATED = '55000'
 
@@ -18,7 +19,7 @@ async function refresh(context: MigrationContext, view: LiveView): Promise<void>
     { node, sql: `REFRESH MATERIALIZED VIEW ${view.key}`, doing: 'filling' },
     { node, sql: `ANALYZE ${view.key}`, doing: 'analysing' },
   ])
-  ledger.update(view.key, { owesRows: false, filledAfter: writes })
+  ledger.filled(view.key, writes)
   if (node.declared) await updateRecords(session, [[view, { refreshedAt }]])
 }
 
@@ -30,11 +31,9 @@ export async function fill(
 ): Promise<void> {
   const { session, ledger } = context
   if (views.length === 0) return
-  const owes = (key: string): boolean => ledger.lifted.get(key)?.owesRows === true
+  const owes = (key: string): boolean => owesRows(ledger.lifted(key))
   const named = keysOf(views)
-  const live = byKey(
-    await readViewsFrom(session.read, [...views, ...ledger.where(({ owesRows }) => owesRows)]),
-  )
+  const live = byKey(await readViewsFrom(session.read, [...views, ...ledger.allLifted(owesRows)]))
   const sourcesOf = (key: string): string[] => [
     ...(live.get(key)?.reads ?? []),
     ...(session.declared.get(key)?.dependencyKeys ?? []),
@@ -58,7 +57,7 @@ export async function fill(
           ? emptyViewsIn(ledger, error.cause).filter(({ key }) => key !== view.key)
           : []
       if (!hidden) throw error
-      ledger.update(view.key, { owesRows: false })
+      ledger.setOwesRows(view.key, false)
       await fill(context, [hidden])
       await fill(context, [view])
     }
@@ -68,6 +67,6 @@ export async function fill(
 /** The views that owe rows, and that this error says were read. */
 export function emptyViewsIn(ledger: Ledger, error: unknown): Name[] {
   if (sqlState(error) !== NOT_POPULATED) return []
-  const named = ledger.where(({ owesRows, name }) => owesRows && (error as Error).message.includes(name))
+  const named = ledger.allLifted((entry) => owesRows(entry) && (error as Error).message.includes(entry.name))
   return named.filter(({ name }) => !named.some((other) => other.name !== name && other.name.includes(name)))
 }

@@ -14,8 +14,9 @@ import type { ViewSession } from '../../sync/operation/view-session'
 import { aroundQuery, createIndex } from '../../sync/plan/statements'
 import { bareNode } from '../../sync/plan/view-node'
 import { parseOptions } from '../../sync/plan/view-options'
-import type { Ledger } from '../views/ledger'
+import type { MigrationContext } from '../state'
 import { asText, hasUserType } from '../views/placeholder'
+import type { Lasting } from '../views/states'
 
 /** A materialized view that depends on nothing, or while it is hidden, a temporary table. */
 export type Copy = Relation & Shape
@@ -141,24 +142,27 @@ export async function loosenCopy(
   )
 }
 
-/** Drops the copies that no entry of the ledger names; without one, all that have not become stand-ins. */
-export async function dropUnusedCopies(session: ViewSession, ledger?: Ledger): Promise<void> {
-  const used = new Set(ledger?.entries.map(({ copy }) => copy))
+/** Drops the copies that none of `holders` has, and that have not become stand-ins. */
+export async function dropUnusedCopies(session: ViewSession, holders: readonly Lasting[]): Promise<void> {
   for (const { oid, key, isView } of await readRelationsStartingWith(session.readPlain, STAND_IN_PREFIX)) {
-    if (!used.has(oid)) await session.execute(`DROP ${isView ? 'MATERIALIZED VIEW' : 'TABLE'} ${key}`)
+    if (!holders.some(({ copy }) => copy === oid))
+      await session.execute(`DROP ${isView ? 'MATERIALIZED VIEW' : 'TABLE'} ${key}`)
   }
   await dropUnusedFeeds(session)
 }
 
-/** Puts what `replace` makes of each copy in its place. */
+/** Puts what `replace` makes of each copy in its place, for the views of the ledger and for `candidates`. */
 export async function replaceCopies(
-  session: ViewSession,
-  ledger: Ledger,
+  { session, ledger }: MigrationContext,
+  candidates: Map<string, Lasting>,
   replace: (copy: Copy) => Promise<string | undefined>,
 ): Promise<void> {
-  for (const copy of (await readCopies(session)).values()) {
-    if (ledger.entries.some((entry) => entry.copy === copy.oid))
-      ledger.replaceCopy(copy.oid, await replace(copy))
+  const holders = (): Lasting[] => [...ledger.all(), ...candidates.values()]
+  for (const old of (await readCopies(session)).values()) {
+    if (!holders().some(({ copy }) => copy === old.oid)) continue
+    const copy = await replace(old)
+    ledger.replaceCopy(old.oid, copy)
+    for (const [key, view] of candidates) if (view.copy === old.oid) candidates.set(key, { ...view, copy })
   }
-  await dropUnusedCopies(session, ledger)
+  await dropUnusedCopies(session, holders())
 }

@@ -12,30 +12,23 @@ import { runSteps, succeeds } from '../../sync/operation/run-steps'
 import type { ViewSession } from '../../sync/operation/view-session'
 import { sameIndex } from '../../sync/plan/indexes'
 import { canCarry } from '../../sync/plan/losses'
-import { type MigrationContext, nodeOf } from '../state'
-import type { Lifted } from '../views/ledger'
+import { stepsOf } from '../../sync/plan/step'
+import { type MigrationContext, nodeOf, tryChange } from '../state'
 import { LockedViews } from '../views/locked-views'
+import { type Lifted, owesRows } from '../views/states'
 import { fill } from './fill'
 import { type Copy, copyRows, defineFeed, readCopies } from './row-copies'
 
-/** These views cannot do with the stand-ins beneath them. */
-class Misfits extends Error {
-  constructor(readonly keys: readonly string[]) {
-    super()
-  }
-}
-
 /** The copies of the views that owe rows, by the key of their view. A CASCADE may have taken one. */
 async function copiesOfEmptyViews({ session, ledger }: MigrationContext): Promise<Map<string, Copy>> {
-  const empty = ledger.where(({ owesRows, copy }) => owesRows && copy)
+  const empty = ledger.allLifted((entry) => owesRows(entry) && entry.copy)
   const copies = empty.length > 0 ? await readCopies(session) : new Map<string, Copy>()
   return new Map(empty.flatMap(({ key, copy }) => (copies.has(copy!) ? [[key, copies.get(copy!)!]] : [])))
 }
 
 /** The copy was indexed before anything was locked, so its indexes need only their names. */
 async function nameIndexes(context: MigrationContext, view: Snapshot, copy: Copy): Promise<void> {
-  const { missing } = context.ledger.lifted.get(view.key)!
-  const wanted = new Set(missing.indexes)
+  const wanted = new Set(context.ledger.lifted(view.key)!.missing.indexes)
   const sqlFor = (spare: Index): string => {
     const { key } = named(view.schema, spare.name)
     const index = [...wanted].find(
@@ -45,11 +38,8 @@ async function nameIndexes(context: MigrationContext, view: Snapshot, copy: Copy
       ? `ALTER INDEX ${key} RENAME TO ${identifier(index.name)}`
       : `DROP INDEX ${key}`
   }
-  await runSteps(
-    context.session,
-    copy.indexes.map((spare) => ({ node: nodeOf(context, view), sql: sqlFor(spare) })),
-  )
-  context.ledger.update(view.key, { missing: { ...missing, indexes: [...wanted] } })
+  await runSteps(context.session, stepsOf(nodeOf(context, view), copy.indexes.map(sqlFor)))
+  context.ledger.amend(view.key, {}, { indexes: [...wanted] })
 }
 
 /** What the next sync has to know: the view, less what it will find on the stand-in. */
@@ -71,13 +61,16 @@ function recordOf(view: Snapshot, standIn: Snapshot): RecordUpdate {
   return [view, { managed: true, down }]
 }
 
-/** `declared` are the views that will be built from their declarations, whatever they are until then. */
+/**
+ * Puts the copies in their views' places. Gives the keys of the views that cannot do with a stand-in; if there are any,
+ * the caller has to undo it. `declared` are the views that will be built from their declarations.
+ */
 async function install(
   context: MigrationContext,
   locked: LockedViews,
   copies: ReadonlyMap<string, Copy>,
   declared: ReadonlySet<string>,
-): Promise<void> {
+): Promise<string[]> {
   const { session, ledger } = context
   const views = topDown([...locked.views.values()]).flatMap(({ key }) =>
     copies.has(key) ? locked.intended(key) : [],
@@ -87,40 +80,39 @@ async function install(
   const outdated = standInsUnder(locked, carrying, copies).filter(
     (view) => !isDeepStrictEqual(view.columns, copies.get(view.key)!.columns),
   )
-  if (outdated.length > 0) throw new Misfits(keysOf(outdated))
+  if (outdated.length > 0) return keysOf(outdated)
 
   for (const view of views) {
     const copy = copies.get(view.key)!
-    if (
-      view.grants.some(({ column }) => column !== null && !copy.columns.some(({ name }) => name === column))
-    )
-      throw new Misfits([view.key])
+    const lacks = (column: string): boolean => !copy.columns.some(({ name }) => name === column)
+    if (view.grants.some(({ column }) => column !== null && lacks(column))) return [view.key]
     await locked.standIn(view.key, copy)
     await nameIndexes(context, view, copy)
     // Where the columns allow it, a REFRESH of the stand-in then works, as the restore of a dump needs.
     await succeeds(session, [defineFeed(copy, copy.columns, `(${view.definition}) fresh`, view.columns)])
   }
 
-  const above = ledger.where(({ placeholder }) => placeholder)
+  const above = ledger.allLifted(({ state }) => state === 'placeholder')
   await locked.putBack(({ key, query, formerQuery }) =>
     formerQuery && declared.has(key) ? [query, formerQuery] : [query],
   )
   const incomplete = await locked.close()
   // The build will make any other view from what PostgreSQL prints of it then, so that must still mean the same.
   const isIntact = ({ key, query, printed: before }: Lifted): boolean => {
-    const { placeholder, printed } = ledger.lifted.get(key)!
+    const { state, printed } = ledger.lifted(key)!
     return (
-      !placeholder && !incomplete.has(key) && (declared.has(key) || printed === query || printed === before)
+      state !== 'placeholder' &&
+      !incomplete.has(key) &&
+      (declared.has(key) || printed === query || printed === before)
     )
   }
   const misfits = above.filter((entry) => !isIntact(entry)).map(({ key }) => key)
-  if (misfits.length > 0) throw new Misfits(misfits)
+  if (misfits.length > 0) return misfits
 
   const standIns = await readSnapshots(session.read, views)
-  await updateRecords(
-    session,
-    views.map((view) => recordOf(view, standIns.get(view.key)!)),
-  )
+  const records = views.map((view) => recordOf(view, standIns.get(view.key)!))
+  await updateRecords(session, records)
+  return []
 }
 
 /** Gives a copy the types that its view has now, if no value changes by that. */
@@ -148,12 +140,15 @@ function standInsUnder(
   return [...beneath].flatMap((key) => (copies.has(key) ? locked.views.get(key)! : []))
 }
 
-/** The views that could be read before the transaction, and would now show an empty view that has no copy. */
-export async function findUnserved(
-  context: MigrationContext,
-): Promise<{ empty: Lifted; readers: string[] }[]> {
+/** An empty view that has no copy, and the keys of the views that could be read before and would now show it. */
+export interface Unserved {
+  readonly empty: Lifted
+  readonly readers: readonly string[]
+}
+
+export async function findUnserved(context: MigrationContext): Promise<Unserved[]> {
   const { session, ledger } = context
-  const owing = ledger.where(({ owesRows }) => owesRows)
+  const owing = ledger.allLifted(owesRows)
   const copies = await copiesOfEmptyViews(context)
   const lacking = owing.filter(({ key }) => !copies.has(key))
   const above = lacking.length > 0 ? await readViewsFrom(session.read, lacking) : []
@@ -162,7 +157,9 @@ export async function findUnserved(
   return lacking
     .map((empty) => ({
       empty,
-      readers: [...reachable([empty.key], plainOn)].filter((key) => !ledger.lifted.get(key)?.wasAbsent),
+      readers: [...reachable([empty.key], plainOn)].filter(
+        (key) => (ledger.lifted(key)?.before ?? 'present') === 'present',
+      ),
     }))
     .filter(({ readers }) => readers.length > 0)
 }
@@ -177,37 +174,33 @@ export async function installStandIns(
     const copies = await copiesOfEmptyViews(context)
     const hidden = [...copies].filter(([, copy]) => !copy.isView)
     for (const [key, copy] of hidden) {
-      const view = ledger.lifted.get(key)!
-      ledger.update(key, { copy: await copyRows(session, copy, copy.columns, view.schema) })
-      if (!ledger.lifted.get(key)!.copy) await fill(context, [view])
+      const view = ledger.lifted(key)!
+      ledger.amend(key, { copy: await copyRows(session, copy, copy.columns, view.schema) })
+      if (!ledger.lifted(key)!.copy) await fill(context, [view])
     }
     if (hidden.length > 0) continue
     if (copies.size === 0) return
-    const locked = await LockedViews.open(
-      context,
-      ledger.where(({ key }) => copies.has(key)),
-    )
+    const copied = ledger.allLifted(({ key }) => copies.has(key))
+    const locked = await LockedViews.open(context, copied)
     // The build would not be able to make these anew.
     const pinned = [...locked.views.values()].filter(
       (view) =>
         !view.mayAct ||
         view.dependents.some(({ host, routine }) => !locked.views.has(host!) && !canCarry(view, routine)),
     )
-    try {
-      if (pinned.length > 0) throw new Misfits(keysOf(pinned))
-      return await ledger.attempt(() => session.savepoint(() => install(context, locked, copies, declared)))
-    } catch (error) {
-      if (!(error instanceof Misfits)) throw error
-      const views = standInsUnder(locked, error.keys, copies)
-      if (!mayRecast || pinned.length > 0) {
-        await fill(context, views.length > 0 ? views : ledger.where(({ key }) => copies.has(key)))
-        continue
-      }
-      mayRecast = false
-      for (const view of views) {
-        const copy = await recast(session, view, copies.get(view.key)!)
-        if (copy) ledger.update(view.key, { copy })
-      }
+    const attempt = (): Promise<string[]> => install(context, locked, copies, declared)
+    const misfits =
+      pinned.length > 0 ? keysOf(pinned) : await tryChange(context, attempt, (keys) => keys.length === 0)
+    if (misfits.length === 0) return
+    const views = standInsUnder(locked, misfits, copies)
+    if (!mayRecast || pinned.length > 0) {
+      await fill(context, views.length > 0 ? views : copied)
+      continue
+    }
+    mayRecast = false
+    for (const view of views) {
+      const copy = await recast(session, view, copies.get(view.key)!)
+      if (copy) ledger.amend(view.key, { copy })
     }
   }
 }

@@ -5,7 +5,7 @@ import { readMissingRoles } from '../../postgres/catalog/names'
 import { readRelations, readViewsNamed, resolveRelations } from '../../postgres/catalog/relations'
 import { readSnapshots, type Snapshot } from '../../postgres/catalog/snapshots'
 import { readViewsFrom } from '../../postgres/catalog/views'
-import { reachable, readersAmong, reversed } from '../../postgres/graph'
+import { reachable, readersAmong } from '../../postgres/graph'
 import { warn } from '../../postgres/session/log'
 import { withSavepoint } from '../../postgres/session/savepoint'
 import { display, fromKey, keysOf, type Name } from '../../postgres/sql/name'
@@ -17,8 +17,14 @@ import { copyView, isCopy } from '../rows/row-copies'
 import type { Run } from '../run'
 import { type MigrationContext, nodeOf } from '../state'
 import type { AnalyzedStatement } from '../watch/analyzer'
-import { type Dropped, droppedEntry, entryFor, intended } from './ledger'
+import { type Dropped, droppedEntry, intended } from './states'
 import { accessSteps } from './view-steps'
+
+/** A view that the running statement may drop, in the state that it would then have. */
+export interface DropCandidate extends Dropped {
+  /** The statement names this very view. */
+  readonly byName: boolean
+}
 
 function isPlainDrop({ kind, columns = [] }: AnalyzedStatement): boolean {
   return kind === 'schema' && columns.every(({ change }) => change === 'drop')
@@ -56,12 +62,13 @@ function likelyToFall(statement: AnalyzedStatement, views: readonly Snapshot[]):
   return reachable(keysOf(roots), readersAmong(views))
 }
 
-/** Notes what it would take to bring back these views and all above them. */
+/** Adds these views and all above them to `candidates`, with what it would take to bring them back. */
 export async function prepareForDrop(
   context: MigrationContext,
   statement: AnalyzedStatement,
   views: readonly Name[],
   named: ReadonlySet<string>,
+  candidates: Map<string, DropCandidate>,
 ): Promise<void> {
   const { run, session, ledger } = context
   const above = (await readViewsFrom(session.read, views)).filter((view) => !isCopy(view))
@@ -69,16 +76,11 @@ export async function prepareForDrop(
   const likely = likelyToFall(statement, snapshots)
   for (const live of snapshots) {
     const { key, materialized, populated } = live
-    const lifted = ledger.lifted.get(key)
+    const lifted = ledger.lifted(key)
     const needsCopy = materialized && populated && run.managed.has(key) && likely.has(key)
     const copy =
-      (lifted ?? ledger.mayBeDropped.get(key))?.copy ??
-      (needsCopy ? await copyView(session, live) : undefined)
-    ledger.mayBeDropped.set(key, {
-      ...droppedEntry(intended(live, lifted), lifted),
-      copy,
-      droppedByName: named.has(key),
-    })
+      (lifted ?? candidates.get(key))?.copy ?? (needsCopy ? await copyView(session, live) : undefined)
+    candidates.set(key, { ...droppedEntry(intended(live, lifted), lifted), copy, byName: named.has(key) })
   }
 }
 
@@ -87,23 +89,19 @@ export async function findNamedDrops(run: Run, { namedDrops }: AnalyzedStatement
   return new Set((await resolveRelations(run.read, namedDrops)).values())
 }
 
-/** After the statement: notes which views it has dropped that are to come back, and gives them. */
-export async function noteDrops(context: MigrationContext): Promise<Dropped[]> {
-  const { run, session, ledger } = context
-  const mayBeDropped = [...ledger.mayBeDropped.values()]
-  ledger.mayBeDropped.clear()
-  const left = await readRelations(
-    session.readPlain,
-    mayBeDropped.map(({ view }) => view.oid),
+/** After the statement: enters the candidates that it has dropped and that are to come back, and gives them. */
+export async function noteDrops(
+  context: MigrationContext,
+  candidates: readonly DropCandidate[],
+): Promise<Snapshot[]> {
+  const { run, session, ledger, migrationsEnded } = context
+  const oids = candidates.map(({ view }) => view.oid)
+  const left = await readRelations(session.readPlain, oids)
+  const fallen = candidates.filter(
+    ({ key, view, byName }) => !left.has(view.oid) && (run.managed.has(key) || !byName),
   )
-  const fallen = mayBeDropped.filter(
-    ({ key, view, droppedByName }) => !left.has(view.oid) && (run.managed.has(key) || !droppedByName),
-  )
-  const reads = new Map(fallen.map(({ key, view }) => [key, view.reads]))
-  const returning = reachable(
-    [...reads.keys()].filter((key) => run.managed.has(key)),
-    reversed(reads.keys(), (key) => reads.get(key)!),
-  )
+  const declared = keysOf(fallen).filter((key) => run.managed.has(key))
+  const returning = reachable(declared, readersAmong(fallen.map(({ view }) => view)))
   const entries = fallen.filter(({ key }) => returning.has(key))
   throwTogether(
     entries.flatMap(({ view }) => {
@@ -111,11 +109,9 @@ export async function noteDrops(context: MigrationContext): Promise<Dropped[]> {
       return view.mayAct ? [] : wouldLose(nodeOf(context, view), 'the view', why)
     }),
   )
-  for (const entry of entries) {
-    ledger.dropped.set(entry.key, entry)
-    ledger.presumedAbsent.add(entry.key)
-  }
-  return entries
+  for (const { byName, ...dropped } of entries)
+    ledger.droppedByMigration(dropped, { kind: byName ? 'dropped' : 'absent', since: migrationsEnded })
+  return entries.map(({ view }) => view)
 }
 
 /** A name that is put together could be any. */
@@ -129,27 +125,19 @@ function mayRevokeOn({ revokes }: AnalyzedStatement, { name }: Name): boolean {
  */
 export async function adoptRemade(context: MigrationContext, statement: AnalyzedStatement): Promise<void> {
   const { run, session, ledger } = context
-  const remade = await readViewsNamed(session.readPlain, [...ledger.dropped.values()])
+  const remade = await readViewsNamed(session.readPlain, ledger.allDropped())
   if (remade.size === 0) return
   const views = (await readViewsFrom(session.read, [...remade.values()])).filter(({ key }) => remade.has(key))
   for (const [key, live] of await readSnapshots(session.read, views)) {
-    const { view, wasAbsent, wasDown } = ledger.dropped.get(key)!
-    const onPurpose = ledger.presumedAbsent.delete(key)
-    ledger.dropped.delete(key)
-    if (onPurpose && !run.managed.has(key)) continue
+    const onPurpose = ledger.isPresumedAbsent(key)
+    if (onPurpose && !run.managed.has(key)) {
+      ledger.disowned(key)
+      continue
+    }
 
-    const merged = mergeSnapshots(live, {
-      ...(await withExistingRoles(context, view)),
-      droppedByName: onPurpose,
-    })
-    const missing = { ...fittingsMissingFrom(live, merged), options: [] }
-    ledger.lifted.set(key, {
-      ...entryFor(live, ledger.lifted.get(key)),
-      missing,
-      wasAbsent,
-      wasDown,
-      droppedByName: onPurpose,
-    })
+    const earlier = await withExistingRoles(context, ledger.dropped(key)!.view)
+    const merged = mergeSnapshots(live, { ...earlier, droppedByName: onPurpose })
+    ledger.adopted(live, fittingsMissingFrom(live, merged))
     if (!mayRevokeOn(statement, live)) await runSteps(session, accessSteps(context, merged))
     else
       warn(

@@ -1,241 +1,291 @@
 import type { Client } from 'pg'
 import type { Reader } from '../../postgres/catalog/reader'
-import { readDefinitions, readRelations } from '../../postgres/catalog/relations'
+import { type Definition, readDefinitions, readRelations } from '../../postgres/catalog/relations'
 import type { Snapshot } from '../../postgres/catalog/snapshots'
-import { type Name, named } from '../../postgres/sql/name'
-import { type Fittings, fittingsMissingFrom, mergeFittings } from '../../sync/plan/merge-snapshots'
+import { byKey, type Name, named } from '../../postgres/sql/name'
+import type { Fittings } from '../../sync/plan/merge-snapshots'
 import { isPlaceholder } from './placeholder'
+import {
+  definitionOf,
+  type Dropped,
+  droppedEntry,
+  entryFor,
+  type Expectation,
+  type Lifted,
+  newEntry,
+  type Phase,
+  phaseWith,
+  type Present,
+  type ViewState,
+} from './states'
 
 const SETTING = 'pgviews_typeorm.ledger'
 
-/** What a view takes along through a drop and a return. */
-interface CommonEntry {
-  /** The OID of a copy of its old rows. */
-  readonly copy?: string
-  /** It was absent when the transaction began, so no reader misses it. */
-  readonly wasAbsent?: boolean
-  /** It was down when the transaction began, so the commit need not find that it fits. */
-  readonly wasDown?: boolean
-  /** The migration dropped this very view, or has made it again, so its declaration can wait for the last commit. */
-  readonly droppedByName?: boolean
-}
-
-/** What the catalogs cannot tell about a view that has stepped aside in this transaction. */
-export interface Lifted extends Name, CommonEntry {
-  readonly oid: string
-  readonly placeholder: boolean
-  /** The query to put back. Printing the view anew each time would bake in the casts of each type on the way. */
-  readonly query: string
-  readonly reads: readonly string[]
-  readonly meaning?: Pick<Snapshot, 'equalities' | 'columnTypes' | 'operatorSchemas'>
-  /** How PostgreSQL printed the view when it was put back. If it prints otherwise, the view has changed since. */
-  readonly printed: string
-  /** Its query before the last such change. */
-  readonly formerQuery?: string
-  /** What belongs on it, and cannot be on it for now. */
-  readonly missing: Fittings & { readonly options: readonly string[] }
-  /** It is materialized, and is empty only because it was made anew. */
-  readonly owesRows?: boolean
-  /** How many statements had written rows when it was filled in this transaction. */
-  readonly filledAfter?: number
-}
-
-/** A view that is absent, and is to come back. */
-export interface Dropped extends Name, CommonEntry {
-  readonly view: Snapshot
-}
-
-export const NOTHING_MISSING: Lifted['missing'] = { indexes: [], attachments: [], options: [] }
-
-export function isIncomplete({ placeholder, missing }: Lifted): boolean {
-  return placeholder || missing.indexes.length + missing.attachments.length > 0
-}
-
-/** The entry for a view that is about to be created. */
-export function newEntry({ schema, name }: Name): Lifted {
-  return {
-    ...named(schema, name),
-    oid: '0',
-    placeholder: false,
-    query: '',
-    reads: [],
-    printed: '',
-    missing: NOTHING_MISSING,
-  }
-}
-
-export function droppedEntry(view: Snapshot, lifted?: Lifted): Dropped {
-  const { copy, wasAbsent, wasDown, droppedByName } = lifted ?? {}
-  return { ...named(view.schema, view.name), view, copy, wasAbsent, wasDown, droppedByName }
-}
-
-export function meaningOf({ equalities, columnTypes, operatorSchemas }: Snapshot): Lifted['meaning'] {
-  return { equalities, columnTypes, operatorSchemas }
-}
-
-/** The entry for a view as it is now. */
-export function entryFor(live: Snapshot, entry?: Lifted): Lifted {
-  const { schema, name, oid, definition, reads } = live
-  const placeholder = isPlaceholder(definition)
-  const missing = entry?.missing ?? NOTHING_MISSING
-  const now = { ...named(schema, name), oid, placeholder, printed: definition }
-  if (entry && (placeholder || definition === entry.printed))
-    return { ...entry, ...now, missing: { ...missing, ...fittingsMissingFrom(live, missing) } }
-  return {
-    ...entry,
-    ...now,
-    query: definition,
-    reads,
-    meaning: meaningOf(live),
-    formerQuery: entry?.query,
-    missing: { ...fittingsMissingFrom(live, missing), options: [] },
-  }
-}
-
-/** The view as it would be if nothing stood in its way. */
-export function intended(live: Snapshot, entry?: Lifted): Snapshot {
-  const { query, reads, meaning, missing, owesRows = false } = entryFor(live, entry)
-  return {
-    ...live,
-    ...mergeFittings(live, missing),
-    ...meaning,
-    operatorSchemas: [...new Set([meaning, live].flatMap((one) => one?.operatorSchemas ?? []))],
-    // Until the build after the commit, it is an ordinary materialized view.
-    parts: undefined,
-    definition: query,
-    reads,
-    options: [...missing.options, ...live.options],
-    populated: live.populated || owesRows,
-  }
-}
-
 /**
- * The views that have stepped aside or been dropped in the open transaction. It is stored in a setting of that
- * transaction, so a rollback to a savepoint takes it back together with the views. Only a copy is held here.
+ * The state of each view that has stepped aside or been dropped in the open transaction, and the transitions between
+ * states. It is saved in a setting of that transaction, so a rollback to a savepoint takes it back with the views.
  */
 export class Ledger {
-  lifted = new Map<string, Lifted>()
-  dropped = new Map<string, Dropped>()
-  /** While a statement runs, the views that it may drop. */
-  mayBeDropped = new Map<string, Dropped>()
-  /** The keys of views that the migrations take to be absent, because they dropped them or never made them. */
-  presumedAbsent = new Set<string>()
-  /** For each view that a migration has dropped, how many migrations had ended before that. */
-  droppedDuring = new Map<string, number>()
+  private states = new Map<string, ViewState>()
+  private expectations = new Map<string, Expectation>()
+  /** The ledger as JSON when the transaction began, and as the setting has it. */
   private opening = this.toJson()
-  private stored?: string
+  private saved?: string
 
   constructor(private readonly client: Client) {}
 
   get isEmpty(): boolean {
-    return this.lifted.size + this.dropped.size === 0
+    return this.states.size === 0
   }
 
   /** Whether a view has stepped aside in this transaction, even one that is gone by now. */
   get isUsed(): boolean {
-    return this.stored !== undefined || !this.isEmpty
+    return this.saved !== undefined || !this.isEmpty
   }
 
-  get entries(): (Lifted | Dropped)[] {
-    return [...this.lifted.values(), ...this.dropped.values(), ...this.mayBeDropped.values()]
+  lifted(key: string): Lifted | undefined {
+    const entry = this.states.get(key)
+    return entry?.state === 'superseded' ? entry.successor : entry?.state === 'dropped' ? undefined : entry
   }
 
-  where(condition: (entry: Lifted) => unknown): Lifted[] {
-    return [...this.lifted.values()].filter(condition)
+  dropped(key: string): Dropped | undefined {
+    const entry = this.states.get(key)
+    return entry?.state === 'superseded' ? entry.dropped : entry?.state === 'dropped' ? entry : undefined
   }
 
-  update(key: string, facts: Partial<Lifted>): void {
-    this.lifted.set(key, { ...this.lifted.get(key)!, ...facts })
+  allLifted(condition: (entry: Lifted) => unknown = Boolean): Lifted[] {
+    return [...this.states.keys()].flatMap((key) => this.lifted(key) ?? []).filter(condition)
+  }
+
+  allDropped(): Dropped[] {
+    return [...this.states.keys()].flatMap((key) => this.dropped(key) ?? [])
+  }
+
+  all(): (Lifted | Dropped)[] {
+    return [...this.allLifted(), ...this.allDropped()]
+  }
+
+  expectation(key: string): Partial<Expectation> {
+    return this.expectations.get(key) ?? {}
+  }
+
+  /** Whether the migrations take the view to be absent, though it may be there. */
+  isPresumedAbsent(key: string): boolean {
+    return ['dropped', 'absent'].includes(this.expectation(key).kind!)
+  }
+
+  /** Whether a migration of this transaction dropped this very view, and not something beneath it. */
+  wasDroppedByName(key: string): boolean {
+    return ['dropped', 'remade'].includes(this.expectation(key).kind!)
+  }
+
+  presumedAbsent(): string[] {
+    return [...this.expectations.keys()].filter((key) => this.isPresumedAbsent(key))
+  }
+
+  /** No state → ready, for a view that is about to step aside. A lifted view's entry is brought up to date. */
+  enter(live: Snapshot): Lifted {
+    return this.put(entryFor(live, this.lifted(live.key)))
+  }
+
+  /** Changes what is known of a lifted view, and not its state. */
+  amend(
+    key: string,
+    facts: Partial<Pick<Present, 'query' | 'reads' | 'meaning' | 'printed' | 'copy'>>,
+    missing?: Partial<Present['missing']>,
+  ): void {
+    const entry = this.lifted(key)!
+    this.put({ ...entry, ...facts, missing: { ...entry.missing, ...missing } })
+  }
+
+  /** Ready or empty → placeholder. */
+  becamePlaceholder(key: string): void {
+    this.moveTo(key, phaseWith(this.lifted(key)!, 'placeholder'))
+  }
+
+  /** Placeholder → ready, or → empty if it had rows. */
+  gotItsQuery(key: string): void {
+    this.moveTo(key, phaseWith(this.lifted(key)!, 'own'))
+  }
+
+  /** Ready → empty, for a view that was made anew. Empty → ready, for one that is meant to have no rows. */
+  setOwesRows(key: string, owes: boolean): void {
+    const entry = this.lifted(key)!
+    if (entry.state === 'placeholder') this.moveTo(key, { state: 'placeholder', hadRows: owes })
+    else this.moveTo(key, owes ? { state: 'empty' } : { state: 'ready', filledAfter: undefined })
+  }
+
+  /** Empty → ready. `writes` is how many statements have written rows so far. */
+  filled(key: string, writes: number): void {
+    this.moveTo(key, { state: 'ready', filledAfter: writes })
+  }
+
+  /** No state or dropped → ready, for a view that this package creates or fills from its declaration. */
+  supplied(view: Name, { isNew }: { isNew: boolean }): void {
+    const dropped = this.dropped(view.key)
+    this.replace(newEntry(dropped ?? { ...view, before: 'absent' }))
+    if (dropped) this.forgetHowItWent(view.key)
+    else if (isNew) this.expect(view.key, { kind: 'absent' })
+  }
+
+  /** Any state → dropped, by a statement of the migration. A lifted view that has taken the name supersedes it. */
+  droppedByMigration(dropped: Dropped, expectation: Expectation): void {
+    const successor = this.lifted(dropped.key)
+    this.replace(dropped)
+    if (successor) this.put(successor)
+    this.expect(dropped.key, expectation)
+  }
+
+  /** Lifted → dropped, by this package. */
+  droppedForNow(view: Snapshot): void {
+    this.replace(droppedEntry(view, this.lifted(view.key)))
+  }
+
+  /** No state → dropped, for a view that an earlier transaction left down. */
+  foundDown(view: Snapshot): void {
+    this.replace(droppedEntry({ ...view, standIn: undefined }, { before: 'down' }))
+    if (view.droppedByName || view.droppedByCascade)
+      this.expect(view.key, { kind: view.droppedByName ? 'dropped' : 'absent' })
+  }
+
+  /** Dropped → placeholder. */
+  broughtBack(view: Snapshot): void {
+    const { key, indexes, attachments, options, materialized, populated } = view
+    const phase = { state: 'placeholder', hadRows: materialized && populated } as const
+    this.replace({
+      ...newEntry(this.dropped(key)!),
+      ...definitionOf(view),
+      ...phase,
+      missing: { indexes, attachments, options },
+    })
+  }
+
+  /** Dropped or superseded → ready, for a view that the migration has made again, and that lacks `missing`. */
+  adopted(live: Snapshot, missing: Fittings): void {
+    const [{ before }, wasMeant] = [this.dropped(live.key)!, this.isPresumedAbsent(live.key)]
+    this.replace({ ...entryFor(live, this.lifted(live.key)), before, missing: { ...missing, options: [] } })
+    if (wasMeant) this.expect(live.key, { kind: 'remade' })
+    else this.expectations.delete(live.key)
+  }
+
+  /** Dropped → no state, for a view that the migration has made again, and that is to get nothing back. */
+  disowned(key: string): void {
+    const successor = this.lifted(key)
+    this.states.delete(key)
+    this.expectations.delete(key)
+    if (successor) this.put(successor)
   }
 
   replaceCopy(old: string, copy: string | undefined): void {
-    for (const entries of [this.lifted, this.dropped, this.mayBeDropped] as Map<string, CommonEntry>[]) {
-      for (const [key, entry] of entries) if (entry.copy === old) entries.set(key, { ...entry, copy })
+    for (const entry of this.allLifted()) if (entry.copy === old) this.amend(entry.key, { copy })
+    for (const entry of this.allDropped()) {
+      const successor = this.lifted(entry.key)
+      const dropped = entry.copy === old ? { ...entry, copy } : entry
+      this.states.set(entry.key, successor ? { state: 'superseded', dropped, successor } : dropped)
     }
   }
 
-  /** After a statement of the migration: follows renames and refreshes, and forgets what is gone. */
+  /** After a statement of the migration: follows its renames and refreshes, and forgets the lifted views that are gone. */
   async follow(read: Reader, writes: number): Promise<void> {
-    const entries = [...this.lifted.values()]
+    const entries = this.allLifted()
     const found = await readRelations(
       read,
       entries.map(({ oid }) => oid),
     )
     const newKeys = new Map(entries.map(({ key, oid }) => [key, found.get(oid)?.key]))
-    this.lifted.clear()
+    this.states = byKey(this.allDropped())
     for (const entry of entries) {
       const now = found.get(entry.oid)
+      if (now?.key !== entry.key && !this.dropped(entry.key)) this.forgetHowItWent(entry.key)
       if (!now) continue
-      this.lifted.set(now.key, {
-        ...entry,
-        ...named(now.schema, now.name),
-        reads: entry.reads.map((key) => newKeys.get(key) ?? key),
-        ...(entry.owesRows && now.populated && { owesRows: false, filledAfter: writes }),
-      })
+      const reads = entry.reads.map((key) => newKeys.get(key) ?? key)
+      this.put({ ...entry, ...named(now.schema, now.name), reads })
+      if (entry.state === 'empty' && now.populated) this.filled(now.key, writes)
     }
   }
 
-  /** After this package has changed views: finds them by their names. Gives their definitions. */
-  async locate(read: Reader, views: readonly Name[]): Promise<Map<string, string>> {
+  /** After this package has made views anew: finds them by their names, and gives their definitions. */
+  async locate(read: Reader, views: readonly Name[]): Promise<Definition[]> {
     const found = await readDefinitions(read, views)
-    for (const { key, oid, definition } of found)
-      this.update(key, { oid, placeholder: isPlaceholder(definition) })
-    return new Map(found.map(({ key, definition }) => [key, definition]))
+    for (const { key, oid, definition } of found) {
+      const entry = this.lifted(key)!
+      this.put({ ...entry, oid, ...phaseWith(entry, isPlaceholder(definition) ? 'placeholder' : 'own') })
+    }
+    return found
   }
 
-  /** For work that the database undoes if it fails. */
-  async attempt<T>(work: () => Promise<T>): Promise<T> {
+  /** Takes back what `work` has entered, if it fails or `keep` says no to its result. The caller undoes the views. */
+  async attempt<T>(work: () => Promise<T>, keep: (result: T) => boolean = () => true): Promise<T> {
     const before = this.toJson()
+    let isKept = false
     try {
-      return await work()
-    } catch (error) {
-      this.fromJson(before)
-      throw error
+      const result = await work()
+      isKept = keep(result)
+      return result
+    } finally {
+      if (!isKept) this.fromJson(before)
     }
   }
 
   /** `again` is for after a statement that may have reset all settings. */
   async save(again = false): Promise<void> {
     const json = this.toJson()
-    if (json === (this.stored ?? this.opening) && !(again && this.stored)) return
+    if (json === (this.saved ?? this.opening) && !(again && this.saved)) return
     await this.client.query(`SELECT FROM pg_catalog.set_config('${SETTING}', $1, true)`, [json])
-    this.stored = json
+    this.saved = json
   }
 
+  /** After a rollback to a savepoint. */
   async reload(): Promise<void> {
-    if (this.stored !== undefined) {
+    if (this.saved !== undefined) {
       const { rows } = await this.client.query({ text: `SHOW ${SETTING}`, rowMode: 'array' })
-      this.stored = String(rows[0]![0]) || this.opening
+      this.saved = String(rows[0]![0]) || this.opening
     }
-    this.fromJson(this.stored ?? this.opening)
+    this.fromJson(this.saved ?? this.opening)
   }
 
-  /** The next transaction still has to know which views the migrations do not expect. */
+  /** Ends all states. The next transaction still has to know which views the migrations do not expect. */
   close(committed: boolean): void {
     if (!committed) this.fromJson(this.opening)
-    this.lifted.clear()
-    this.dropped.clear()
-    this.mayBeDropped.clear()
+    this.states.clear()
+    for (const key of this.expectations.keys()) this.forgetHowItWent(key)
     this.opening = this.toJson()
-    this.stored = undefined
+    this.saved = undefined
+  }
+
+  private put(successor: Lifted): Lifted {
+    const dropped = this.dropped(successor.key)
+    this.states.set(successor.key, dropped ? { state: 'superseded', dropped, successor } : successor)
+    return successor
+  }
+
+  private moveTo(key: string, phase: Phase): void {
+    this.put({ ...this.lifted(key)!, ...phase })
+  }
+
+  /** The entry goes last, so that views come back in the order in which they went. */
+  private replace(entry: Lifted | Dropped): void {
+    this.states.delete(entry.key)
+    this.states.set(entry.key, entry)
+  }
+
+  private expect(key: string, expectation: Expectation): void {
+    this.expectations.set(key, { ...this.expectations.get(key), ...expectation })
+  }
+
+  /** Keeps only whether the migrations take the view to be absent. */
+  private forgetHowItWent(key: string): void {
+    if (this.isPresumedAbsent(key)) this.expect(key, { kind: 'absent' })
+    else this.expectations.delete(key)
   }
 
   private toJson(): string {
-    return JSON.stringify([
-      [...this.lifted],
-      [...this.dropped],
-      [...this.mayBeDropped],
-      [...this.presumedAbsent],
-      [...this.droppedDuring],
-    ])
+    return JSON.stringify([[...this.states], [...this.expectations]])
   }
 
   private fromJson(json: string): void {
-    const [lifted, dropped, mayBeDropped, presumedAbsent, droppedDuring] = JSON.parse(json)
-    this.lifted = new Map(lifted)
-    this.dropped = new Map(dropped)
-    this.mayBeDropped = new Map(mayBeDropped)
-    this.presumedAbsent = new Set(presumedAbsent)
-    this.droppedDuring = new Map(droppedDuring)
+    const [states, expectations] = JSON.parse(json)
+    this.states = new Map(states)
+    this.expectations = new Map(expectations)
   }
 }

@@ -6,9 +6,9 @@ import { display, type Name } from '../../postgres/sql/name'
 import { definitionTrial, runTrials } from '../../sync/compare/trials'
 import { copyView } from '../rows/row-copies'
 import { type MigrationContext, nodeOf } from '../state'
-import { entryFor, isIncomplete, type Lifted } from './ledger'
 import { LockedViews } from './locked-views'
 import { isPlaceholder } from './placeholder'
+import type { Lifted } from './states'
 
 /** Copies the rows of the declared materialized views among and above these. Nobody waits for that before they are locked. */
 export async function copyRowsAbove(
@@ -16,10 +16,10 @@ export async function copyRowsAbove(
   roots: readonly Name[],
 ): Promise<void> {
   const needsCopy = ({ key, materialized, populated, mayAct }: LiveView): boolean =>
-    materialized && populated && mayAct && run.managed.has(key) && !ledger.lifted.get(key)?.copy
+    materialized && populated && mayAct && run.managed.has(key) && !ledger.lifted(key)?.copy
   const stored = (await readViewsFrom(session.read, roots)).filter(needsCopy)
-  for (const [key, view] of await readSnapshots(session.read, stored))
-    ledger.lifted.set(key, { ...entryFor(view, ledger.lifted.get(key)), copy: await copyView(session, view) })
+  for (const view of (await readSnapshots(session.read, stored)).values())
+    ledger.amend(ledger.enter(view).key, { copy: await copyView(session, view) })
 }
 
 /**
@@ -33,9 +33,9 @@ export async function lift(
 ): Promise<boolean> {
   const { session, ledger, columns } = context
   const locked = await LockedViews.open(context, obstacles)
-  await columns.watch([...locked.views.values()].filter(({ key }) => !ledger.presumedAbsent.has(key)))
+  await columns.watch([...locked.views.values()].filter(({ key }) => !ledger.isPresumedAbsent(key)))
   const found = obstacles.filter(({ key }) => locked.views.has(key) && !stripped.has(key))
-  const real = found.filter(({ key }) => !ledger.lifted.get(key)?.placeholder)
+  const real = found.filter(({ key }) => ledger.lifted(key)?.state !== 'placeholder')
   if (real.length > 0) inform(session.dataSource, `Stepping aside: ${real.map(display).join(', ')}.`)
   else for (const { key } of found) stripped.add(key)
 
@@ -57,7 +57,10 @@ async function* candidateQueries(
 
 /** Puts back each placeholder that fits, with all that hangs on it. Gives why the others do not. */
 export async function putBack(context: MigrationContext): Promise<Map<string, PgViewsError>> {
-  const waiting = context.ledger.where(isIncomplete)
+  const waiting = context.ledger.allLifted(
+    ({ state, missing }) =>
+      state === 'placeholder' || missing.indexes.length + missing.attachments.length > 0,
+  )
   if (waiting.length === 0) return new Map()
   const locked = await LockedViews.open(context, waiting)
   const misfits = await locked.putBack((entry) => candidateQueries(context, entry))
@@ -70,8 +73,8 @@ export async function putBack(context: MigrationContext): Promise<Map<string, Pg
  */
 export async function reconsider(context: MigrationContext): Promise<void> {
   const { run, session, ledger } = context
-  const inexact = ledger.where(
-    ({ key, placeholder, query, printed }) => !run.managed.has(key) && !placeholder && query !== printed,
+  const inexact = ledger.allLifted(
+    ({ key, state, query, printed }) => !run.managed.has(key) && state !== 'placeholder' && query !== printed,
   )
   if (inexact.length === 0) return
   const trials = inexact.map(

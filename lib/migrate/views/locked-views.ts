@@ -10,17 +10,17 @@ import { sqlState } from '../../postgres/session/server-errors'
 import { display, identifier, type Name, named } from '../../postgres/sql/name'
 import { verifyViews } from '../../sync/apply/verify'
 import { trialName } from '../../sync/compare/trials'
-import { runSteps, tryGroups } from '../../sync/operation/run-steps'
+import { runSteps, trySteps } from '../../sync/operation/run-steps'
 import { canCarry, wouldLose } from '../../sync/plan/losses'
 import { routineSteps } from '../../sync/plan/routines'
 import { dropView, kindOf, liveKindOf } from '../../sync/plan/statements'
-import type { Step } from '../../sync/plan/step'
+import { type Step, stepsOf } from '../../sync/plan/step'
 import { lockViews } from '../locks/lock-ahead'
 import { copyView, isCopy } from '../rows/row-copies'
 import { type MigrationContext, nodeOf } from '../state'
 import { attachFittings } from './fittings'
-import { entryFor, intended, type Lifted } from './ledger'
 import { asText, placeholderQuery } from './placeholder'
+import { intended, type Lifted } from './states'
 import { accessSteps, defineStep, isCheckOption } from './view-steps'
 
 export const COLUMNS_DIFFER = '42P16'
@@ -60,7 +60,7 @@ export class LockedViews {
     throwTogether(
       revoked.map((key) => wouldLose(nodeOf(context, locked.views.get(key)!), 'a REVOKE', why, { nextStep })),
     )
-    for (const { key } of locked.views.values()) if (context.ledger.lifted.has(key)) locked.entry(key)
+    for (const { key } of locked.views.values()) if (context.ledger.lifted(key)) locked.entry(key)
     return locked
   }
 
@@ -71,15 +71,13 @@ export class LockedViews {
 
   /**
    * Turns a view into a placeholder. `thoroughly` is for one whose column types, rules or triggers are in the way
-   * too. Says whether there was anything left to do.
+   * too.
    */
-  async makePlaceholder(key: string, thoroughly = false): Promise<boolean> {
+  async makePlaceholder(key: string, thoroughly = false): Promise<void> {
+    if (this.entry(key).state === 'placeholder' && !thoroughly) return
     const view = this.intended(key)
-    const wasPlaceholder = this.entry(key).placeholder
     const columns = thoroughly ? asText(view.columns) : view.columns
     const query = placeholderQuery(view, columns)
-    if (wasPlaceholder && !thoroughly) return false
-
     if (view.materialized || thoroughly) {
       const successor = trialName(view.schema)
       await this.run([defineStep(this.context, view, query, { name: successor })])
@@ -88,10 +86,9 @@ export class LockedViews {
       this.checkOwner(view)
       await this.run([defineStep(this.context, view, query, { replace: true })])
     }
-    const missing = { ...this.entry(key).missing, options: view.options.filter(isCheckOption) }
     this.changed.add(key)
-    this.context.ledger.update(key, { placeholder: true, missing })
-    return true
+    this.context.ledger.becamePlaceholder(key)
+    this.context.ledger.amend(key, {}, { options: view.options.filter(isCheckOption) })
   }
 
   /** Gives each placeholder the first of its `queries` that fits, and says why for those that none does. */
@@ -100,12 +97,10 @@ export class LockedViews {
   ): Promise<Map<string, PgViewsError>> {
     const { ledger } = this.context
     const faults = new Map<string, PgViewsError>()
-    for (const { key } of sourcesFirst(
-      [...this.views.values()],
-      (view) => (ledger.lifted.get(view.key) ?? view).reads,
-    )) {
-      const entry = ledger.lifted.get(key)
-      if (!entry?.placeholder) continue
+    const ordered = sourcesFirst([...this.views.values()], (view) => (ledger.lifted(view.key) ?? view).reads)
+    for (const { key } of ordered) {
+      const entry = ledger.lifted(key)
+      if (entry?.state !== 'placeholder') continue
       for await (const query of queries(entry)) {
         const fault = await this.redefine(key, query)
         if (!fault) {
@@ -121,7 +116,7 @@ export class LockedViews {
   /** Puts a copy of a view's rows in its place. */
   async standIn(key: string, copy: Relation): Promise<void> {
     await this.replaceWith(key, copy)
-    this.context.ledger.update(key, { placeholder: false })
+    this.context.ledger.gotItsQuery(key)
     this.detached.add(key)
   }
 
@@ -129,7 +124,7 @@ export class LockedViews {
   async remove(key: string): Promise<Snapshot> {
     const live = this.asItIs(key)
     const view = await this.prepareToDrop(key, { carries: false })
-    await this.run(dropView(live, view).map((sql) => this.alter(view, sql)))
+    await this.run(stepsOf(nodeOf(this.context, view), dropView(live, view)))
     this.detached.add(key)
     return view
   }
@@ -138,11 +133,8 @@ export class LockedViews {
   private async replaceWith(key: string, successor: Name): Promise<void> {
     const live = this.asItIs(key)
     const view = await this.prepareToDrop(key, { carries: true })
-    const [kind, old] = [kindOf(view), trialName(view.schema)]
-    const routines = routineSteps(
-      new Map([[nodeOf(this.context, view), view]]),
-      this.context.session.environment,
-    )
+    const [node, kind, old] = [nodeOf(this.context, view), kindOf(view), trialName(view.schema)]
+    const routines = routineSteps(new Map([[node, view]]), this.context.session.environment)
     const moves = [
       `ALTER ${liveKindOf(live)} ${key} RENAME TO ${identifier(old.name)}`,
       ...(successor.schema === view.schema
@@ -152,16 +144,16 @@ export class LockedViews {
     ]
     await this.run([
       ...routines.setAside,
-      ...moves.map((sql) => this.alter(view, sql)),
+      ...stepsOf(node, moves),
       ...accessSteps(this.context, view),
       ...routines.create(new Set()),
       ...routines.finish,
       ...routines.drop(key),
-      ...dropView(live, old).map((sql) => this.alter(view, sql)),
+      ...stepsOf(node, dropView(live, old)),
     ])
   }
 
-  /** An incremental view that was made anew here is an ordinary materialized one. */
+  /** A view that was made anew here holds its own rows, whatever held them before. */
   private asItIs(key: string): Snapshot {
     return this.bare.has(key) ? this.intended(key) : this.views.get(key)!
   }
@@ -173,7 +165,7 @@ export class LockedViews {
     this.checkOwner(view)
     if (!this.bare.has(key)) {
       if (live.materialized && live.populated && run.managed.has(key) && !this.entry(key).copy)
-        ledger.update(key, { copy: await copyView(session, live) })
+        ledger.amend(key, { copy: await copyView(session, live) })
       if (live.parts && !run.managed.has(key))
         warn(
           session.dataSource,
@@ -186,22 +178,17 @@ export class LockedViews {
     }
     this.bare.add(key)
     this.changed.add(key)
-    ledger.update(key, {
-      missing: { ...this.entry(key).missing, indexes: view.indexes, attachments: view.attachments },
-      owesRows: view.materialized && view.populated,
-    })
+    ledger.amend(key, {}, { indexes: view.indexes, attachments: view.attachments })
+    ledger.setOwesRows(key, view.materialized && view.populated)
     return view
-  }
-
-  private alter(view: Snapshot, sql: string): Step {
-    return { node: nodeOf(this.context, view), sql }
   }
 
   /** Puts back what hangs on the views, except on those in `keepBare`. Gives the first fault of each view. */
   async close(keepBare: ReadonlySet<string> = new Set()): Promise<Map<string, PgViewsError>> {
     const { session, ledger, replacements } = this.context
-    const entries = ledger.where(({ key }) => this.touched.has(key))
-    for (const [key, printed] of await ledger.locate(session.read, entries)) ledger.update(key, { printed })
+    const entries = ledger.allLifted(({ key }) => this.touched.has(key))
+    for (const { key, definition } of await ledger.locate(session.read, entries))
+      ledger.amend(key, { printed: definition })
 
     const due = entries.filter(({ key }) => !keepBare.has(key))
     const wanted = new Map(due.map(({ key, missing }) => [nodeOf(this.context, this.intended(key)), missing]))
@@ -211,7 +198,7 @@ export class LockedViews {
     for (const { key, missing } of due) {
       const indexes = missing.indexes.filter((index) => misfits.has(index))
       const attachments = missing.attachments.filter((attachment) => misfits.has(attachment))
-      ledger.update(key, { missing: { ...missing, indexes, attachments } })
+      ledger.amend(key, {}, { indexes, attachments })
       const first = indexes[0] ?? attachments[0]
       if (first) faults.set(key, misfits.get(first)!)
     }
@@ -220,19 +207,20 @@ export class LockedViews {
 
   /** Enters a view in the ledger. */
   entry(key: string): Lifted {
-    const { lifted } = this.context.ledger
-    if (!this.touched.has(key)) lifted.set(key, entryFor(this.views.get(key)!, lifted.get(key)))
+    const { ledger } = this.context
+    if (!this.touched.has(key)) ledger.enter(this.views.get(key)!)
     this.touched.add(key)
-    return lifted.get(key)!
+    return ledger.lifted(key)!
   }
 
   /** A placeholder means nothing, so a view is compared with what it was at its first lift. */
   private verify(entries: readonly Lifted[]): Promise<void> {
-    const expected = entries.map(({ key, placeholder, meaning }) => {
+    const expected = entries.map(({ key, state, meaning }) => {
       const view = this.views.get(key)!
+      const hasQuery = state !== 'placeholder' && !this.detached.has(key)
       return [
         nodeOf(this.context, view),
-        { ...view, columnTypes: undefined, ...(!placeholder && !this.detached.has(key) && meaning) },
+        { ...view, columnTypes: undefined, ...(hasQuery && meaning) },
       ] as const
     })
     return verifyViews(this.context.session, new Map(expected))
@@ -243,15 +231,10 @@ export class LockedViews {
     const view = this.intended(key)
     // The migration may have renamed the placeholder's columns.
     const columns = query === this.entry(key).formerQuery ? undefined : view.columns
-    const define = async (name: Name): Promise<PgViewsError | undefined> =>
-      (
-        await tryGroups(
-          this.context.session,
-          new Map([
-            [key, [defineStep(this.context, view, query, { name, replace: name === view, columns })]],
-          ]),
-        )
-      ).get(key)
+    const define = (name: Name): Promise<PgViewsError | undefined> =>
+      trySteps(this.context.session, [
+        defineStep(this.context, view, query, { name, replace: name === view, columns }),
+      ])
 
     const inPlace = view.materialized ? undefined : await define(view)
     if (inPlace && sqlState(inPlace.cause) !== COLUMNS_DIFFER) return inPlace
@@ -261,10 +244,10 @@ export class LockedViews {
       if (fault) return fault
       await this.replaceWith(key, successor)
     }
-    const missing = { ...this.entry(key).missing, options: [] }
     this.changed.add(key)
+    this.context.ledger.gotItsQuery(key)
     // A query that needed the replacements of its names is the view's own from now on.
-    this.context.ledger.update(key, { placeholder: false, missing, query })
+    this.context.ledger.amend(key, { query }, { options: [] })
     return undefined
   }
 

@@ -5,58 +5,39 @@ import { readViewsNamed } from '../../postgres/catalog/relations'
 import type { Column } from '../../postgres/catalog/shapes'
 import type { Snapshot } from '../../postgres/catalog/snapshots'
 import { topDown } from '../../postgres/graph'
-import type { Name } from '../../postgres/sql/name'
+import { keysOf, type Name } from '../../postgres/sql/name'
 import { updateRecords } from '../../sync/apply/records'
-import { runSteps, tryGroups } from '../../sync/operation/run-steps'
+import { runSteps, trySteps } from '../../sync/operation/run-steps'
 import { aroundQuery } from '../../sync/plan/statements'
 import { type MigrationContext, nodeOf } from '../state'
 import { withExistingRoles } from './drops'
-import { type Dropped, droppedEntry, meaningOf, newEntry } from './ledger'
 import { copyRowsAbove, putBack } from './lift'
 import { LockedViews } from './locked-views'
 import { asText, placeholderQuery } from './placeholder'
+import { definitionOf, type Dropped } from './states'
 import { accessSteps, defineStep } from './view-steps'
 
 /** Brings dropped views back, each as a placeholder if it does not fit. One whose name or schema is gone stays dropped. */
 export async function bringBack(context: MigrationContext, entries: readonly Dropped[]): Promise<void> {
   const { session, ledger } = context
   if (entries.length === 0) return
-  for (const { view: dropped, ...common } of entries) {
-    const view = await withExistingRoles(context, dropped)
-    const { key, definition: query, reads, indexes, attachments, options } = view
+  for (const entry of entries) {
+    const view = await withExistingRoles(context, entry.view)
     const create = async (columns: readonly Column[]): Promise<boolean> => {
-      const steps = [
-        defineStep(context, view, placeholderQuery(view, columns)),
-        ...accessSteps(context, view),
-      ]
-      return (await tryGroups(session, new Map([[key, steps]]))).size === 0
+      const placeholder = defineStep(context, view, placeholderQuery(view, columns))
+      return !(await trySteps(session, [placeholder, ...accessSteps(context, view)]))
     }
-    if (!(await create(view.columns)) && !(await create(asText(view.columns)))) continue
-    ledger.dropped.delete(key)
-    ledger.lifted.set(key, {
-      ...newEntry(view),
-      ...common,
-      placeholder: true,
-      query,
-      reads,
-      meaning: meaningOf(view),
-      missing: { indexes, attachments, options },
-      owesRows: view.materialized && view.populated,
-    })
+    if ((await create(view.columns)) || (await create(asText(view.columns)))) ledger.broughtBack(view)
   }
   await putBack(context)
 }
 
 /** Drops views, to bring them back later. The views on them become placeholders. */
 export async function dropForNow(context: MigrationContext, views: readonly Name[]): Promise<void> {
-  const { ledger } = context
   if (views.length === 0) return
   const locked = await LockedViews.open(context, views)
   for (const { key } of topDown([...locked.views.values()])) {
-    if (!views.some((view) => view.key === key)) continue
-    const view = await locked.remove(key)
-    ledger.dropped.set(key, droppedEntry(view, ledger.lifted.get(key)))
-    ledger.lifted.delete(key)
+    if (keysOf(views).includes(key)) context.ledger.droppedForNow(await locked.remove(key))
   }
   await locked.close()
 }
@@ -67,8 +48,8 @@ export async function createBlank(context: MigrationContext, view: PlacedView): 
   const query = placeholderQuery(view, [])
   const sql = aroundQuery(view, { materialized: view.materialized }).join(query)
   await runSteps(session, [{ node: nodeOf(context, view), sql }])
-  ledger.lifted.set(view.key, { ...newEntry(view), query, wasAbsent: true })
-  ledger.presumedAbsent.add(view.key)
+  ledger.supplied(view, { isNew: true })
+  ledger.amend(view.key, { query })
   await ledger.locate(session.read, [view])
 }
 
@@ -87,17 +68,7 @@ async function takeRecords({ run, session }: MigrationContext, present: boolean)
 
 /** Takes into the ledger the views that earlier transactions left down. */
 export async function takeOverDown(context: MigrationContext): Promise<void> {
-  const { ledger } = context
-  for (const view of await takeRecords(context, false)) {
-    const { droppedByName, droppedByCascade, key } = view
-    ledger.dropped.set(key, {
-      ...droppedEntry({ ...view, standIn: undefined }),
-      wasAbsent: true,
-      wasDown: true,
-      droppedByName,
-    })
-    if (droppedByName || droppedByCascade) ledger.presumedAbsent.add(key)
-  }
+  for (const view of await takeRecords(context, false)) context.ledger.foundDown(view)
 }
 
 /** Makes stand-ins that were never replaced lifted views again, each with its own query and a copy of its rows. */
@@ -106,14 +77,9 @@ export async function takeOverStandIns(context: MigrationContext): Promise<void>
   await copyRowsAbove(context, standIns)
   const locked = await LockedViews.open(context, standIns)
   for (const view of standIns) {
-    const { key, definition: query, reads, indexes, attachments } = view
+    const { key, indexes, attachments } = view
     locked.entry(key)
-    context.ledger.update(key, {
-      query,
-      reads,
-      meaning: meaningOf(view),
-      missing: { indexes, attachments, options: [] },
-    })
+    context.ledger.amend(key, definitionOf(view), { indexes, attachments, options: [] })
     await locked.makePlaceholder(key)
   }
   await locked.close()

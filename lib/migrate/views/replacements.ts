@@ -78,11 +78,9 @@ export class Replacements {
   /** PostgreSQL keeps a view in step with a rename, but what waits to be put back is only text. */
   private renamed(old: Name, renamed: Name): void {
     const rewrite = rewriteFor([{ from: old, to: renamed }])
-    for (const { key, placeholder, query, missing } of this.ledger.lifted.values()) {
-      this.ledger.update(key, {
-        query: placeholder ? rewrite(query) : query,
-        missing: { ...missing, ...rewriteFittings(missing, rewrite) },
-      })
+    for (const { key, state, query, missing } of this.ledger.allLifted()) {
+      const rewritten = state === 'placeholder' ? rewrite(query) : query
+      this.ledger.amend(key, { query: rewritten }, rewriteFittings(missing, rewrite))
     }
     this.known.unshift({ from: renamed, to: old })
   }

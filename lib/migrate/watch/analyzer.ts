@@ -79,7 +79,7 @@ export class StatementAnalyzer {
   ): Promise<boolean> {
     this.serverCode ??= await this.readServerCode()
     const notable = (this.notable ??= patternFor(
-      [...[...this.serverCode.values()].flat(), ...this.run.managed.values(), ...ledger.entries].map(
+      [...[...this.serverCode.values()].flat(), ...this.run.managed.values(), ...ledger.all()].map(
         ({ name }) => name,
       ),
     ))

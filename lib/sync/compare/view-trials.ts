@@ -5,7 +5,7 @@ import { readShapes, type Shape } from '../../postgres/catalog/shapes'
 import { readSnapshots } from '../../postgres/catalog/snapshots'
 import type { Name } from '../../postgres/sql/name'
 import type { Redirection } from '../../postgres/sql/redirect'
-import { tryGroups } from '../operation/run-steps'
+import { trySteps } from '../operation/run-steps'
 import type { ViewSession } from '../operation/view-session'
 import { columnMisfit, columnMismatches } from '../plan/comparison'
 import { routineTrials } from '../plan/routines'
@@ -131,8 +131,7 @@ async function tryFunctions({ session, toTrials }: TrialContext, nodes: readonly
     nodes.map(({ live }) => live!),
   )
   const views = new Map(nodes.map((node) => [node, snapshots.get(node.key)!]))
-  if (views.size > 0)
-    await tryGroups(session, new Map([['functions', routineTrials(views, toTrials, trialName)(new Set())]]))
+  if (views.size > 0) await trySteps(session, routineTrials(views, toTrials, trialName)(new Set()))
 }
 
 /** Creates the views' queries as trial views, a level at a time. None is run. */

@@ -90,3 +90,11 @@ export async function tryGroups<Key>(
   }
   return faults
 }
+
+/** Runs all these steps or none, and gives the fault if it was none. */
+export async function trySteps(
+  session: ViewSession,
+  steps: readonly Step[],
+): Promise<PgViewsError | undefined> {
+  return (await tryGroups(session, new Map([[steps, steps]]))).get(steps)
+}

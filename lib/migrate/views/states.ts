@@ -1,0 +1,138 @@
+// The states that a view passes through in a migration's transaction. A view that the migration has not met has none.
+// `Ledger` has the transitions, and docs/contributing.md draws them.
+import type { Snapshot } from '../../postgres/catalog/snapshots'
+import { type Name, named } from '../../postgres/sql/name'
+import { type Fittings, fittingsMissingFrom, mergeFittings } from '../../sync/plan/merge-snapshots'
+import { isPlaceholder } from './placeholder'
+
+export type ViewState = Lifted | Dropped | Superseded
+
+/** The view is in the database, and has stepped aside or been created in this transaction. */
+export type Lifted = Present & Phase
+
+export type Phase =
+  /** It has its name, columns and grants, and a query that depends on nothing. Reading it is an error. */
+  | { readonly state: 'placeholder'; readonly hadRows: boolean }
+  /** It is materialized and has its query, but lost its rows when it was made anew. */
+  | { readonly state: 'empty' }
+  /** It has its query, and owes no rows. If it was filled here, `filledAfter` statements had written rows by then. */
+  | { readonly state: 'ready'; readonly filledAfter?: number }
+
+/** The view is absent, and is to come back as `view` describes it. */
+export interface Dropped extends Lasting {
+  readonly state: 'dropped'
+  readonly view: Snapshot
+}
+
+/** The view was dropped, and a lifted view has its name now. `adoptRemade` merges the two. */
+interface Superseded {
+  readonly state: 'superseded'
+  readonly dropped: Dropped
+  readonly successor: Lifted
+}
+
+/** What a view takes along from state to state. */
+export interface Lasting extends Name {
+  /** What it was when the transaction began. No reader misses an absent view, and one that was down need not fit. */
+  readonly before: 'present' | 'absent' | 'down'
+  /** The OID of a copy of its old rows. */
+  readonly copy?: string
+}
+
+/** What the catalogs cannot tell about a lifted view. */
+export interface Present extends Lasting {
+  readonly oid: string
+  /** The query to put back. Printing the view anew each time would bake in the casts of each type on the way. */
+  readonly query: string
+  readonly reads: readonly string[]
+  /** The operators and column types that `query` used, which it has to use again. */
+  readonly meaning?: Pick<Snapshot, 'equalities' | 'columnTypes' | 'operatorSchemas'>
+  /** How PostgreSQL printed the view when it was put back. If it prints otherwise, the migration has changed it since. */
+  readonly printed: string
+  /** Its query before the last such change. */
+  readonly formerQuery?: string
+  /** The indexes, attachments and options that belong on it, and cannot be on it for now. */
+  readonly missing: Fittings & { readonly options: readonly string[] }
+}
+
+/** What the migrations take a name for, whatever has that name. Unlike a state, it outlasts the transaction. */
+export interface Expectation {
+  /**
+   * `dropped`: they have dropped the view by name. `absent`: a CASCADE took it, or they never made it. `remade`: they
+   * dropped it, and have made it again. A name with no expectation is a view that they take to be there.
+   */
+  readonly kind: 'dropped' | 'absent' | 'remade'
+  /** How many migrations had ended when one dropped the view. */
+  readonly since?: number
+}
+
+export function owesRows(entry: Lifted | undefined): boolean {
+  return entry?.state === 'empty' || (entry?.state === 'placeholder' && entry.hadRows)
+}
+
+/** The phase of a view once its query is a placeholder's, or its own. Whether it owes rows stays the same. */
+export function phaseWith(entry: Lifted, query: 'placeholder' | 'own'): Phase {
+  if (query === 'placeholder') return { state: 'placeholder', hadRows: owesRows(entry) }
+  if (owesRows(entry)) return { state: 'empty' }
+  return { state: 'ready', filledAfter: entry.state === 'ready' ? entry.filledAfter : undefined }
+}
+
+/** The entry for a view that is about to be created. */
+export function newEntry({ schema, name, before, copy }: Lasting): Lifted {
+  const missing = { indexes: [], attachments: [], options: [] }
+  return {
+    ...named(schema, name),
+    before,
+    copy,
+    state: 'ready',
+    oid: '0',
+    query: '',
+    reads: [],
+    printed: '',
+    missing,
+  }
+}
+
+export function droppedEntry(
+  view: Snapshot,
+  { before, copy }: Omit<Lasting, keyof Name> = { before: 'present' },
+): Dropped {
+  return { ...named(view.schema, view.name), before, copy, state: 'dropped', view }
+}
+
+/** What a view has to get back, if it is to be as `view` describes it. */
+export function definitionOf(view: Snapshot): Pick<Present, 'query' | 'reads' | 'meaning'> {
+  const { definition, reads, equalities, columnTypes, operatorSchemas } = view
+  return { query: definition, reads, meaning: { equalities, columnTypes, operatorSchemas } }
+}
+
+/** Brings an entry up to the view as it is now. A query that the migration has given the view becomes its own. */
+export function entryFor(live: Snapshot, known?: Lifted): Lifted {
+  const { oid, definition } = live
+  const entry = known ?? newEntry({ ...live, before: 'present' })
+  const phase = phaseWith(entry, isPlaceholder(definition) ? 'placeholder' : 'own')
+  const isSame = known && (phase.state === 'placeholder' || definition === known.printed)
+  const missing = {
+    ...fittingsMissingFrom(live, entry.missing),
+    options: isSame ? known.missing.options : [],
+  }
+  const changes = isSame ? {} : { ...definitionOf(live), formerQuery: known?.query }
+  return { ...entry, ...phase, ...changes, oid, printed: definition, missing }
+}
+
+/** The view as it would be if nothing stood in its way. */
+export function intended(live: Snapshot, known?: Lifted): Snapshot {
+  const { query, reads, meaning, missing } = entryFor(live, known)
+  return {
+    ...live,
+    ...mergeFittings(live, missing),
+    ...meaning,
+    operatorSchemas: [...new Set([meaning, live].flatMap((one) => one?.operatorSchemas ?? []))],
+    // Until the build after the commit, a materialized view holds its own rows.
+    parts: undefined,
+    definition: query,
+    reads,
+    options: [...missing.options, ...live.options],
+    populated: live.populated || owesRows(known),
+  }
+}
