@@ -1,8 +1,9 @@
 import { expect } from 'chai'
-import { pgViews } from '../../lib'
+import { pgViews } from 'pgviews-typeorm'
 import { belongings, columnsOf, debris } from '../support/catalog'
 import { failure, refusal } from '../support/failure'
 import { isPublic, migrate, RETYPE, steps } from '../support/migrating'
+import { useOwnServer } from '../support/server'
 import { deploy, handle, itemDatabase, matview, view } from '../support/views'
 
 describe('access to a view that is made anew', () => {
@@ -162,12 +163,13 @@ describe('access to a view that is made anew', () => {
   describe('in a transaction that keeps its snapshot', () => {
     const entities = [matview('v', 'SELECT id, price FROM item')]
     const revoke = () => db.rows('REVOKE SELECT ON v FROM PUBLIC')
-    beforeEach(async () => {
+    const setUp = async () => {
       await deploy(db, entities)
       await db.rows('GRANT SELECT ON v TO PUBLIC')
-    })
+    }
 
     it("is refused for a caller's swap, which could not see a REVOKE", async () => {
+      await setUp()
       const dataSource = await db.open({ entities })
       await dataSource.transaction('REPEATABLE READ', async (manager) => {
         await manager.query('SELECT 1')
@@ -179,6 +181,11 @@ describe('access to a view that is made anew', () => {
     })
 
     it('is refused for a migration if a REVOKE came after the snapshot', async () => {
+      // Transactions in other databases keep dead rows in pg_class. If they fill the page of the view's row, the
+      // migration's snapshot shows that row twice, and the refusal is a DATABASE_ERROR.
+      await useOwnServer()
+      db = await itemDatabase()
+      await setUp()
       const up = steps('SET TRANSACTION ISOLATION LEVEL REPEATABLE READ', 'SELECT 1', revoke, RETYPE)
       await failure(migrate(db, entities, up), 'WOULD_LOSE_OBJECT')
       expect(await isPublic(db, 'v')).to.equal(false)

@@ -1,7 +1,7 @@
 import { expect } from 'chai'
 import fc from 'fast-check'
 import { inspect, isDeepStrictEqual } from 'node:util'
-import { B, BitAll, BitAnd, Bits, BitShiftLeft, BitStringExpression, bitStringColumn } from '../../lib'
+import { B, BitAll, BitAnd, Bits, BitShiftLeft, BitStringExpression, bitStringColumn } from 'pgviews-typeorm'
 import { digits, PROPERTY_RUN, shift, width } from '../support/bits'
 import { createDatabase } from '../support/database'
 import { failure } from '../support/failure'

@@ -29,7 +29,7 @@ import {
   PgView,
   pgViews,
   Projection,
-} from '../../lib'
+} from 'pgviews-typeorm'
 import { digits, PROPERTY_RUN, shift, width } from '../support/bits'
 import { columnsOf } from '../support/catalog'
 import { createDatabase } from '../support/database'

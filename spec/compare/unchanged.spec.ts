@@ -1,5 +1,5 @@
 import { expect } from 'chai'
-import { pgViews } from '../../lib'
+import { pgViews } from 'pgviews-typeorm'
 import { migrate, steps } from '../support/migrating'
 import { configFile, createProject, start } from '../support/project'
 import {

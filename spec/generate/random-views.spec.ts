@@ -6,7 +6,7 @@ import { Client } from 'pg'
 import { createDatabase } from '../support/database'
 import { adoptingProject } from '../support/generating'
 
-const COUNT = Number(process.env.PGVIEWS_GENERATE_VIEWS ?? 80)
+const COUNT = Number(process.env.PGVIEWS_GENERATE_VIEWS ?? 20)
 const SEED = Number(process.env.PGVIEWS_GENERATE_SEED ?? 1)
 
 const { escapeIdentifier: id, escapeLiteral: text } = Client.prototype

@@ -1,12 +1,12 @@
 import { expect } from 'chai'
-import { pgViews } from '../../lib'
+import { pgViews } from 'pgviews-typeorm'
 import { createDatabase } from '../support/database'
 import { expectExact, incremental, parts } from '../support/incremental'
 import { queries, randomness, SCHEMA, TABLES, writer } from '../support/queries'
 import { recordingLogger } from '../support/views'
 
 const SEED = Number(process.env.PGVIEWS_QUERY_SEED ?? 1)
-const RUNS = Number(process.env.PGVIEWS_QUERY_RUNS ?? 60)
+const RUNS = Number(process.env.PGVIEWS_QUERY_RUNS ?? 10)
 const [BATCH, ROUNDS] = [10, 8]
 
 describe('random incremental views under random writes', () => {

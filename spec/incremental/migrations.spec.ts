@@ -1,5 +1,5 @@
 import { expect } from 'chai'
-import { pgViews } from '../../lib'
+import { pgViews } from 'pgviews-typeorm'
 import { debris, oid } from '../support/catalog'
 import { createDatabase } from '../support/database'
 import { failure, refusal } from '../support/failure'

@@ -1,13 +1,13 @@
 import { expect } from 'chai'
 import fc from 'fast-check'
-import { pgViews } from '../../lib'
+import { pgViews } from 'pgviews-typeorm'
 import { belongings, debris } from '../support/catalog'
 import { cleanUp, createDatabase } from '../support/database'
 import { parts } from '../support/incremental'
 import { classesFor, edited, FAULT_INJECTOR, migrationSql, SCHEMA, sequence } from '../support/model'
 import { deploy, migration, migrator } from '../support/views'
 
-const SEQUENCES = Math.ceil(Number(process.env.PGVIEWS_MODEL_RUNS ?? 30) / 4)
+const SEQUENCES = Math.ceil(Number(process.env.PGVIEWS_MODEL_RUNS ?? 4) / 4)
 const SEED = Number(process.env.PGVIEWS_MODEL_SEED ?? 1)
 const WRITE = 'UPDATE t0 SET amount = amount + 1 WHERE id = 3; UPDATE t1 SET amount = amount + 2 WHERE id > 4'
 

@@ -1,6 +1,6 @@
 import { expect } from 'chai'
 import { EntitySchema } from 'typeorm'
-import { pgViews, PgViewsSubscriber } from '../../lib'
+import { pgViews, PgViewsSubscriber } from 'pgviews-typeorm'
 import { oid, serverVersion } from '../support/catalog'
 import { createDatabase } from '../support/database'
 import { failure } from '../support/failure'

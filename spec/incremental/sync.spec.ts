@@ -1,6 +1,6 @@
 import { expect } from 'chai'
 import { PrimaryColumn, ViewColumn } from 'typeorm'
-import { PgMaterializedView, pgViews } from '../../lib'
+import { PgMaterializedView, pgViews } from 'pgviews-typeorm'
 import { belongings, debris, oid } from '../support/catalog'
 import { createDatabase } from '../support/database'
 import { failure, refusal } from '../support/failure'

@@ -1,5 +1,5 @@
 import { expect } from 'chai'
-import { pgViews } from '../../lib'
+import { pgViews } from 'pgviews-typeorm'
 import { createDatabase } from '../support/database'
 import { failure } from '../support/failure'
 import { expectExact, incremental, order, parts, SHOP, SPEND, watch } from '../support/incremental'

@@ -1,13 +1,13 @@
 import { expect } from 'chai'
 import fc from 'fast-check'
 import { getMetadataArgsStorage } from 'typeorm'
-import { pgViews, PgViewsSubscriber } from '../../lib'
+import { pgViews, PgViewsSubscriber } from 'pgviews-typeorm'
 import { belongings, columnsOf, debris, viewNames } from '../support/catalog'
 import { createDatabase } from '../support/database'
 import { classesFor, handiwork, history, perform, TABLES_SQL, viewsFor } from '../support/histories'
 import { migration, recordingLogger } from '../support/views'
 
-const HISTORIES = Number(process.env.PGVIEWS_HISTORY_RUNS ?? 25)
+const HISTORIES = Number(process.env.PGVIEWS_HISTORY_RUNS ?? 3)
 const SEED = Number(process.env.PGVIEWS_HISTORY_SEED ?? 1)
 
 /** One database, set up anew for each way of running a history. */

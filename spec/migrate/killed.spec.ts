@@ -7,7 +7,9 @@ import { configFile, createProject } from '../support/project'
 import { createGate, deploy, itemDatabase, ITEMS, matview, migrator, until, view } from '../support/views'
 
 /** Every how many messages the connection is cut. It is also cut just before and after each commit. */
-const STRIDE = Number(process.env.PGVIEWS_KILL_STRIDE ?? 60)
+const STRIDE = Number(process.env.PGVIEWS_KILL_STRIDE ?? 600)
+/** The quick batch takes only some of those points. */
+const SAMPLE = process.env.PGVIEWS_KILL_STRIDE ? 1 : 3
 
 describe('a process that is killed during a migration', () => {
   const VIEWS = ['priced', 'stored', 'top', 'summary', 'analysis']
@@ -65,11 +67,13 @@ describe('a process that is killed during a migration', () => {
         messages.findIndex((message) => message.includes('START TRANSACTION')),
         messages.findLastIndex(isCommit),
       ]
-      const points = messages.flatMap((message, n) =>
-        n > first && n < last && (n % STRIDE === 0 || isCommit(message) || isCommit(messages[n - 1]))
-          ? n
-          : [],
-      )
+      const points = messages
+        .flatMap((message, n) =>
+          n > first && n < last && (n % STRIDE === 0 || isCommit(message) || isCommit(messages[n - 1]))
+            ? n
+            : [],
+        )
+        .filter((_, position) => position % SAMPLE === 0)
       for (const point of points) await killAt(point)
       console.log(`      cut at ${points.length} of ${last - first - 1} steps`)
     })

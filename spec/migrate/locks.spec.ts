@@ -2,12 +2,11 @@ import { expect } from 'chai'
 import { Readable } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
 import { from as copyFrom } from 'pg-copy-streams'
-import { pgViews } from '../../lib'
+import { pgViews } from 'pgviews-typeorm'
 import { columnsOf } from '../support/catalog'
-import { afterTest, useServer } from '../support/database'
-import { startEmbeddedServer } from '../support/embedded-server'
 import { failure, refusal } from '../support/failure'
 import { migrate, RETYPE, someoneWaits, steps, withoutWaiting } from '../support/migrating'
+import { useOwnServer } from '../support/server'
 import { createGate, deploy, handle, itemDatabase, matview, until, view } from '../support/views'
 
 const ADD_NOTE = 'ALTER TABLE item ADD note text'
@@ -211,9 +210,7 @@ describe("a migration's locks", () => {
   })
 
   it('makes autovacuum yield', async () => {
-    const server = await startEmbeddedServer({ settings: { autovacuum_naptime: 1 } })
-    const before = useServer(server.url)
-    afterTest(async () => useServer(before) && server.stop())
+    await useOwnServer({ autovacuum_naptime: 1 })
     await setUp()
     // These settings stand in for a large table: its vacuum lasts for minutes.
     const writer = await db.connect()

@@ -1,6 +1,6 @@
 import { expect } from 'chai'
 import { belongings, columnsOf, debris, oid, oids, viewNames } from '../support/catalog'
-import { createDatabase } from '../support/database'
+import { copiesOf, createDatabase } from '../support/database'
 import { failure, refusal } from '../support/failure'
 import { isPublic, migrate, MODES, replaceEnum, RETYPE, SIZES, steps } from '../support/migrating'
 import { deploy, itemDatabase, ITEMS, matview, view } from '../support/views'
@@ -16,12 +16,14 @@ describe('between two statements, every view exists', () => {
     'ALTER TABLE item RENAME cost TO price',
   ]
 
-  beforeEach(async () => {
-    db = await itemDatabase(`CREATE TABLE migrations (id serial, timestamp bigint, name text);
+  const newDatabase = copiesOf(async () => {
+    const db = await itemDatabase(`CREATE TABLE migrations (id serial, timestamp bigint, name text);
       CREATE VIEW report AS SELECT id, price FROM item; CREATE MATERIALIZED VIEW dear AS SELECT id, price FROM item WHERE price > 20`)
     await deploy(db, entities)
     await db.rows('GRANT SELECT ON priced, report, dear TO PUBLIC')
+    return db
   })
+  beforeEach(async () => (db = await newDatabase()))
 
   for (const [state, before, after] of [
     ['after a retype', [RETYPE], []],

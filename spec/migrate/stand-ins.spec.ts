@@ -1,6 +1,7 @@
 import { expect } from 'chai'
-import { pgViews } from '../../lib'
+import { pgViews } from 'pgviews-typeorm'
 import { belongings, columnsOf, debris, oid, viewNames } from '../support/catalog'
+import { copiesOf } from '../support/database'
 import { failure } from '../support/failure'
 import {
   isPublic,
@@ -41,12 +42,17 @@ describe('a declared materialized view in the way', () => {
     await belongings(db, 'analysis'),
   ]
 
-  beforeEach(async () => {
-    db = await itemDatabase(SIZES)
-    gate = await createGate(db)
+  const newDatabase = copiesOf(async () => {
+    const db = await itemDatabase(SIZES)
+    await createGate(db)
     await deploy(db, entities)
     await db.rows(`CREATE VIEW analysis AS SELECT id FROM top WHERE price > 0; CREATE INDEX by_hand ON stored (price);
       GRANT SELECT ON stored, top, analysis TO PUBLIC; COMMENT ON COLUMN stored.price IS 'kept'`)
+    return db
+  })
+  beforeEach(async () => {
+    db = await newDatabase()
+    gate = await createGate(db)
     before = await all()
   })
 

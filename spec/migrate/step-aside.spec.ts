@@ -1,7 +1,8 @@
 import { expect } from 'chai'
 import { EntitySchema, TableColumn } from 'typeorm'
-import { pgViews, PgViewsSubscriber } from '../../lib'
+import { pgViews, PgViewsSubscriber } from 'pgviews-typeorm'
 import { belongings, columnsOf, indexesOf, oid, oids, viewNames } from '../support/catalog'
+import { copiesOf } from '../support/database'
 import { failure, refusal } from '../support/failure'
 import {
   deploy,
@@ -33,11 +34,13 @@ describe('stepping aside', () => {
   }
   const granted = (name) => db.value("SELECT has_table_privilege('public', $1, 'SELECT')", [name])
 
-  beforeEach(async () => {
-    db = await itemDatabase('CREATE TABLE migrations (id serial, timestamp bigint, name text);')
+  const newDatabase = copiesOf(async () => {
+    const db = await itemDatabase('CREATE TABLE migrations (id serial, timestamp bigint, name text);')
     await deploy(db, declare())
     await db.rows('GRANT SELECT ON priced, stored, top TO PUBLIC')
+    return db
   })
+  beforeEach(async () => (db = await newDatabase()))
 
   for (const transaction of MODES) {
     for (const [form, up] of Object.entries({

@@ -1,6 +1,6 @@
 import { expect } from 'chai'
 import { DataSource, ViewEntity } from 'typeorm'
-import { pgViews, PgViewsSubscriber } from '../../lib'
+import { pgViews, PgViewsSubscriber } from 'pgviews-typeorm'
 import { failure, refusal } from '../support/failure'
 import { deploy, handle, itemDatabase, matview, view } from '../support/views'
 

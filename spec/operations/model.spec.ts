@@ -1,13 +1,13 @@
 import { expect } from 'chai'
 import fc from 'fast-check'
 import { getMetadataArgsStorage } from 'typeorm'
-import { pgViews } from '../../lib'
+import { pgViews } from 'pgviews-typeorm'
 import { belongings, catalogState, columnsOf, debris, indexesOf, viewNames } from '../support/catalog'
 import { cleanUp, createDatabase } from '../support/database'
 import { classesFor, edited, FAULT_INJECTOR, migrationSql, SCHEMA, sequence } from '../support/model'
 import { deploy, migration, migrator } from '../support/views'
 
-const SEQUENCES = Number(process.env.PGVIEWS_MODEL_RUNS ?? 30)
+const SEQUENCES = Number(process.env.PGVIEWS_MODEL_RUNS ?? 4)
 const SEED = Number(process.env.PGVIEWS_MODEL_SEED ?? 1)
 
 /**

@@ -1,5 +1,5 @@
 import { expect } from 'chai'
-import { Bits, pgViews } from '../../lib'
+import { Bits, pgViews } from 'pgviews-typeorm'
 import { belongings, debris, indexesOf, viewNames } from '../support/catalog'
 import { afterTest, createDatabase } from '../support/database'
 import { failure } from '../support/failure'

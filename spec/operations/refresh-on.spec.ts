@@ -1,6 +1,6 @@
 import { expect } from 'chai'
 import { Column, DeleteDateColumn, Entity, JoinTable, ManyToMany, PrimaryColumn } from 'typeorm'
-import { pgViews } from '../../lib'
+import { pgViews } from 'pgviews-typeorm'
 import { createDatabase } from '../support/database'
 import { failure } from '../support/failure'
 import { createGate, matview, migration, migrator, recordingLogger } from '../support/views'

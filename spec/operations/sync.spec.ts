@@ -1,6 +1,6 @@
 import { expect } from 'chai'
 import { ViewColumn, ViewEntity, Index } from 'typeorm'
-import { PgMaterializedView, pgViews } from '../../lib'
+import { PgMaterializedView, pgViews } from 'pgviews-typeorm'
 import { catalogState, columnsOf, indexesOf, oid, oids, viewNames } from '../support/catalog'
 import { failure, refusal } from '../support/failure'
 import { deploy, handle, itemDatabase, matview, recordingLogger, statuses, view } from '../support/views'

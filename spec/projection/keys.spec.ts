@@ -8,7 +8,7 @@ import {
   PrimaryGeneratedColumn,
   ViewColumn,
 } from 'typeorm'
-import { PgView, PgViewsSubscriber, Projection } from '../../lib'
+import { PgView, PgViewsSubscriber, Projection } from 'pgviews-typeorm'
 import { createDatabase } from '../support/database'
 import { recordingLogger } from '../support/views'
 

@@ -19,7 +19,7 @@ import {
   ViewColumn,
   VirtualColumn,
 } from 'typeorm'
-import { PgMaterializedView, PgView, pgViews, Projection } from '../../lib'
+import { PgMaterializedView, PgView, pgViews, Projection } from 'pgviews-typeorm'
 import { indexesOf } from '../support/catalog'
 import { createDatabase } from '../support/database'
 import { failure } from '../support/failure'

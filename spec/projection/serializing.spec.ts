@@ -27,7 +27,7 @@ import {
   PgView,
   PgViewsSubscriber,
   Projection,
-} from '../../lib'
+} from 'pgviews-typeorm'
 import { createDatabase } from '../support/database'
 import { failure } from '../support/failure'
 

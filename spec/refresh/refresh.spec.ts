@@ -1,6 +1,6 @@
 import { expect } from 'chai'
-import { pgViews } from '../../lib'
-import { debris, oid, oids } from '../support/catalog'
+import { pgViews } from 'pgviews-typeorm'
+import { debris, LOCKS, oid, oids } from '../support/catalog'
 import { failure, refusal } from '../support/failure'
 import {
   createGate,
@@ -209,7 +209,7 @@ describe('refresh', () => {
       const swap = views.refresh('a', { swap: true })
       for (let attempt = 0; attempt < 3; attempt++) {
         await until(() =>
-          db.value("SELECT true FROM pg_locks WHERE NOT granted AND relation = 'a'::regclass"),
+          db.value(`SELECT true FROM ${LOCKS} WHERE NOT granted AND relation = 'a'::regclass`),
         )
         expect(await db.column('TABLE v')).to.deep.equal(['1'])
       }

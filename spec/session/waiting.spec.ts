@@ -1,11 +1,10 @@
 import { expect } from 'chai'
-import { pgViews } from '../../lib'
-import { oid } from '../support/catalog'
-import { afterTest, useServer } from '../support/database'
-import { startEmbeddedServer } from '../support/embedded-server'
+import { pgViews } from 'pgviews-typeorm'
+import { LOCKS, oid } from '../support/catalog'
 import { failure } from '../support/failure'
 import { openLink } from '../support/link'
 import { migrate, steps } from '../support/migrating'
+import { useOwnServer } from '../support/server'
 import { createGate, deploy, handle, itemDatabase, matview, until, view } from '../support/views'
 
 describe('nobody waits longer than they must', () => {
@@ -43,7 +42,7 @@ describe('nobody waits longer than they must', () => {
       const old = await oid(db, 'stored')
       const isLocked = () =>
         db.value(
-          "SELECT true FROM pg_locks WHERE relation = $1 AND mode = 'AccessExclusiveLock' AND granted",
+          `SELECT true FROM ${LOCKS} WHERE relation = $1 AND mode = 'AccessExclusiveLock' AND granted`,
           [old],
         )
       const { url } = await openLink(db.url, async () => ((await isLocked()) ? 'stall' : 'pass'))
@@ -69,9 +68,7 @@ describe('nobody waits longer than they must', () => {
   })
 
   it('not a swap, for autovacuum', async () => {
-    const server = await startEmbeddedServer({ settings: { autovacuum_naptime: 1 } })
-    const before = useServer(server.url)
-    afterTest(async () => useServer(before) && server.stop())
+    await useOwnServer({ autovacuum_naptime: 1 })
     const db = await itemDatabase()
     const views = await handle(db, [matview('stored', 'SELECT id, md5(id::text) FROM item')])
     await views.sync()

@@ -1,5 +1,9 @@
 const OWN = `c.relnamespace::regnamespace::text NOT IN ('pg_catalog', 'information_schema', 'pg_toast')`
 
+/** `pg_locks` without the databases of the tests that run alongside. */
+export const LOCKS = `(SELECT * FROM pg_locks
+  WHERE database = (SELECT oid FROM pg_database WHERE datname = current_database())) locks`
+
 export const oid = (db, name) => db.value('SELECT to_regclass($1)::oid', [name])
 export const oids = (db, ...names) =>
   db.column('SELECT to_regclass(name)::oid FROM unnest($1::text[]) name', [names])

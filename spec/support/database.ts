@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto'
-import { Client } from 'pg'
+import { Client, Pool } from 'pg'
 import { DataSource } from 'typeorm'
 
 let serverUrl
@@ -21,19 +21,33 @@ export async function cleanUp() {
   while (cleanups.length > 0) await cleanups.pop()()
 }
 
-async function onServer(sql) {
-  const client = new Client(serverUrl)
-  await client.connect()
-  await client.query(sql).finally(() => client.end())
+const pools = new Map()
+
+/** The connection is kept for the next test, but does not keep the process alive. */
+function onServer(sql) {
+  if (!pools.has(serverUrl)) {
+    const pool = new Pool({ connectionString: serverUrl, allowExitOnIdle: true })
+    pools.set(
+      serverUrl,
+      pool.on('error', () => {}),
+    )
+  }
+  return pools.get(serverUrl).query(sql)
+}
+
+/** Copying files is the quicker way to create a database. Before PostgreSQL 15 it is the only one, and has no name. */
+async function copyStrategy() {
+  const { rows } = await onServer('SHOW server_version_num')
+  return rows[0].server_version_num >= 150000 ? 'STRATEGY FILE_COPY' : ''
 }
 
 const uniqueName = (prefix) => `pgviews_${prefix}_${randomBytes(5).toString('hex')}`
 
 /** A new database for the current test, with a superuser's connection to it. */
-export async function createDatabase(setupSql = '') {
+export async function createDatabase(setupSql = '', template = 'template1') {
   const name = uniqueName('test')
   const roles = []
-  await onServer(`CREATE DATABASE ${name}`)
+  await onServer(`CREATE DATABASE ${name} TEMPLATE ${template} ${await copyStrategy()}`)
   afterTest(async () => {
     await onServer(`DROP DATABASE ${name} WITH (FORCE)`)
     for (const role of roles) await onServer(`DROP ROLE ${role}`)
@@ -78,4 +92,20 @@ export async function createDatabase(setupSql = '') {
       return role
     },
   }
+}
+
+/**
+ * For a suite whose tests all begin with the same views. `setUp` runs once and gives a database, and the function that
+ * is returned gives a test its own copy of that.
+ */
+export function copiesOf(setUp) {
+  const template = uniqueName('template')
+  before(async () => {
+    const { name } = await setUp()
+    await onServer(`SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = '${name}'`)
+    await onServer(`CREATE DATABASE ${template} TEMPLATE ${name} ${await copyStrategy()}`)
+    await cleanUp()
+  })
+  after(() => onServer(`DROP DATABASE IF EXISTS ${template}`))
+  return () => createDatabase('', template)
 }

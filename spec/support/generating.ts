@@ -1,7 +1,7 @@
 import { expect } from 'chai'
 import fs from 'node:fs'
 import path from 'node:path'
-import { createProject, start, STRICT } from './project'
+import { createProject, startNode, STRICT } from './project'
 
 /** A project whose data source lists the generated classes once they are compiled. `more` is options, as source text. */
 export function adoptingProject(db, files = {}, more = '') {
@@ -32,9 +32,7 @@ export function adoptingProject(db, files = {}, more = '') {
     async evaluate(work, env = {}) {
       const script = `require('./ormconfig.cjs').initialize().then(async (source) => {
         console.log(JSON.stringify(await (${work})(source))); await source.destroy() })`
-      return JSON.parse(
-        await succeed(start(process.execPath, ['-e', script], { cwd: project.folder, env }).done),
-      )
+      return JSON.parse(await succeed(startNode(['-e', script], { cwd: project.folder, env }).done))
     },
   }
 }

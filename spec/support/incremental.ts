@@ -1,5 +1,5 @@
 import { expect } from 'chai'
-import { pgViews } from '../../lib'
+import { pgViews } from 'pgviews-typeorm'
 import { createDatabase } from './database'
 import { matview, recordingLogger } from './views'
 

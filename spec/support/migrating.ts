@@ -1,4 +1,4 @@
-import { PgViewsSubscriber } from '../../lib'
+import { PgViewsSubscriber } from 'pgviews-typeorm'
 import { migration, migrator, until } from './views'
 
 export const RETYPE = 'ALTER TABLE item ALTER price TYPE bigint'

@@ -40,6 +40,15 @@ export function start(file, args, options = {}) {
   return { child, done, output }
 }
 
+/**
+ * Starts Node.js without two costs, which are a quarter of a short run: optimizing the parser's WebAssembly, and
+ * reading certificates, which only a server of the user's own can need.
+ */
+export function startNode(args, { cwd, env = {} }) {
+  const certificates = process.env.PGVIEWS_TEST_URL ? {} : { NODE_EXTRA_CA_CERTS: undefined }
+  return start(process.execPath, ['--liftoff-only', ...args], { cwd, env: { ...certificates, ...env } })
+}
+
 export function writeFiles(folder, files) {
   for (const [name, content] of Object.entries(files)) {
     fs.mkdirSync(path.dirname(path.join(folder, name)), { recursive: true })
@@ -67,7 +76,7 @@ export function createProject(files, packages = []) {
   for (const name of ['typeorm', 'pg', 'reflect-metadata', ...packages]) {
     fs.symlinkSync(installed(name), path.join(folder, 'node_modules', name))
   }
-  const launch = (command, ...args) => start(process.execPath, [COMMANDS[command], ...args], { cwd: folder })
+  const launch = (command, ...args) => startNode([COMMANDS[command], ...args], { cwd: folder })
   return {
     folder,
     write: (more) => writeFiles(folder, more),

@@ -1,4 +1,31 @@
+import fs from 'node:fs'
+import os from 'node:os'
+import { Client } from 'pg'
+import { afterTest, useServer } from './database'
 import { startEmbeddedServer } from './embedded-server'
+
+/** For many short-lived databases side by side. None of these changes a plan or a lock. */
+const SETTINGS = {
+  max_connections: 300,
+  full_page_writes: 'off',
+
+  autovacuum: 'off',
+}
+
+/** A file system in memory, if there is one with room. Each test creates and drops hundreds of files. */
+function fastStorage() {
+  const { bavail, bsize } = fs.existsSync('/dev/shm') ? fs.statfsSync('/dev/shm') : { bavail: 0, bsize: 0 }
+  return bavail * bsize > 2 ** 32 ? '/dev/shm' : os.tmpdir()
+}
+
+async function startSharedServer() {
+  const server = await startEmbeddedServer({ settings: SETTINGS, storage: fastStorage() })
+  // The first connection to a database writes its relation cache to a file, which each copy then has too.
+  const client = new Client(new URL('template1', server.url).href)
+  await client.connect()
+  await client.end()
+  return server
+}
 
 async function startContainer(image) {
   const { GenericContainer, Wait } = await import('testcontainers')
@@ -17,5 +44,12 @@ async function startContainer(image) {
 export async function startServer() {
   const { PGVIEWS_TEST_URL: url, PGVIEWS_TEST_IMAGE: image } = process.env
   if (url) return { url, stop: async () => {} }
-  return image ? startContainer(image) : startEmbeddedServer()
+  return image ? startContainer(image) : startSharedServer()
+}
+
+/** Gives the rest of the current test a server that no other test uses. */
+export async function useOwnServer(settings = {}) {
+  const server = await startEmbeddedServer({ settings, storage: fastStorage() })
+  const before = useServer(server.url)
+  afterTest(async () => useServer(before) && server.stop())
 }

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { ViewColumn } from 'typeorm'
-import { PgView, pgViews, PgViewsSubscriber } from '../../lib'
+import { PgView, pgViews, PgViewsSubscriber } from 'pgviews-typeorm'
+import { LOCKS } from './catalog'
 import { createDatabase } from './database'
 
 export const ITEMS = `
@@ -78,7 +79,8 @@ export async function until(condition) {
   for (let tries = 0; tries < 2000; tries++) {
     const value = await condition()
     if (value) return value
-    await sleep(10)
+    // Past the first tries it is mostly a process that has to start, and needs the CPU.
+    await sleep(tries < 20 ? 10 : 25)
   }
   throw new Error(`Never came true: ${condition}`)
 }
@@ -89,8 +91,9 @@ export async function createGate(db) {
     AS 'SELECT pg_advisory_xact_lock_shared(7); SELECT true' SET lock_timeout = 0`)
   const keeper = await db.connect()
   const waiting = () =>
-    db.column(`SELECT pid FROM pg_locks WHERE locktype = 'advisory' AND objid = 7 AND classid = 0 AND NOT granted
-      AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`)
+    db.column(
+      `SELECT pid FROM ${LOCKS} WHERE locktype = 'advisory' AND objid = 7 AND classid = 0 AND NOT granted`,
+    )
   return {
     close: () => keeper.query('SELECT pg_advisory_lock(7)'),
     open: () => keeper.query('SELECT pg_advisory_unlock_all()'),

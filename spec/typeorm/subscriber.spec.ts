@@ -1,6 +1,6 @@
 import { expect } from 'chai'
 import { Column, Entity, PrimaryColumn } from 'typeorm'
-import { PgViewsSubscriber } from '../../lib'
+import { PgViewsSubscriber } from 'pgviews-typeorm'
 import { columnsOf, viewNames } from '../support/catalog'
 import { createDatabase } from '../support/database'
 import { failure, refusal } from '../support/failure'
