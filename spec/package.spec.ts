@@ -12,8 +12,25 @@ const EXPORTS =
 
 /** Each folder imports only from those before it. */
 const LAYERS =
-  `errors serializers bits sql declare projection catalog incremental plan session compare apply refresh operations generate migrate typeorm
-  index cli`.split(/\s+/)
+  `errors serializers bits postgres declare sync refresh generate migrate incremental typeorm index cli`.split(
+    ' ',
+  )
+
+const LIB = path.join(ROOT, 'lib')
+
+/** The text of each file of lib/, and the files that it imports, by path without the extension. */
+function sourceFiles() {
+  const files = fs.readdirSync(LIB, { recursive: true }).filter((file) => file.endsWith('.ts'))
+  return new Map(
+    files.map((file) => {
+      const text = fs.readFileSync(path.join(LIB, file), 'utf8')
+      const imports = Array.from(text.matchAll(/(?:from |import\()'(\.[^']*)'/g), ([, target]) =>
+        path.join(file, '..', target),
+      )
+      return [file.slice(0, -3), { text, imports }]
+    }),
+  )
+}
 
 describe('the built package', () => {
   const node = async (files, script) => {
@@ -61,19 +78,38 @@ describe('the built package', () => {
   })
 
   it('imports one way between its folders', () => {
-    const lib = path.join(ROOT, 'lib')
-    const layerOf = (file) => LAYERS.indexOf(path.relative(lib, file).split(/[/.]/)[0])
-    const files = fs
-      .readdirSync(lib, { recursive: true })
-      .filter((file) => file.endsWith('.ts'))
-      .map((file) => path.join(lib, file))
-    const upward = files.flatMap((file) =>
-      [...fs.readFileSync(file, 'utf8').matchAll(/(?:from |import\()'(\.[^']*)'/g)]
-        .filter(
-          ([, target]) => layerOf(file) < 0 || layerOf(path.resolve(file, '..', target)) > layerOf(file),
-        )
-        .map(([, target]) => `${path.relative(lib, file)} -> ${target}`),
+    const layerOf = (file) => LAYERS.indexOf(file.split(path.sep)[0])
+    const upward = [...sourceFiles()].flatMap(([file, { imports }]) =>
+      imports
+        .filter((target) => layerOf(file) < 0 || layerOf(target) > layerOf(file))
+        .map((target) => `${file} -> ${target}`),
     )
     expect(upward).to.deep.equal([])
+  })
+
+  it('has no files that import each other in a circle, not even for their types', () => {
+    const [files, cleared, circles] = [sourceFiles(), new Set(), []]
+    const visit = (file, trail) => {
+      if (trail.includes(file)) return circles.push([...trail.slice(trail.indexOf(file)), file].join(' -> '))
+      if (!cleared.has(file)) for (const target of files.get(file).imports) visit(target, [...trail, file])
+      cleared.add(file)
+    }
+    for (const file of files.keys()) visit(file, [])
+    expect(circles).to.deep.equal([])
+  })
+
+  it('exports each name from one file only', () => {
+    const declared = /^export (?:async )?(?:function\*?|const|class|interface|type) (\w+)/gm
+    const names = [...sourceFiles().values()].flatMap(({ text }) => [
+      ...new Set(Array.from(text.matchAll(declared), ([, name]) => name)),
+    ])
+    expect(names.filter((name, position) => names.indexOf(name) < position)).to.deep.equal([])
+  })
+
+  it('speaks of incremental views in at most 30 files outside their folder', () => {
+    const speaking = [...sourceFiles()].filter(
+      ([file, { text }]) => !file.startsWith('incremental') && /incremental|\bstores?\b|capture/i.test(text),
+    )
+    expect(speaking.map(([file]) => file)).to.have.length.within(1, 30)
   })
 })

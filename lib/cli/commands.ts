@@ -1,8 +1,9 @@
 import path from 'node:path'
-import type { RefreshOptions } from '../refresh/options'
+import { optionsAmong } from '../errors/option-rules'
+import { REFRESH_RULES, type RefreshOptions } from '../refresh/options'
 import type { RefreshResult } from '../refresh/results'
 import type { Scope } from '../sync/operation/scope'
-import type { SyncOptions } from '../sync/options'
+import { SYNC_RULES, type SyncOptions } from '../sync/options'
 import type { ViewResult } from '../sync/view-result'
 import type { PgViews } from '../typeorm/api'
 import {
@@ -50,9 +51,10 @@ function preview(results: readonly ViewResult[], { withSql }: { withSql: boolean
 }
 
 const ACTIONS = {
-  async sync(views, _names, { force, update, rebuild, prune, lockTimeout, dryRun }) {
-    const options = { force, update, rebuild, prune, lockTimeout }
-    if (!dryRun) return views.sync(options).then((results) => ({ results, text: formatResults(results) }))
+  async sync(views, _names, flags) {
+    const options = optionsAmong(flags, SYNC_RULES)
+    if (!flags.dryRun)
+      return views.sync(options).then((results) => ({ results, text: formatResults(results) }))
     const results = await views.plan(options)
     const failure = results.some(needsForce) ? 'The sync would stop. Add --force to see the SQL.' : undefined
     return { ...preview(results, { withSql: true }), failure }
@@ -65,21 +67,8 @@ const ACTIONS = {
       : undefined
     return { ...preview(results, { withSql: false }), failure }
   },
-  async refresh(
-    views,
-    names,
-    { concurrently, swap, full, withSources, withDependents, maxAge, jobs, lockTimeout },
-  ) {
-    const results = await views.refresh(names, {
-      concurrently,
-      swap,
-      full,
-      withSources,
-      withDependents,
-      maxAge,
-      jobs,
-      lockTimeout,
-    })
+  async refresh(views, names, flags) {
+    const results = await views.refresh(names, optionsAmong(flags, REFRESH_RULES))
     return { results, text: formatRefreshes(results) }
   },
   async clear(views, names, { lockTimeout, dryRun }, scope) {
@@ -122,7 +111,7 @@ export async function runCommand(name: CommandName, names: string[], flags: Flag
     write(`${flags.json ? toJson(results) : text}\n`)
   try {
     // These load TypeORM, which --help and a usage error can do without.
-    const { pgViews } = await import('..')
+    const { pgViews } = await import('../index')
     const { viewsOf } = await import('../typeorm/data-source-views')
     const { openDataSource } = await import('./open-data-source')
     const { whileWatching } = await import('./terminal')

@@ -1,3 +1,4 @@
+import type { Class } from '../declare/options'
 import type { GenerateResult } from '../generate/generate'
 import { display } from '../postgres/sql/name'
 import type { RefreshResult } from '../refresh/results'
@@ -8,12 +9,8 @@ const NOTHING = 'No views.'
 
 /** A class becomes its name, and the lack of one `null`. */
 export function toJson(results: readonly object[]): string {
-  return JSON.stringify(
-    results,
-    (key, value: unknown) =>
-      key === 'view' ? ((value as { name: string } | undefined)?.name ?? null) : value,
-    2,
-  )
+  const replacer = (key: string, value?: Class): unknown => (key === 'view' ? (value?.name ?? null) : value)
+  return JSON.stringify(results, replacer, 2)
 }
 
 function aligned(rows: readonly (readonly string[])[]): string[] {

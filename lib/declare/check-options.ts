@@ -85,6 +85,11 @@ const MATERIALIZED_ONLY = [
   'incremental',
 ] as const
 const PLAIN_ONLY = ['securityInvoker', 'securityBarrier', 'checkOption'] as const
+/** The options that need a view which a sync creates, each with what to do for any other. */
+const MANAGED_ONLY = [
+  ['grants', 'Give the view its sql, or grant in the migration that creates it.'],
+  ['incremental', 'Give the view its sql. To refresh one that another class declares, leave the option out.'],
+] as const
 const SYNONYMS = [
   ['sql', 'expression'],
   ['dependencies', 'dependsOn'],
@@ -112,22 +117,17 @@ function conflicts(options: PgViewOptions): Fault[] {
   if (options.name?.includes('.') && has('schema') && options.name.split('.')[0] !== options.schema) {
     faults.push({ problem: 'name and schema give different schemas.', nextStep: 'Keep one of them.' })
   }
+  const isManaged = options.synchronize !== false && (has('sql') || has('expression'))
+  for (const [option, nextStep] of isManaged ? [] : MANAGED_ONLY) {
+    if (options[option]) faults.push({ problem: `${option} is for views that a sync creates.`, nextStep })
+  }
   return faults
 }
 
-function grantOptionFaults({ grants, sql, expression, synchronize }: PgViewOptions): Fault[] {
-  if (!grants) return []
-  if (synchronize === false || (sql ?? expression) === undefined) {
-    return [
-      {
-        problem: 'grants is for views that a sync creates.',
-        nextStep: 'Give the view its sql, or grant in the migration that creates it.',
-      },
-    ]
-  }
+function grantOptionFaults({ grants = {} }: PgViewOptions): Fault[] {
   if ('public' in grants && 'PUBLIC' in grants)
     return [{ problem: 'grants lists PUBLIC twice.', nextStep: 'Keep one of them.' }]
-  const known = [...PRIVILEGES, 'ALL']
+  const known: string[] = [...PRIVILEGES, 'ALL']
   return Object.entries(grants).flatMap(([role, privileges]) =>
     privileges
       .filter((privilege) => !known.includes(String(privilege).toUpperCase()))
@@ -138,22 +138,13 @@ function grantOptionFaults({ grants, sql, expression, synchronize }: PgViewOptio
   )
 }
 
-function incrementalFaults({ incremental, sql, expression, synchronize }: PgViewOptions): Fault[] {
-  if (incremental && (synchronize === false || (sql ?? expression) === undefined)) {
-    const nextStep =
-      'Give the view its sql. To refresh one that another class declares, leave the option out.'
-    return [{ problem: 'incremental is for views that a sync creates.', nextStep }]
-  }
-  return typeof incremental === 'object' ? optionFaults(incremental, { key: NAMES }) : []
-}
-
 export function viewOptionFaults(options: PgViewOptions): Fault[] {
   const faults = optionFaults(options, VIEW_RULES)
   if (faults.length > 0) return faults
   return [
     ...conflicts(options),
     ...grantOptionFaults(options),
-    ...incrementalFaults(options),
+    ...(typeof options.incremental === 'object' ? optionFaults(options.incremental, { key: NAMES }) : []),
     ...(options.indexes ?? []).flatMap((index) => optionFaults(index, INDEX_RULES)),
   ]
 }

@@ -80,13 +80,10 @@ export function placeViews(
   defaultSchema: string,
 ): Omit<PlacedViews, 'defaultSchema'> {
   const names = new Map(views.map((view) => [view.target, named(view.schema ?? defaultSchema, view.name)]))
-  const placed = views.map((view) =>
-    Object.assign(
-      { dependencyKeys: view.dependencies.map((target) => names.get(target)!.key) },
-      view,
-      names.get(view.target)!,
-    ),
-  )
+  const placed = views.map((view) => {
+    const dependencyKeys = view.dependencies.map((target) => names.get(target)!.key)
+    return Object.assign({ dependencyKeys }, view, names.get(view.target)!)
+  })
   throwTogether(nameClashes(placed))
   return { declared: byKey(placed), managed: byKey(placed.filter(({ source }) => source !== undefined)) }
 }

@@ -30,8 +30,7 @@ export interface IndexOptions {
   readonly tablespace?: string
 }
 
-/** @internal */
-export const PRIVILEGES: readonly string[] = [
+export const PRIVILEGES = [
   'SELECT',
   'INSERT',
   'UPDATE',
@@ -40,11 +39,10 @@ export const PRIVILEGES: readonly string[] = [
   'REFERENCES',
   'TRIGGER',
   'MAINTAIN',
-]
+] as const
 
 /** `MAINTAIN` needs PostgreSQL 17. */
-export type Privilege =
-  'SELECT' | 'INSERT' | 'UPDATE' | 'DELETE' | 'TRUNCATE' | 'REFERENCES' | 'TRIGGER' | 'MAINTAIN' | 'ALL'
+export type Privilege = (typeof PRIVILEGES)[number] | 'ALL'
 
 export interface PgViewOptions {
   /** As in `ViewEntity`. `'reports.sales'` gives both schema and name. */

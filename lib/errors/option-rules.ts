@@ -37,3 +37,11 @@ export function checkOptions(options: unknown, rules: Readonly<Record<string, Ru
       : [{ problem: `The options are ${inspect(options)}.`, nextStep: 'Pass an object, or nothing.' }]
   throwTogether(faults.map((fault) => new PgViewsError('INVALID_OPTION', fault)))
 }
+
+/** Those of the given options that these rules know. */
+export function optionsAmong<Given extends object>(
+  given: Given,
+  rules: Record<string, Rule>,
+): Partial<Given> {
+  return Object.fromEntries(Object.entries(given).filter(([option]) => option in rules)) as Partial<Given>
+}

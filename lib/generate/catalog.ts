@@ -4,14 +4,12 @@ import {
   commentOn,
   FIRST_USER_OID,
   jsonList,
-  keyOfOid,
   NAME,
-  oidsOf,
   RELATIONS,
 } from '../postgres/catalog/fragments'
 import { namesPart } from '../postgres/catalog/parts'
-import type { Reader } from '../postgres/catalog/reader'
-import { byKey, type Name } from '../postgres/sql/name'
+import { readAbout, type Reader } from '../postgres/catalog/reader'
+import type { Name } from '../postgres/sql/name'
 
 export interface DescribedColumn {
   readonly name: string
@@ -47,21 +45,15 @@ const COLUMNS = `
     ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder) AS labels
   FROM pg_attribute a, LATERAL (${baseTypeOf('a.atttypid')}) t WHERE a.attrelid = c.oid AND a.attnum > 0 ORDER BY a.attnum`
 
-export async function readDescribedViews(
+export function readDescribedViews(
   read: Reader,
   views: readonly Name[],
 ): Promise<Map<string, DescribedView>> {
-  return byKey(
-    await read<DescribedView>(
-      `SELECT ${keyOfOid('c.oid')} AS key, rtrim(pg_get_viewdef(c.oid, true), ';') AS pretty, ${commentOn()} AS comment,
-        ${jsonList(COLUMNS)} AS columns, ARRAY(
-          SELECT d.refobjid::regoperator::text FROM pg_rewrite r JOIN pg_depend d ON d.classid = r.tableoid AND d.objid = r.oid
-          WHERE r.ev_class = c.oid AND d.refclassid = 'pg_operator'::regclass AND d.refobjid::regoperator::text LIKE '%.=(%'
-        ) AS "unseenEqualities"
-      FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid)`,
-      ({ pretty }) => pretty === null,
-    ),
-  )
+  const columns = `rtrim(pg_get_viewdef(c.oid, true), ';') AS pretty, ${commentOn()} AS comment, ${jsonList(COLUMNS)} AS columns, ARRAY(
+    SELECT d.refobjid::regoperator::text FROM pg_rewrite r JOIN pg_depend d ON d.classid = r.tableoid AND d.objid = r.oid
+    WHERE r.ev_class = c.oid AND d.refclassid = 'pg_operator'::regclass AND d.refobjid::regoperator::text LIKE '%.=(%'
+  ) AS "unseenEqualities"`
+  return readAbout<DescribedView>(read, views, columns, ({ pretty }) => pretty === null)
 }
 
 /** The schemas in which the current role could create a view. */

@@ -38,7 +38,7 @@ export class ClassNames {
   private readonly files = new Set<string>()
 
   constructor(
-    private readonly home: string,
+    private readonly defaultSchema: string,
     private readonly isTaken: (className: string) => boolean,
   ) {}
 
@@ -50,7 +50,7 @@ export class ClassNames {
         .replace(/^(?=\d|$)/, 'View')
     const preferred = [
       pascal(name),
-      schema === this.home ? `${pascal(name)}View` : pascal(`${schema} ${name}`),
+      schema === this.defaultSchema ? `${pascal(name)}View` : pascal(`${schema} ${name}`),
     ]
     const className = firstFree(preferred, (candidate) => this.isFree(candidate))
     this.files.add(fileNameOf(className))

@@ -1,8 +1,9 @@
+import { optionsAmong } from '../errors/option-rules'
 import { inform, warn } from '../postgres/session/log'
 import { display } from '../postgres/sql/name'
 import { readHistory } from '../sync/history'
 import { type Scope, withViewSession } from '../sync/operation/scope'
-import type { SyncOptions } from '../sync/options'
+import { SYNC_RULES, type SyncOptions } from '../sync/options'
 import type { ViewResult } from '../sync/view-result'
 import type { MigrationOptions } from './options'
 
@@ -18,8 +19,7 @@ export async function closingSync(
     const why = `the database has run ${newer} after all the migrations of this data source`
     return warn(dataSource, `The views were not synced: ${why}.`)
   }
-  const { force = true, update, rebuild, prune, lockTimeout } = options
-  for (const result of await sync({ force, update, rebuild, prune, lockTimeout })) {
+  for (const result of await sync({ ...optionsAmong(options, SYNC_RULES), force: options.force ?? true })) {
     if (result.status !== 'EXISTS')
       inform(dataSource, `${result.status} ${display(result)}: ${result.reason}`)
   }

@@ -74,13 +74,8 @@ export class Provider {
     if (declared.length > 0 && (dynamic || among(statement.names, declared).length > 0))
       await this.toDeclarations()
     // What is made from a view with no columns would have none either, so the statement has to miss it.
-    if (takesColumns && !dynamic)
-      await this.dropForNow(
-        among(
-          statement.names,
-          ledger.allLifted(({ query }) => isPlaceholder(query)),
-        ),
-      )
+    const blanks = ledger.allLifted(({ query }) => isPlaceholder(query))
+    if (takesColumns && !dynamic) await this.dropForNow(among(statement.names, blanks))
     await this.fillWhatItReads(statement)
   }
 
@@ -235,10 +230,8 @@ export class Provider {
     const possible = catches && dynamic ? empty : among(names, empty)
     if (possible.length === 0 || kind === 'schema') return
     const read = catches ? undefined : await analyzer.relationsRead(statement)
-    await this.fillIfPossible(
-      possible.filter(({ key }) => read?.has(key) ?? true),
-      refreshes !== undefined,
-    )
+    const views = possible.filter(({ key }) => read?.has(key) ?? true)
+    await this.fillIfPossible(views, refreshes !== undefined)
   }
 
   /** The statement may not read them after all. If it does, it fails, and the failure comes again. */

@@ -11,14 +11,7 @@ import type { Transaction } from './locks/transaction'
 import { type Once, Provider } from './provider'
 import { dropUnusedCopies, hideCopy, loosenCopy, replaceCopies } from './rows/row-copies'
 import type { MigrationContext, RunState } from './state'
-import {
-  adoptRemade,
-  type DropCandidate,
-  findDroppable,
-  findNamedDrops,
-  noteDrops,
-  prepareForDrop,
-} from './views/drops'
+import { adoptRemade, type DropCandidate, findDroppable, noteDrops, prepareForDrop } from './views/drops'
 import { copyRowsAbove, lift, putBack, reconsider } from './views/lift'
 import { owesRows } from './views/states'
 import type { AnalyzedStatement } from './watch/analyzer'
@@ -166,7 +159,7 @@ export class StepAside {
     const { run, ledger, columns } = state
     const views = await findDroppable(run, statement, send)
     if (views.length > 0) {
-      const named = await findNamedDrops(run, statement)
+      const named = new Set((await resolveRelations(run.read, statement.namedDrops)).values())
       await state.change((context) => prepareForDrop(context, statement, views, named, candidates))
     }
     if (

@@ -1,7 +1,7 @@
 import { findViews, type PlacedView, type ViewSelection } from '../declare/declared-view'
 import type { PgViewsError } from '../errors/error'
 import { reachable, readersAmong, reversed, sourcesFirst } from '../postgres/graph'
-import type { CurrentState } from '../sync/plan/request'
+import { type CurrentState, sourceEdges } from '../sync/plan/request'
 import { refreshFault } from './faults'
 import type { RefreshOptions } from './options'
 import { ordinaryRefresher } from './ordinary'
@@ -19,10 +19,6 @@ export interface RefreshJob {
 }
 
 type Graph = Pick<CurrentState, 'declared' | 'live'>
-
-function sourceEdges({ declared, live }: Graph): (key: string) => string[] {
-  return (key) => [...(live.get(key)?.reads ?? []), ...(declared.get(key)?.dependencyKeys ?? [])]
-}
 
 /** The materialized views that a call means, sources first, and the named views that cannot be refreshed. */
 export function selectViews(
@@ -82,12 +78,9 @@ export function jobsFor(
   const { live } = graph
   const above = readersAmong(live.values())
   const refresherOf = ({ key }: PlacedView): Refresher => refreshers.of(live.get(key)!)
-  const touched = new Map(
-    views.map((view) => [
-      view,
-      swap && !refresherOf(view).ignoresMode ? [...reachable([view.key], above)] : [view.key],
-    ]),
-  )
+  const touchedBy = (view: PlacedView): string[] =>
+    swap && !refresherOf(view).ignoresMode ? [...reachable([view.key], above)] : [view.key]
+  const touched = new Map(views.map((view) => [view, touchedBy(view)]))
   const rebuilds = (view: PlacedView): string[] =>
     touched.get(view)!.filter((key) => live.get(key)!.materialized)
   const rebuiltBy = reversed<PlacedView | string>(views, (view) => rebuilds(view as PlacedView))

@@ -20,7 +20,8 @@ export interface RefreshOptions {
   readonly lockTimeout?: number
 }
 
-const RULES: Record<keyof RefreshOptions, Rule> = {
+/** @internal */
+export const REFRESH_RULES: Record<keyof RefreshOptions, Rule> = {
   concurrently: BOOLEAN,
   swap: BOOLEAN,
   full: BOOLEAN,
@@ -35,7 +36,7 @@ const RULES: Record<keyof RefreshOptions, Rule> = {
 }
 
 export function checkRefreshOptions(options: RefreshOptions): void {
-  checkOptions(options, RULES)
+  checkOptions(options, REFRESH_RULES)
   if (options.concurrently && options.swap) {
     throw new PgViewsError('INVALID_OPTION', {
       problem: 'concurrently and swap are two different modes.',

@@ -45,7 +45,7 @@ async function readSchedule({ read, declared }: ViewSession, call: RefreshCall):
   const concurrent = views.filter(
     ({ key }) => options.concurrently && !refreshers.of(graph.live.get(key)!).ignoresMode,
   )
-  for (const { key, indexed, mayUseTemp } of await readConcurrency(read, concurrent)) {
+  for (const { key, indexed, mayUseTemp } of (await readConcurrency(read, concurrent)).values()) {
     const view = declared.get(key)!
     // Its class needs no unique index, but a migration has left the view to REFRESH until the next sync.
     const awaitsSync = refreshers.declaredBy(view).ignoresMode

@@ -2,8 +2,8 @@
 import { parseQueries, type Queries, queriesOf } from '../declare/parse-queries'
 import type { QueryTexts } from '../declare/resolve-query'
 import { readViewDigests } from '../postgres/catalog/fingerprints'
-import { lockTimeoutSetting, setLocally } from '../postgres/session/session'
 import { keysOf, qualified } from '../postgres/sql/name'
+import { lockTimeoutSetting, setLocally } from '../postgres/sql/settings'
 import { applyPlan } from './apply/apply-plan'
 import { type Plan, preparePlan, readCurrentState } from './apply/prepare-plan'
 import type { RecordUpdate } from './apply/records'
@@ -64,22 +64,16 @@ function report(session: ViewSession, plan: Plan, options: SyncOptions): ViewRes
   const diffs = new Map(changes.map((change) => [change.key, diffOf(change)]))
   const dropped = resultsOf(changes, steps, ({ action }) => action === 'drop')
   const drops = new Map(dropped.map((result) => [qualified(result), result.sql]))
-  const results = resultsOf(changes, steps, ({ node }) => node.declared?.source !== undefined, options.force)
-  return [
-    ...results.map((result) =>
+  const results = resultsOf(changes, steps, ({ key }) => session.managed.has(key), options.force).map(
+    (result) =>
       options.update === false && result.status === 'EXISTS'
         ? { ...result, reason: NOT_COMPARED }
         : { ...result, diff: diffs.get(qualified(result))! },
-    ),
-    ...unclaimedRecords(session, current).orphans.map((orphan) =>
-      resultOf(
-        orphan,
-        request.drop!.has(orphan.key) ? 'DROPPED' : 'ORPHANED',
-        UNDECLARED,
-        drops.get(orphan.key),
-      ),
-    ),
-  ]
+  )
+  const orphans = unclaimedRecords(session, current).orphans.map((view) =>
+    resultOf(view, request.drop!.has(view.key) ? 'DROPPED' : 'ORPHANED', UNDECLARED, drops.get(view.key)),
+  )
+  return [...results, ...orphans]
 }
 
 /** A plan that finds nothing to do, if one can be made without waiting for a refresh. */
@@ -94,24 +88,16 @@ async function idlePlan(session: ViewSession, makePlan: () => Promise<Plan>): Pr
 }
 
 /** A view that was left alone gets its digest from before the comparison, since anyone could change it meanwhile. */
-async function leaveFingerprints(
-  session: ViewSession,
-  { changes, current }: Plan,
-  { basis, views }: Digests,
-): Promise<void> {
+async function leaveFingerprints(session: ViewSession, plan: Plan, { basis, views }: Digests): Promise<void> {
   if (basis === undefined) return
-  const compared = changes.filter(({ node }) => node.query)
-  const changed = await readViewDigests(
-    session.readQuickly,
-    compared.filter((change) => touches({ ...change, grants: NO_GRANTS })).map(({ node }) => node),
-  )
+  const compared = plan.changes.filter(({ node }) => node.query)
+  const changed = compared.flatMap((change) => (touches({ ...change, grants: NO_GRANTS }) ? change.node : []))
+  const now = await readViewDigests(session.readQuickly, changed)
   const fingerprints = compared.map(({ key, node, indexes: { declared: indexes } }, position) => {
-    return [
-      node,
-      { basis, position, indexes, view: digestWith(indexes, changed.get(key) ?? views.get(key)) },
-    ] as const
+    const view = digestWith(indexes, now.get(key) ?? views.get(key))
+    return [node, { basis, position, indexes, view }] as const
   })
-  await writeFingerprints(session, new Map(fingerprints), current.records)
+  await writeFingerprints(session, new Map(fingerprints), plan.current.records)
 }
 
 export async function planInFull(session: ViewSession, call: SyncCall): Promise<ViewResult[]> {
@@ -128,12 +114,10 @@ export async function syncInFull(
   const queries = await parseQueries(texts)
   const makePlan = (): Promise<Plan> => planSync(session, call, queries, true)
   // An instance that starts with nothing to change should not wait for a long refresh.
-  const isFree = await session.withRollback(
-    () => tryAdvisoryLocks(session.readPlain, changeLocks(session)),
-    Boolean,
-  )
+  const locks = changeLocks(session)
+  const isFree = await session.withRollback(() => tryAdvisoryLocks(session.readPlain, locks), Boolean)
   const idle = isFree ? undefined : await idlePlan(session, makePlan)
-  if (!isFree && !idle) await takeAdvisoryLocks(session, changeLocks(session))
+  if (!isFree && !idle) await takeAdvisoryLocks(session, locks)
   const plan = idle ?? (await applyPlan(attempt, makePlan, (made) => forgotten(session, made)))
   if (plan === START_OVER) return plan
   if (!plan.blocked && options.update !== false) await leaveFingerprints(session, plan, digests)

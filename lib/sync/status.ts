@@ -14,7 +14,7 @@ import { createIndex } from './plan/statements'
 import { readsOf, resolver } from './plan/view-graph'
 import type { ViewStatus } from './view-status'
 
-/** What views that are not there yet will read, by their SQL. */
+/** The keys of the relations that views which are not there yet will read, by their SQL. */
 async function declaredReads(
   session: ViewSession,
   views: readonly PlacedView[],
@@ -23,14 +23,12 @@ async function declaredReads(
   const known = views.flatMap(({ key, target }) => {
     const query = queries.get(target)
     if (!query || query instanceof PgViewsError) return []
-    return { key, query: { ...query, mentions: query.mentions.filter(({ role }) => role === 'source') } }
+    return { key, sql: query.sql, mentions: query.mentions.filter(({ role }) => role === 'source') }
   })
-  const nameHolders = await readNameHolders(
-    session.read,
-    known.flatMap(({ query }) => query.mentions.map(({ name }) => name)),
-  )
+  const names = known.flatMap(({ mentions }) => mentions.map(({ name }) => name))
+  const nameHolders = await readNameHolders(session.read, names)
   const resolve = resolver(await readSearchPath(session.readPlain), nameHolders, session.declared.keys())
-  return new Map(known.map(({ key, query }) => [key, readsOf(query, resolve)]))
+  return new Map(known.map((query) => [query.key, readsOf(query, resolve)]))
 }
 
 export async function viewStatuses(scope: Scope, options: SessionOptions): Promise<ViewStatus[]> {
@@ -45,11 +43,8 @@ export async function viewStatuses(scope: Scope, options: SessionOptions): Promi
     const storage = new Map<string, ViewStatus['incremental']>()
     for (const { key } of materialized)
       storage.set(key, await scope.storage.statusOf(session, live.get(key)!))
-    const planned = await declaredReads(
-      session,
-      [...declared.values()].filter(({ key }) => !live.has(key)),
-      queries,
-    )
+    const absent = [...declared.values()].filter(({ key }) => !live.has(key))
+    const planned = await declaredReads(session, absent, queries)
 
     return views.map((view): ViewStatus => {
       const { key, schema, name } = view
@@ -68,7 +63,7 @@ export async function viewStatuses(scope: Scope, options: SessionOptions): Promi
         populated: found?.populated ?? false,
         standIn,
         incremental: storage.get(key) ?? null,
-        size: sizes.get(key) ?? null,
+        size: sizes.get(key)?.size ?? null,
         indexes: (shapes.get(key)?.indexes ?? []).map((index) => ({
           name: index.name,
           definition: createIndex(view, index),

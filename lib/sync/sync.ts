@@ -55,10 +55,10 @@ async function checkFingerprints(
   return { digests, results }
 }
 
-function warnOfAbsent({ declared, dataSource }: ViewSession, present: ReadonlyMap<string, unknown>): void {
-  for (const view of declared.values()) {
+function warnOfAbsent(session: ViewSession, present: ReadonlyMap<string, unknown>): void {
+  for (const view of session.declared.values()) {
     if (view.source === undefined && !present.has(view.key))
-      warn(dataSource, `${titleOf(view)} is not in the database, and sync does not create it.`)
+      session.warn(`${titleOf(view)} is not in the database, and sync does not create it.`)
   }
 }
 

@@ -23,20 +23,11 @@ export const NOT_COMPARED = 'it is there, and was not compared'
 export const UNDECLARED = 'it is no longer declared'
 
 export function resultOf(
-  view: Name & { readonly target?: Class },
+  { target, schema, name }: Name & { readonly target?: Class },
   status: ViewResult['status'],
   reason: string,
   sql: string[] = [],
 ): ViewResult {
   const hasChanged = !['EXISTS', 'FORCE_REQUIRED', 'ORPHANED'].includes(status)
-  return {
-    view: view.target,
-    schema: view.schema,
-    name: view.name,
-    status,
-    hasChanged,
-    reason,
-    sql,
-    diff: null,
-  }
+  return { view: target, schema, name, status, hasChanged, reason, sql, diff: null }
 }

@@ -38,13 +38,8 @@ function refreshRing(views: readonly DeclaredView[]): PgViewsError[] {
   )
   if (!cycle) return []
   const problem = `refreshOn leads in a ring: ${cycle.map(({ target }) => target.name).join(' -> ')}.`
-  return [
-    new PgViewsError('INVALID_DECLARATION', {
-      view: cycle[0]!.target.name,
-      problem,
-      nextStep: 'List only what each view reads.',
-    }),
-  ]
+  const nextStep = 'List only what each view reads.'
+  return [new PgViewsError('INVALID_DECLARATION', { view: cycle[0]!.target.name, problem, nextStep })]
 }
 
 function warnOfKeyless(dataSource: DataSource, metadatas: readonly EntityMetadata[]): void {
@@ -91,13 +86,8 @@ export function buildWithViews(
     fields.set(view, projector.project(view))
     const own = uniqueIndexes(shared, view)
     unique.push(...own)
-    for (const index of badIndexes(
-      [...shared.filterIndices(view), ...own],
-      view,
-      fields.get(view)!,
-      reporterFor(view),
-    ))
-      skippedIndexes.add(index)
+    const indexes = [...shared.filterIndices(view), ...own]
+    for (const bad of badIndexes(indexes, view, fields.get(view)!, reporterFor(view))) skippedIndexes.add(bad)
     for (const decorator of ignoredConstraints(shared, view))
       warn(dataSource, `${view.name} has ${decorator}, which does nothing on such a view.`)
   }

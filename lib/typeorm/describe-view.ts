@@ -33,12 +33,8 @@ function grantsOf({ grants = {} }: PgViewOptions): DeclaredView['grants'] {
 }
 
 function checkView(view: DeclaredView, report: Report): void {
-  for (const name of [
-    view.schema,
-    view.name,
-    ...view.indexes.map((index) => index.name),
-    ...view.grants.keys(),
-  ]) {
+  const names = [view.schema, view.name, ...view.indexes.map(({ name }) => name), ...view.grants.keys()]
+  for (const name of names) {
     if (Buffer.byteLength(name ?? '') <= MAX_NAME_BYTES) continue
     report({
       problem: `The name "${name}" is over PostgreSQL's ${MAX_NAME_BYTES} bytes.`,

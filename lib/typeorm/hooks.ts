@@ -39,6 +39,11 @@ function wrap<Host, Key extends keyof Host>(
   } as Host[Key]
 }
 
+/** TypeORM 0.3 calls the data source of an executor or a builder `connection`. Both names are private. */
+function dataSourceOf(holder: object): DataSource {
+  return Reflect.get(holder, 'dataSource') ?? Reflect.get(holder, 'connection')
+}
+
 /** On another kind of database the subscriber does nothing, so one configuration can serve both. */
 function isGuarded(dataSource: DataSource): boolean {
   return migrationOptionsOf(dataSource) !== undefined && dataSource.options.type === 'postgres'
@@ -68,13 +73,8 @@ function guardExecutor<T>(
   proceed: () => Promise<T>,
   syncs: () => boolean | Promise<boolean>,
 ): Promise<T> {
-  // TypeORM 0.3 calls the data source `connection`.
-  const state = executor as unknown as {
-    dataSource?: DataSource
-    connection: DataSource
-    queryRunner?: QueryRunner
-  }
-  const { dataSource = state.connection, queryRunner: runner } = state
+  const state = executor as unknown as { queryRunner?: QueryRunner }
+  const [dataSource, runner] = [dataSourceOf(executor), state.queryRunner]
   if (executor.fake || !isGuarded(dataSource)) return proceed()
   const onRunner = (chosen: QueryRunner): Promise<T> => {
     state.queryRunner = chosen
@@ -112,12 +112,7 @@ function refuseWrite(metadata: EntityMetadata | undefined): PgViewsError | undef
 
 export function installHooks(): void {
   wrap(EntityMetadataBuilder.prototype, 'build', (builder, proceed, classes) => {
-    // TypeORM 0.3 calls the data source `connection`.
-    const state = builder as unknown as {
-      dataSource?: DataSource
-      connection: DataSource
-      metadataArgsStorage: MetadataArgsStorage
-    }
+    const state = builder as unknown as { metadataArgsStorage: MetadataArgsStorage }
     // With no classes, it builds the entity schemas.
     const [schemaTarget] = classes
       ? []
@@ -126,15 +121,10 @@ export function installHooks(): void {
     if (!classes?.some(optionsOf)) return proceed(classes)
     // eslint-disable-next-line @typescript-eslint/no-require-imports -- loaded on first use, and build() is synchronous
     const { buildWithViews } = require('./build-metadata') as typeof import('./build-metadata')
-    return buildWithViews(
-      state.dataSource ?? state.connection,
-      state.metadataArgsStorage,
-      classes,
-      (storage) => {
-        state.metadataArgsStorage = storage
-        return proceed(classes)
-      },
-    )
+    return buildWithViews(dataSourceOf(builder), state.metadataArgsStorage, classes, (storage) => {
+      state.metadataArgsStorage = storage
+      return proceed(classes)
+    })
   })
 
   // TypeORM's command line empties the subscribers before it runs or reverts migrations.

@@ -74,6 +74,11 @@ interface Origin {
 /** About a second's work. */
 const MAX_STEPS = 200_000
 
+/** The values of a chain's own table: first those that are columns of the key, then those that lead to the next table. */
+export function firstValues({ keys, next }: Chain): Value[] {
+  return [...keys.map(({ value }) => value), ...(next?.on.map(([own]) => own) ?? [])]
+}
+
 function positionsOf({ keys, next }: Chain): number[] {
   return [
     ...new Set([...keys.map(({ position }) => position), ...(next ? positionsOf(next.chain) : [])]),

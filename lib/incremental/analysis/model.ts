@@ -14,7 +14,7 @@ import {
   termOf,
 } from './expressions'
 import { hasGroupingSets, isLimited, outputsOf, ownNodes } from './outputs'
-import { Printed } from './printed'
+import { Printed, selectOf } from './printed'
 import { columnTerm, familyOf, type Item, type QueryModel, type Table, type Term, typeOfTerm } from './terms'
 
 /** Rows of `to.item` count only where `to` equals `from`. */
@@ -54,10 +54,6 @@ interface From {
   readonly columns: Columns
   /** It may have other columns between those, so their positions mean nothing. */
   readonly hasGaps?: boolean
-}
-
-function selectOf(node: Node | undefined): SelectStmt {
-  return (node as { SelectStmt: SelectStmt }).SelectStmt
 }
 
 function renamed({ columns, hasGaps }: From, names: readonly Node[] | undefined): Columns {

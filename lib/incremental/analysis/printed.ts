@@ -2,26 +2,22 @@
 import { isDeepStrictEqual } from 'node:util'
 import type { ColumnRef, Node, SelectStmt } from 'libpg-query'
 import { parse, sliceBytes, SqlTextError, type Token, tokens } from '../../postgres/sql/parser'
-import { nodesOfType } from '../../postgres/sql/tree'
+import { isLocation, nodesOfType } from '../../postgres/sql/tree'
 
 /** The positions of an expression's first and last token. */
 export type Span = readonly [first: number, last: number]
 
 const DEPTH: Readonly<Record<string, number>> = { '(': 1, '[': 1, ')': -1, ']': -1 }
 const ENDS_TARGET = [',', 'AS', 'FROM']
-const POSITION = /^(location|(rexpr_)?list_(start|end))$/
-
 /** Whether two parse trees are the same, wherever they stand. */
 export function sameTree(one: unknown, other: unknown): boolean {
   const bare = (tree: unknown): unknown =>
-    JSON.parse(
-      JSON.stringify(tree ?? null, (key, value: unknown) => (POSITION.test(key) ? undefined : value)),
-    )
+    JSON.parse(JSON.stringify(tree ?? null, (key, value: unknown) => (isLocation(key) ? undefined : value)))
   return isDeepStrictEqual(bare(one), bare(other))
 }
 
-function selectIn(sql: string): SelectStmt {
-  return (parse(sql)[0]!.stmt as { SelectStmt: SelectStmt }).SelectStmt
+export function selectOf(node: Node | undefined): SelectStmt {
+  return (node as { SelectStmt: SelectStmt }).SelectStmt
 }
 
 export class Printed {
@@ -31,7 +27,7 @@ export class Printed {
   private readonly positions: ReadonlyMap<number, number>
 
   constructor(sql: string) {
-    this.select = selectIn(sql)
+    this.select = selectOf(parse(sql)[0]!.stmt)
     this.bytes = Buffer.from(sql)
     this.tokens = tokens(sql)
     this.positions = new Map(this.tokens.map(({ start }, position) => [start, position]))
@@ -69,7 +65,7 @@ export class Printed {
 
   private isAt(expression: Node, start: number, end: number): boolean {
     try {
-      const { targetList } = selectIn(`SELECT ${sliceBytes(this.bytes, start, end)}`)
+      const { targetList } = selectOf(parse(`SELECT ${sliceBytes(this.bytes, start, end)}`)[0]!.stmt)
       return sameTree(targetList, [{ ResTarget: { val: expression } }])
     } catch (error) {
       if (error instanceof SqlTextError) return false

@@ -3,7 +3,7 @@ import { didYouMean } from '../../errors/did-you-mean'
 import type { Reader } from '../../postgres/catalog/reader'
 import { displayKey, type Name } from '../../postgres/sql/name'
 import { quoteIdent } from '../../postgres/sql/parser'
-import { type Chain, type Ties, tiesOf, type Value } from '../analysis/chains'
+import { type Chain, firstValues, type Ties, tiesOf, type Value } from '../analysis/chains'
 import type { Refusal } from '../analysis/refusals'
 import type { Table } from '../analysis/terms'
 import { numbersIn, type SourceColumn, type SourceRelation } from '../catalog/sources'
@@ -95,10 +95,6 @@ async function readTies(
   }
 }
 
-function firstValues({ keys, next }: Chain): Value[] {
-  return [...keys.map(({ value }) => value), ...(next?.on.map(([own]) => own) ?? [])]
-}
-
 function needOf(table: Need['table'], { views }: Beneath, chains: readonly Chain[], locate: Locate): Need {
   const numbers = views.flatMap(({ columnsRead }) =>
     columnsRead.flatMap(({ key, number }) => (locate(key).key === table.key ? number : [])),
@@ -135,13 +131,10 @@ function lackedIndex(table: SourceRelation, values: readonly Value[]): string | 
 /** A chain is walked both ways: from the log to the keys, and by the query from each key to its rows. */
 function untiedAmong(tables: readonly SourceRelation[], { chains, untied }: Ties): Untied[] {
   const sourceOf = ({ table }: Chain): SourceRelation => tables.find(({ key }) => key === table.key)!
-  const towardsKey = ({ next }: Chain): string | undefined =>
-    next &&
-    (lackedIndex(
-      sourceOf(next.chain),
-      next.on.map(([, other]) => other),
-    ) ??
-      towardsKey(next.chain))
+  const towardsKey = ({ next }: Chain): string | undefined => {
+    const sought = next?.on.map(([, other]) => other)
+    return next && (lackedIndex(sourceOf(next.chain), sought!) ?? towardsKey(next.chain))
+  }
   return tables.flatMap((table) => {
     const own = chains.filter((chain) => chain.table.key === table.key)
     const fromKey = own.map((chain) => lackedIndex(table, firstValues(chain))).find(Boolean)

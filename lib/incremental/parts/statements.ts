@@ -1,5 +1,5 @@
 // The statements that make the parts of an incremental view, and the view that shows their rows.
-import type { Parts } from '../../postgres/catalog/parts'
+import { type Parts, relationsOf } from '../../postgres/catalog/parts'
 import { text } from '../../postgres/sql/literal'
 import { display, identifier, type Name } from '../../postgres/sql/name'
 import type { ValueType } from '../catalog/value-types'
@@ -53,10 +53,10 @@ export function makePrivate(
 
 /** Both parts have to follow their view to a new owner, or it cannot be read. */
 export function giveParts(
-  { rows, query, owner }: PartNames & { readonly owner: string },
+  parts: PartNames & { readonly owner: string },
   defaultGrantees: readonly (string | null)[] = [],
 ): string[] {
-  return [rows, query].flatMap(({ key }) => makePrivate(`TABLE ${key}`, owner, defaultGrantees))
+  return relationsOf(parts).flatMap(({ key }) => makePrivate(`TABLE ${key}`, parts.owner, defaultGrantees))
 }
 
 /** Makes a view that was never filled show its rows, where it gave an error. */

@@ -1,7 +1,7 @@
 // The query that leads from the logs to the keys that they touch.
 import { collated } from '../../postgres/catalog/shapes'
 import { identifier, type Name } from '../../postgres/sql/name'
-import type { Chain, Value } from '../analysis/chains'
+import { type Chain, firstValues, type Value } from '../analysis/chains'
 import type { ValueType } from '../catalog/value-types'
 import type { Examination, Need } from '../examine/examine'
 import { logColumn } from '../parts/trigger-code'
@@ -13,9 +13,10 @@ interface Walk {
   readonly keys: ReadonlyMap<number, string>
 }
 
-function valuesOf({ keys, next }: Chain): string {
-  const values = [...keys.map(({ value }) => value), ...(next?.on.map(([own]) => own) ?? [])]
-  return values.map(({ sql }, position) => `${sql} AS v${position}`).join(', ')
+function valuesOf(chain: Chain): string {
+  return firstValues(chain)
+    .map(({ sql }, position) => `${sql} AS v${position}`)
+    .join(', ')
 }
 
 function strictly({ keys }: Chain): string[] {
@@ -66,16 +67,10 @@ export function keysQuery(
   { chains, needs, untied, key }: Examination,
   logs: ReadonlyMap<string, Name>,
 ): { sql: string; patterns: string[] } {
+  const needOf = new Map(needs.map((need) => [need.table.key, need]))
   const all = chains
     .filter((chain) => !untied.some(({ table }) => table === chain.table.key))
-    .map((chain) =>
-      keysOfChain(
-        chain,
-        needs.find(({ table }) => table.key === chain.table.key)!,
-        logs.get(chain.table.key)!,
-        key,
-      ),
-    )
+    .map((chain) => keysOfChain(chain, needOf.get(chain.table.key)!, logs.get(chain.table.key)!, key))
   const none = `SELECT '' AS pattern, ${key.map((type, position) => `NULL::${type.comparedAs} AS k${position}`).join(', ')} WHERE false`
   return {
     sql: [...new Set(all.map(({ sql }) => sql))].join('\nUNION ALL ') || none,

@@ -1,12 +1,12 @@
 // Refreshes an incremental view: by key where its logs can be trusted and that is faster, and else all keys at once.
 import { performance } from 'node:perf_hooks'
+import type { QueryResult } from 'pg'
 import { titleOf } from '../../declare/view-errors'
 import { PgViewsError } from '../../errors/error'
 import type { Parts } from '../../postgres/catalog/parts'
 import { sleep } from '../../postgres/session/clock'
-import { warn } from '../../postgres/session/log'
 import { isLockFailure, isStatementFault } from '../../postgres/session/server-errors'
-import { lockTimeoutSetting, setLocally } from '../../postgres/session/session'
+import { lockTimeoutSetting, setLocally } from '../../postgres/sql/settings'
 import type { RefreshResult } from '../../refresh/results'
 import { type Attempt, START_OVER, type StartOver } from '../../sync/operation/attempts'
 import { underLocks } from '../../sync/operation/locks'
@@ -92,11 +92,8 @@ export class IncrementalRefresh {
 
   private async whole(recipe: Recipe): Promise<Result> {
     const { session, node, parts, state } = this
-    if (recipe.doubt)
-      warn(
-        session.dataSource,
-        `${titleOf(node)} is recomputed whole until a sync has run, because ${recipe.doubt}.`,
-      )
+    const { doubt } = recipe
+    if (doubt) session.warn(`${titleOf(node)} is recomputed whole until a sync has run, because ${doubt}.`)
     const sql = recomputeAll(parts, recipe)
     const { changedKeys } = await this.compute<Difference>(sql).catch((error: unknown) =>
       Promise.reject(stepFailure({ node, sql, doing: 'refreshing' }, error)),
@@ -133,7 +130,8 @@ export class IncrementalRefresh {
 
   private async limitFor(recipe: Recipe, patterns: readonly string[]): Promise<number> {
     const estimate = async (sql: string): Promise<{ cost: number; rows: number }> => {
-      const [, cost, rows] = /\.\.([\d.]+) rows=(\d+)/.exec(await this.session.firstValue(`EXPLAIN ${sql}`))!
+      const [plan] = await this.session.execute(`EXPLAIN ${sql}`)
+      const [, cost, rows] = /\.\.([\d.]+) rows=(\d+)/.exec(firstValueOf(plan!))!
       return { cost: Math.max(1, Number(cost)), rows: Number(rows) }
     }
     let limit = Infinity
@@ -154,22 +152,23 @@ export class IncrementalRefresh {
     const { lockTimeout, environment } = session
     const deadline = performance.now() + lockTimeout
     const brief = Math.min(lockTimeout, environment.deadlockTimeout / 4)
-    const [before, after] = [
-      { ...settings, ...lockTimeoutSetting(brief) },
-      lockTimeoutSetting(lockTimeout),
-    ].map(setLocally)
+    const before = setLocally({ ...settings, ...lockTimeoutSetting(brief) })
+    const after = setLocally(lockTimeoutSetting(lockTimeout))
     session.dataSource.logger.logQuery(sql)
     for (;;) {
       try {
-        return JSON.parse(
-          await session.savepoint(() => session.firstValue(`${before};\n${sql};\n${after}`, 1)),
-        ) as T
+        const [, result] = await session.savepoint(() => session.execute(`${before};\n${sql};\n${after}`))
+        return JSON.parse(firstValueOf(result!)) as T
       } catch (error) {
         if (!isLockFailure(error) || performance.now() >= deadline) throw error
         await sleep(brief / 5)
       }
     }
   }
+}
+
+function firstValueOf({ rows }: QueryResult): string {
+  return String(Object.values(rows[0])[0])
 }
 
 function isSame(one: Signature, other: Signature): boolean {

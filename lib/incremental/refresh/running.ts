@@ -1,7 +1,7 @@
 // What a first fill and a refresh both do around the view's query.
 import { readSettings } from '../../postgres/catalog/environment'
-import { setLocally } from '../../postgres/session/session'
 import { type Name, named } from '../../postgres/sql/name'
+import { setLocally } from '../../postgres/sql/settings'
 import type { AdvisoryLock } from '../../sync/operation/advisory-locks'
 import { succeeds } from '../../sync/operation/run-steps'
 import type { ViewSession } from '../../sync/operation/view-session'

@@ -75,16 +75,9 @@ export class PartsAssigner {
     const why = differs('key')
       ? 'its key changed'
       : (differs('logs') || !old?.isOwned) && 'its triggers are made anew'
-    return {
-      rows,
-      query,
-      owner,
-      captures,
-      state,
-      columns: examination.columns,
-      renewal: old && why ? `${why}, so its next refresh recomputes everything` : undefined,
-      notes: describeUntied(examination.untied),
-    }
+    const renewal = old && why ? `${why}, so its next refresh recomputes everything` : undefined
+    const { columns, untied } = examination
+    return { rows, query, owner, captures, state, columns, renewal, notes: describeUntied(untied) }
   }
 
   private captureFor(view: string, schema: string, need: Need, owner: string): PlannedCapture {
@@ -101,21 +94,15 @@ export class PartsAssigner {
       return { ...wanted, log, state: kept ? 'kept' : 'spare' }
     }
     // With the OID, the triggers of a schema that was renamed never find a namesake of their log.
-    const name = this.newName(
-      schema,
-      'log',
-      fromKey(need.table.label).name,
-      `${view} ${rows?.key ?? need.table.oid}`,
-    )
+    const unique = `${view} ${rows?.key ?? need.table.oid}`
+    const name = this.newName(schema, 'log', fromKey(need.table.label).name, unique)
     return { ...wanted, log: name, state: rows?.isNew ? 'later' : 'absent' }
   }
 
   private newName(schema: string, part: keyof typeof PART, readable: string, unique: string): Name {
+    const start = PART[part] + readable.toLowerCase().replace(/\W/g, '_')
     for (let count = 0; ; count++) {
-      const name = named(
-        schema,
-        derivedName(PART[part] + readable.toLowerCase().replace(/\W/g, '_'), `${unique} ${count}`),
-      )
+      const name = named(schema, derivedName(start, `${unique} ${count}`))
       if (this.taken.size < this.taken.add(name.key).size) return name
     }
   }

@@ -1,6 +1,5 @@
 // The steps that an incremental view has in place of an ordinary materialized view's, or beside them.
 import { readPublications } from '../../postgres/catalog/records'
-import { warn } from '../../postgres/session/log'
 import { byKey, display, identifier, type Name, named } from '../../postgres/sql/name'
 import { takeAdvisoryLocks } from '../../sync/operation/advisory-locks'
 import { underLocks } from '../../sync/operation/locks'
@@ -18,17 +17,11 @@ import { asBuilt, forgetCachedCode, logLocks } from '../refresh/running'
 import { writeRecipe } from '../refresh/write-recipe'
 import type { PartsPlan } from './assign-parts'
 
-async function warnIfPublished(
-  { readPlain, dataSource }: ViewSession,
-  tables: readonly Name[],
-): Promise<void> {
-  const publications = tables[0] ? await readPublications(readPlain, tables[0]) : []
+async function warnIfPublished(session: ViewSession, tables: readonly Name[]): Promise<void> {
+  const publications = tables[0] ? await readPublications(session.readPlain, tables[0]) : []
   if (publications.length === 0) return
   const problem = `The publication ${publications.join(', ')} covers ${tables.map(display).join(', ')}, new for an incremental view`
-  warn(
-    dataSource,
-    `${problem}. Its subscribers stop until they have a table of that name with the same columns.`,
-  )
+  session.warn(`${problem}. Its subscribers stop until they have a table of that name with the same columns.`)
 }
 
 /** The logs are emptied before the rows are read, so they keep at least all that the rows lack. */

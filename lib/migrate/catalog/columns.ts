@@ -1,4 +1,4 @@
-import { keyOfName, NAME, oidsOf } from '../../postgres/catalog/fragments'
+import { keyOfName, NAME, oidsOf, RELATIONS } from '../../postgres/catalog/fragments'
 import { partOrSelf } from '../../postgres/catalog/parts'
 import type { Reader } from '../../postgres/catalog/reader'
 import type { LiveView } from '../../postgres/catalog/views'
@@ -27,32 +27,28 @@ export async function readColumnsUsedBy(read: Reader, views: readonly LiveView[]
     WHERE v.oid = ${partOrSelf('given', 'query')} AND d.refobjsubid > 0 AND t.relkind IN ('r', 'p')`)
 }
 
-export interface TableColumn extends ColumnId, Name {
-  readonly column: string
+export type NamedColumn = Name & { readonly column: string }
+
+export interface TableColumn extends ColumnId, NamedColumn {
   readonly type: string
 }
 
-/** All columns of these tables that are not dropped. */
-export function readTableColumns(read: Reader, tables: readonly string[]): Promise<TableColumn[]> {
+function readColumnsWhere(read: Reader, tableOids: string): Promise<TableColumn[]> {
   return read(`
     SELECT ${NAME}, c.oid AS table, a.attnum AS number, a.attname AS column, format_type(a.atttypid, a.atttypmod) AS type
-    FROM pg_attribute a JOIN pg_class c ON c.oid = a.attrelid JOIN pg_namespace n ON n.oid = c.relnamespace
-    WHERE a.attrelid = ANY (${literal(tables)}::oid[]) AND a.attnum > 0 AND NOT a.attisdropped`)
+    FROM ${RELATIONS} JOIN pg_attribute a ON a.attrelid = c.oid
+    WHERE c.oid = ANY (${tableOids}) AND a.attnum > 0 AND NOT a.attisdropped`)
+}
+
+/** All columns of the tables that have, or had, these columns. */
+export async function readColumnsBeside(read: Reader, columns: readonly ColumnId[]): Promise<TableColumn[]> {
+  const tables = [...new Set(columns.map(({ table }) => table))]
+  return tables.length > 0 ? readColumnsWhere(read, `${literal(tables)}::oid[]`) : []
 }
 
 /** Those of these columns that exist. */
-export async function readColumnsNamed(
-  read: Reader,
-  columns: readonly (Name & { readonly column: string })[],
-): Promise<ColumnId[]> {
-  if (columns.length === 0) return []
-  const tables = await read<{ oid: string }>(
-    `SELECT oid FROM (${oidsOf(columns)}) named WHERE oid IS NOT NULL`,
-  )
-  const all = await readTableColumns(
-    read,
-    tables.map(({ oid }) => oid),
-  )
+export async function readColumnsNamed(read: Reader, columns: readonly NamedColumn[]): Promise<ColumnId[]> {
+  const all = columns.length > 0 ? await readColumnsWhere(read, `ARRAY(${oidsOf(columns)})`) : []
   return all.filter((found) =>
     columns.some(({ key, column }) => key === found.key && column === found.column),
   )
@@ -63,7 +59,7 @@ export function readEnumColumns(
   read: Reader,
   table: Reference,
   columns: readonly string[],
-): Promise<(Name & { column: string })[]> {
+): Promise<NamedColumn[]> {
   return read(`
     SELECT n.nspname AS schema, t.typname AS name, ${keyOfName('n.nspname', 't.typname')} AS key, a.attname AS column
     FROM pg_attribute a JOIN pg_type t ON a.atttypid IN (t.oid, t.typarray) JOIN pg_namespace n ON n.oid = t.typnamespace

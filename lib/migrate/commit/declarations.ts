@@ -90,12 +90,10 @@ export async function bringToDeclarations(
   const { run, session, ledger } = context
   const keys = withSources(context, current, queries, request)
   if (keys.size === 0) return keys
+  const views = [...keys].map((key) => run.managed.get(key)!)
   await applyPlan({ session }, async () => {
     const plan = await preparePlan(session, run.scope.storage, current, {
-      queries: queriesOf(
-        [...keys].map((key) => run.managed.get(key)!),
-        queries,
-      ),
+      queries: queriesOf(views, queries),
       down: [...keys].flatMap((key) => ledger.dropped(key)?.view ?? []),
       force: true,
       unfilled: true,

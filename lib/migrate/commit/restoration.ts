@@ -2,7 +2,6 @@ import type { Queries } from '../../declare/parse-queries'
 import { labelOf } from '../../declare/view-errors'
 import { inContext, PgViewsError } from '../../errors/error'
 import { reachable, readersAmong } from '../../postgres/graph'
-import { warn } from '../../postgres/session/log'
 import { sqlState } from '../../postgres/session/server-errors'
 import { display, keysOf, type Name } from '../../postgres/sql/name'
 import { type RecordUpdate, updateRecords } from '../../sync/apply/records'
@@ -130,11 +129,11 @@ class Restoration {
     const leaving = this.from('down', 'gone')
     const returning = (): Dropped[] =>
       this.from('declaration', 'previous', 'query').flatMap((key) => ledger.dropped(key) ?? [])
-    const [goes, comes] = [leaving.filter((key) => !ledger.dropped(key)), returning()]
-    await dropForNow(
-      context,
-      goes.map((key) => this.names.get(key)!),
-    )
+    const [goes, comes] = [
+      leaving.flatMap((key) => (ledger.dropped(key) ? [] : this.names.get(key)!)),
+      returning(),
+    ]
+    await dropForNow(context, goes)
     await bringBack(context, comes)
 
     const current = goes.length + comes.length > 0 ? await stateWithOwedRows(context) : this.current
@@ -214,10 +213,7 @@ class Restoration {
     ])
     for (const view of down.filter(({ before }) => before !== 'down')) {
       const why = this.reasons.get(view.key)?.problem ?? 'The migration dropped it.'
-      warn(
-        session.dataSource,
-        `${display(view)} stays down until the next sync, which restores its grants. ${why}`,
-      )
+      session.warn(`${display(view)} stays down until the next sync, which restores its grants. ${why}`)
     }
   }
 
@@ -262,11 +258,8 @@ class Restoration {
     const isExplained = reason.message.includes(' is an orphan: ')
     const orphan =
       key && !isExplained && isOrphan(this.current, key) ? pruneAdvice(this.names.get(key)!) : undefined
-    throw inContext(
-      context,
-      reason,
-      orphan ?? (beneath && `It misses a view that does not fit either: ${beneath}`),
-    )
+    const note = orphan ?? (beneath && `It misses a view that does not fit either: ${beneath}`)
+    throw inContext(context, reason, note)
   }
 
   private nextOrigin(key: string, reason: PgViewsError): Origin | undefined {

@@ -57,7 +57,8 @@ export async function lockViews(session: ViewSession, all: readonly LiveView[]):
 /** Locks these tables and views in one go, at the start of a transaction. */
 export function lockFirst(run: Run, oids: readonly string[]): Promise<void> {
   return run.session(async (session) => {
-    const relations = [...(await readRelations(session.read, oids)).values()]
+    const known = oids.map((oid) => ({ oid }))
+    const relations = [...(await readRelations(session.read, known)).values()]
     const above = await readViewsFrom(session.read, relations)
     const views = above.filter(({ oid, mayAct }) => mayAct && oids.includes(oid))
     await underLocks(session, { views, tables: relations.filter(({ isView }) => !isView) }, async () => {})

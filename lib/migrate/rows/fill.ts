@@ -1,11 +1,11 @@
 import { PgViewsError } from '../../errors/error'
 import { type LiveView, readViewsFrom } from '../../postgres/catalog/views'
 import { reachable, sourcesFirst } from '../../postgres/graph'
-import { warn } from '../../postgres/session/log'
 import { sqlState } from '../../postgres/session/server-errors'
 import { byKey, display, keysOf, type Name } from '../../postgres/sql/name'
 import { serverTime, updateRecords } from '../../sync/apply/records'
 import { runSteps } from '../../sync/operation/run-steps'
+import { sourceEdges } from '../../sync/plan/request'
 import { type MigrationContext, nodeOf } from '../state'
 import type { Ledger } from '../views/ledger'
 import { owesRows } from '../views/states'
@@ -34,10 +34,7 @@ export async function fill(
   const owes = (key: string): boolean => owesRows(ledger.lifted(key))
   const named = keysOf(views)
   const live = byKey(await readViewsFrom(session.read, [...views, ...ledger.allLifted(owesRows)]))
-  const sourcesOf = (key: string): string[] => [
-    ...(live.get(key)?.reads ?? []),
-    ...(session.declared.get(key)?.dependencyKeys ?? []),
-  ]
+  const sourcesOf = sourceEdges({ declared: session.declared, live })
   const runs = (key: string): boolean => owes(key) || named.includes(key) || !live.get(key)?.materialized
   const needed = reachable(named, (key) => (runs(key) ? sourcesOf(key) : []))
   const ordered = sourcesFirst([...live.values()], ({ key }) => sourcesOf(key))
@@ -45,17 +42,15 @@ export async function fill(
   if (due.length === 0) return
 
   const names = due.map(display).join(', ')
-  warn(session.dataSource, `Refilling ${names} while the migration holds its locks; readers wait for that.`)
+  session.warn(`Refilling ${names} while the migration holds its locks; readers wait for that.`)
   for (const view of due) {
     if (!named.includes(view.key) && !owes(view.key)) continue
     try {
       await session.savepoint(() => refresh(context, view))
     } catch (error) {
       // A function hides what it reads, until it meets an empty view.
-      const [hidden] =
-        error instanceof PgViewsError
-          ? emptyViewsIn(ledger, error.cause).filter(({ key }) => key !== view.key)
-          : []
+      const cause = error instanceof PgViewsError ? error.cause : undefined
+      const hidden = emptyViewsIn(ledger, cause).find(({ key }) => key !== view.key)
       if (!hidden) throw error
       ledger.setOwesRows(view.key, false)
       await fill(context, [hidden])

@@ -75,14 +75,10 @@ export async function copyRows(
   const copy = newName(schema)
   const { options, tablespace, indexes } = source
   const layout = columns.map((column) => collated(`${identifier(column.name)} ${column.type}`, column))
-  const [before, after] = aroundQuery(copy, {
-    materialized: true,
-    options: parseOptions(options),
-    tablespace,
-  })
+  const clauses = { materialized: true, options: parseOptions(options), tablespace }
   const made = await succeeds(session, [
     defineFeed(copy, columns, source.key, source.columns),
-    `${before}SELECT * FROM ${copy.key}() AS old(${layout.join(', ')})${after}`,
+    aroundQuery(copy, clauses).join(`SELECT * FROM ${copy.key}() AS old(${layout.join(', ')})`),
     `REFRESH MATERIALIZED VIEW ${copy.key}`,
     closeFeed(copy),
   ])
@@ -103,11 +99,8 @@ export async function copyRows(
 export function copyView(session: ViewSession, view: Snapshot): Promise<string | undefined> {
   const rowTypes = view.holdsRowsOf.map((key) => displayKey(key).replaceAll('"', ''))
   session.announce(`copying the rows of ${display(view)}`)
-  return copyRows(
-    session,
-    view,
-    asText(view.columns, ({ type }) => rowTypes.includes(type.replace(/"|\[\]$/g, ''))),
-  )
+  const isRow = ({ type }: Column): boolean => rowTypes.includes(type.replace(/"|\[\]$/g, ''))
+  return copyRows(session, view, asText(view.columns, isRow))
 }
 
 /** For a statement that lists materialized views. A role without the TEMP right has to give the copy up. */
@@ -134,12 +127,8 @@ export async function loosenCopy(
   const schema = copy.isView ? copy.schema : session.defaultSchema
   if (typed.length === 0)
     return copy.indexes.length > 0 ? copyRows(session, { ...copy, indexes: [] }) : undefined
-  return copyRows(
-    session,
-    copy,
-    asText(copy.columns, (column) => (blamed.length > 0 ? blamed : typed).includes(column)),
-    schema,
-  )
+  const columns = asText(copy.columns, (column) => (blamed.length > 0 ? blamed : typed).includes(column))
+  return copyRows(session, copy, columns, schema)
 }
 
 /** Drops the copies that none of `holders` has, and that have not become stand-ins. */

@@ -1,24 +1,23 @@
 // A view that a migration drops is absent for it, as it would be without this package. If it is declared, or was
 // built on one that is, it is noted here, to come back for a statement that needs it, and at the commit.
 import { throwTogether } from '../../errors/error'
-import { readMissingRoles } from '../../postgres/catalog/names'
-import { readRelations, readViewsNamed, resolveRelations } from '../../postgres/catalog/relations'
+import { readMissing } from '../../postgres/catalog/names'
+import { readRelations, readViewsNamed, type Relation } from '../../postgres/catalog/relations'
 import { readSnapshots, type Snapshot } from '../../postgres/catalog/snapshots'
 import { readViewsFrom } from '../../postgres/catalog/views'
 import { reachable, readersAmong } from '../../postgres/graph'
-import { warn } from '../../postgres/session/log'
 import { withSavepoint } from '../../postgres/session/savepoint'
 import { display, fromKey, keysOf, type Name } from '../../postgres/sql/name'
 import { wordOf, wordsIn } from '../../postgres/sql/words'
 import { runSteps } from '../../sync/operation/run-steps'
 import { wouldLose } from '../../sync/plan/losses'
 import { fittingsMissingFrom, mergeSnapshots } from '../../sync/plan/merge-snapshots'
+import { accessSteps } from '../../sync/plan/step'
 import { copyView, isCopy } from '../rows/row-copies'
 import type { Run } from '../run'
 import { type MigrationContext, nodeOf } from '../state'
 import type { AnalyzedStatement } from '../watch/analyzer'
 import { type Dropped, droppedEntry, intended } from './states'
-import { accessSteps } from './view-steps'
 
 /** A view that the running statement may drop, in the state that it would then have. */
 export interface DropCandidate extends Dropped {
@@ -42,12 +41,8 @@ export async function findDroppable(
   if (!statement.cascades) return []
   const present = [...(await readViewsNamed(run.read, [...run.managed.values()])).values()]
   if (present.length === 0 || !isPlainDrop(statement)) return present
-  const oids = present.map(({ oid }) => oid)
-  const left = await withSavepoint(
-    run.client,
-    () => send().then(() => readRelations(run.read, oids)),
-    () => false,
-  )
+  const tryOut = (): Promise<Map<string, Relation>> => send().then(() => readRelations(run.read, present))
+  const left = await withSavepoint(run.client, tryOut, () => false)
   return present.filter(({ oid }) => !left.has(oid))
 }
 
@@ -84,19 +79,14 @@ export async function prepareForDrop(
   }
 }
 
-/** The keys of the views that a statement drops by name. It needs the migration's search path. */
-export async function findNamedDrops(run: Run, { namedDrops }: AnalyzedStatement): Promise<Set<string>> {
-  return new Set((await resolveRelations(run.read, namedDrops)).values())
-}
-
 /** After the statement: enters the candidates that it has dropped and that are to come back, and gives them. */
 export async function noteDrops(
   context: MigrationContext,
   candidates: readonly DropCandidate[],
 ): Promise<Snapshot[]> {
   const { run, session, ledger, migrationsEnded } = context
-  const oids = candidates.map(({ view }) => view.oid)
-  const left = await readRelations(session.readPlain, oids)
+  const views = candidates.map(({ view }) => view)
+  const left = await readRelations(session.readPlain, views)
   const fallen = candidates.filter(
     ({ key, view, byName }) => !left.has(view.oid) && (run.managed.has(key) || !byName),
   )
@@ -138,28 +128,21 @@ export async function adoptRemade(context: MigrationContext, statement: Analyzed
     const earlier = await withExistingRoles(context, ledger.dropped(key)!.view)
     const merged = mergeSnapshots(live, { ...earlier, droppedByName: onPurpose })
     ledger.adopted(live, fittingsMissingFrom(live, merged))
-    if (!mayRevokeOn(statement, live)) await runSteps(session, accessSteps(context, merged))
-    else
-      warn(
-        run.dataSource,
-        `${display(live)} does not get its earlier grants back: the statement that made it again may revoke them.`,
-      )
+    const access = accessSteps(nodeOf(context, merged), merged, session.environment)
+    const why = 'the statement that made it again may revoke them'
+    if (!mayRevokeOn(statement, live)) await runSteps(session, access)
+    else session.warn(`${display(live)} does not get its earlier grants back: ${why}.`)
   }
 }
 
-/** While a view is absent, nothing stops the migration from dropping a role that had a grant on it. */
+/** Leaves out the grants of roles that are gone: while a view is absent, nothing stops a migration from dropping them. */
 export async function withExistingRoles({ session }: MigrationContext, view: Snapshot): Promise<Snapshot> {
-  const gone = await readMissingRoles(
-    session.readPlain,
-    view.grants.flatMap(({ grantee, grantor }) => [grantee ?? grantor, grantor]),
+  const roles = view.grants.flatMap(({ grantee, grantor }) => [grantee ?? grantor, grantor])
+  const gone = await readMissing(session.readPlain, 'role', roles)
+  const problem = `${display(view)} comes back without its grants to ${gone.join(', ')}`
+  if (gone.length > 0) session.warn(`${problem}: there is no such role now.`)
+  const grants = view.grants.filter(
+    ({ grantee, grantor }) => !gone.includes(grantee!) && !gone.includes(grantor),
   )
-  if (gone.length > 0)
-    warn(
-      session.dataSource,
-      `${display(view)} comes back without its grants to ${gone.join(', ')}: there is no such role now.`,
-    )
-  return {
-    ...view,
-    grants: view.grants.filter(({ grantee, grantor }) => !gone.includes(grantee!) && !gone.includes(grantor)),
-  }
+  return { ...view, grants }
 }

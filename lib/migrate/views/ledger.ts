@@ -188,10 +188,7 @@ export class Ledger {
   /** After a statement of the migration: follows its renames and refreshes, and forgets the lifted views that are gone. */
   async follow(read: Reader, writes: number): Promise<void> {
     const entries = this.allLifted()
-    const found = await readRelations(
-      read,
-      entries.map(({ oid }) => oid),
-    )
+    const found = await readRelations(read, entries)
     const newKeys = new Map(entries.map(({ key, oid }) => [key, found.get(oid)?.key]))
     this.states = byKey(this.allDropped())
     for (const entry of entries) {

@@ -5,7 +5,6 @@ import type { Relation } from '../../postgres/catalog/relations'
 import { readSnapshots, type Snapshot } from '../../postgres/catalog/snapshots'
 import { readViewsFrom } from '../../postgres/catalog/views'
 import { sourcesFirst } from '../../postgres/graph'
-import { warn } from '../../postgres/session/log'
 import { sqlState } from '../../postgres/session/server-errors'
 import { display, identifier, type Name, named } from '../../postgres/sql/name'
 import { verifyViews } from '../../sync/apply/verify'
@@ -14,14 +13,14 @@ import { runSteps, trySteps } from '../../sync/operation/run-steps'
 import { canCarry, wouldLose } from '../../sync/plan/losses'
 import { routineSteps } from '../../sync/plan/routines'
 import { dropView, kindOf, liveKindOf } from '../../sync/plan/statements'
-import { type Step, stepsOf } from '../../sync/plan/step'
+import { accessSteps, type Step, stepsOf } from '../../sync/plan/step'
 import { lockViews } from '../locks/lock-ahead'
 import { copyView, isCopy } from '../rows/row-copies'
 import { type MigrationContext, nodeOf } from '../state'
 import { attachFittings } from './fittings'
 import { asText, placeholderQuery } from './placeholder'
 import { intended, type Lifted } from './states'
-import { accessSteps, defineStep, isCheckOption } from './view-steps'
+import { defineStep, isCheckOption } from './view-steps'
 
 export const COLUMNS_DIFFER = '42P16'
 
@@ -134,7 +133,8 @@ export class LockedViews {
     const live = this.asItIs(key)
     const view = await this.prepareToDrop(key, { carries: true })
     const [node, kind, old] = [nodeOf(this.context, view), kindOf(view), trialName(view.schema)]
-    const routines = routineSteps(new Map([[node, view]]), this.context.session.environment)
+    const { environment } = this.context.session
+    const routines = routineSteps(new Map([[node, view]]), environment)
     const moves = [
       `ALTER ${liveKindOf(live)} ${key} RENAME TO ${identifier(old.name)}`,
       ...(successor.schema === view.schema
@@ -145,7 +145,7 @@ export class LockedViews {
     await this.run([
       ...routines.setAside,
       ...stepsOf(node, moves),
-      ...accessSteps(this.context, view),
+      ...accessSteps(node, view, environment),
       ...routines.create(new Set()),
       ...routines.finish,
       ...routines.drop(key),
@@ -167,8 +167,7 @@ export class LockedViews {
       if (live.materialized && live.populated && run.managed.has(key) && !this.entry(key).copy)
         ledger.amend(key, { copy: await copyView(session, live) })
       if (live.parts && !run.managed.has(key))
-        warn(
-          session.dataSource,
+        session.warn(
           `${display(live)} is an ordinary materialized view from here on, until a sync that has its class.`,
         )
       await this.detach(

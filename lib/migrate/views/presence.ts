@@ -6,16 +6,17 @@ import type { Column } from '../../postgres/catalog/shapes'
 import type { Snapshot } from '../../postgres/catalog/snapshots'
 import { topDown } from '../../postgres/graph'
 import { keysOf, type Name } from '../../postgres/sql/name'
-import { updateRecords } from '../../sync/apply/records'
+import { type RecordUpdate, updateRecords } from '../../sync/apply/records'
 import { runSteps, trySteps } from '../../sync/operation/run-steps'
 import { aroundQuery } from '../../sync/plan/statements'
+import { accessSteps } from '../../sync/plan/step'
 import { type MigrationContext, nodeOf } from '../state'
 import { withExistingRoles } from './drops'
 import { copyRowsAbove, putBack } from './lift'
 import { LockedViews } from './locked-views'
 import { asText, placeholderQuery } from './placeholder'
 import { definitionOf, type Dropped } from './states'
-import { accessSteps, defineStep } from './view-steps'
+import { defineStep } from './view-steps'
 
 /** Brings dropped views back, each as a placeholder if it does not fit. One whose name or schema is gone stays dropped. */
 export async function bringBack(context: MigrationContext, entries: readonly Dropped[]): Promise<void> {
@@ -23,9 +24,10 @@ export async function bringBack(context: MigrationContext, entries: readonly Dro
   if (entries.length === 0) return
   for (const entry of entries) {
     const view = await withExistingRoles(context, entry.view)
+    const access = accessSteps(nodeOf(context, view), view, session.environment)
     const create = async (columns: readonly Column[]): Promise<boolean> => {
       const placeholder = defineStep(context, view, placeholderQuery(view, columns))
-      return !(await trySteps(session, [placeholder, ...accessSteps(context, view)]))
+      return !(await trySteps(session, [placeholder, ...access]))
     }
     if ((await create(view.columns)) || (await create(asText(view.columns)))) ledger.broughtBack(view)
   }
@@ -59,10 +61,8 @@ async function takeRecords({ run, session }: MigrationContext, present: boolean)
   const all = records.flatMap(({ key, down }) => (down && run.managed.has(key) ? down : []))
   const found = await readViewsNamed(session.readPlain, all)
   const views = all.filter(({ key, standIn }) => (present ? standIn && found.has(key) : !found.has(key)))
-  await updateRecords(
-    session,
-    views.map((view) => [view, { down: null }]),
-  )
+  const forgotten = views.map((view): RecordUpdate => [view, { down: null }])
+  await updateRecords(session, forgotten)
   return views
 }
 

@@ -3,13 +3,14 @@ import { PgViewsError } from '../../errors/error'
 import type { LiveView } from '../../postgres/catalog/views'
 import { withSavepoint } from '../../postgres/session/savepoint'
 import { sqlState } from '../../postgres/session/server-errors'
-import { display, identifier, type Name, named } from '../../postgres/sql/name'
+import { display, identifier, named } from '../../postgres/sql/name'
 import { wordOf } from '../../postgres/sql/words'
 import {
   type ColumnId,
+  type NamedColumn,
+  readColumnsBeside,
   readColumnsNamed,
   readColumnsUsedBy,
-  readTableColumns,
   type TableColumn,
   type UsedColumn,
 } from '../catalog/columns'
@@ -56,19 +57,17 @@ export class ColumnGuard {
   private dropped: Holding[] = []
   /** While TypeORM's `changeColumn` runs, the name and the type that the column is to get. */
   changingTo?: { readonly name: string; readonly type: string }
-  private readonly bitColumns: readonly (Name & { readonly column: string })[]
+  private readonly bitColumns: readonly NamedColumn[]
 
   constructor(private readonly run: Run) {
     const { dataSource, defaultSchema, options } = run
     const tables = dataSource.entityMetadatas.filter(({ tableType }) => tableType !== 'view')
     this.bitColumns = (options.allowColumnRecreate || defaultSchema === null ? [] : tables).flatMap(
       ({ schema, tableName, columns }) =>
-        columns
-          .filter(isBitStringColumn)
-          .map(({ databaseName }) => ({
-            ...named(schema ?? defaultSchema!, tableName),
-            column: databaseName,
-          })),
+        columns.filter(isBitStringColumn).map(({ databaseName }) => ({
+          ...named(schema ?? defaultSchema!, tableName),
+          column: databaseName,
+        })),
     )
   }
 
@@ -120,7 +119,7 @@ export class ColumnGuard {
       ...this.watched,
       ...(await readColumnsNamed(this.run.read, [...this.bitColumns, ...renamed])),
     ]
-    const all = await this.columnsBeside([...guarded, ...exposed])
+    const all = await readColumnsBeside(this.run.read, [...guarded, ...exposed])
     const holding: Holding[] = []
     for (const column of all) {
       const isAmong = (ids: readonly ColumnId[]): boolean => ids.some((id) => sameColumn(id, column))
@@ -141,7 +140,7 @@ export class ColumnGuard {
     this.watched.push(...exposed.filter(({ view }) => fallen.includes(view)))
     const candidates = [...this.dropped, ...atRisk]
     if (candidates.length === 0) return
-    const now = await this.columnsBeside(candidates)
+    const now = await readColumnsBeside(this.run.read, candidates)
     const dropped = candidates.filter((column) => !now.some((other) => sameColumn(column, other)))
     for (const gone of dropped) {
       // A column that was there before, and has been renamed into its place, may well have its values.
@@ -172,20 +171,13 @@ export class ColumnGuard {
     return this.run.options.allowColumnRecreate ? [] : readColumnsUsedBy(this.run.read, views)
   }
 
-  private async columnsBeside(columns: readonly ColumnId[]): Promise<TableColumn[]> {
-    if (columns.length === 0) return []
-    return readTableColumns(this.run.read, [...new Set(columns.map(({ table }) => table))])
-  }
-
   /** Rows that this role may not see count as values. */
   private holdsValues({ key, column }: TableColumn): Promise<boolean> {
     const { client, read } = this.run
     const look = async (): Promise<boolean> => {
       await client.query({ text: 'SET LOCAL row_security = off' })
-      return (
-        (await read(`SELECT FROM ${key} WHERE ${identifier(column)} IS DISTINCT FROM NULL LIMIT 1`)).length >
-        0
-      )
+      const rows = await read(`SELECT FROM ${key} WHERE ${identifier(column)} IS DISTINCT FROM NULL LIMIT 1`)
+      return rows.length > 0
     }
     return withSavepoint(client, look, () => false).catch((error: unknown) => {
       if (sqlState(error) === '42501') return true

@@ -46,15 +46,8 @@ export class Watchlist {
 
   /** Whether a view can stop the statement, be dropped by it, or follow it to a new name. */
   async isRisky(statement: Statement): Promise<boolean> {
-    const {
-      drops,
-      cascades,
-      columns = [],
-      locks = [],
-      droppedTables = [],
-      droppedConstraints = [],
-    } = statement
-    if (drops || cascades || statement.rename) return true
+    const { columns = [], locks = [], droppedTables = [], droppedConstraints = [] } = statement
+    if (statement.drops || statement.cascades || statement.rename) return true
     if (locks.length === 0) return false
     const { names, wholeRowsAreHeld } = await this.watched()
     return (

@@ -1,7 +1,7 @@
-import { byKey, keysOf, type Name } from '../sql/name'
+import { keysOf, type Name } from '../sql/name'
 import { FIRST_USER_OID, jsonList, keyOfOid, oidsOf } from './fragments'
 import { partOrSelf } from './parts'
-import type { Reader } from './reader'
+import { readAbout, type Reader } from './reader'
 
 export interface Grant {
   readonly column: string | null
@@ -48,15 +48,11 @@ const ACLS = `SELECT 0, NULL::name, coalesce(c.relacl, acldefault('r', c.relowne
 const USED = `pg_depend d WHERE d.classid = 'pg_rewrite'::regclass
   AND d.objid = (SELECT oid FROM pg_rewrite WHERE ev_class = ${partOrSelf('c.oid', 'query')} AND rulename = '_RETURN')`
 
-const ACCESS = `${keyOfOid('c.oid')} AS key, ${accessOf('c.relowner', 'c.relacl', ACLS)}`
+const ACCESS = accessOf('c.relowner', 'c.relacl', ACLS)
 
-/** By key, for those of these relations that exist. It takes no lock on them. */
-export async function readAccess(read: Reader, views: readonly Name[]): Promise<Map<string, Access>> {
-  return byKey(
-    await read<Access & { key: string }>(
-      `SELECT ${ACCESS} FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid)`,
-    ),
-  )
+/** The owners and grants of those of these relations that exist, by key. It takes no lock on them. */
+export function readAccess(read: Reader, views: readonly Name[]): Promise<Map<string, Access>> {
+  return readAbout<Access & Name>(read, views, ACCESS)
 }
 
 /** SQL for the columns of `ViewInvariants`, given the view `c`. */
@@ -71,16 +67,8 @@ export const INVARIANTS = `${ACCESS},
     FROM ${USED} AND d.refobjsubid > 0 ORDER BY 1
   ), NULL) AS "columnTypes"`
 
-export async function readInvariants(
-  read: Reader,
-  views: readonly Name[],
-): Promise<Map<string, ViewInvariants>> {
-  if (views.length === 0) return new Map()
-  return byKey(
-    await read<ViewInvariants>(
-      `SELECT ${INVARIANTS} FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid)`,
-    ),
-  )
+export function readInvariants(read: Reader, views: readonly Name[]): Promise<Map<string, ViewInvariants>> {
+  return readAbout(read, views, INVARIANTS)
 }
 
 /** The views on which a grant that this transaction's snapshot shows is gone by now. PostgreSQL's checks see the present. */

@@ -1,6 +1,6 @@
 // What would stop a view from being dropped. Functions and policies among that can be pointed at its successor.
 import { literal } from '../sql/literal'
-import type { Name } from '../sql/name'
+import { byKey, type Name } from '../sql/name'
 import { type Access, accessOf } from './access'
 import { keyOfName, keyOfOid } from './fragments'
 import type { Reader } from './reader'
@@ -117,12 +117,8 @@ export async function readRoutines(read: Reader, oids: readonly string[]): Promi
   return [...functions, ...policies]
 }
 
-export async function readFunctionAccess(
-  read: Reader,
-  signatures: readonly string[],
-): Promise<(Access & { signature: string })[]> {
-  if (signatures.length === 0) return []
-  return read(`
-    SELECT signature, ${ACCESS} FROM unnest(${literal(signatures)}::text[]) signature
-    JOIN pg_proc p ON p.oid = signature::regprocedure`)
+/** The owners and grants of these functions, by signature. */
+export async function readFunctionAccess(read: Reader, signatures: string[]): Promise<Map<string, Access>> {
+  const query = `SELECT key, ${ACCESS} FROM unnest(${literal(signatures)}::text[]) key JOIN pg_proc p ON p.oid = key::regprocedure`
+  return byKey(signatures.length > 0 ? await read<Access & { key: string }>(query) : [])
 }

@@ -32,18 +32,16 @@ export function readNameHolders(read: Reader, names: Iterable<string>): Promise<
     ) o(class, oid, name, namespace, "isView") JOIN pg_namespace n ON n.oid = o.namespace`)
 }
 
-export async function readMissingSchemas(read: Reader, schemas: Iterable<string>): Promise<string[]> {
-  const rows = await read<{ schema: string }>(`
-    SELECT schema FROM unnest(${literal([...new Set(schemas)])}::name[]) schema
-    WHERE NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = schema)`)
-  return rows.map(({ schema }) => schema)
-}
-
-export async function readMissingRoles(read: Reader, roles: Iterable<string>): Promise<string[]> {
-  const rows = await read<{ role: string }>(`
-    SELECT role FROM unnest(${literal([...new Set(roles)])}::name[]) role
-    WHERE NOT EXISTS (SELECT FROM pg_roles WHERE rolname = role)`)
-  return rows.map(({ role }) => role)
+/** Those of these schemas, or roles, that do not exist. */
+export async function readMissing(
+  read: Reader,
+  kind: 'schema' | 'role',
+  names: readonly string[],
+): Promise<string[]> {
+  const holder = kind === 'role' ? 'pg_roles WHERE rolname' : 'pg_namespace WHERE nspname'
+  const rows = await read<{ name: string }>(`
+    SELECT name FROM unnest(${literal([...new Set(names)])}::name[]) name WHERE NOT EXISTS (SELECT FROM ${holder} = name)`)
+  return rows.map(({ name }) => name)
 }
 
 /** The roles that the connection cannot take on with SET ROLE. */

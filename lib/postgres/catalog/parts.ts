@@ -32,6 +32,10 @@ export interface Parts {
   readonly comment: { readonly populated?: boolean } | null
 }
 
+export function relationsOf(parts: Pick<Parts, 'rows' | 'query'> | undefined): Name[] {
+  return parts ? [parts.rows, parts.query] : []
+}
+
 /** The relation that holds a materialized view's rows. */
 export function rowsOf(view: Name & { readonly parts?: Parts }): Name {
   return view.parts?.rows ?? view

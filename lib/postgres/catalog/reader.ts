@@ -1,6 +1,9 @@
 import { randomBytes } from 'node:crypto'
 import type { Client, DatabaseError, QueryResult } from 'pg'
 import { PgViewsError } from '../../errors/error'
+import { byKey, type Name } from '../sql/name'
+import { setLocally } from '../sql/settings'
+import { keyOfName, oidsOf, RELATIONS } from './fragments'
 
 /** Runs a query and gives its rows. `isTorn` spots a row whose relation was dropped as it was read. */
 export type Reader = <Row>(query: string, isTorn?: (row: Row) => boolean) => Promise<Row[]>
@@ -12,14 +15,8 @@ const INTERNAL_ERROR = 'XX000'
 /** Under these, the values that PostgreSQL prints mean the same in any session that reads them back. */
 const EXACT_VALUES = { extra_float_digits: '3', DateStyle: 'ISO', IntervalStyle: 'postgres', jit: 'off' }
 
-function setting(settings: Readonly<Record<string, string>>): string {
-  return Object.entries(settings)
-    .map(([name, value]) => `pg_catalog.set_config('${name}', '${value}', true)`)
-    .join(', ')
-}
-
-/** And so do the names. */
-const PRINTING = setting({ search_path: '', quote_all_identifiers: 'off', ...EXACT_VALUES })
+/** With these too, the names that it prints mean the same in any session. */
+const PRINTING = setLocally({ search_path: '', quote_all_identifiers: 'off', ...EXACT_VALUES })
 
 /** Rows travel as JSON text, so that an application's own type parsers have no say. */
 function asJson(query: string): string {
@@ -31,12 +28,9 @@ export function plainReader(client: Client): Reader {
   return async (query) => JSON.parse((await client.query({ text: asJson(query) })).rows[0].rows)
 }
 
-/** The same, but without the compilation that the planner would choose for a large catalog query. It needs a transaction. */
+/** Reads as the session would, but without the JIT compilation that a large catalog query gets. It needs a transaction. */
 export function quickReader(client: Client): Reader {
-  return async (query) => {
-    const text = `SAVEPOINT pgviews_read; SET LOCAL jit = off; ${asJson(query)}; ${UNDO}`
-    return JSON.parse(((await client.query({ text })) as unknown as QueryResult[])[2]!.rows[0].rows)
-  }
+  return catalogReader(client, { printing: setLocally({ jit: 'off' }) })
 }
 
 /**
@@ -54,7 +48,7 @@ export function catalogReader(
   }: { statementFor?: (query: string) => string | Promise<string>; printing?: string } = {},
 ): Reader {
   return async <Row>(query: string, isTorn?: (row: Row) => boolean) => {
-    const text = `SAVEPOINT pgviews_read; SELECT ${printing}; ${await statementFor(query)}; ${UNDO}`
+    const text = `SAVEPOINT pgviews_read; ${printing}; ${await statementFor(query)}; ${UNDO}`
     for (let reads = 1; reads <= MAX_READS; reads++) {
       try {
         const results = (await client.query({ text })) as unknown as QueryResult[]
@@ -74,7 +68,7 @@ export function catalogReader(
 
 /** A catalog reader that leaves the search path as it is, so that names are printed as a person would write them. */
 export function unqualifiedReader(client: Client): Reader {
-  return catalogReader(client, { printing: setting(EXACT_VALUES) })
+  return catalogReader(client, { printing: setLocally(EXACT_VALUES) })
 }
 
 /**
@@ -87,7 +81,7 @@ export async function withPreparedReads<T>(client: Client, work: (read: Reader) 
     if (!names.has(query)) {
       const name = `pgviews_${randomBytes(8).toString('hex')}`
       await client.query({
-        text: `SAVEPOINT pgviews_read; SELECT ${PRINTING}; PREPARE ${name} AS ${asJson(query)}; ${UNDO}`,
+        text: `SAVEPOINT pgviews_read; ${PRINTING}; PREPARE ${name} AS ${asJson(query)}; ${UNDO}`,
       })
       names.set(query, name)
     }
@@ -100,4 +94,17 @@ export async function withPreparedReads<T>(client: Client, work: (read: Reader) 
     const text = [...names.values()].map((name) => `DEALLOCATE ${name}`).join('; ')
     if (text) await client.query({ text }).catch(() => {})
   }
+}
+
+/** Reads `columns`, which is SQL given `RELATIONS`, for those of these relations that exist. The rows are by key. */
+export async function readAbout<Row extends { readonly key: string }>(
+  read: Reader,
+  relations: readonly Name[],
+  columns: string,
+  isTorn?: (row: Row) => boolean,
+): Promise<Map<string, Row>> {
+  if (relations.length === 0) return new Map()
+  const query = `SELECT ${keyOfName('n.nspname', 'c.relname')} AS key, ${columns}
+    FROM (${oidsOf(relations)}) wanted JOIN (${RELATIONS}) ON c.oid = wanted.oid`
+  return byKey(await read(query, isTorn))
 }

@@ -16,9 +16,13 @@ function readWhere(read: Reader, condition: string): Promise<Relation[]> {
     WHERE c.relkind IN ('r', 'p', 'v', 'm') AND ${condition}`)
 }
 
-/** The tables and views among these OIDs, by OID. */
-export async function readRelations(read: Reader, oids: readonly string[]): Promise<Map<string, Relation>> {
-  const found = oids.length > 0 ? await readWhere(read, `c.oid = ANY (${literal(oids)}::oid[])`) : []
+/** The tables and views that have these OIDs, by OID. */
+export async function readRelations(
+  read: Reader,
+  known: readonly { readonly oid: string }[],
+): Promise<Map<string, Relation>> {
+  const oids = literal(known.map(({ oid }) => oid))
+  const found = known.length > 0 ? await readWhere(read, `c.oid = ANY (${oids}::oid[])`) : []
   return new Map(found.map((relation) => [relation.oid, relation]))
 }
 

@@ -1,7 +1,7 @@
-import { byKey, type Name } from '../sql/name'
-import { collationName, jsonList, keyOfName, keyOfOid, oidsOf } from './fragments'
-import { PART, readParts } from './parts'
-import type { Reader } from './reader'
+import type { Name } from '../sql/name'
+import { collationName, jsonList } from './fragments'
+import { PART, readParts, relationsOf } from './parts'
+import { readAbout, type Reader } from './reader'
 
 export interface Column {
   readonly name: string
@@ -55,23 +55,21 @@ const INDEXES = `
     substr(pg_get_indexdef(i.indexrelid), length(head) + 1) tail
   WHERE i.indrelid = c.oid AND NOT i.indisprimary ORDER BY ic.relname`
 
-async function readOwnShapes(
+function readOwnShapes(
   read: Reader,
   views: readonly Name[],
-  definitions: boolean,
+  definitions = true,
 ): Promise<Map<string, Shape>> {
-  if (views.length === 0) return new Map()
-  return byKey(
-    await read<Shape>(
-      `
-      SELECT ${keyOfName('n.nspname', 'c.relname')} AS key, ${definitions ? `CASE c.relkind WHEN 'r' THEN '' ELSE rtrim(pg_get_viewdef(c.oid), ';') END` : `''`} AS definition,
-        ${jsonList(COLUMNS)} AS columns,
-        CASE WHEN c.relkind <> 'v' THEN ${jsonList(INDEXES)} ELSE '[]' END AS indexes,
-        ${tablespaceOf('c')} AS tablespace
-      FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace`,
-      ({ definition, indexes }) => definition === null || indexes.some(({ body }) => body === null),
-    ),
-  )
+  const printed = definitions
+    ? `CASE c.relkind WHEN 'r' THEN '' ELSE rtrim(pg_get_viewdef(c.oid), ';') END`
+    : `''`
+  const columns = `${printed} AS definition, ${jsonList(COLUMNS)} AS columns,
+    CASE WHEN c.relkind <> 'v' THEN ${jsonList(INDEXES)} ELSE '[]' END AS indexes, ${tablespaceOf('c')} AS tablespace`
+  return readAbout(read, views, columns, isTorn)
+}
+
+function isTorn({ definition, indexes }: Shape): boolean {
+  return definition === null || indexes.some(({ body }) => body === null)
 }
 
 /** Printing a definition waits for whoever holds the view, or one of its sources, exclusively. */
@@ -81,18 +79,12 @@ export async function readShapes(
   definitions = true,
 ): Promise<Map<string, Shape>> {
   const shapes = await readOwnShapes(read, views, definitions)
-  const partsByView = await readParts(
-    read,
-    views.filter(({ key }) => shapes.get(key)?.definition.includes(PART.query)),
-  )
-  const partShapes = await readOwnShapes(
-    read,
-    [...partsByView.values()].flatMap(({ rows, query }) => [rows, query]),
-    true,
-  )
+  const onParts = views.filter(({ key }) => shapes.get(key)?.definition.includes(PART.query))
+  const partsByView = await readParts(read, onParts)
+  const partShapes = await readOwnShapes(read, [...partsByView.values()].flatMap(relationsOf))
   for (const [key, parts] of partsByView) {
-    const [rows, query] = [parts.rows, parts.query].map((part) => partShapes.get(part.key))
-    // A swap has replaced it meanwhile.
+    const [rows, query] = relationsOf(parts).map((part) => partShapes.get(part.key))
+    // A swap has replaced the view meanwhile.
     if (!rows || !query) return readShapes(read, views)
     shapes.set(key, { ...query, key, indexes: rows.indexes, tablespace: rows.tablespace })
   }
@@ -107,11 +99,8 @@ export interface Concurrency {
 }
 
 /** It takes no lock on the views. */
-export async function readConcurrency(read: Reader, views: readonly Name[]): Promise<Concurrency[]> {
-  if (views.length === 0) return []
-  return read(`
-    SELECT ${keyOfOid('c.oid')} AS key,
-      EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL) AS indexed,
-      has_database_privilege(c.relowner, current_database(), 'TEMP') AS "mayUseTemp"
-    FROM (${oidsOf(views)}) wanted JOIN pg_class c USING (oid)`)
+export function readConcurrency(read: Reader, views: readonly Name[]): Promise<Map<string, Concurrency>> {
+  const columns = `has_database_privilege(c.relowner, current_database(), 'TEMP') AS "mayUseTemp", EXISTS (
+    SELECT FROM pg_index WHERE indrelid = c.oid AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL) AS indexed`
+  return readAbout(read, views, columns)
 }

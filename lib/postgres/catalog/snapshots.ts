@@ -1,9 +1,9 @@
 import { byKey, type Name } from '../sql/name'
 import { INVARIANTS, type ViewInvariants } from './access'
 import { type Dependent, dependentsOf, readRoutines, type Routine } from './dependents'
-import { jsonList, keyOfName, oidsOf } from './fragments'
-import { readViewsOfParts } from './parts'
-import type { Reader } from './reader'
+import { jsonList, keyOfName } from './fragments'
+import { readViewsOfParts, relationsOf } from './parts'
+import { readAbout, type Reader } from './reader'
 import { readShapes, type Shape } from './shapes'
 import { DEPENDS_ON_RELATION, type LiveView } from './views'
 
@@ -166,41 +166,30 @@ function withParts(
   }
 }
 
+const DETAILS = `${INVARIANTS}, coalesce(c.reloptions, '{}') AS options,
+  (SELECT amname FROM pg_am WHERE oid = c.relam) AS "accessMethod", ARRAY(${OPERATOR_SCHEMAS}) AS "operatorSchemas",
+  (SELECT ${jsonList(ATTACHMENTS)} FROM format('%s', c.oid::regclass) self) AS attachments,
+  ${jsonList(dependentsOf(DEPENDS_ON_RELATION))} AS dependents`
+
 export async function readSnapshots(
   read: Reader,
   views: readonly LiveView[],
 ): Promise<Map<string, Snapshot>> {
-  if (views.length === 0) return new Map()
   const shapes = await readShapes(read, views)
-  const parts = views.flatMap(({ parts }) => (parts ? [parts.rows, parts.query] : []))
-  const details = byKey(
-    await read<SnapshotDetails>(`
-      SELECT ${INVARIANTS}, coalesce(c.reloptions, '{}') AS options,
-        (SELECT amname FROM pg_am WHERE oid = c.relam) AS "accessMethod", ARRAY(${OPERATOR_SCHEMAS}) AS "operatorSchemas",
-        ${jsonList(ATTACHMENTS)} AS attachments, ${jsonList(dependentsOf(DEPENDS_ON_RELATION))} AS dependents
-      FROM (${oidsOf([...views, ...parts])}) wanted JOIN pg_class c USING (oid), format('%s', c.oid::regclass) self`),
-  )
-  const oidsIn = ({ dependents }: SnapshotDetails): string[] =>
-    dependents.flatMap(({ routine }) => routine ?? [])
-  const hosts = [...details.values()].flatMap(({ dependents }) =>
-    dependents.flatMap(({ host }) => host ?? []),
-  )
-  const viewOf = await readViewsOfParts(read, hosts)
-  const detailsOf = (view: LiveView): SnapshotDetails | undefined => {
-    const [own, rows, query] = [view, view.parts?.rows, view.parts?.query].map(
-      (name) => name && details.get(name.key),
-    )
-    if (!own) return undefined
-    const dependents = own.dependents.map((one) => ({ ...one, host: one.host && viewOf(one.host) }))
-    return { ...(rows && query ? withParts(view, own, rows, query) : own), dependents }
-  }
-  const routines = await readRoutines(read, [...details.values()].flatMap(oidsIn))
+  const relations = views.flatMap((view) => [view, ...relationsOf(view.parts)])
+  const details = await readAbout<SnapshotDetails>(read, relations, DETAILS)
+  const all = [...details.values()].flatMap(({ dependents }) => dependents)
+  const [hosts, oids] = [all.flatMap(({ host }) => host ?? []), all.flatMap(({ routine }) => routine ?? [])]
+  const [viewOf, known] = [await readViewsOfParts(read, hosts), await readRoutines(read, oids)]
   return byKey(
     views.flatMap((view) => {
-      const [shape, own] = [shapes.get(view.key), detailsOf(view)]
-      return shape && own
-        ? { ...view, ...shape, ...own, routines: routines.filter(({ oid }) => oidsIn(own).includes(oid)) }
-        : []
+      const [own, rows, query] = [view, ...relationsOf(view.parts)].map(({ key }) => details.get(key))
+      const shape = shapes.get(view.key)
+      if (!shape || !own) return []
+      const dependents = own.dependents.map((one) => ({ ...one, host: one.host && viewOf(one.host) }))
+      const routines = known.filter(({ oid }) => dependents.some(({ routine }) => routine === oid))
+      const merged = rows && query ? withParts(view, own, rows, query) : own
+      return { ...view, ...shape, ...merged, dependents, routines }
     }),
   )
 }

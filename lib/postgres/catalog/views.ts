@@ -1,7 +1,7 @@
-import { byKey, type Name } from '../sql/name'
+import { byKey, keysOf, type Name } from '../sql/name'
 import { FIRST_USER_OID, keyOfOid, NAME, oidsOf, rowTypeOwner } from './fragments'
 import { isPart, PART, partOrSelf, type Parts, readParts } from './parts'
-import type { Reader } from './reader'
+import { readAbout, type Reader } from './reader'
 
 export interface LiveView extends Name {
   readonly oid: string
@@ -78,15 +78,11 @@ function readViewsAndParts(read: Reader, roots: readonly Name[]): Promise<LiveVi
 export async function readViewsFrom(read: Reader, roots: readonly Name[]): Promise<LiveView[]> {
   const all = await readViewsAndParts(read, roots)
   const views = all.filter((view) => !isPart(view, 'query'))
-  const partsByView = await readParts(
-    read,
-    views.filter(({ reads }) => reads.some((key) => key.includes(PART.query))),
+  const onParts = views.filter(({ reads }) => reads.some((key) => key.includes(PART.query)))
+  const partsByView = await readParts(read, onParts)
+  const unread = [...partsByView.values()].flatMap(({ query }) =>
+    keysOf(all).includes(query.key) ? [] : query,
   )
-  if (partsByView.size === 0) return views
-
-  const unread = [...partsByView.values()]
-    .map(({ query }) => query)
-    .filter(({ key }) => !all.some((view) => view.key === key))
   const queries = byKey([...all, ...(unread.length > 0 ? await readViewsAndParts(read, unread) : [])])
   return views.map((view) => {
     const parts = partsByView.get(view.key)
@@ -97,11 +93,7 @@ export async function readViewsFrom(read: Reader, roots: readonly Name[]): Promi
 }
 
 /** Bytes on disk by key, indexes included. */
-export async function readSizes(read: Reader, views: readonly Name[]): Promise<Map<string, number>> {
-  const rows = await read<{ key: string; size: number }>(
-    `
-    SELECT ${keyOfOid('v.oid')} AS key, pg_total_relation_size(${partOrSelf('v.oid', 'rows')}) AS size FROM (${oidsOf(views)}) v WHERE v.oid IS NOT NULL`,
-    ({ size }) => size === null,
-  )
-  return new Map(rows.map(({ key, size }) => [key, size]))
+export function readSizes(read: Reader, views: readonly Name[]): Promise<Map<string, { size: number }>> {
+  const column = `pg_total_relation_size(${partOrSelf('c.oid', 'rows')}) AS size`
+  return readAbout<Name & { size: number }>(read, views, column, ({ size }) => size === null)
 }

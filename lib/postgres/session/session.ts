@@ -1,4 +1,4 @@
-import type { Client, QueryConfig } from 'pg'
+import type { Client, QueryConfig, QueryResult } from 'pg'
 import type { DataSource, QueryRunner } from 'typeorm'
 import { PgViewsError } from '../../errors/error'
 import { readBlockers } from '../catalog/blockers'
@@ -11,9 +11,10 @@ import {
   unqualifiedReader,
   withPreparedReads,
 } from '../catalog/reader'
-import { text } from '../sql/literal'
 import { identifier, type Name } from '../sql/name'
+import { lockTimeoutSetting, setLocally } from '../sql/settings'
 import type { Activity, Monitor } from './activity'
+import { warn } from './log'
 import { withSavepoint } from './savepoint'
 import { cancelledError, isLockFailure, lockFault, onConnection, sessionFailure } from './server-errors'
 
@@ -28,23 +29,8 @@ export interface SessionScope {
 }
 
 const DEFAULT_LOCK_TIMEOUT = 60_000
-const MAX_SETTING = 2 ** 31 - 1
-
 export function configuredSchema({ options }: DataSource): string | undefined {
   return 'schema' in options ? options.schema : undefined
-}
-
-/** Sets for the rest of the transaction only, so that nothing outlives it behind a connection pooler. */
-export function setLocally(settings: Readonly<Record<string, string>>): string {
-  const calls = Object.entries(settings).map(
-    ([name, value]) => `set_config(${text(name)}, ${text(value)}, true)`,
-  )
-  return `SELECT ${calls.join(', ')}`
-}
-
-/** PostgreSQL reads 0 as "wait for ever". */
-export function lockTimeoutSetting(milliseconds: number): { lock_timeout: string } {
-  return { lock_timeout: String(Math.min(MAX_SETTING, Math.max(1, Math.round(milliseconds)))) }
 }
 
 /**
@@ -77,7 +63,8 @@ export class Session {
     this.readUnqualified = unqualifiedReader(client)
     this.readPlain = plainReader(client)
     this.readQuickly = quickReader(client)
-    const defaultSchema = configuredSchema(dataSource) ?? origin?.currentSchema ?? environment.currentSchema
+    const schema = configuredSchema(dataSource)
+    const defaultSchema = schema ?? origin?.currentSchema ?? environment.currentSchema
     if (defaultSchema === null) {
       throw new PgViewsError('INVALID_DATA_SOURCE', {
         problem: 'The connection has no current schema.',
@@ -85,7 +72,6 @@ export class Session {
       })
     }
     this.defaultSchema = defaultSchema
-    const schema = configuredSchema(dataSource)
     const path = [schema && identifier(schema), origin?.searchPath ?? environment.settings.search_path]
     this.searchPath = path.filter((part) => part && part !== '""').join(', ')
   }
@@ -95,16 +81,13 @@ export class Session {
     if (doing !== this.activity.doing) Object.assign(this.activity, { doing, awaited, since: Date.now() })
   }
 
-  async execute(sql: string): Promise<void> {
+  async execute(sql: string): Promise<QueryResult[]> {
     if (this.monitor.cancelled) throw cancelledError(this.activity.doing)
-    await this.client.query({ text: sql })
+    return [await this.client.query({ text: sql })].flat()
   }
 
-  /** Runs statements, and gives the first value of the one at `position`, which must be text. */
-  async firstValue(sql: string, position = 0): Promise<string> {
-    if (this.monitor.cancelled) throw cancelledError(this.activity.doing)
-    const { rows } = [await this.client.query({ text: sql })].flat()[position]!
-    return String(Object.values(rows[0])[0])
+  warn(message: string): void {
+    warn(this.dataSource, message)
   }
 
   /** For catalog reads that are to be repeated while others wait. */

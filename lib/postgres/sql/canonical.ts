@@ -1,16 +1,7 @@
 import { parse } from './parser'
 import { redirect, type Redirection } from './redirect'
 import { referencesIn } from './scopes'
-import { walk } from './tree'
-
-const LAYOUT = new Set([
-  'location',
-  'list_start',
-  'list_end',
-  'rexpr_list_start',
-  'rexpr_list_end',
-  'name_location',
-])
+import { isLocation, walk } from './tree'
 
 /**
  * A form of a definition that is equal for equal queries, wherever their sources stood when they were made. The names
@@ -21,15 +12,9 @@ export function canonical(definition: string, realName: Redirection): string {
   let count = 0
   for (const [relation, references] of referencesIn(tree)) {
     const { relname, alias: { aliasname = relname, colnames } = {} } = relation
-    if (
-      colnames ||
-      !(
-        aliasname === relname ||
-        aliasname!.replace(/_\d+$/, '') === relname ||
-        aliasname!.startsWith('pgviews_')
-      )
-    )
-      continue
+    const isGiven =
+      [aliasname, aliasname!.replace(/_\d+$/, '')].includes(relname) || aliasname!.startsWith('pgviews_')
+    if (colnames || !isGiven) continue
     relation.alias = { aliasname: `#${count++}` }
     for (const { fields } of references)
       if (fields!.length > 1) fields![0] = { String: { sval: relation.alias.aliasname } }
@@ -38,7 +23,7 @@ export function canonical(definition: string, realName: Redirection): string {
   const parts: string[] = []
   walk(tree, null, (_key, node) => {
     const fields = Object.entries(node)
-      .filter(([key]) => !LAYOUT.has(key))
+      .filter(([key]) => !isLocation(key))
       .sort(([a], [b]) => (a < b ? -1 : 1))
     parts.push(JSON.stringify(fields.map(([key, value]) => (typeof value === 'object' ? key : [key, value]))))
     return fields.map(([key, value]) => [key, value, null])

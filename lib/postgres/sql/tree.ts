@@ -39,3 +39,8 @@ export function depthOf(tree: unknown): number {
   })
   return deepest
 }
+
+/** Whether a field of a parse tree only says where its node stands in the text. */
+export function isLocation(field: string): boolean {
+  return /^((name_)?location|(rexpr_)?list_(start|end))$/.test(field)
+}

@@ -3,7 +3,6 @@ import { viewError } from '../../declare/view-errors'
 import type { Reader } from '../../postgres/catalog/reader'
 import { formatOf } from '../../postgres/catalog/records'
 import { readSnapshots } from '../../postgres/catalog/snapshots'
-import { warn } from '../../postgres/session/log'
 import { display, type Name } from '../../postgres/sql/name'
 import { type Attempt, START_OVER, type StartOver } from '../operation/attempts'
 import { underLocks } from '../operation/locks'
@@ -78,7 +77,7 @@ async function carryOut(
     await dropUnusedFeeds(session)
   for (const { node, previous, fill, reason } of plan.changes.filter(isMadeAnew)) {
     if (node.declared || !node.materialized || !previous?.populated || fill) continue
-    warn(session.dataSource, `${display(node)} is hand-made, and needs a REFRESH of yours: ${reason}.`)
+    session.warn(`${display(node)} is hand-made, and needs a REFRESH of yours: ${reason}.`)
   }
 }
 

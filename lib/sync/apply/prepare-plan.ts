@@ -3,7 +3,7 @@ import { readRowFunctions } from '../../postgres/catalog/calls'
 import {
   type NameHolder,
   readForeignRoles,
-  readMissingSchemas,
+  readMissing,
   readNameHolders,
   readSearchPath,
 } from '../../postgres/catalog/names'
@@ -67,11 +67,9 @@ async function schemaSteps(
     .filter((key) => !current.live.has(key))
     .map((key) => current.declared.get(key)!)
   if (absent.length === 0) return []
+  const schemas = [...absent.map(({ schema }) => schema), session.defaultSchema]
   // CREATE SCHEMA IF NOT EXISTS would need the right to create one even when it is there.
-  const missing = await readMissingSchemas(session.read, [
-    ...absent.map(({ schema }) => schema),
-    session.defaultSchema,
-  ])
+  const missing = await readMissing(session.read, 'schema', schemas)
   return missing.map((schema) => {
     const declared = absent.find((view) => view.schema === schema) ?? absent[0]!
     return { node: bareNode(declared, declared), sql: `CREATE SCHEMA ${identifier(schema)}` }
@@ -141,10 +139,8 @@ async function makePlan(
     const { key, node } = decision
     const change = changeFor(decision, comparisons.get(key), snapshots.get(key), current)
     if (!granting.has(node.declared!)) return change
-    return {
-      ...change,
-      grants: planGrants(node, change.previous ?? access.get(key), foreignRoles, environment),
-    }
+    const grants = planGrants(node, change.previous ?? access.get(key), foreignRoles, environment)
+    return { ...change, grants }
   })
   const { faults: storageFaults, ...completed } = await planner.complete(ordinary)
   const { changes, ahead } = completed
@@ -159,10 +155,8 @@ async function makePlan(
   ])
   const context = { environment, resolve, isTaken: (key: string) => nameHolders.has(key) }
   await runQuickSteps(session, trialStepsFor(changes, context, trialName))
-  const steps = stepsFor(
-    request.unfilled ? changes.map((change) => ({ ...change, fill: false })) : changes,
-    context,
-  )
+  const due = request.unfilled ? changes.map((change) => ({ ...change, fill: false })) : changes
+  const steps = stepsFor(due, context)
   const grants = changes.flatMap(({ node, grants: { statements } }) => stepsOf(node, statements))
   // What runs ahead may need the new schemas too.
   const [first, later] = ahead.length > 0 ? [schemas, []] : [[], schemas]

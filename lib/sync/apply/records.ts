@@ -7,7 +7,6 @@ import {
   readRecords,
   type ViewRecord,
 } from '../../postgres/catalog/records'
-import { warn } from '../../postgres/session/log'
 import { literal, text } from '../../postgres/sql/literal'
 import { display, type Name } from '../../postgres/sql/name'
 import { metadataLocks, takeAdvisoryLocks } from '../operation/advisory-locks'
@@ -54,10 +53,7 @@ async function ensureTable(session: ViewSession): Promise<void> {
   const publications = await readPublications(session.readPlain, table)
   if (publications.length === 0) return
   const problem = `${display(table)} is new, and the publication ${publications.join(', ')} covers it`
-  warn(
-    session.dataSource,
-    `${problem}. Its subscribers stop until they have the table, so run this on each: ${create}`,
-  )
+  session.warn(`${problem}. Its subscribers stop until they have the table, so run this on each: ${create}`)
 }
 
 /** Writes what differs from `records`. With nothing to write, it does not create the table. */

@@ -9,12 +9,13 @@ import { compareGrants } from '../compare/grants'
 import { runSteps } from '../operation/run-steps'
 import type { ViewSession } from '../operation/view-session'
 import { wouldLose } from '../plan/losses'
-import { restoreAccess, type Securable } from '../plan/statements'
+import { restoreAccess } from '../plan/statements'
 import type { ViewNode } from '../plan/view-node'
 
-interface Expectation {
+/** The access that a view has to have, or with `signature`, one of the functions that were made anew with it. */
+interface ExpectedAccess {
   readonly node: ViewNode
-  readonly object: Securable
+  readonly signature?: string
   readonly what: string
   readonly access: Access
 }
@@ -43,17 +44,11 @@ function changedMeaning(node: ViewNode, before: ViewInvariants, after: ViewInvar
   return [wouldLose(node, 'the meaning of its query', why, { nextStep })]
 }
 
-function expectationsOf(node: ViewNode, view: Snapshot): Expectation[] {
-  const functions = (view.routines ?? []).flatMap((routine) => (routine.kind === 'POLICY' ? [] : routine))
-  return [
-    { node, object: `TABLE ${node.key}`, what: 'it', access: view },
-    ...functions.map((access): Expectation => ({
-      node,
-      object: `ROUTINE ${access.signature}`,
-      what: access.what,
-      access,
-    })),
-  ]
+function expectedAccess(node: ViewNode, view: Snapshot): ExpectedAccess[] {
+  const functions = (view.routines ?? []).flatMap((access) =>
+    access.kind === 'POLICY' ? [] : { node, signature: access.signature, what: access.what, access },
+  )
+  return [{ node, what: 'it', access: view }, ...functions]
 }
 
 /**
@@ -64,53 +59,37 @@ export async function verifyViews(
   session: ViewSession,
   before: ReadonlyMap<ViewNode, Snapshot>,
 ): Promise<void> {
-  const expectations = [...before].flatMap(([node, view]) => expectationsOf(node, view))
-  const signatures = expectations.flatMap(({ access }) =>
-    'signature' in access ? String(access.signature) : [],
-  )
-  const findUnmet = async (): Promise<[Expectation, Access][]> => {
-    const views = await readInvariants(session.read, [...before.keys()])
+  const { read, environment } = session
+  const expected = [...before].flatMap(([node, view]) => expectedAccess(node, view))
+  const signatures = expected.flatMap(({ signature }) => signature ?? [])
+  const findUnmet = async (): Promise<(ExpectedAccess & { found: Access })[]> => {
+    const views = await readInvariants(read, [...before.keys()])
     throwTogether([...before].flatMap(([node, view]) => changedMeaning(node, view, views.get(node.key)!)))
-    const found = new Map<string, Access>([
-      ...[...views].map(([key, access]) => [`TABLE ${key}`, access] as const),
-      ...(await readFunctionAccess(session.read, signatures)).map(
-        (access) => [`ROUTINE ${access.signature}`, access] as const,
-      ),
-    ])
-    return expectations.flatMap((one) =>
-      sameAccess(one.access, found.get(one.object)!) ? [] : [[one, found.get(one.object)!]],
-    )
+    const functions = await readFunctionAccess(read, signatures)
+    return expected
+      .map((one) => ({
+        ...one,
+        found: one.signature ? functions.get(one.signature)! : views.get(one.node.key)!,
+      }))
+      .filter(({ access, found }) => !sameAccess(access, found))
   }
 
-  const repairs = (await findUnmet()).flatMap(([{ node, object, access }, { grants }]) =>
-    restoreAccess(
-      object,
-      access,
-      session.environment,
-      grants.map(({ grantee }) => grantee),
-    ).map(({ what, sql }) => ({ node, sql, restores: what })),
-  )
+  const repairs = (await findUnmet()).flatMap(({ node, signature, access, found }) => {
+    const object = signature ? (`ROUTINE ${signature}` as const) : (`TABLE ${node.key}` as const)
+    const grantees = found.grants.map(({ grantee }) => grantee)
+    return restoreAccess(object, access, environment, grantees).map((step) => ({ node, ...step }))
+  })
   if (repairs.length === 0) return
   await runSteps(session, repairs)
   const why = 'something, such as an event trigger, keeps changing them'
-  throwTogether(
-    (await findUnmet()).map(([{ node, what }]) =>
-      wouldLose(node, `the exact owner and grants of ${what}`, why),
-    ),
-  )
+  const unmet = await findUnmet()
+  throwTogether(unmet.map(({ node, what }) => wouldLose(node, `the exact owner and grants of ${what}`, why)))
 }
 
-/** PostgreSQL only warns of a GRANT or a REVOKE that has no effect. */
+/** PostgreSQL only warns of a GRANT or a REVOKE that has no effect, so this checks that the declared grants took. */
 export async function verifyGrants(session: ViewSession, views: readonly PlacedView[]): Promise<void> {
   const { differing } = await compareGrants(session, views)
-  throwTogether(
-    differing.map((view) =>
-      viewError(
-        'PERMISSION_DENIED',
-        view,
-        'did not get exactly its declared grants',
-        'Check for an event trigger that changes them, and sync as its owner.',
-      ),
-    ),
-  )
+  const problem = 'did not get exactly its declared grants'
+  const nextStep = 'Check for an event trigger that changes them, and sync as its owner.'
+  throwTogether(differing.map((view) => viewError('PERMISSION_DENIED', view, problem, nextStep)))
 }

@@ -12,9 +12,9 @@ import {
   type ViewRecord,
 } from '../../postgres/catalog/records'
 import { isLockFailure, isStatementFault } from '../../postgres/session/server-errors'
-import { lockTimeoutSetting, setLocally } from '../../postgres/session/session'
 import { literal } from '../../postgres/sql/literal'
 import type { Name } from '../../postgres/sql/name'
+import { lockTimeoutSetting, setLocally } from '../../postgres/sql/settings'
 import { identifiersIn } from '../../postgres/sql/words'
 import type { ViewSession } from '../operation/view-session'
 
@@ -50,34 +50,18 @@ function holds(fingerprint: Fingerprint | null | undefined, view: ViewDigest | u
   return Boolean(view && fingerprint && fingerprint.view === digestWith(fingerprint.indexes, view))
 }
 
-function declarationOf(view: PlacedView, sources: QueryTexts): { facts: unknown[]; sql: string } | undefined {
+/** A view's SQL, and all facts of its declaration that go into the digest. Nothing if no digest can follow them. */
+function declarationOf(view: PlacedView, texts: QueryTexts): { facts: unknown[]; sql: string } | undefined {
   const { key, target, materialized, columns, dependencyKeys, options, indexes, withData, tablespace } = view
-  const source = sources.get(target)
-  if (!source || source instanceof Error) return undefined
+  const query = texts.get(target)
+  if (!query || query instanceof Error) return undefined
   try {
-    const sql = [
-      source.sql,
-      ...source.parameters.map(literal),
-      ...indexes.flatMap(({ body, where }) => [body, where]),
-    ].join('\n')
-    return DOUBTFUL.test(sql)
-      ? undefined
-      : {
-          sql,
-          facts: [
-            key,
-            materialized,
-            columns,
-            dependencyKeys,
-            options,
-            indexes,
-            withData,
-            tablespace,
-            sql,
-            ...(view.incremental ?? []),
-          ],
-        }
+    const indexSql = indexes.flatMap(({ body, where }) => [body, where])
+    const sql = [query.sql, ...query.parameters.map(literal), ...indexSql].join('\n')
+    const facts = [key, materialized, columns, dependencyKeys, options, indexes, withData, tablespace, sql]
+    return DOUBTFUL.test(sql) ? undefined : { sql, facts: [...facts, ...(view.incremental ?? [])] }
   } catch {
+    // A parameter is no SQL value, which the full comparison reports.
     return undefined
   }
 }
@@ -85,12 +69,12 @@ function declarationOf(view: PlacedView, sources: QueryTexts): { facts: unknown[
 /** Call before comparing, so that a change during the comparison shows next time. */
 export async function readDigests(
   session: ViewSession,
-  sources: QueryTexts,
+  texts: QueryTexts,
   others: readonly Name[] = [],
 ): Promise<Digests> {
   const managed = [...session.managed.values()]
   const digesting = readViewDigests(session.readQuickly, [...session.declared.values(), ...others])
-  const declarations = managed.flatMap((view) => declarationOf(view, sources) ?? [])
+  const declarations = managed.flatMap((view) => declarationOf(view, texts) ?? [])
   const identifiers = identifiersIn(declarations.map(({ sql }) => sql).join('\n'))
   const views = await digesting
   if (declarations.length < managed.length) return { views }
@@ -168,14 +152,9 @@ export async function carryFingerprints(
   const holding = [...records.values()].filter(({ key, fingerprint }) => holds(fingerprint, before.get(key)))
   if (holding.length === 0) return
   const after = await readViewDigests(session.readQuickly, holding)
-  await writeFingerprints(
-    session,
-    new Map(
-      holding.map((record) => [
-        record,
-        { ...record.fingerprint!, view: digestWith(record.fingerprint!.indexes, after.get(record.key)) },
-      ]),
-    ),
-    records,
-  )
+  const carried = holding.map(({ fingerprint, ...record }) => {
+    const view = digestWith(fingerprint!.indexes, after.get(record.key))
+    return [record, { ...fingerprint!, view }] as const
+  })
+  await writeFingerprints(session, new Map(carried), records)
 }

@@ -1,7 +1,7 @@
 import type { PlacedView } from '../../declare/declared-view'
 import type { PgViewsError } from '../../errors/error'
 import { type Access, readAccess } from '../../postgres/catalog/access'
-import { readMissingRoles } from '../../postgres/catalog/names'
+import { readMissing } from '../../postgres/catalog/names'
 import type { ViewSession } from '../operation/view-session'
 import { grantFaults, misgranted } from '../plan/grants'
 
@@ -23,7 +23,7 @@ export async function compareGrants(
   if (views.length === 0) return { access: new Map(), faults: [], differing: [] }
   const access = await readAccess(readQuickly, views)
   const roles = views.flatMap(({ grants }) => [...grants.keys()].filter((role) => role !== null))
-  const missing = await readMissingRoles(readQuickly, roles)
+  const missing = await readMissing(readQuickly, 'role', roles)
   return {
     access,
     faults: views.flatMap((view) => grantFaults(view, missing, environment)),

@@ -20,63 +20,42 @@ export interface IndexedTrial {
 function trialStep({ node, view }: IndexedTrial, index: DeclaredIndex | Index, name: string): Step {
   const sql = createIndex(view, { ...index, name })
   const start = sql.indexOf(index.body)
-  return {
-    node,
-    sql,
-    excerpt: (at) => excerpt(sql.slice(start), at - characterCount(sql.slice(0, start))),
-  }
+  const skipped = characterCount(sql.slice(0, start))
+  return { node, sql, excerpt: (at) => excerpt(sql.slice(start), at - skipped) }
 }
 
 /**
- * Creates the declared indexes on trial views, and gives each one's printed forms by view. One that
- * matches no existing index is created again from its printed form, until that stops changing.
+ * Creates the declared indexes on trial views, and gives each one's printed forms by view. An index that matches no
+ * existing one is created again from its printed form, until that stops changing.
  */
 export async function indexForms(
   session: ViewSession,
   trials: readonly IndexedTrial[],
 ): Promise<{ forms: Map<ViewNode, Index[][]>; faults: PgViewsError[] }> {
-  const all = trials.map((trial) => ({
-    trial,
-    indexes: trial.node.declared!.indexes.map((declared) => ({
-      declared,
-      forms: [] as Index[],
-      name: '',
-    })),
-  }))
+  const forms = new Map(trials.map(({ node }) => [node, node.declared!.indexes.map((): Index[] => [])]))
   const faults: PgViewsError[] = []
-  let open = all.map((entry) => ({ ...entry }))
+  let open = trials.flatMap((trial) =>
+    trial.node.declared!.indexes.map((declared, at) => ({
+      trial,
+      declared,
+      known: forms.get(trial.node)![at]!,
+    })),
+  )
   for (let round = 0; round <= MAX_ROUND_TRIPS && open.length > 0; round++) {
-    for (const { trial, indexes } of open)
-      for (const index of indexes) index.name = trialName(trial.view.schema).name
-    const tried = await runTrials(
-      session,
-      new Map(
-        open.map(({ trial, indexes }) => [
-          trial,
-          {
-            name: trial.view,
-            steps: indexes.map(({ declared, forms, name }) =>
-              trialStep(trial, forms.at(-1) ?? declared, name),
-            ),
-          },
-        ]),
-      ),
-    )
+    const byView = new Map(open.map(({ trial }) => [trial, { name: trial.view, steps: [] as Step[] }]))
+    const names = open.map(({ trial, declared, known }) => {
+      const { name } = trialName(trial.view.schema)
+      byView.get(trial)!.steps.push(trialStep(trial, known.at(-1) ?? declared, name))
+      return name
+    })
+    const tried = await runTrials(session, byView)
     if (round === 0) faults.push(...tried.faults.values())
-
-    for (const entry of open) {
-      const { existing } = entry.trial
-      entry.indexes = entry.indexes.filter(({ forms, name }) => {
-        const form = tried.shapes.get(entry.trial)?.indexes.find((index) => index.name === name)
-        if (!form || forms.some((earlier) => sameIndex(earlier, form))) return false
-        forms.push(form)
-        return existing.length > 0 && !existing.some((index) => sameIndex(index, form))
-      })
-    }
-    open = open.filter(({ indexes }) => indexes.length > 0)
+    open = open.filter(({ trial, known }, at) => {
+      const form = tried.shapes.get(trial)?.indexes.find(({ name }) => name === names[at])
+      if (!form || known.some((earlier) => sameIndex(earlier, form))) return false
+      known.push(form)
+      return trial.existing.length > 0 && !trial.existing.some((index) => sameIndex(index, form))
+    })
   }
-  return {
-    forms: new Map(all.map(({ trial, indexes }) => [trial.node, indexes.map(({ forms }) => forms)])),
-    faults,
-  }
+  return { forms, faults }
 }

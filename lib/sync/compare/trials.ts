@@ -33,11 +33,8 @@ export async function runTrials<Key>(
 ): Promise<{ shapes: Map<Key, Shape>; faults: Map<Key, PgViewsError> }> {
   const faults = await tryGroups(session, new Map([...trials].map(([key, { steps }]) => [key, steps])))
   const made = [...trials].filter(([key]) => !faults.has(key))
-  const shapes = await readShapes(
-    session.read,
-    made.map(([, { name }]) => name),
-    definitions,
-  )
+  const names = made.map(([, { name }]) => name)
+  const shapes = await readShapes(session.read, names, definitions)
   return { shapes: new Map(made.map(([key, { name }]) => [key, shapes.get(name.key)!])), faults }
 }
 

@@ -63,73 +63,46 @@ function trialFor(
   const { query, declared, down, reads } = node
   const name =
     hasSyncLock && query && !node.live ? node : trialName(query ? node.schema : session.defaultSchema)
-  const storage = query
-    ? {
-        materialized: declared!.materialized,
-        options: mergeOptions({}, declared!.options),
-        tablespace: declared!.tablespace,
-      }
-    : { materialized: false }
+  const { materialized = false, options, tablespace } = (query && declared) ?? {}
+  const clauses = { materialized, options: mergeOptions({}, options), tablespace }
   const before = down?.standIn ? down : (live ?? down)
   const redirection = reads.some((key) => earlier.get(key)?.hasNewColumns) ? toTrials : undefined
-  return {
-    name,
-    steps: [createStep(node, name, storage, query ? undefined : before!.definition, redirection)],
-  }
+  const printed = query ? undefined : before!.definition
+  return { name, steps: [createStep(node, name, clauses, printed, redirection)] }
 }
 
-/** PostgreSQL's message may name the trial of a source, which means nothing to the user. */
+/** PostgreSQL's message may name the trial view of a source, which means nothing to the user. */
 function faultWithRealNames(fault: PgViewsError, earlier: Earlier): PgViewsError {
-  const names = new Map(
-    [...earlier.values()].flatMap((tried) =>
-      tried?.hasNewColumns ? [[tried.name.name, tried.node.name]] : [],
-    ),
-  )
-  return reworded(fault, { problem: fault.problem.replace(/\w+/g, (word) => names.get(word) ?? word) })
+  const realName = (word: string): string =>
+    [...earlier.values()].find((tried) => tried?.hasNewColumns && tried.name.name === word)?.node.name ?? word
+  return reworded(fault, { problem: fault.problem.replace(/\w+/g, realName) })
 }
 
-/** Those that PostgreSQL refused come first. */
+/** Tries views that do not read each other. Those that PostgreSQL refused come first in the result. */
 async function tryLevel(
   context: TrialContext,
   nodes: readonly ViewNode[],
   definitions: boolean,
 ): Promise<ViewTrial[]> {
-  const { session, shapesOfDeclared } = context
-  const otherShapes = await readShapes(
-    session.read,
-    nodes.filter(({ query, live }) => live && !query),
-  )
+  const { session, shapesOfDeclared, earlier } = context
+  const keepingQueries = nodes.filter(({ query, live }) => live && !query)
+  const otherShapes = await readShapes(session.read, keepingQueries)
   const liveOf = ({ key }: Name): Shape | undefined => shapesOfDeclared.get(key) ?? otherShapes.get(key)
   const trials = new Map(nodes.map((node) => [node, trialFor(context, node, liveOf(node))]))
   const { shapes, faults } = await runTrials(session, trials, { definitions })
   return [...faults.keys(), ...shapes.keys()].map((node) => {
     const [{ name }, live, trial] = [trials.get(node)!, liveOf(node), shapes.get(node)]
-    if (!trial)
-      return {
-        node,
-        name,
-        live,
-        faults: [faultWithRealNames(faults.get(node)!, context.earlier)],
-        hasNewColumns: false,
-      }
-    const hasNewColumns = name !== node && !isDeepStrictEqual(live?.columns, trial.columns)
-    return {
-      node,
-      name,
-      live,
-      trial,
-      faults: node.query ? columnMismatches(node, trial.columns) : [],
-      hasNewColumns,
-    }
+    const hasNewColumns = Boolean(trial) && name !== node && !isDeepStrictEqual(live?.columns, trial!.columns)
+    const tried = { node, name, live, trial, hasNewColumns }
+    if (!trial) return { ...tried, faults: [faultWithRealNames(faults.get(node)!, earlier)] }
+    return { ...tried, faults: node.query ? columnMismatches(node, trial.columns) : [] }
   })
 }
 
 /** Makes the functions on these views' rows anew on their trials, for the views above that call them. A fault is left for a later step to report. */
 async function tryFunctions({ session, toTrials }: TrialContext, nodes: readonly ViewNode[]): Promise<void> {
-  const snapshots = await readSnapshots(
-    session.read,
-    nodes.map(({ live }) => live!),
-  )
+  const existing = nodes.map(({ live }) => live!)
+  const snapshots = await readSnapshots(session.read, existing)
   const views = new Map(nodes.map((node) => [node, snapshots.get(node.key)!]))
   if (views.size > 0) await trySteps(session, routineTrials(views, toTrials, trialName)(new Set()))
 }
@@ -147,10 +120,8 @@ export async function tryViews(
     const tried = earlier.get(resolve(reference)!)
     return tried?.hasNewColumns ? tried.name : undefined
   }
-  const shapesOfDeclared = await readShapes(
-    session.read,
-    nodes.filter(({ query, live }) => query && live),
-  )
+  const compared = nodes.filter(({ query, live }) => query && live)
+  const shapesOfDeclared = await readShapes(session.read, compared)
   const context = { session, hasSyncLock, shapesOfDeclared, earlier, toTrials }
   const needsDefinitions = nodes.some(({ live, down }) => live ?? down)
   const functionSources = new Set(nodes.flatMap(({ boundTo = [] }) => boundTo))
@@ -160,10 +131,10 @@ export async function tryViews(
       if (reads.some((source) => hasFailed(earlier, source))) earlier.set(key, null)
     const due = level.filter((node) => !earlier.has(node.key) && needsTrial(earlier, node))
     for (const tried of await tryLevel(context, due, needsDefinitions)) earlier.set(tried.node.key, tried)
-    await tryFunctions(
-      context,
-      due.filter(({ key, live }) => live && functionSources.has(key) && earlier.get(key)!.hasNewColumns),
+    const reshaped = due.filter(
+      ({ key, live }) => live && functionSources.has(key) && earlier.get(key)!.hasNewColumns,
     )
+    await tryFunctions(context, reshaped)
   }
   return [...earlier.values()].filter((tried) => tried !== null)
 }

@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto'
 import type { PlacedViews } from '../../declare/declared-view'
 import type { Reader } from '../../postgres/catalog/reader'
-import { lockTimeoutSetting, setLocally } from '../../postgres/session/session'
 import { keysOf, type Name } from '../../postgres/sql/name'
+import { lockTimeoutSetting, setLocally } from '../../postgres/sql/settings'
 import type { ViewSession } from './view-session'
 
 /**

@@ -1,7 +1,7 @@
 import { PgViewsError } from '../../errors/error'
 import { isStatementFault } from '../../postgres/session/server-errors'
-import { setLocally } from '../../postgres/session/session'
 import { display, identifier } from '../../postgres/sql/name'
+import { setLocally } from '../../postgres/sql/settings'
 import type { Step } from '../plan/step'
 import { stepFailure } from './step-failure'
 import type { ViewSession } from './view-session'

@@ -57,18 +57,14 @@ export function changeFor(
   const owned = ownedIndexes(key, existing, current)
   // Storage parameters mean nothing to a plain view. View options on a materialized one are refused later.
   const options = parseOptions(previous?.materialized && !materialized ? [] : previous?.options)
+  const placedLike = query && declared!.tablespace ? comparison?.trial : materialized ? previous : undefined
   return {
     previous,
     comparison,
     grants: NO_GRANTS,
     storage: ordinarySteps(decision.node),
     options: mergeOptions(options, query && declared!.options),
-    tablespace:
-      (query && declared!.tablespace
-        ? comparison?.trial.tablespace
-        : materialized
-          ? previous?.tablespace
-          : null) ?? null,
+    tablespace: placedLike?.tablespace ?? null,
     indexes:
       query && comparison
         ? planIndexes(declared!.indexes, comparison.indexForms, existing, owned)

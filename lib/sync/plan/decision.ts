@@ -50,13 +50,9 @@ export function ownAction(
 
   if (query && comparison) {
     const misfit = columnMisfit(comparison.live!.columns, comparison.trial.columns)
-    if (live.materialized !== materialized) {
-      return {
-        action: 'recreate',
-        needsForce: true,
-        reason: `it turns ${materialized ? 'materialized' : 'plain'}`,
-      }
-    }
+    const kind = materialized ? 'materialized' : 'plain'
+    if (live.materialized !== materialized)
+      return { action: 'recreate', needsForce: true, reason: `it turns ${kind}` }
     if (conversion) return conversion
     if (misfit) return { action: 'recreate', needsForce: !materialized, reason: misfit }
     const action = materialized || down ? 'recreate' : 'replace'

@@ -98,17 +98,13 @@ export function planGrants(
     : wantedBy(view, environment.user, environment)
   if (wanted.length === 0) return NO_GRANTS
   const on = `ON TABLE ${node.key}`
+  const revoke = (grant: Grant): string =>
+    `REVOKE ${privilegeOf(grant)} ${on} FROM ${roleName(grant.grantee)} CASCADE`
   const unwanted = access ? unwantedFromOthers(view, wanted, access) : []
   return {
     roles: wanted.map(([role]) => role ?? 'PUBLIC'),
     statements: [
-      ...unwanted.map((grant) =>
-        asRole(
-          grant.grantor,
-          `REVOKE ${privilegeOf(grant)} ${on} FROM ${roleName(grant.grantee)} CASCADE`,
-          environment,
-        ),
-      ),
+      ...unwanted.map((grant) => asRole(grant.grantor, revoke(grant), environment)),
       `REVOKE ALL ${on} FROM ${wanted.map(([role]) => roleName(role)).join(', ')} CASCADE`,
       ...wanted.flatMap(([role, privileges]) =>
         privileges.length > 0 ? `GRANT ${privileges.join(', ')} ${on} TO ${roleName(role)}` : [],
@@ -123,26 +119,24 @@ export function planGrants(
   }
 }
 
-/** Roles that do not exist, and a privilege that this server does not know. */
+/** The errors for roles that do not exist, and for a privilege that this server does not know. */
 export function grantFaults(
   view: PlacedView,
   missingRoles: readonly string[],
   { version }: Environment,
 ): PgViewsError[] {
-  const fault = (problem: string, nextStep: string): PgViewsError =>
-    viewError('INVALID_DECLARATION', view, problem, nextStep)
+  const faults = missingRoles
+    .filter((role) => view.grants.has(role))
+    .map((role) => {
+      const nextStep = 'Correct its name, create the role, or run the migration that does.'
+      return [`has grants for the role "${role}", which does not exist`, nextStep] as const
+    })
+  const maintain = [
+    'grants MAINTAIN, which needs PostgreSQL 17',
+    'Remove it, or upgrade the server.',
+  ] as const
   const maintains = version < MAINTAIN_SINCE && [...view.grants.values()].flat().includes('MAINTAIN')
-  return [
-    ...missingRoles
-      .filter((role) => view.grants.has(role))
-      .map((role) =>
-        fault(
-          `has grants for the role "${role}", which does not exist`,
-          'Correct its name, create the role, or run the migration that does.',
-        ),
-      ),
-    ...(maintains
-      ? [fault('grants MAINTAIN, which needs PostgreSQL 17', 'Remove it, or upgrade the server.')]
-      : []),
-  ]
+  return [...faults, ...(maintains ? [maintain] : [])].map((fault) =>
+    viewError('INVALID_DECLARATION', view, fault[0], fault[1]),
+  )
 }

@@ -66,46 +66,34 @@ function misfits(change: ViewChange): PgViewsError[] {
     })),
     ...previous.attachments,
   ]
+  const why = 'a materialized view cannot have it (declare it false to give it up)'
   const viewOptions = node.materialized && !previous.materialized ? Object.keys(options) : []
   return [
     ...onColumns
       .filter(({ column }) => column !== null && columns && !columns.includes(column))
       .map(({ column, what }) => wouldLose(node, what, `its column "${column}" is gone`)),
-    ...viewOptions.map((option) =>
-      wouldLose(
-        node,
-        `the option ${option}`,
-        'a materialized view cannot have it (declare it false to give it up)',
-      ),
-    ),
+    ...viewOptions.map((option) => wouldLose(node, `the option ${option}`, why)),
   ]
 }
 
-function indexNames(
+/** The errors for new indexes whose names something else has, and goes on having. */
+function takenIndexNames(
   { node, indexes }: ViewChange,
   changes: ReadonlyMap<string, ViewChange>,
   nameHolders: ReadonlyMap<string, NameHolder>,
 ): PgViewsError[] {
   return indexes.added.flatMap((added) => {
     const { name } = added
-    const taken = (by: string, existing?: string | null, nextStep?: string): PgViewsError =>
-      nameTaken(node, name, by, {
-        ...(nextStep && { nextStep }),
-        ...(existing && {
-          excerpt: `  in the database: ${existing}\n  declared:        ${createIndex(node, added)}`,
-        }),
-      })
+    const beside = (existing: string | null): string | undefined =>
+      existing ? `  in the database: ${existing}\n  declared:        ${createIndex(node, added)}` : undefined
     const handMade = indexes.kept.find((index) => index.name === name)
-    if (handMade) return taken('a hand-made index on it', createIndex(node, handMade))
+    if (handMade) return nameTaken(node, name, 'a hand-made index on it', beside(createIndex(node, handMade)))
     const holder = nameHolders.get(named(node.schema, name).key)
     const host = holder?.indexOf ? changes.get(holder.indexOf) : undefined
     const freed = host?.action === 'drop' || host?.indexes.dropped.some((index) => index.name === name)
-    if (!holder || freed) return []
-    return taken(
-      holder.description,
-      holder.indexDefinition,
-      host?.node.isOrphan ? pruneAdvice(host.node) : undefined,
-    )
+    return !holder || freed
+      ? []
+      : nameTaken(node, name, holder.description, beside(holder.indexDefinition), host?.node)
   })
 }
 
@@ -120,7 +108,7 @@ export function lossesIn(
     ...change.grants.faults,
     ...dependents(change, index),
     ...misfits(change),
-    ...indexNames(change, index, nameHolders),
+    ...takenIndexNames(change, index, nameHolders),
   ])
 }
 
@@ -133,15 +121,19 @@ export function unseenIn(changes: readonly ViewChange[], { keepsSnapshot }: Envi
   return [wouldLose(first.node, 'any change to it since the transaction began', why, { nextStep })]
 }
 
-function nameTaken(node: ViewNode, name: string, holder: string, advice?: Partial<Fault>): PgViewsError {
-  const nextStep = 'Declare another name, or rename or drop that object yourself.'
-  return viewError(
-    'NAME_TAKEN',
-    node,
-    `needs the name "${name}", which belongs to ${holder}`,
-    nextStep,
-    advice,
-  )
+/** `host` is the view that the holder of the name is an index of. */
+function nameTaken(
+  node: ViewNode,
+  name: string,
+  holder: string,
+  excerpt?: string,
+  host?: ViewNode,
+): PgViewsError {
+  const problem = `needs the name "${name}", which belongs to ${holder}`
+  const nextStep = host?.isOrphan
+    ? pruneAdvice(host)
+    : 'Declare another name, or rename or drop that object yourself.'
+  return viewError('NAME_TAKEN', node, problem, nextStep, { excerpt })
 }
 
 export function checkNamesAreFree(

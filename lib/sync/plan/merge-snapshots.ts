@@ -24,18 +24,9 @@ export function mergeFittings(first: Fittings, second: Fittings): Fittings {
 export function mergeSnapshots(live: Snapshot, earlier: Snapshot): Snapshot {
   if (earlier.standIn) {
     const { definition, equalities, columnTypes, options, tablespace, accessMethod } = earlier
+    const toBuild = { definition, equalities, columnTypes, options, tablespace, accessMethod }
     const operatorSchemas = [...(live.operatorSchemas ?? []), ...(earlier.operatorSchemas ?? [])]
-    return {
-      ...live,
-      operatorSchemas,
-      definition,
-      equalities,
-      columnTypes,
-      options,
-      tablespace,
-      accessMethod,
-      ...mergeFittings(earlier, live),
-    }
+    return { ...live, ...toBuild, operatorSchemas, ...mergeFittings(earlier, live) }
   }
   const hasColumn = ({ column }: Grant): boolean =>
     column === null || live.columns.some(({ name }) => name === column)

@@ -100,17 +100,6 @@ function inheritedAction(
   return recreated[0] && because(recreated[0], misfit || holdsOldType ? 'recreate' : 'replace')
 }
 
-/** The view's own action, unless its sources force a stronger one. */
-function strongerAction(
-  node: ViewNode,
-  own: ActionWithReason,
-  comparison: ViewComparison | undefined,
-  beneath: readonly DraftDecision[],
-): ActionWithReason {
-  const inherited = ['keep', 'replace'].includes(own.action) && inheritedAction(node, comparison, beneath)
-  return inherited && inherited.action !== own.action ? inherited : own
-}
-
 function lacksRows({ materialized, live, query }: ViewNode, chosen: ActionWithReason): boolean {
   return materialized && (isMadeAnew(chosen) || (!live!.populated && query !== undefined))
 }
@@ -177,12 +166,11 @@ export function propagate(
     const { key, live, down, materialized } = node
     const comparison = evidence.comparisons.get(key)
     const beneath = lookBeneath(node, decided, evidence)
-    const chosen = strongerAction(
-      node,
-      actions.get(key)!,
-      comparison,
-      request.rebuildsOnlyReaders ? beneath.direct : beneath.all,
-    )
+    const sources = request.rebuildsOnlyReaders ? beneath.direct : beneath.all
+    const own = actions.get(key)!
+    const inherited = ['keep', 'replace'].includes(own.action) && inheritedAction(node, comparison, sources)
+    // The view's own action holds, unless its sources force a stronger one.
+    const chosen = inherited && inherited.action !== own.action ? inherited : own
     const fill = lacksRows(node, chosen) && wantsRows(node, comparison, request) && !beneath.emptySource
     const followsMigration =
       down?.standIn === true || beneath.direct.some((source) => source.followsMigration)

@@ -45,3 +45,8 @@ export function standInsAmong(keys: Iterable<string>, { records, live }: Current
     return down?.standIn && live.has(key) ? down : []
   })
 }
+
+/** Leads from the key of a view to those of the relations that it reads, in its SQL or by its `dependencies`. */
+export function sourceEdges({ declared, live }: Omit<CurrentState, 'records'>): (key: string) => string[] {
+  return (key) => [...(live.get(key)?.reads ?? []), ...(declared.get(key)?.dependencyKeys ?? [])]
+}

@@ -41,12 +41,8 @@ export function resultsOf(
   const sql = new Map(reported.map(({ key }) => [key, [] as string[]]))
   const causes = (key: string): string[] => (sql.has(key) ? [] : [index.get(key)?.cause ?? []].flat())
   for (const step of steps) sql.get([...reachable([step.node.key], causes)].at(-1)!)?.push(step.sql)
-  return reported.map((change) =>
-    resultOf(
-      change.node.declared ?? change.node,
-      statusOf(change, force),
-      reasonOf(change, index),
-      sql.get(change.key),
-    ),
-  )
+  return reported.map((change) => {
+    const { key, node } = change
+    return resultOf(node.declared ?? node, statusOf(change, force), reasonOf(change, index), sql.get(key))
+  })
 }

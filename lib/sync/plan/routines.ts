@@ -38,6 +38,10 @@ function defineFunction(routine: StoredFunction): string {
   return `CREATE OR REPLACE ${routine.kind} ${routine.key}${routine.definition}`
 }
 
+function renameFunction({ signature }: StoredFunction, { name }: Name): string {
+  return `ALTER ROUTINE ${signature} RENAME TO ${identifier(name)}`
+}
+
 function alterPolicy({ name, table, using, check }: Policy): string {
   const clauses = [using && `USING (${using})`, check && `WITH CHECK (${check})`]
   return `ALTER POLICY ${identifier(name)} ON ${table.key} ${clauses.filter(Boolean).join(' ')}`
@@ -89,12 +93,7 @@ export function routineSteps(views: ReadonlyMap<ViewNode, Snapshot>, environment
     return [defineFunction(routine), ...restored].map((sql) => stepOf(entry, sql))
   }
   return {
-    setAside: remade.map((entry) =>
-      stepOf(
-        entry,
-        `ALTER ROUTINE ${entry.routine.signature} RENAME TO ${identifier(oldName(entry.routine).name)}`,
-      ),
-    ),
+    setAside: remade.map((entry) => stepOf(entry, renameFunction(entry.routine, oldName(entry.routine)))),
     create: (toCome) =>
       takeReady(waiting, toCome, (entry) => [stepOf(entry, unchecked(defineFunction(entry.routine)))]),
     finish: carried.flatMap(finish),
@@ -121,7 +120,7 @@ export function routineTrials(
   const trialSteps = (entry: Carried): Step[] => {
     const { routine, node } = entry
     if (routine.kind !== 'POLICY') {
-      const setAside = `ALTER ROUTINE ${routine.signature} RENAME TO ${identifier(trialName(routine.schema).name)}`
+      const setAside = renameFunction(routine, trialName(routine.schema))
       return [setAside, unchecked(redirect(defineFunction(routine), toCopies).sql)].map((sql) =>
         stepOf(entry, sql),
       )

@@ -107,19 +107,19 @@ export function restoreAccess(
   { owner, hasAcl, grants }: Access,
   environment: Environment,
   grantees: readonly (string | null)[] = [],
-): { what: string; sql: string }[] {
+): { restores: string; sql: string }[] {
   const { defaultGrantees } = environment
   const reset = hasAcl || defaultGrantees.length + grantees.length > 0
   const revoked = [...new Set([owner, null, ...defaultGrantees, ...grantees])].map(roleName).join(', ')
   const granting = inGrantingOrder(grants, owner).filter(({ column }) => reset || column !== null)
   return [
-    { what: `its owner ${owner}`, sql: `ALTER ${object} OWNER TO ${identifier(owner)}` },
-    ...(reset ? [{ what: 'its grants', sql: `REVOKE ALL ON ${object} FROM ${revoked} CASCADE` }] : []),
+    { restores: `its owner ${owner}`, sql: `ALTER ${object} OWNER TO ${identifier(owner)}` },
+    ...(reset ? [{ restores: 'its grants', sql: `REVOKE ALL ON ${object} FROM ${revoked} CASCADE` }] : []),
     ...granting.map((grant) => {
       const { grantee, grantor, privilege, grantable } = grant
       const sql = `GRANT ${privilegeOf(grant)} ON ${object} TO ${roleName(grantee)}${grantable ? ' WITH GRANT OPTION' : ''}`
       return {
-        what: `the ${privilege} grant to ${grantee ?? 'PUBLIC'} by ${grantor}`,
+        restores: `the ${privilege} grant to ${grantee ?? 'PUBLIC'} by ${grantor}`,
         sql: grantor === owner ? sql : asRole(grantor, sql, environment),
       }
     }),

@@ -1,8 +1,10 @@
+import type { Access } from '../../postgres/catalog/access'
+import type { Environment } from '../../postgres/catalog/environment'
 import { characterCount } from '../../postgres/sql/edit'
 import { excerpt } from '../../postgres/sql/excerpt'
 import type { Name } from '../../postgres/sql/name'
 import { redirect, type Redirection } from '../../postgres/sql/redirect'
-import { aroundQuery, type CreateClauses } from './statements'
+import { aroundQuery, type CreateClauses, restoreAccess } from './statements'
 import type { ViewNode } from './view-node'
 
 /** One statement, and what to say if it fails. */
@@ -48,4 +50,14 @@ export function createStep(
       return inQuery < 0 ? undefined : excerpt(source, query.origin(inQuery))
     },
   }
+}
+
+/** The steps that give a new view, which is called `name` for now, the owner and the grants of the old. */
+export function accessSteps(
+  node: ViewNode,
+  old: Access,
+  environment: Environment,
+  name: Name = node,
+): Step[] {
+  return restoreAccess(`TABLE ${name.key}`, old, environment).map((step) => ({ node, ...step }))
 }

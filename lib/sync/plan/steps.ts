@@ -40,16 +40,10 @@ function redirectionTo(names: ReadonlyMap<string, Name>, resolve: Resolver): Red
   return names.size > 0 ? (reference) => names.get(resolve(reference)!) : undefined
 }
 
-function rename(
-  change: ViewChange,
-  kind: string,
-  from: string,
-  to: string,
-  schema = change.node.schema,
-): Step[] {
-  const { node } = change
-  const sql = `ALTER ${kind} ${named(schema, from).key} RENAME TO ${identifier(to)}`
-  return from === to ? [] : [{ node, sql }]
+function rename({ node }: ViewChange, kind: string, from: string, to: string, schema = node.schema): Step[] {
+  return from === to
+    ? []
+    : [{ node, sql: `ALTER ${kind} ${named(schema, from).key} RENAME TO ${identifier(to)}` }]
 }
 
 /** What was made under another name, because the old view's had the real one. */

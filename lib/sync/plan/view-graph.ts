@@ -54,48 +54,40 @@ export function buildViewGraph(
   resolve: Resolver,
   functions: readonly RowFunction[],
 ): ViewNode[][] {
-  const down = byKey(request.down ?? [])
+  const returning = byKey(request.down ?? [])
+  const nodeFor = ({ schema, name, key }: Name): ViewNode => {
+    const [declared, query] = [current.declared.get(key), request.queries?.get(key)]
+    const [live, down] = [current.live.get(key), returning.get(key)]
+    const before = down?.standIn ? down : (live ?? down)
+    const reads = query ? readsOf(query, resolve) : before!.reads
+    const called = sourcesOfCalls(query?.sql ?? down?.definition, reads, functions)
+    const boundTo = [...(live?.boundTo ?? []), ...called].filter((source) => source !== key)
+    return {
+      schema,
+      name,
+      key,
+      declared,
+      query,
+      mapped: request.unmapped?.has(key) ? [] : declared?.columns,
+      live,
+      down,
+      isOrphan: isOrphan(current, key),
+      materialized: (query ? declared! : before!).materialized,
+      reads: [...new Set([...reads, ...boundTo])],
+      boundTo,
+      dependencyKeys: declared?.dependencyKeys ?? [],
+    }
+  }
   const wanted = [...current.declared.values()].filter(
     ({ key }) => request.queries?.has(key) || current.live.has(key),
   )
-  const nodes = byKey(
-    [...byKey<Name>([...wanted, ...current.live.values(), ...down.values()]).values()].map(
-      ({ schema, name, key }): ViewNode => {
-        const [declared, query, live] = [
-          current.declared.get(key),
-          request.queries?.get(key),
-          current.live.get(key),
-        ]
-        const before = down.get(key)?.standIn ? down.get(key) : (live ?? down.get(key))
-        const reads = query ? readsOf(query, resolve) : before!.reads
-        const sql = query?.sql ?? down.get(key)?.definition
-        const boundTo = [...(live?.boundTo ?? []), ...sourcesOfCalls(sql, reads, functions)].filter(
-          (source) => source !== key,
-        )
-        return {
-          schema,
-          name,
-          key,
-          declared,
-          query,
-          mapped: request.unmapped?.has(key) ? [] : declared?.columns,
-          live,
-          down: down.get(key),
-          isOrphan: isOrphan(current, key),
-          materialized: (query ? declared! : before!).materialized,
-          reads: [...new Set([...reads, ...boundTo])],
-          boundTo,
-          dependencyKeys: declared?.dependencyKeys ?? [],
-        }
-      },
-    ),
-  )
-
+  const names = byKey<Name>([...wanted, ...current.live.values(), ...returning.values()])
+  const nodes = byKey([...names.values()].map(nodeFor))
   const sorted = levels([...nodes.values()], ({ reads, dependencyKeys }) =>
     [...reads, ...dependencyKeys].flatMap((key) => nodes.get(key) ?? []),
   )
-  if (!sorted.cycle) return sorted.levels
-  throw cycleError(sorted.cycle)
+  if (sorted.cycle) throw cycleError(sorted.cycle)
+  return sorted.levels
 }
 
 function cycleError(cycle: readonly ViewNode[]): PgViewsError {

@@ -7,8 +7,8 @@ import { type Name, qualified } from '../../postgres/sql/name'
 import { redirect, type Redirection } from '../../postgres/sql/redirect'
 import type { ViewChange } from './change'
 import { isMadeAnew } from './decision'
-import { createIndex, createStatistics, restoreAccess } from './statements'
-import { createStep, type Step } from './step'
+import { createIndex, createStatistics } from './statements'
+import { accessSteps, createStep, type Step } from './step'
 import type { Resolver } from './view-graph'
 
 export interface StepContext {
@@ -71,14 +71,9 @@ export function define(change: ViewChange, placement: Placement, { replace = fal
 }
 
 /** The owner comes before any fill, or the rows would pass row-level security as someone else. */
-export function create(change: ViewChange, placement: Placement, context: StepContext): Step[] {
-  const { node, previous } = change
-  const access = previous ? restoreAccess(`TABLE ${placement.name.key}`, previous, context.environment) : []
-  return [
-    ...define(change, placement),
-    ...access.map(({ what, sql }) => ({ node, sql, restores: what })),
-    ...attach(change, placement, ['setting']),
-  ]
+export function create(change: ViewChange, placement: Placement, { environment }: StepContext): Step[] {
+  const access = change.previous ? accessSteps(change.node, change.previous, environment, placement.name) : []
+  return [...define(change, placement), ...access, ...attach(change, placement, ['setting'])]
 }
 
 export function newIndexes(change: ViewChange): readonly Index[] {

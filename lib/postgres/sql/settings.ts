@@ -1,0 +1,16 @@
+import { text } from './literal'
+
+/** SQL that changes settings for the rest of the transaction only, so that nothing outlives it behind a pooler. */
+export function setLocally(settings: Readonly<Record<string, string>>): string {
+  const calls = Object.entries(settings).map(
+    ([name, value]) => `pg_catalog.set_config(${text(name)}, ${text(value)}, true)`,
+  )
+  return `SELECT ${calls.join(', ')}`
+}
+
+const MAX_SETTING = 2 ** 31 - 1
+
+/** It is at least 1, since PostgreSQL reads 0 as "wait for ever". */
+export function lockTimeoutSetting(milliseconds: number): { lock_timeout: string } {
+  return { lock_timeout: String(Math.min(MAX_SETTING, Math.max(1, Math.round(milliseconds)))) }
+}
