@@ -29,7 +29,7 @@ export function toDigits(value: bigint, length: number): string {
   return length === 0 ? '' : BigInt.asUintN(length, value).toString(2).padStart(length, '0')
 }
 
-/** Any form of input as binary digits alone. */
+/** Turns any accepted form of input into binary digits, with no prefix or separator. */
 export function binaryDigits(input: unknown): string {
   if (typeof input === 'string' && /^[01]*$/.test(input)) return input
   if (input instanceof Uint8Array)

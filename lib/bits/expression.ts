@@ -49,7 +49,7 @@ function expression(sql: string): BitStringExpression {
  * await filters.update({ id: 1 }, { bitmap: B('bitmap').or('00001000') })
  */
 export function BitStringExpression(property: string): BitStringExpression {
-  // TypeORM leaves a name that it does not know as it is, and SQL would take this one for a value.
+  // TypeORM passes an unknown property name on as it is, and SQL would take `null` for the value NULL.
   if (typeof property === 'string' && PROPERTY_PATH.test(property) && property.toLowerCase() !== 'null') {
     return expression(property)
   }

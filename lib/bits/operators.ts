@@ -2,12 +2,12 @@ import { type FindOperator, Raw } from 'typeorm'
 import { Bits, type BitsInput } from './bits'
 import { checkShift } from './digits'
 
-/** Inlined, not bound: the digits are checked, and a literal has no parameter name to collide on. */
+/** Masks are inlined, not bound: their digits are checked, and a literal has no parameter name to collide on. */
 export function bitsLiteral(input: BitsInput): string {
   return `B'${Bits.from(input).toString()}'`
 }
 
-/** Comparing with a constant is what makes these fast; searching the result for a 1 is not. */
+/** Compares the masked column with a constant, which PostgreSQL does faster than searching the result for a 1. */
 function masked(
   mask: BitsInput,
   operator: string,

@@ -61,7 +61,7 @@ export const bitStringTransformer: ValueTransformer = transformerFor({ varying: 
 
 let serializing: typeof import('./serializing') | undefined
 
-/** @internal Loading it tells class-transformer of `Bits`, so it waits for the first bit column or value. */
+/** @internal Registers `Bits` with class-transformer. That loads it, so this waits for the first bit column or value. */
 export function loadSerializing(): typeof import('./serializing') {
   // eslint-disable-next-line @typescript-eslint/no-require-imports -- decorators and transformers are synchronous
   return (serializing ??= require('./serializing'))

@@ -64,7 +64,7 @@ const COUNTED: Record<ViewResult['status'], string> = {
   EXISTS: 'up to date',
 }
 
-/** For a command that only says what would happen. */
+/** Counts the results by status, for a command that only says what would happen. */
 export function formatCounts(results: readonly ViewResult[]): string {
   const counts = Object.entries(COUNTED).flatMap(([counted, words]) => {
     const { length } = results.filter(({ status }) => status === counted)

@@ -85,7 +85,7 @@ export async function run(argv: readonly string[]): Promise<number> {
   }
 }
 
-/** An error from the user's own file may quote a connection URL. */
+/** Masks the password in a connection URL, which an error from the user's own file may quote. */
 function withoutPasswords(message: string): string {
   return message.replace(/(\w:\/\/[^\s:/]*:)\S*@/g, '$1***@')
 }

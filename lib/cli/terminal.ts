@@ -9,7 +9,7 @@ const QUIET_MS = 1000
 const LOG_EVERY_MS = 10_000
 const CLEAR_LINE = '\r\x1b[K'
 
-/** On a connection of its own: the pool may have no other. */
+/** Cancels the backends' statements from a connection of its own, since the pool may have no free one. */
 async function cancelBackends(dataSource: DataSource, pids: readonly number[]): Promise<void> {
   const client = new Client(primaryConnection(dataSource)).on('error', () => {})
   try {

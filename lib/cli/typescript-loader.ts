@@ -40,7 +40,7 @@ export function registerTypeScriptLoader(file: string): void {
   const failures: string[] = []
   for (const loader of LOADERS.filter(({ name }) => isInstalled(require, name))) {
     try {
-      // tsx refuses to start without data.
+      // tsx's loader refuses to start unless it is given `data`.
       if (esm) register(loader.esm, pathToFileURL(file), { data: {} })
       else require(loader.commonjs)
       if (!esm && isInstalled(require, 'tsconfig-paths')) require('tsconfig-paths/register')

@@ -10,7 +10,7 @@ export interface DeclaredIndex {
   readonly body: string
   readonly where: string | null
   readonly tablespace: string | null
-  /** The columns that it lists by name, outside SQL. */
+  /** The columns that the index lists by name, as opposed to those inside its SQL. */
   readonly columns: readonly string[]
 }
 
@@ -18,7 +18,7 @@ export interface DeclaredIndex {
 export interface DeclaredView extends Reference {
   readonly target: Class
   readonly materialized: boolean
-  /** Absent if the view is not this package's to create or drop. */
+  /** The `sql` option. Absent if this package only maps the view, and never creates or drops it. */
   readonly source?: QuerySource
   readonly columns: readonly string[]
   readonly dependencies: readonly Class[]
@@ -32,7 +32,7 @@ export interface DeclaredView extends Reference {
   readonly withData: boolean
   readonly tablespace: string | null
   readonly readOnly: boolean
-  /** Classes, or names of entity schemas that have none. */
+  /** The entities that trigger a refresh: classes, or the names of entity schemas that have no class. */
   readonly refreshOn: readonly (Class | string)[]
 }
 
@@ -88,7 +88,7 @@ export function placeViews(
   return { declared: byKey(placed), managed: byKey(placed.filter(({ source }) => source !== undefined)) }
 }
 
-/** The one candidate that each reference means. */
+/** Finds the one candidate that each reference means, and throws `UNKNOWN_VIEW` if there is none or several. */
 export function findViews<View extends Name & { readonly target?: Class }>(
   references: ViewReference | readonly ViewReference[],
   candidates: readonly View[],

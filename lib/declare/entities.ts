@@ -40,7 +40,7 @@ export class EntityLookup {
     return this.listed.includes(source)
   }
 
-  /** A name must be one of the data source's entities. A class or a schema may be any. */
+  /** Looks up an entity. A name must be one of the data source's entities, while a class or a schema may be any. */
   find(reference: unknown, option: string, report: Report): EntityInfo | undefined {
     const known = this.byReference.get(reference)
     if (known) return known

@@ -1,6 +1,5 @@
 import type { DataSource, EntitySchema, ObjectLiteral, SelectQueryBuilder } from 'typeorm'
 
-/** Any class. */
 export type Class<Instance = object> = abstract new (...args: never[]) => Instance
 
 /** A list, or for circular imports a function that returns it. */

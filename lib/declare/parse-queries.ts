@@ -8,7 +8,7 @@ import type { DeclaredView, PlacedView } from './declared-view'
 import type { Class } from './options'
 import type { QueryTexts } from './resolve-query'
 
-/** A query that could not be had is kept as its error, for whoever needs that view. */
+/** The parsed query of each view. One that failed is kept as its error, which only an operation on that view throws. */
 export type Queries = ReadonlyMap<Class, Query | PgViewsError>
 
 /** Parsing is synchronous, so after this many queries the event loop may run. */
@@ -38,7 +38,7 @@ export async function parseQueries(sources: QueryTexts): Promise<Queries> {
     } catch (error) {
       if (!(error instanceof SqlTextError)) throw error
       queries.set(target, invalidSql(target.name, 'The query', error))
-      // It has to be loaded again after it ran out of stack.
+      // The parser has to be loaded again after it ran out of stack.
       await loadParser()
     }
     if (queries.size % QUERIES_PER_TICK === 0) await setImmediate()

@@ -7,7 +7,7 @@ export function setOptions(target: Class, given: PgViewOptions): void {
   options.set(target, given)
 }
 
-/** The options as the user wrote them, not checked yet. Nothing for what is not a `@PgView`. */
+/** The options of a `@PgView` class as the user wrote them, not checked yet. Nothing for any other class. */
 export function optionsOf(target: unknown): PgViewOptions | undefined {
   return options.get(target as object)
 }

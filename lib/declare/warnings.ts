@@ -1,4 +1,4 @@
-// What is valid in a query, and most likely not meant.
+// Warnings about what is valid in a query, and most likely not meant.
 import type { QueryText } from './resolve-query'
 
 const [MINUTE, DAY] = [60_000, 86_400_000]
@@ -6,12 +6,12 @@ const TIMESTAMP = /\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)?/g
 
 type Span = QueryText['madeBetween']
 
-/** Whether a time lies a whole number of `unit`s from one between `from` and `to`. */
+/** Whether `time` differs by a whole number of `unit`s from some moment between `from` and `to`. */
 function isOffsetFrom(time: number, unit: number, from: number, to: number): boolean {
   return (((time - from) % unit) + unit) % unit <= to - from
 }
 
-/** Whether a time is within this process's life, or a round way from when the query was made, as "90 days ago" is. */
+/** Whether a time seems to come from this process's clock: it is recent, or whole minutes or days away from now. */
 function isFromClock(time: number, [from, to]: Span): boolean {
   const loaded = to - process.uptime() * 1000
   if (time >= loaded - 1000 && time <= to) return true
@@ -28,7 +28,7 @@ function textHoldsClock(text: string, span: Span): boolean {
   )
 }
 
-/** A parameter may also be the beginning of today, or a count of milliseconds. */
+/** Whether a parameter holds the present time, also as the beginning of today or as a count of milliseconds. */
 function valueHoldsClock(value: unknown, span: Span): boolean {
   if (Array.isArray(value)) return value.some((item) => valueHoldsClock(item, span))
   if (typeof value === 'number') return Math.abs(value - span[1]) < MINUTE

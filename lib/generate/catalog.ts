@@ -22,7 +22,7 @@ export interface DescribedColumn {
 
 export interface DescribedView {
   readonly key: string
-  /** With fewer parentheses than the usual print, and so not always the same query. */
+  /** The query with fewer parentheses than `pg_get_viewdef` usually prints, which can change its meaning. */
   readonly pretty: string
   readonly comment: string | null
   readonly columns: readonly DescribedColumn[]
@@ -30,7 +30,7 @@ export interface DescribedView {
   readonly unseenEqualities: readonly string[]
 }
 
-/** All views but those of PostgreSQL, of extensions, of other sessions and the parts of other views. The oldest come first. */
+/** All views, oldest first, but for PostgreSQL's, extensions', temporary ones, and the parts of other views. */
 export function readUserViews(read: Reader): Promise<Name[]> {
   return read(`
     SELECT ${NAME} FROM ${RELATIONS}

@@ -76,7 +76,7 @@ export class OutputFolder {
       )
     onDisk(this.folder, () => {
       fs.mkdirSync(this.folder, { recursive: true })
-      // It goes first, so that an index.ts which cannot be written stops the command before any class is.
+      // index.ts goes first, so that if it cannot be written, the command stops before any class is.
       fs.appendFileSync(this.indexFile, (/[^\n]$/.test(this.index) ? newline : '') + lines.join(''))
       for (const [className, source] of sources)
         fs.writeFileSync(this.fileOf(className), source, { flag: 'wx' })

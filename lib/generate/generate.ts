@@ -30,7 +30,7 @@ export interface GenerateResult {
   readonly reason: string
 }
 
-/** The pretty print if that is the same query, else the exact one. */
+/** Chooses the prettily printed query if it means the same as the exact one. */
 function queryOf(exact: string, pretty: string): string {
   const { sql } = prepareQuery(quoteLaterKeywords(exact))
   const same = (one: string): string => canonical(one, () => undefined)
@@ -81,14 +81,14 @@ async function planClasses(
     } catch (error) {
       if (!(error instanceof SqlTextError)) throw error
       plans.set(view, `its query cannot be declared: ${error.message}`)
-      // It has to be loaded again after it ran out of stack.
+      // The parser has to be loaded again after it ran out of stack.
       await loadParser()
     }
   }
   return plans
 }
 
-/** A class name depends neither on which views are asked for, nor on views that are newer. */
+/** Plans the classes. A class's name depends neither on which views are asked for, nor on views that are newer. */
 async function planAll(
   session: ViewSession,
   wanted: readonly string[] | undefined,

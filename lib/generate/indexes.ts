@@ -24,7 +24,7 @@ function keyListOf(body: string): string {
   return sliceBytes(body, all.find(({ text }) => text === '(')!.end, end.start)
 }
 
-/** Nothing for an index with a clause that no class can declare: `WITH` or `NULLS NOT DISTINCT`. */
+/** Takes an index apart. Nothing if it has a clause that no class can declare: `WITH` or `NULLS NOT DISTINCT`. */
 export function partsOf(index: Index): IndexParts | undefined {
   const body = quoteLaterKeywords(index.body)
   const { IndexStmt: statement } = parse(`CREATE INDEX ON view ${body}`)[0]!.stmt as { IndexStmt: IndexStmt }

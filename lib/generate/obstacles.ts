@@ -3,7 +3,7 @@ import type { Name } from '../postgres/sql/name'
 import type { ViewSession } from '../sync/operation/view-session'
 import type { DescribedView } from './catalog'
 
-/** PostgreSQL prints these without their operator, and looks for one along the search path. */
+/** PostgreSQL prints these constructs without their `=` operator, and looks for one along the search path. */
 const BARE_EQUALITY = /\bUSING \(|\bDISTINCT FROM\b|\bNULLIF\(|\bCASE \S/
 
 /** A view's name as its decorator takes it. */

@@ -1,7 +1,7 @@
 // The one place where names, SQL and comments become TypeScript source.
 import { rewriteSql } from '../postgres/sql/script'
 
-/** What an editor would not show, or would change. */
+/** The characters that an editor would not show, or would change. */
 const INVISIBLE = /(?![\n\t ])[\p{C}\p{Z}]/gu
 
 function withVisibleCharacters(text: string): string {
@@ -20,7 +20,7 @@ export function sqlLiteral(sql: string, indent: string): string {
   return `\`${withVisibleCharacters(laidOut.replace(/\\|`|\$\{/g, '\\$&'))}\``
 }
 
-/** Nothing for no text. */
+/** The lines of a doc comment. An empty text gives none. */
 export function docComment(text: string | null, indent = ''): string[] {
   if (!text?.trim()) return []
   // The compiler acts on some tags, such as @ts-expect-error and @internal.

@@ -12,9 +12,9 @@ import { columnTypeOf, typeOf } from './types'
 /** All that a class is written from. */
 export interface ClassPlan {
   readonly className: string
-  /** As the decorator takes it, which is without any `entityPrefix`. */
+  /** The view's name as the decorator takes it, which is without any `entityPrefix`. */
   readonly name: string
-  /** Absent for the data source's own. */
+  /** Absent for the data source's default schema. */
   readonly schema?: string
   readonly sql: string
   readonly live: LiveView
@@ -31,7 +31,7 @@ interface Property extends DescribedColumn {
   readonly needsName: boolean
 }
 
-/** Those that the naming strategy lets a class map. */
+/** A property for each column that the naming strategy lets a class map. */
 function propertiesOf(columns: readonly DescribedColumn[], naming: NamingStrategyInterface): Property[] {
   const names = propertyNames(columns.map(({ name }) => name))
   return columns.flatMap((column, position) => {

@@ -8,7 +8,7 @@ interface Handlers {
   execute(statement: Statement): Promise<unknown>
 }
 
-/** With `standard_conforming_strings` off, a backslash hides from this package where a string ends. */
+/** Whether a text can be split into statements. With `standard_conforming_strings` off, `\'` does not end a string. */
 export async function canBeSplit(client: Client, text: string): Promise<boolean> {
   if (!text.includes("\\'")) return true
   const { rows } = await client.query({ text: 'SHOW standard_conforming_strings', rowMode: 'array' })

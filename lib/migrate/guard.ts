@@ -43,7 +43,7 @@ export interface Call {
   send(sql: string): Promise<unknown>
 }
 
-/** Sends the text as it came, with its comments, so that an error's position fits it. */
+/** A call that sends the whole text in place of its one statement, comments too, so that an error's position fits. */
 function whole(text: string, statement: Statement, { parameters, send }: Call): Call {
   return { parameters, send: (sql) => send(sql === statement.sql ? text : sql) }
 }
@@ -86,7 +86,7 @@ export class Guard {
     })
   }
 
-  /** For a cursor or a `COPY`, which cannot be tried twice. If the views cannot be readied, the server will refuse it. */
+  /** Readies the views for a cursor or a `COPY`, which cannot be tried twice, and starts it even if that fails. */
   stream(sql: string, start: () => void): void {
     const prepare = async (): Promise<void> => {
       await this.buildBetweenTransactions()
@@ -106,7 +106,7 @@ export class Guard {
     })
   }
 
-  /** For a sync or a refresh that the migration calls. It follows the migration's search path, as the migration would expect. */
+  /** Lends the connection to a sync or a refresh that the migration calls. That follows the migration's search path. */
   lend<T>(work: (scope: Scope) => Promise<T>): Promise<T> {
     return this.enqueue(async () => {
       this.transaction?.log.close()
@@ -123,7 +123,7 @@ export class Guard {
     return result
   }
 
-  /** Without a savepoint, the failure would have aborted the transaction. Nor may half of what was done here commit. */
+  /** Aborts the transaction, as the failure would have without our savepoint. Half a lift must never commit. */
   private async abort(error: unknown): Promise<never> {
     if (this.transaction) {
       this.transaction.aborted = true
@@ -142,7 +142,7 @@ export class Guard {
         send: call.send,
         execute: (statement) => this.execute(statement, call),
       })
-    // The server would have run them as one transaction.
+    // PostgreSQL runs the statements of one query as one transaction.
     return this.transaction || hasControl(text) ? work() : this.inOwnTransaction(work)
   }
 
@@ -154,7 +154,7 @@ export class Guard {
     return canBatch
   }
 
-  /** Most writes are known by the names in them to concern no view, at next to no cost. */
+  /** Whether a statement is a write that concerns no view. The names in it tell that, at next to no cost. */
   private async isQuietWrite({ kind, sql }: Statement): Promise<boolean> {
     const { state, stepAside } = this
     const isQuiet =
@@ -164,7 +164,7 @@ export class Guard {
     return isQuiet
   }
 
-  /** A reader that holds a view and waits for this transaction never lets go, so the transaction has to. */
+  /** Runs one statement. If a reader holds a view and waits for this transaction, the transaction starts over. */
   private async execute(statement: Statement, call: Call): Promise<unknown> {
     for (;;) {
       try {
@@ -187,7 +187,7 @@ export class Guard {
       'The migration has changed only the schema so far, and its SQL starts over to take its locks in another order.',
     )
     await this.control(control('rollback'))
-    // Whatever happens, the migration must find itself in a transaction.
+    // The BEGIN is sent again even if the wait fails, since the migration takes itself to be in a transaction.
     await inTransaction(run, () => takeChangeLocks(run)).finally(() =>
       this.control(begin!.statement, this.plainly(), restart),
     )
@@ -232,7 +232,7 @@ export class Guard {
     return result
   }
 
-  /** Some statements, such as `CREATE INDEX CONCURRENTLY`, refuse a transaction before they do anything. */
+  /** Guards a statement outside a transaction by opening one. `CREATE INDEX CONCURRENTLY` and its like refuse that. */
   private async guardAlone(given: Statement, statement: AnalyzedStatement, call: Call): Promise<unknown> {
     try {
       return await this.inOwnTransaction(() => this.execute(given, call))
@@ -253,7 +253,7 @@ export class Guard {
     const { control, chains, sql } = statement
     await this.buildBetweenTransactions()
     const commits = control === 'commit' && transaction?.aborted === false
-    // Deferred triggers may read views, which are real only until here.
+    // Deferred triggers may read views, so they fire before stand-ins take the views' places.
     if (commits && state.ledger.allLifted(owesRows).length > 0)
       await this.guard(FIRE_TRIGGERS, this.plainly())
     const due = commits ? await prepareCommit(state, !this.isOwn) : undefined
@@ -276,7 +276,7 @@ export class Guard {
     }
   }
 
-  /** Without a transaction, one query and the views' way out and back are still all or nothing. */
+  /** Runs a query outside a transaction in one of its own, so that it and the views' way out and back are all or nothing. */
   private async inOwnTransaction<T>(work: () => Promise<T>): Promise<T> {
     await this.control(control('begin'))
     this.isOwn = true
@@ -292,7 +292,7 @@ export class Guard {
     }
   }
 
-  /** What the last migration leaves is built after the run, where a failure fails the command. */
+  /** Builds between two migrations. What the last one leaves is built after the run, where a failure fails the command. */
   private async migrationEnded(): Promise<void> {
     const { run } = this
     this.stepAside.migrationEnded()

@@ -21,7 +21,7 @@ const NAME_TAKEN = ['42P07', '42710']
 const CATALOG =
   /^(pg_(class|views|matviews|attribute|indexes|depend|rewrite)|information_schema|(to_)?regclass)$/
 
-/** Says yes only the first time that it is asked about a remedy. */
+/** Returns true only the first time that it gets a remedy's name, so that no remedy is tried twice for a statement. */
 export type Once = (remedy: string) => boolean
 
 function among<View extends Name>(words: ReadonlySet<string>, views: Iterable<View>): View[] {
@@ -29,8 +29,8 @@ function among<View extends Name>(words: ReadonlySet<string>, views: Iterable<Vi
 }
 
 /**
- * Gives a statement the views as it expects them: one that it reads with its declaration and its rows, one that it
- * names though that was dropped or never made, and none under a name that it is about to use.
+ * Gives a statement the views as it expects them. A view that it reads has its declaration and its rows. A view that it
+ * names is there, even if it was dropped or never made. A name that it is about to use is free.
  */
 export class Provider {
   /** Whether the lifted views have gone to their declarations since the schema last changed. */
@@ -46,7 +46,7 @@ export class Provider {
   async concerns(statement: AnalyzedStatement): Promise<boolean> {
     const { run, ledger, watchlist } = this.state
     const { absent, down } = await watchlist.missingViews()
-    if (ledger.allDropped().length + down.length > 0 && (statement.sweeps || this.looksUp(statement)))
+    if (ledger.allDropped().length + down.length > 0 && (statement.grantsInBulk || this.looksUp(statement)))
       return true
     const unready = ledger.allLifted(
       ({ key, state }) => state !== 'ready' || (!this.upToDate && run.managed.has(key)),
@@ -55,7 +55,7 @@ export class Provider {
     return (all.length > 0 && among(statement.words, all).length > 0) || this.meetsStandIn(statement)
   }
 
-  /** Provides what the statement would pass over or misread with no error. */
+  /** Readies the views that the statement would otherwise skip or misread without an error. */
   async before(statement: AnalyzedStatement): Promise<void> {
     const { run, ledger, watchlist } = this.state
     const { kind, dynamic, takesColumns } = statement
@@ -73,7 +73,7 @@ export class Provider {
     const declared = ledger.allLifted(({ key }) => run.managed.has(key) && key !== made)
     if (declared.length > 0 && (dynamic || among(statement.names, declared).length > 0))
       await this.toDeclarations()
-    // What is made from a view with no columns would have none either, so the statement has to miss it.
+    // A table made from a placeholder with no columns would have none either, so the statement must not find one.
     const blanks = ledger.allLifted(({ query }) => isPlaceholder(query))
     if (takesColumns && !dynamic) await this.dropForNow(among(statement.names, blanks))
     await this.fillWhatItReads(statement)
@@ -108,7 +108,7 @@ export class Provider {
     if (wanted.length > 0) await this.toDeclarations(wanted)
   }
 
-  /** For a sync or a refresh that the migration calls, which may need any view. */
+  /** Brings back and fills all views, for a sync or a refresh that the migration calls. */
   async provideAll(): Promise<void> {
     const { ledger } = this.state
     await this.bringBack(ledger.allDropped().filter(({ before }) => before !== 'down'))
@@ -116,7 +116,7 @@ export class Provider {
     await this.fillIfPossible(ledger.allLifted(owesRows))
   }
 
-  /** TypeORM's search for its own table does not count. */
+  /** Whether a statement reads the catalogs, other than in TypeORM's search for its own table of migrations. */
   private looksUp({ kind, words }: AnalyzedStatement): boolean {
     if (kind === 'write' || kind === 'schema') return false
     return (
@@ -127,20 +127,23 @@ export class Provider {
 
   /** A stand-in protects no column and follows no rename, so any change to the schema needs the view itself. */
   private async meetsStandIn(statement: AnalyzedStatement): Promise<boolean> {
-    const { kind, opaque, onlyAdds } = statement
+    const { kind, mayRunDdl, onlyAdds } = statement
     const { standIns } = await this.state.watchlist.missingViews()
     return (
       standIns.length > 0 &&
-      (opaque || (kind === 'schema' && !onlyAdds) || among(statement.names, standIns).length > 0)
+      (mayRunDdl || (kind === 'schema' && !onlyAdds) || among(statement.names, standIns).length > 0)
     )
   }
 
   private isSought(view: Dropped, statement: AnalyzedStatement): boolean {
-    const { sweeps, dynamic, words, namedDrops } = statement
+    const { grantsInBulk, dynamic, words, namedDrops } = statement
     // A hand-made view that is dropped by name stays dropped, so it has to be there to be dropped.
-    if (sweeps || (!this.state.run.managed.has(view.key) && namedDrops.some((name) => mayMean(name, view))))
+    if (
+      grantsInBulk ||
+      (!this.state.run.managed.has(view.key) && namedDrops.some((name) => mayMean(name, view)))
+    )
       return true
-    // To the migration that dropped it, it is absent. To a later one, it is there.
+    // A dropped view stays absent for the migration that dropped it, and comes back for a later one that seeks it.
     const { ledger, migrationsEnded } = this.state
     return (
       ledger.expectation(view.key).since !== migrationsEnded &&
@@ -154,7 +157,7 @@ export class Provider {
     return qualified({ ...creates, schema })
   }
 
-  /** CREATE OR REPLACE cannot change a view's columns, which the view's stepping aside may have called for. */
+  /** The views of the ledger that a CREATE OR REPLACE VIEW names. They have to go if it needs other columns. */
   private async replacedBy(statement: AnalyzedStatement): Promise<Name[]> {
     const made = await this.keyMadeBy(statement)
     const views = [...this.presumedAbsent(), ...this.state.ledger.allLifted()]
@@ -191,7 +194,7 @@ export class Provider {
     return true
   }
 
-  /** Those that are in the database. */
+  /** The views that the migrations take to be absent, and that are in the database. */
   private presumedAbsent(): Name[] {
     const { run, ledger } = this.state
     return ledger.presumedAbsent().flatMap((key) => {
@@ -222,7 +225,10 @@ export class Provider {
     this.upToDate = true
   }
 
-  /** Whatever else it reads fails, and is filled then, unless the code would swallow that failure. */
+  /**
+   * Fills the empty views that a statement surely reads. Any other is filled when reading it fails, unless the code
+   * catches that.
+   */
   private async fillWhatItReads(statement: AnalyzedStatement): Promise<void> {
     const { ledger, analyzer } = this.state
     const { kind, names, catches, dynamic, refreshes } = statement
@@ -234,7 +240,7 @@ export class Provider {
     await this.fillIfPossible(views, refreshes !== undefined)
   }
 
-  /** The statement may not read them after all. If it does, it fails, and the failure comes again. */
+  /** Fills views, and ignores a failure: the statement may not read them, and if it does, the failure comes again. */
   private fillIfPossible(views: readonly Name[], sourcesOnly = false): Promise<void> {
     return this.fill(views, sourcesOnly).catch((error: unknown) => {
       if (!(error instanceof PgViewsError && error.code === 'BUILD_FAILED')) throw error

@@ -31,7 +31,7 @@ interface Identity {
   readonly login: string
 }
 
-/** A migration may take on a role with fewer rights, which would not be able to bring the views back. */
+/** Runs `work` as the role from before the run. A migration may SET ROLE to one that cannot bring the views back. */
 async function asBefore<T>(
   read: Reader,
   { role, user, login }: Identity,
@@ -46,7 +46,7 @@ async function asBefore<T>(
   return work().finally(() => read(setLocally(assumed)))
 }
 
-/** The runner of `given` must lead to its connection directly, not through a guard. */
+/** Reads how the connection is set up. The runner of `given` must lead to it directly, not through a guard. */
 export async function startRun(kind: Run['kind'], given: Scope, options: MigrationOptions): Promise<Run> {
   const { dataSource, shared, runner } = given
   const client = (await runner!.connect()) as Client
@@ -75,7 +75,7 @@ export async function startRun(kind: Run['kind'], given: Scope, options: Migrati
   }
 }
 
-/** For work between two transactions of the run. TypeORM's count of its own transactions must not change. */
+/** A transaction of our own between two of the run's. It bypasses TypeORM, whose count of its own must not change. */
 export async function inTransaction<T>({ client }: Run, work: () => Promise<T>): Promise<T> {
   await client.query('BEGIN ISOLATION LEVEL READ COMMITTED')
   try {

@@ -45,7 +45,7 @@ export class RunState {
     this.invalidate()
   }
 
-  /** Views, functions or triggers may have come or gone. */
+  /** Forgets what was read from the catalogs, since views, functions or triggers may have come or gone. */
   invalidate(): void {
     this.watchlist.invalidate()
     this.analyzer.invalidate()

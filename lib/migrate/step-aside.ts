@@ -30,8 +30,8 @@ interface Passage {
   readonly candidates: Map<string, DropCandidate>
 }
 
-function changesSchema({ kind, opaque, creates, drops }: AnalyzedStatement): boolean {
-  return Boolean(kind === 'schema' || opaque || creates || drops)
+function changesSchema({ kind, mayRunDdl, creates, drops }: AnalyzedStatement): boolean {
+  return Boolean(kind === 'schema' || mayRunDdl || creates || drops)
 }
 
 function listsMaterializedViews({ kind, words }: AnalyzedStatement): boolean {
@@ -69,9 +69,9 @@ export class StepAside {
   /** Whether the statement has to come through `execute`. Any other is sent as it is. */
   async concerns(statement: AnalyzedStatement): Promise<boolean> {
     const { hooks, ledger, watchlist, columns } = this.state
-    const { kind, opaque, firesTriggers } = statement
+    const { kind, mayRunDdl, firesTriggers } = statement
     return (
-      opaque ||
+      mayRunDdl ||
       (kind === 'schema' && ledger.presumedAbsent().length > 0) ||
       (!ledger.isEmpty && Boolean(kind === 'schema' || firesTriggers || listsMaterializedViews(statement))) ||
       columns.concerns(statement) ||
@@ -81,7 +81,10 @@ export class StepAside {
     )
   }
 
-  /** `isMigrationsTransaction` says that the transaction is the migration's, and lasts beyond this statement. */
+  /**
+   * Runs a statement. `isMigrationsTransaction` says that the transaction is the migration's, and outlasts the
+   * statement.
+   */
   async execute<T>(
     statement: AnalyzedStatement,
     send: (sql?: string) => Promise<T>,
@@ -118,7 +121,7 @@ export class StepAside {
     }
   }
 
-  /** For a statement that cannot be tried in a savepoint. */
+  /** Readies the views for a statement that cannot be tried in a savepoint. */
   async provide(statement: AnalyzedStatement, transaction: Transaction): Promise<void> {
     if (!(await this.provider.concerns(statement))) return
     await transaction.excludeOperations()
@@ -200,7 +203,7 @@ export class StepAside {
     return dropped || this.provider.remedy(statement, error, once)
   }
 
-  /** The rows are copied before anything is locked. */
+  /** Lifts views, and says whether there was anything to do. Their rows are copied before anything is locked. */
   private async lift(
     obstacles: readonly Name[],
     { stripped }: Passage,
@@ -213,15 +216,15 @@ export class StepAside {
     return this.state.change((context) => lift(context, obstacles, stripped))
   }
 
-  /** Gives the OIDs of the views that the statement dropped. */
+  /** Brings the ledger up to what a statement did, and gives the OIDs of the views that it dropped. */
   private async after(passage: Passage): Promise<string[]> {
     const [{ run, ledger, writes }, { statement, candidates }] = [this.state, passage]
-    const { opaque, refreshes } = statement
+    const { mayRunDdl, refreshes } = statement
     if (changesSchema(statement)) this.provider.schemaChanged()
-    if (ledger.isEmpty && candidates.size === 0) return ledger.save(opaque).then(() => [])
+    if (ledger.isEmpty && candidates.size === 0) return ledger.save(mayRunDdl).then(() => [])
 
     await ledger.follow(run.read, writes)
-    // After WITH NO DATA it is empty by the migration's wish.
+    // A view that is still empty after the migration's REFRESH got WITH NO DATA, and so is meant to be.
     for (const key of (await resolveRelations(run.read, refreshes ? [refreshes] : [])).values()) {
       if (owesRows(ledger.lifted(key))) ledger.setOwesRows(key, false)
     }
@@ -229,7 +232,7 @@ export class StepAside {
       changesSchema(statement) || statement.writes || refreshes
         ? await this.state.change((context) => settle(context, passage))
         : []
-    await ledger.save(opaque)
+    await ledger.save(mayRunDdl)
     return fallen.map(({ oid }) => oid)
   }
 }

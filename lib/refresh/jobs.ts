@@ -65,10 +65,7 @@ export function loneJob(
     : undefined
 }
 
-/**
- * A swap rebuilds the materialized views above its own, so views with one of those in common go
- * together; apart, it would be built twice.
- */
+/** Groups views into jobs. A swap rebuilds the materialized views above, so views that share one go together. */
 export function jobsFor(
   graph: Graph,
   views: readonly PlacedView[],

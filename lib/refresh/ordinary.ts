@@ -44,7 +44,7 @@ async function refreshInPlace(task: RefreshTask): Promise<Refreshed | StartOver>
     options: { concurrently, maxAge },
   } = task
   const view = views[0]!
-  // A role may be allowed to refresh and nothing else. Then only maxAge cannot work.
+  // A role may be allowed to refresh and not to write `pgviews_metadata`. The refresh then goes unrecorded.
   const recording =
     maxAge !== undefined || (await readMetadataAccess(session.read, session.defaultSchema)).writable
   const current = await readStateOf(session, views, recording)

@@ -29,7 +29,7 @@ interface Schedule {
   readonly jobs: readonly RefreshJob[]
   /** Why some of the named views cannot be refreshed at all. */
   readonly faults: ReadonlyMap<PlacedView, PgViewsError>
-  /** They may have another mode than the call's. */
+  /** The options to run the jobs with. Their mode may differ from the call's. */
   readonly options: RefreshOptions
 }
 

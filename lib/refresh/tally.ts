@@ -12,14 +12,14 @@ export interface Observer {
 /** What one call has refreshed so far, and what has failed. None of its methods rejects. */
 export class Tally {
   readonly results: RefreshResult[] = []
-  /** Those of the observer are among them. */
+  /** Everything that was thrown, by the observer too. */
   readonly errors: unknown[] = []
-  /** By the key of the view. */
+  /** The error of each view that failed, by key. */
   readonly failures = new Map<string, PgViewsError>()
 
   constructor(private readonly observer: Observer) {}
 
-  /** `started` is from `performance.now()`. */
+  /** Counts a job that began at `started`, by `performance.now()`, and has succeeded. */
   succeeded(refreshed: Refreshed, started: number): Promise<void> {
     const durationMs = Math.round(performance.now() - started)
     const results = [...refreshed].map(([{ target, schema, name }, how]) => ({

@@ -51,7 +51,7 @@ function* storages(): Generator<Storage> {
     // This is the build that webpack gives to the application.
     yield require('class-transformer/esm5/storage').defaultMetadataStorage
   } catch {
-    // The caller finds none.
+    // A build that is not installed has no storage to give.
   }
 }
 
@@ -72,7 +72,7 @@ function storage(): Storage | undefined {
   return (found ??= find()).storage
 }
 
-/** Nothing only if class-transformer is not installed. */
+/** The storage, or nothing if class-transformer is not installed. If it is and cannot be read, this throws. */
 function requireStorage(): Storage | undefined {
   if (storage() || !found!.isInstalled) return storage()
   throw new PgViewsError('INVALID_DECLARATION', {
@@ -151,7 +151,7 @@ function copyTransforms(
   const present = from.findTransformMetadatas(target, property, direction)
   if (present.some(({ transformFn }) => !conversions.has(transformFn))) return
   const only = { toClassOnly: direction === TO_CLASS, toPlainOnly: direction === TO_PLAIN }
-  // They run in the reverse of the order in which they are added.
+  // Transforms run in the reverse of the order in which they are added.
   for (const entry of from.findTransformMetadatas(source, property, direction).reverse()) {
     if (present.length === 0 || !conversions.has(entry.transformFn))
       from.addTransformMetadata({ ...entry, target, options: { ...entry.options, ...only } })

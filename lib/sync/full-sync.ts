@@ -104,7 +104,7 @@ export async function planInFull(session: ViewSession, call: SyncCall): Promise<
   return report(session, await planSync(session, call, await parseQueries(call.texts), false), call.options)
 }
 
-/** No other sync may be running. */
+/** Compares every view, and applies the plan. The caller must hold `syncLocks`. */
 export async function syncInFull(
   attempt: Attempt,
   call: SyncCall,

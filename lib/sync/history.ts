@@ -9,7 +9,7 @@ import type { ViewSession } from './operation/view-session'
 export interface History {
   /** Whether every migration that the data source lists has run. */
   readonly complete: boolean
-  /** The names of those that have not. */
+  /** The names of the listed migrations that have not run. */
   readonly pending: readonly string[]
   /** A migration that the data source does not list, and that ran after all those that it does. */
   readonly newer?: string

@@ -2,7 +2,7 @@ import type { ViewRecord } from '../postgres/catalog/records'
 import { mappedRelations, type ViewSession } from './operation/view-session'
 import type { CurrentState } from './plan/request'
 
-/** Sorts the records of views that this data source does not manage, or not any more. */
+/** Sorts the managed views that have lost their `sql`: `orphans` still exist, and `released` are to be forgotten. */
 export function unclaimedRecords(
   session: ViewSession,
   { records, declared, live }: Omit<CurrentState, 'live'> & { readonly live: ReadonlyMap<string, unknown> },

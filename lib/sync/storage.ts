@@ -22,7 +22,7 @@ export interface Storage {
 
 /** The storage's share in one plan. Its methods are called in this order, with views that come sources first. */
 export interface StoragePlanner {
-  /** They drop what dropped views have left behind, which holds names and stands on other views. */
+  /** Steps that drop what dropped views have left behind, which still holds names and stands on other views. */
   readonly sweepFirst: readonly Step[]
   /** Gives what is wrong with the views. It runs while their trial views exist, whose names `trials` has by key. */
   examine(nodes: readonly ViewNode[], trials: ReadonlyMap<string, Name>): Promise<PgViewsError[]>
@@ -35,7 +35,7 @@ export interface StoragePlanner {
 export interface StoragePlan {
   readonly changes: readonly ViewChange[]
   readonly faults: readonly PgViewsError[]
-  /** Writers wait for these until they are committed, so they go first, and if possible in a transaction of their own. */
+  /** Steps that writers wait for until they are committed. They go first, if possible in a transaction of their own. */
   readonly ahead: readonly Step[]
   /** Runs `steps`, which include those of `ahead`, under the locks that these need. */
   runAhead(steps: readonly Step[]): Promise<void>

@@ -20,7 +20,7 @@ import { NOT_COMPARED, resultOf, UNDECLARED, UP_TO_DATE, type ViewResult } from 
 
 interface FingerprintCheck {
   readonly digests: Digests
-  /** Present if there is surely nothing to do. */
+  /** The results of the sync, if there is surely nothing to do. */
   readonly results?: ViewResult[]
 }
 
@@ -31,7 +31,7 @@ async function haveTheirGrants(session: ViewSession, views: readonly PlacedView[
   return faults.length + differing.length === 0
 }
 
-/** Only reads, and waits for nothing. */
+/** Tells from the fingerprints whether a sync has nothing to do. It only reads, and waits for no lock. */
 async function checkFingerprints(
   session: ViewSession,
   { storage, texts, options }: SyncCall,
@@ -87,7 +87,7 @@ async function plan({ session }: Attempt, call: SyncCall): Promise<ViewResult[]>
   return (await import('./full-sync')).planInFull(session, call)
 }
 
-/** With `FORCE_REQUIRED` among the results, nothing was changed. */
+/** Syncs, or only plans. With `FORCE_REQUIRED` among the results, nothing was changed. */
 export async function syncViews(
   scope: Scope,
   options: SyncOptions,

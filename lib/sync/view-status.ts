@@ -1,4 +1,4 @@
-// Apart from status.ts, whose declarations lead to the types of pg, which users need not have installed.
+// This type stands apart from status.ts, which leads to the types of `pg`. Users need not have installed those.
 import type { Class } from '../declare/options'
 
 /** The state of one declared or orphaned view. */

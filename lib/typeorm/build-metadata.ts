@@ -17,7 +17,7 @@ import { describeView } from './describe-view'
 import { badIndexes, ignoredConstraints, uniqueIndexes } from './index-decorators'
 import { migrationOptionsOf } from './subscriber'
 
-/** PostgreSQL has no foreign keys to or from a view. */
+/** Removes the foreign keys to and from views, which PostgreSQL cannot have. */
 function detachViews(metadatas: readonly EntityMetadata[]): void {
   for (const metadata of metadatas) {
     metadata.foreignKeys = metadata.foreignKeys.filter(
@@ -30,7 +30,7 @@ function detachViews(metadatas: readonly EntityMetadata[]): void {
   }
 }
 
-/** Views that follow each other's refreshes would never stop. */
+/** Refuses a cycle of `refreshOn`, in which the views would refresh each other for ever. */
 function refreshRing(views: readonly DeclaredView[]): PgViewsError[] {
   const following = views.filter(({ refreshOn }) => refreshOn.length > 0)
   const { cycle } = levels(following, ({ target, refreshOn }) =>

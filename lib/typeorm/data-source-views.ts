@@ -15,7 +15,7 @@ import { Listeners } from './events'
 /** A query runner whose SQL goes, or went, through a guard. */
 export interface GuardedRunner {
   readonly guard: Guard
-  /** Whether its SQL still does. A transaction of the caller's stays guarded after the run has ended. */
+  /** Whether the runner's SQL still goes through the guard. A transaction of the caller's outlasts the run. */
   isActive(): boolean
 }
 

@@ -17,7 +17,7 @@ export function schemaRefusal(view: string): PgViewsError {
   })
 }
 
-/** Bad options wait until a data source initializes, so that all of them are reported together. */
+/** The decorator. Options are checked only when a data source initializes, so that all faults are reported together. */
 function register(
   first: string | PgViewOptions | undefined,
   second?: PgViewOptions,

@@ -56,7 +56,7 @@ function guarded<T>(
   const { dataSource } = request
   const close = async (sync: () => Promise<void>): Promise<void> => {
     if (!(await syncs())) return
-    // With both migrationsRun and synchronize, the tables are ready only after the second.
+    // With both migrationsRun and synchronize, the tables are ready only after synchronize, so the sync waits.
     const { startup } = viewsOf(dataSource)
     if (startup) startup.sync = sync
     else await sync()
@@ -66,7 +66,7 @@ function guarded<T>(
   return work
 }
 
-/** `runMigrations()` and `undoLastMigration()` come here too. */
+/** Runs one of an executor's methods under a guard. `runMigrations()` and `undoLastMigration()` come here too. */
 function guardExecutor<T>(
   executor: MigrationExecutor,
   kind: RunRequest<T>['kind'],
@@ -94,7 +94,7 @@ async function initializeWithSubscriber(
     await startup.sync?.()
     return dataSource
   } catch (error) {
-    // As TypeORM leaves it when a migration fails, so that initialize() can be tried again.
+    // TypeORM destroys the data source when a migration fails, so that initialize() can be tried again. So does this.
     await dataSource.destroy()
     throw error
   }
@@ -113,7 +113,7 @@ function refuseWrite(metadata: EntityMetadata | undefined): PgViewsError | undef
 export function installHooks(): void {
   wrap(EntityMetadataBuilder.prototype, 'build', (builder, proceed, classes) => {
     const state = builder as unknown as { metadataArgsStorage: MetadataArgsStorage }
-    // With no classes, it builds the entity schemas.
+    // TypeORM calls build() with no classes for its entity schemas.
     const [schemaTarget] = classes
       ? []
       : state.metadataArgsStorage.tables.map(({ target }) => target as Class).filter(optionsOf)
@@ -183,7 +183,7 @@ export function installHooks(): void {
     return runner
   })
 
-  // A refresh in the background needs its connection and its view.
+  // These wait for the refreshes in the background, which need their connection and their view.
   for (const method of ['destroy', 'dropDatabase'] as const) {
     wrap(DataSource.prototype, method, (dataSource, proceed) =>
       viewsOf(dataSource).declared.some(({ refreshOn }) => refreshOn.length > 0)

@@ -14,7 +14,7 @@ import { migrationOptionsOf } from './subscriber'
 export interface RunRequest<T> {
   readonly kind: Run['kind']
   readonly dataSource: DataSource
-  /** The caller's, if it gave one. */
+  /** The caller's query runner, if it gave one. */
   readonly runner?: QueryRunner
   /** Does TypeORM's part, on this runner. */
   proceed(runner: QueryRunner): Promise<T>
@@ -68,7 +68,7 @@ export async function guardedRun<T>(request: RunRequest<T>): Promise<T> {
   const { builds, run } = guard!
   await afterCommit(dataSource, given, async () => {
     await builds.carryOut(scope())
-    // No sync follows that would finish an earlier run's stand-ins.
+    // No sync follows a revert, so nothing else would finish the stand-ins of an earlier run.
     if (kind === 'revert') await builds.finishStandIns(scope())
     const handle = new Handle(views, given, run.scope.origin)
     await close(() => closingSync(scope(), run.options, (options) => handle.sync(options)))

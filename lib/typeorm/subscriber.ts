@@ -93,7 +93,7 @@ export function ownSubscribers({ options }: DataSource): (typeof PgViewsSubscrib
   )
 }
 
-/** @internal Nothing for a data source without the subscriber. */
+/** @internal The options that the subscriber is configured with. Nothing for a data source without it. */
 export function migrationOptionsOf(dataSource: DataSource): MigrationOptions | undefined {
   const optionsOf = (subscriber: object | null): MigrationOptions =>
     subscriber ? (configured.get(subscriber) ?? optionsOf(Object.getPrototypeOf(subscriber))) : {}

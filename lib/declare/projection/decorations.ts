@@ -30,12 +30,12 @@ function knownProjection(view: object): (readonly [source: Class, property: stri
   })
 }
 
-/** DTOs and API documents are made from a class before any data source has initialized. The rest follows then. */
+/** Copies what is known at decoration time, since DTOs and API documents are made before a data source initializes. */
 export function copyKnownDecorations(view: Class): void {
   for (const [source, property] of knownProjection(view)) copyDecorations(source, view, property)
 }
 
-/** A row of a single table is serialized by its own class, which may hide more than the parent does. */
+/** Under single-table inheritance a row is serialized by its own class, which may hide more than the parent does. */
 function childEntitiesOf(parent: Class): Class[] {
   return getMetadataArgsStorage()
     .tables.filter(

@@ -15,9 +15,9 @@ export interface Field {
   readonly column?: ColumnMetadataArgs
   readonly relation?: RelationMetadataArgs
   readonly joinColumns?: readonly JoinColumnMetadataArgs[]
-  /** It is a key whose value the database gives. */
+  /** The field is a primary column whose value the database generates. */
   readonly isGeneratedKey?: boolean
-  /** It is the bare foreign key of the relation at this path, which could not be copied. */
+  /** The path of a relation that could not be copied, if this field is that relation's bare foreign key. */
   readonly standsFor?: string
 }
 
@@ -51,7 +51,7 @@ function columnsOf(storage: MetadataArgsStorage, tree: ColumnMetadataArgs['targe
   })
 }
 
-/** What a class and its ancestors declare. */
+/** The columns and relations that a class, its ancestors and its embedded classes declare. */
 export function declaredFields(
   storage: MetadataArgsStorage,
   target: Class | string,

@@ -7,7 +7,7 @@ import type { ViewFields } from './projector'
 
 type Target = Class | string
 
-/** What describes a table's column but not how it reads. */
+/** The column options that only concern a table's DDL, and not how the column is read. */
 const NOT_COPIED = [
   'default',
   'onUpdate',
@@ -18,8 +18,8 @@ const NOT_COPIED = [
   'unique',
 ]
 
-/** A stand-in for an embedded class: it makes the same objects, but has only the columns given to it. */
-function standInFor(embedded: Target): Target {
+/** A substitute for an embedded class: it makes the same objects, but has only the columns given to it. */
+function substituteFor(embedded: Target): Target {
   function Embedded(): object {
     return typeof embedded === 'string' ? {} : Reflect.construct(embedded, [])
   }
@@ -27,7 +27,7 @@ function standInFor(embedded: Target): Target {
   return Embedded as unknown as Class
 }
 
-/** TypeORM reads back a column that has a default. Were it marked as generated, a key that is given would be ignored. */
+/** Makes TypeORM read a generated key back, by giving it a default. Marked as generated, it would ignore a given key. */
 function readBack(view: Class, { isGeneratedKey }: Field): ColumnOptions {
   const { readOnly, materialized } = optionsOf(view)!
   return isGeneratedKey && !readOnly && !materialized ? { default: () => 'DEFAULT' } : {}
@@ -40,7 +40,7 @@ function addFields(storage: MetadataArgsStorage, view: Class, fields: readonly F
     if (!embed) return view
     const path = pathOf(embeds, '')
     if (!holders.has(path)) {
-      const holder = standInFor(embed.type() as Target)
+      const holder = substituteFor(embed.type() as Target)
       holders.set(path, holder)
       storage.embeddeds.push({ ...embed, target: holderOf(embeds.slice(0, -1)), type: () => holder })
     }
@@ -75,7 +75,7 @@ export function projectedStorage(
   shared: MetadataArgsStorage,
   views: ReadonlyMap<Class, ViewFields>,
 ): MetadataArgsStorage {
-  // Of two columns with one name TypeORM takes the first, so these make a key of a class's own column.
+  // Of two columns with one name TypeORM takes the first, so these go first to mark a class's own column as primary.
   const keys = [...views].flatMap(([target, { own }]) =>
     own
       .filter((field) => isKey(field) && field.embeds.length === 0)

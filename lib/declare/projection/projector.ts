@@ -37,7 +37,7 @@ function isWithin(path: string, wanted: string): boolean {
 
 /** Works out which fields each view copies. It reads decorator arguments and changes none. */
 export class Projector {
-  /** Each view comes after those that it projects from. */
+  /** The fields of each view. A view comes after those that it projects from. */
   readonly done = new Map<Class, ViewFields>()
   private readonly underway = new Set<unknown>()
 
@@ -151,7 +151,7 @@ export class Projector {
     return foreignKey
   }
 
-  /** A mistake here would show a column that was to be hidden, so none passes. */
+  /** Selects all fields but the omitted. Any mistake in `omit` is a fault, since it would show a hidden column. */
   private selectAllBut(source: EntityInfo, options: ProjectionOptions, report: Report): Field[] {
     const faults = optionFaults(options, OPTION_RULES)
     faults.forEach(report)

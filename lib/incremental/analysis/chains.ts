@@ -32,7 +32,7 @@ export interface Value {
 /** How one use of a table leads to the keys that its rows count for. It may give only some columns of the key. */
 export interface Chain {
   readonly table: Table
-  /** Its values that are columns of the key. With `isStrict`, a row counts for no key where that value is NULL. */
+  /** The table's values that are columns of the key. With `isStrict`, a row counts for no key where one is NULL. */
   readonly keys: readonly { readonly position: number; readonly value: Value; readonly isStrict: boolean }[]
   /** The table that gives the other columns of the key. */
   readonly next?: { readonly chain: Chain; readonly on: readonly (readonly [own: Value, other: Value])[] }
@@ -45,33 +45,33 @@ export interface Ties {
 }
 
 export interface KeyColumn {
-  /** Its position among the view's columns. */
+  /** The position of this column of the key among the view's columns. */
   readonly column: number
   readonly type: ValueType
 }
 
-/** A term equals a column of the key, by its position, or a term of a tied use. */
+/** Says that `term` equals a column of the key, given by its position, or a term of a table use that has a chain. */
 interface Binding {
   readonly term: Term
   readonly to: number | Term
   readonly family: string
 }
 
-/** One item's rows count only where they meet all of these. Terms of a tied use mean one and the same row of it. */
+/** The bindings that a row of one item must all meet to count. Those to one table use mean the same row of it. */
 interface Narrowing {
   readonly bindings: readonly Binding[]
-  /** NULL matches nothing. */
+  /** A NULL meets no binding, as under `=`. */
   readonly isStrict: boolean
 }
 
-/** What a term's value is, unless it is NULL. Terms with the same `route` get theirs from the same row. */
+/** What a term is known to equal, unless it is NULL. Terms with the same `route` get their values from the same row. */
 interface Origin {
   readonly route: object
   readonly to: Binding['to']
   readonly family: string | undefined
 }
 
-/** About a second's work. */
+/** The prover gives up after this many narrowings, which is about a second's work. */
 const MAX_STEPS = 200_000
 
 /** The values of a chain's own table: first those that are columns of the key, then those that lead to the next table. */
@@ -169,7 +169,7 @@ class Prover {
       )
   }
 
-  /** An expression could tell apart values that the query takes for equal, or mean something else for a branch's own type. */
+  /** Whether narrowing by a term may go into the query. An expression could tell apart values that a grouping merges. */
   private passes(term: Term, { outputs, merges, branches }: QueryModel): boolean {
     return columnsOf(term).every((position) => {
       if (!outputs[position]?.passes) return false
@@ -241,7 +241,7 @@ class Prover {
   }
 }
 
-/** Nothing if the query is too large to tell. It asks no server, so it is a function of its arguments alone. */
+/** Proves the chains of a query, without asking a server. Nothing if the query is too large to tell. */
 export function tiesOf(definition: string, key: readonly KeyColumn[], schema: Schema): Ties | undefined {
   try {
     return new Prover(modelOf(definition, schema), schema.describe).prove(key)

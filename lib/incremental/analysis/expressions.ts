@@ -10,7 +10,7 @@ import { type Describe, type Term, typeOfTerm } from './terms'
 export interface Namespace {
   readonly parent?: Namespace
   readonly aliases: Map<string, Columns>
-  /** Those that need no qualifier. */
+  /** The columns that need no qualifier. */
   bare: Columns
 }
 
@@ -66,7 +66,7 @@ function isRowWise(expression: Node, { spansRows }: Reading): boolean {
   return isKnown && calls.every(({ funcname }) => !spansRows.has(nameParts(funcname).at(-1)!))
 }
 
-/** Without `span`, only a column is recognized. */
+/** The term that an expression is, if any. Without its `span` in the text, only a column or a cast of one is found. */
 export function termOf(expression: Node, reading: Reading, span?: Span): Term | undefined {
   if ('ColumnRef' in expression) return columnOf(expression.ColumnRef, reading.scope)
   const cast = 'TypeCast' in expression ? harmlessCast(expression.TypeCast, reading) : undefined
@@ -77,7 +77,7 @@ export function termOf(expression: Node, reading: Reading, span?: Span): Term | 
     ?.map((piece) => (typeof piece === 'string' ? piece : columnOf(piece, reading.scope)))
   const columns = (pieces ?? []).filter((piece) => typeof piece !== 'string')
   const item = columns[0]?.item
-  // An expression of a column that was made NULL need not be NULL.
+  // An outer join can make a column NULL, and an expression of that need not be NULL.
   if (!item || item.nullable || columns.some((column) => column?.item !== item || column.isAlike))
     return undefined
   return { item, parts: pieces!.flatMap((piece) => (typeof piece === 'string' ? piece : piece!.parts)) }

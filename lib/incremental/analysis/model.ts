@@ -26,7 +26,7 @@ export interface Equality {
 
 export interface Model {
   readonly query: QueryModel
-  /** The uses of tables. */
+  /** The items that are tables. A table that the query reads twice has two. */
   readonly uses: readonly Item[]
   /** Each holds the equalities of one WHERE or ON, which a row meets all at once. */
   readonly conditions: readonly (readonly Equality[])[]
@@ -37,12 +37,12 @@ export interface Schema extends Pick<Reading, 'describe' | 'spansRows'> {
   readonly relation: (key: string) => Table | { readonly definition: string }
 }
 
-/** Views on views can multiply the items without bound. */
+/** Ends the analysis from any depth, since views on views can multiply the items without bound. */
 export class TooLarge extends Error {}
 const MAX_ITEMS = 1000
 
 interface ModelContext extends Reading {
-  /** Within its own recursion, one has no query. */
+  /** The CTEs in sight, by name. Inside its own recursion, a CTE has no query. */
   readonly ctes: ReadonlyMap<string, (() => QueryModel) | undefined>
   /** The names of relations that have been modelled. */
   readonly seen: Set<RangeVar>
@@ -52,7 +52,7 @@ interface ModelContext extends Reading {
 interface From {
   readonly items: readonly Item[]
   readonly columns: Columns
-  /** It may have other columns between those, so their positions mean nothing. */
+  /** It may have columns that are not listed, so the positions of the listed ones mean nothing. */
   readonly hasGaps?: boolean
 }
 
@@ -82,7 +82,7 @@ class Builder {
     const scope = { aliases: new Map(), bare: [] }
     const context = { ...this.schema, printed, scope, ctes: new Map(), seen: new Set<RangeVar>() }
     const query = this.select(printed.select, context)
-    // Whatever was passed over is still read, and so must count as untied.
+    // A table in a construct that the model passes over is still read, and so must count as untied.
     for (const relation of nodesOfType<RangeVar>(printed.select, 'RangeVar'))
       if (relation.schemaname && !context.seen.has(relation)) this.relation(relation, context)
     return query
@@ -216,7 +216,10 @@ class Builder {
     }
   }
 
-  /** Without `operator`, which is its schema, it is the types' own `=`. */
+  /**
+   * The equalities of `one = other`, both ways. `operator` is the schema of the `=`; without it, the types' own is
+   * meant.
+   */
   private equalities(
     one: Term | undefined,
     other: Term | undefined,
@@ -233,7 +236,7 @@ class Builder {
     })
   }
 
-  /** `filtered` are the items whose rows count only where the condition holds. */
+  /** Records the equalities of a WHERE or an ON. `filtered` are the items whose rows count only where it holds. */
   private condition(condition: Node | undefined, filtered: readonly Item[], context: ModelContext): void {
     const equalities = conjunctsOf(condition).flatMap((node) => {
       if ('SubLink' in node && node.SubLink.subLinkType === 'ANY_SUBLINK')
@@ -248,7 +251,7 @@ class Builder {
     this.conditions.push(equalities)
   }
 
-  /** `IN` as a whole condition, where NULL and false are the same. */
+  /** The equalities of an `IN` that is a whole condition, where NULL and false come to the same. */
   private membership(
     { testexpr, subselect, operName, location }: SubLink,
     context: ModelContext,

@@ -43,7 +43,7 @@ export function isLimited({ limitCount, limitOffset }: SelectStmt): boolean {
   return Boolean(limitCount ?? limitOffset)
 }
 
-/** `items` are those of its own FROM clause. */
+/** Models the select list. `items` are those of the query's own FROM clause. */
 export function outputsOf(select: SelectStmt, items: readonly Item[], context: Reading): QueryModel {
   const { groupClause = [] } = select
   const distinctOn = (select.distinctClause ?? []).filter((node) => Object.keys(node).length > 0)

@@ -33,13 +33,13 @@ export class Printed {
     this.positions = new Map(this.tokens.map(({ start }, position) => [start, position]))
   }
 
-  /** The expression of a select list that begins here. */
+  /** The span of the select list's expression that begins at this byte. */
   target(location = 0): Span {
     const first = this.positions.get(location)!
     return [first, this.lastWithin(first, 1, ENDS_TARGET)]
   }
 
-  /** The two sides of the operator that stands here. PostgreSQL prints parentheses around the three. */
+  /** The spans of both sides of the operator at this byte. PostgreSQL prints parentheses around the three. */
   operands(location = 0): [Span, Span] {
     const operator = this.positions.get(location)!
     const end = this.tokens[operator]!.text === 'OPERATOR' ? this.lastWithin(operator + 2, 1) + 1 : operator

@@ -4,7 +4,7 @@ import { displayKey } from '../../postgres/sql/name'
 import { codeIn } from '../../postgres/sql/script'
 import type { Callee, SourceRelation } from '../catalog/sources'
 
-/** `problem` completes "its query …". */
+/** Why a query cannot be incremental. `problem` completes "its query …". */
 export type Refusal = Pick<Fault, 'problem' | 'nextStep'>
 
 const ORDINARY = 'or remove incremental'
@@ -49,7 +49,7 @@ const CONSTRUCTS: readonly [mark: string, pattern: RegExp, what: (found: string)
   [':hasForUpdate true', /FOR (NO KEY |KEY )?(UPDATE|SHARE)/, (found) => `locks rows (${found})`],
 ]
 
-/** `tree` is the stored form of `sql`. */
+/** Refuses the constructs that `sql` has. `tree` is its parsed form, as `pg_rewrite` has it. */
 export function constructRefusals(tree: string, sql: string): Refusal[] {
   return CONSTRUCTS.flatMap(([mark, pattern, what]) => {
     const found = tree.includes(mark) && pattern.exec(sql)
@@ -88,7 +88,7 @@ export function tableRefusals(table: SourceRelation, isFiltered: boolean): Refus
   )
 }
 
-/** For a function that the query calls itself, or through an aggregate. */
+/** Refuses a function that is not immutable, if the query calls it itself or through an aggregate. */
 export function volatilityRefusals({ name, signature, isBuiltIn, volatility }: Callee): Refusal[] {
   const isAge = name === 'age' && isBuiltIn
   if (volatility === 'i' || (isBuiltIn && volatility === 's' && HARMLESS.test(name))) return []
@@ -114,7 +114,7 @@ export function bareCode({ code }: Callee): string {
     .replace(/\b(DISTINCT\s+|(EXTRACT|SUBSTRING|TRIM|OVERLAY)\s*\([^()]*?)FROM\b/gi, ' ')
 }
 
-/** PostgreSQL takes IMMUTABLE on trust. `table` is a relation that its code reads. */
+/** Refuses a function whose code belies its IMMUTABLE, which PostgreSQL takes on trust. `table` is one that it reads. */
 export function codeRefusals(callee: Callee, table: string | undefined): Refusal[] {
   const code = bareCode(callee)
   const [found] =

@@ -23,14 +23,14 @@ export interface Term {
   readonly parts: readonly (string | number)[]
   /** The column that it is, but for casts that change no value. */
   readonly column?: number
-  /** It only equals that column, as the common column of a join by USING does. An expression might tell them apart. */
+  /** The term only equals that column, as the merged column of a JOIN USING does. An expression might tell them apart. */
   readonly isAlike?: boolean
 }
 
 export interface Output {
   readonly name: string
   readonly term?: Term
-  /** Leaving out the input rows for other values of it changes no row with this value. */
+  /** A filter on this column can go before the query: it changes no row that has the wanted value. */
   readonly passes: boolean
 }
 
@@ -49,7 +49,7 @@ export function columnTerm(item: Item, column: number): Term {
   return { item, column, parts: [column] }
 }
 
-/** The same for equal terms of one item. */
+/** A text that identifies a term among those of its item. */
 export function textOf({ column, parts }: Term): string {
   return JSON.stringify(column ?? parts)
 }
@@ -58,7 +58,7 @@ export function columnsOf({ column, parts }: Term): number[] {
   return column === undefined ? parts.filter((part) => typeof part === 'number') : [column]
 }
 
-/** For a term of a table, with bare column names. */
+/** The SQL of a table's term, with bare column names. */
 export function sqlOf({ item, column, parts }: Term): string {
   return (column === undefined ? parts : [column])
     .map((part) => (typeof part === 'string' ? part : quoteIdent(item.table!.columns[part]!.name)))
@@ -70,7 +70,7 @@ export function within(term: Term, { outputs }: QueryModel): Term | undefined {
   if (term.column !== undefined) return outputs[term.column]?.term
   const inner = columnsOf(term).map((position) => outputs[position]?.term)
   const item = inner[0]?.item
-  // An expression of a column that was made NULL need not be NULL.
+  // An outer join can make a column NULL, and an expression of that need not be NULL.
   if (!item || item.nullable || inner.some((one) => one?.item !== item || one.isAlike)) return undefined
   const parts = term.parts.flatMap((part) =>
     typeof part === 'string' ? part : ['(', ...outputs[part]!.term!.parts, ')'],
@@ -78,7 +78,7 @@ export function within(term: Term, { outputs }: QueryModel): Term | undefined {
   return { item, parts }
 }
 
-/** Values of one family are equal in a way that is transitive across their types. `undefined` has no equality. */
+/** Names the family of a type: the types among which `=` is transitive. A type with no equality has none. */
 export function familyOf(type: ValueType | undefined): string | undefined {
   return type?.comparedAs ? type.comparedAs + (type.isLoose ? ` ${type.collation}` : '') : undefined
 }

@@ -9,18 +9,18 @@ import { ROW_ID } from '../parts/statements'
 import { inheritorsOf } from './sources'
 
 export interface LiveCapture extends Name {
-  /** `null` if its triggers are gone. */
+  /** The table whose changes it logs. `null` if its triggers are gone. */
   readonly table: Name | null
-  /** `null` unless the log and the function have the same one. */
+  /** The owner of both the log and the function. `null` if they differ. */
   readonly owner: string | null
   readonly mayAct: boolean
   /** The function's owner may write the log. */
   readonly isOpen: boolean
-  /** The logged ones. */
+  /** The log's columns that hold values of the table. */
   readonly columns: readonly Omit<Column, 'name'>[]
   /** The code of the triggers' function. */
   readonly code: string | null
-  /** The table's owner may use that function, as adding a partition takes. */
+  /** The table's owner may execute the function, which PostgreSQL demands for adding a partition. */
   readonly isUsable: boolean
   /** Its triggers on the table and on its partitions, each with its mode as `pg_trigger.tgenabled` has it. */
   readonly triggers: readonly { readonly name: string; readonly mode: string; readonly isClone: boolean }[]
@@ -28,7 +28,7 @@ export interface LiveCapture extends Name {
   readonly functionOid: string | null
 }
 
-/** Those in these schemas, or only those with these names. One of which only a part is left counts. It takes no lock. */
+/** The captures in these schemas, or only those with these names, even if half of one is gone. It takes no lock. */
 export async function readCaptures(
   read: Reader,
   schemas: Iterable<string>,

@@ -7,23 +7,23 @@ import { inheritorsOf } from './sources'
 
 /** The OIDs of all that an incremental view's rows rest on. */
 export interface Basis {
-  /** Its tables, with their partitions, and the views in between. */
+  /** The view's tables, with their partitions, and the plain views in between. */
   readonly sources: readonly string[]
   /** The numbers of the columns that it reads, by table. A table whose whole row it reads has `null`. */
   readonly columns: Readonly<Record<string, readonly number[] | null>>
   readonly rows: string
   readonly logs: readonly string[]
-  /** Those that it calls, and those of its triggers. */
+  /** The functions that the query calls, and those of the captures' triggers. */
   readonly functions: readonly string[]
   readonly types: readonly string[]
-  /** It runs code, or a text search, that finds its parts by name. Any function, enum or dictionary may then matter. */
+  /** The query runs code or a text search that looks things up by name. Any function, enum or dictionary may matter. */
   readonly bindsLate: boolean
 }
 
 export interface Signature {
-  /** If this changes, rows may have changed unseen. */
+  /** A digest of all that changes rows with no trigger firing. If it differs, the logs cannot be trusted. */
   readonly facts: string
-  /** If only this changes, the logs are complete, but the way to their keys has to be worked out again. */
+  /** A digest of the tables' names and indexes. If only it differs, the logs hold, but the recipe is out of date. */
   readonly paths: string
 }
 
@@ -46,7 +46,7 @@ const LATE_BOUND = [
   ['mapcfg, xmin', `pg_ts_config_map WHERE mapcfg >= ${FIRST_USER_OID}`],
 ] as const
 
-/** It takes no lock. A row's `xmin` tells that it was written, even if it was then changed back. */
+/** Digests the catalog rows of a basis, with no lock. A row's `xmin` shows a write even if that was changed back. */
 export async function readSignature(read: Reader, basis: Basis): Promise<Signature> {
   const { sources, columns, rows, logs, functions, types, bindsLate } = basis
   const FAMILY = 'ANY (members)'
@@ -54,7 +54,7 @@ export async function readSignature(read: Reader, basis: Basis): Promise<Signatu
     ([table, numbers]) =>
       `attrelid = ${literal(table)} AND ${numbers ? `attnum = ANY (${literal(numbers)})` : 'attnum > 0'}`,
   )
-  // A partition that this transaction made or emptied is truncated again in place, and has no trigger for that.
+  // PostgreSQL truncates a partition that this transaction made or emptied in place, with no trigger and no new file.
   const inPlace = 'CASE WHEN relispartition AND age(xmin) <= 0 THEN statement_timestamp() END'
   const facts = digest([
     [

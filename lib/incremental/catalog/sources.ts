@@ -17,15 +17,15 @@ import { type TypedColumn, valueTypeOf } from './value-types'
 
 export interface SourceColumn extends TypedColumn {
   readonly number: number
-  /** Without modifiers. It may be a domain. */
+  /** The column's type without modifiers. It may be a domain. */
   readonly declaredType: string
-  /** It is computed when it is read, so a trigger does not see its value. */
+  /** It is a virtual generated column, whose value a trigger does not see. */
   readonly isVirtual: boolean
 }
 
 export interface SourceRelation extends Name {
   readonly oid: string
-  /** Its key, or for the rows of an incremental view that view's. */
+  /** The key to show to people: the relation's own, or for the rows of an incremental view, that view's. */
   readonly label: string
   readonly kind: string
   readonly rowType: string
@@ -34,12 +34,12 @@ export interface SourceRelation extends Name {
   readonly columns: readonly SourceColumn[]
   /** It is partitioned, or a partition. */
   readonly isInTree: boolean
-  /** What it, or one of its partitions, is that no trigger can follow. */
+  /** What about the table, or one of its partitions, keeps triggers from seeing all its changes. */
   readonly oddity: 'system' | 'foreign' | 'unlogged' | 'inherited' | null
   readonly hasRowSecurity: boolean
   /** For each leaf table, the first column or expression of each index that can find a value. */
   readonly indexed: readonly (readonly string[])[]
-  /** The rest is for views. */
+  /** The fields from here on are for views: the query as it is printed, and as `pg_rewrite` has it. */
   readonly definition: string | null
   readonly tree: string | null
   readonly isInvoker: boolean
@@ -92,7 +92,7 @@ export function readSources(read: Reader, names: readonly Name[]): Promise<Sourc
       LEFT JOIN pg_rewrite r ON r.ev_class = c.oid AND r.rulename = '_RETURN'`)
 }
 
-/** The numbers that follow these fields in stored rules or expressions. */
+/** The numbers that follow these fields, such as `funcid`, in parse trees that the catalogs hold. */
 export function numbersIn(stored: readonly Pick<SourceRelation, 'tree'>[], field: string): string[] {
   const pattern = new RegExp(` :(?:${field}) (\\d+)`, 'g')
   return [...new Set(stored.flatMap(({ tree }) => Array.from(tree!.matchAll(pattern), ([, oid]) => oid!)))]
@@ -117,7 +117,7 @@ export interface Callee {
   readonly signature: string
   readonly isBuiltIn: boolean
   readonly volatility: 'i' | 's' | 'v'
-  /** It takes or gives several rows. */
+  /** It is an aggregate, a window function, or a function that returns a set. */
   readonly spansRows: boolean
   /** The body of a function that is neither PostgreSQL's own nor compiled. */
   readonly code: string | null

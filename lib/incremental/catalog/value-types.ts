@@ -5,7 +5,7 @@ import { collated } from '../../postgres/catalog/shapes'
 import { identifier } from '../../postgres/sql/name'
 
 export interface ValueType {
-  /** Without modifiers, and for a domain its base type. */
+  /** The type's name without modifiers. For a domain, that of its base type. */
   readonly type: string
   readonly isDomain: boolean
   readonly collation: string | null
@@ -13,7 +13,7 @@ export interface ValueType {
   readonly comparedAs: string | null
   /** The schema of its `=`. */
   readonly operatorSchema: string
-  /** Its collation takes some different strings for equal. */
+  /** Its collation is nondeterministic, and so takes some different strings for equal. */
   readonly isLoose: boolean
   /** Equal values are the same in every way, unlike `1.0` and `1.00`. */
   readonly isExact: boolean

@@ -5,11 +5,11 @@ import { type Refusal, tableRefusals, viewRefusals } from '../analysis/refusals'
 import { type Callee, isFilteredFor, readSources, type SourceRelation } from '../catalog/sources'
 import { readFunctions } from './functions'
 
-/** What a name in a definition is to mean. During a plan, that can be a trial. */
+/** The relation that a name in a definition is to mean. During a plan, that can be a trial view. */
 export interface Location {
-  /** The key that it will have. */
+  /** The key that the relation will have after the plan. */
   readonly key: string
-  /** Where it can be read now. */
+  /** The name under which it can be read now. */
   readonly name: Name
   /** It is, or will be, an incremental view. Its rows then count as a table's. */
   readonly isIncremental?: boolean
@@ -20,7 +20,7 @@ export type Locate = (key: string) => Location
 export const inPlace: Locate = (key) => ({ key, name: fromKey(key) })
 
 export interface Beneath {
-  /** The query's own view comes first. Each has the key of its location. */
+  /** The query's own view, and then the plain views beneath it. Each has the key of its location. */
   readonly views: readonly SourceRelation[]
   readonly tables: readonly (SourceRelation & Pick<Location, 'isIncremental'>)[]
   readonly callees: readonly Callee[]
@@ -55,7 +55,7 @@ async function readSourceTree(
   return { views, tables: tables.sort((a, b) => (a.key < b.key ? -1 : 1)) }
 }
 
-/** `owner` is the role that the query will run as. */
+/** Reads all that lies beneath the view `root`. `owner` is the role that its query will run as. */
 export async function readBeneath(read: Reader, root: Name, owner: string, locate: Locate): Promise<Beneath> {
   const { views, tables } = await readSourceTree(read, root, locate)
   const { callees, refusals } = await readFunctions(read, views)

@@ -11,11 +11,11 @@ import { readTypeOf, type ValueType } from '../catalog/value-types'
 import { type Beneath, inPlace, type Locate, readBeneath } from './beneath'
 
 /** What a capture has to record of one table. */
-export interface Need {
+export interface TableNeeds {
   readonly table: Beneath['tables'][number]
   /** The columns that the query reads, in the table's order. */
   readonly read: readonly SourceColumn[]
-  /** Those among them that lead to keys. None if the table is untied. */
+  /** The columns among those that lead to keys, and so go into the log. None if the table is untied. */
   readonly logged: readonly SourceColumn[]
   /** The query reads more than a trigger can compare, so every update counts. */
   readonly takesAllUpdates: boolean
@@ -24,18 +24,18 @@ export interface Need {
 /** A table whose changes recompute everything. */
 export interface Untied {
   readonly table: string
-  /** Its key, or for the rows of an incremental view that view's. */
+  /** The key to show to people: the table's own, or for the rows of an incremental view, that view's. */
   readonly label: string
-  /** The index that would tie it. */
+  /** The index that would tie the table, in words. */
   readonly lacks?: string
-  /** No key can be recomputed quickly without that, whichever table changes. */
+  /** Without that index no key can be recomputed quickly, whichever table changes. */
   readonly slowsAll?: boolean
 }
 
 export interface Examination extends Beneath {
   readonly columns: readonly SourceColumn[]
   readonly key: readonly SourceColumn[]
-  readonly needs: readonly Need[]
+  readonly needs: readonly TableNeeds[]
   readonly chains: readonly Chain[]
   readonly untied: readonly Untied[]
 }
@@ -65,7 +65,7 @@ function keyRefusals(key: readonly string[], columns: readonly SourceColumn[]): 
   })
 }
 
-/** The analysis asks for the types of expressions as it meets them, and runs again once they have been read. */
+/** Runs the analysis. It asks for the types of expressions as it meets them, and runs again once they have been read. */
 async function readTies(
   read: Reader,
   beneath: Beneath,
@@ -95,7 +95,12 @@ async function readTies(
   }
 }
 
-function needOf(table: Need['table'], { views }: Beneath, chains: readonly Chain[], locate: Locate): Need {
+function needOf(
+  table: TableNeeds['table'],
+  { views }: Beneath,
+  chains: readonly Chain[],
+  locate: Locate,
+): TableNeeds {
   const numbers = views.flatMap(({ columnsRead }) =>
     columnsRead.flatMap(({ key, number }) => (locate(key).key === table.key ? number : [])),
   )
@@ -128,7 +133,7 @@ function lackedIndex(table: SourceRelation, values: readonly Value[]): string | 
     : index
 }
 
-/** A chain is walked both ways: from the log to the keys, and by the query from each key to its rows. */
+/** The tables with no chain, or no index for it. A chain is walked from the log to the keys, and from a key to its rows. */
 function untiedAmong(tables: readonly SourceRelation[], { chains, untied }: Ties): Untied[] {
   const sourceOf = ({ table }: Chain): SourceRelation => tables.find(({ key }) => key === table.key)!
   const towardsKey = ({ next }: Chain): string | undefined => {
@@ -144,7 +149,7 @@ function untiedAmong(tables: readonly SourceRelation[], { chains, untied }: Ties
   })
 }
 
-/** The parser must be loaded. With any refusal, there are no needs. */
+/** Examines a query, and changes nothing. The parser must be loaded. If there are refusals, `needs` is empty. */
 export async function examine(read: Reader, subject: Subject): Promise<Examination> {
   const { query, owner, locate = inPlace } = subject
   const beneath = await readBeneath(read, query, owner, locate)
@@ -173,7 +178,7 @@ export async function examine(read: Reader, subject: Subject): Promise<Examinati
   }
 }
 
-/** For people. */
+/** Says for people which changes recompute everything. */
 export function describeUntied(untied: readonly Untied[]): string[] {
   return untied.map(({ label, lacks, slowsAll }) => {
     if (!lacks) return `${displayKey(label)} is untied, so a change to it recomputes everything`

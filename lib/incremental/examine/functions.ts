@@ -43,7 +43,7 @@ function relationsNamedBy(callee: Callee): Reference[] {
   return namesUsed(lists, 'read')
 }
 
-/** A view's rule lacks the defaults of the arguments that it leaves out. */
+/** A function's default arguments, if a call leaves one out. The view's rule does not show what those call. */
 function defaultsUsed(
   { name, arity, defaults }: Callee,
   views: readonly SourceRelation[],
@@ -56,7 +56,7 @@ function defaultsUsed(
     : null
 }
 
-/** A function's code is not bound to what it calls, so every function of that name counts. */
+/** Reads all functions that these views may call. A function's code calls by name, so every namesake counts. */
 export async function readFunctions(
   read: Reader,
   views: readonly SourceRelation[],

@@ -1,10 +1,10 @@
-// The statements that make and remove a capture. It stands in the way of no DDL on its table.
+// The statements that make and remove a capture, which is a table's log with its triggers. It blocks no DDL on the table.
 import { isDeepStrictEqual } from 'node:util'
 import { collated } from '../../postgres/catalog/shapes'
 import { text } from '../../postgres/sql/literal'
 import { identifier, type Name } from '../../postgres/sql/name'
 import type { LiveCapture } from '../catalog/captures'
-import type { Need } from '../examine/examine'
+import type { TableNeeds } from '../examine/examine'
 import { identifyRows, makePrivate } from './statements'
 import { logColumn, triggerCode } from './trigger-code'
 
@@ -12,7 +12,7 @@ import { logColumn, triggerCode } from './trigger-code'
 export interface Capture {
   readonly log: Name
   readonly table: Name
-  readonly need: Need
+  readonly need: TableNeeds
   readonly owner: string
 }
 
@@ -61,7 +61,7 @@ function enable({ table }: Capture, { name, mode }: Trigger): string {
   return `ALTER TABLE ${table.key} ENABLE ${MODES[mode]}TRIGGER ${identifier(name)}`
 }
 
-/** A plan is kept for the session, so the settings make it suit a statement of any size. */
+/** The triggers' function. PL/pgSQL keeps its plans for the session, so the settings make them suit any number of rows. */
 function functionOf({ log, need }: Capture): string {
   return `FUNCTION ${log.key}() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
   SET search_path = pg_catalog, pg_temp SET jit = off SET enable_hashjoin = off AS ${text(triggerCode(log, need))}`
@@ -93,7 +93,7 @@ export function resetCapture({ key }: Name): string {
   return `ALTER FUNCTION ${key}() SET jit = off`
 }
 
-/** The CASCADE takes the triggers. */
+/** Drops a capture. The CASCADE on its function takes the triggers. */
 export function dropCapture({ key }: Name): string[] {
   return [`DROP FUNCTION IF EXISTS ${key}() CASCADE`, `DROP TABLE IF EXISTS ${key}`]
 }

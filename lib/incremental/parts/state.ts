@@ -19,7 +19,7 @@ export interface SavedState {
   readonly recipe?: Recipe
 }
 
-/** Nothing if the comment is gone, or someone has put another in its place. */
+/** The state in the comment. Nothing if the comment is gone, or someone has put another in its place. */
 export function savedStateOf(holder: Pick<Parts, 'comment'> | undefined): SavedState | undefined {
   const state = holder?.comment as SavedState | null | undefined
   return Array.isArray(state?.key) && Array.isArray(state.logs) ? state : undefined

@@ -2,17 +2,17 @@
 import { text } from '../../postgres/sql/literal'
 import { identifier, type Name } from '../../postgres/sql/name'
 import type { SourceColumn } from '../catalog/sources'
-import type { Need } from '../examine/examine'
+import type { TableNeeds } from '../examine/examine'
 
 type Level = 'STATEMENT' | 'ROW'
 
 /** The name that a column of the table has in the log. */
-export function logColumn({ logged }: Need, column: SourceColumn): string {
+export function logColumn({ logged }: TableNeeds, column: SourceColumn): string {
   return `c${logged.indexOf(column) + 1}`
 }
 
 /** For each operation, the statement that logs it. */
-function logging(log: Name, need: Need, level: Level): [operation: string, sql: string][] {
+function logging(log: Name, need: TableNeeds, level: Level): [operation: string, sql: string][] {
   const { read, logged, takesAllUpdates } = need
   const of = (alias: string, columns = logged): string =>
     columns.map((column) => `${alias}.r${read.indexOf(column)}`).join(', ')
@@ -53,7 +53,7 @@ function logging(log: Name, need: Need, level: Level): [operation: string, sql: 
  * A SQL function on the table's row type would follow renames. But from PostgreSQL 17.12 and 18.7 at the latest, such a
  * function stops every retype of any column, and every new column with a default.
  */
-export function triggerCode(log: Name, need: Need): string {
+export function triggerCode(log: Name, need: TableNeeds): string {
   const oid = `${text(log.key)}::regclass`
   const isOpen = `has_table_privilege(${oid}, 'INSERT') AND NOT row_security_active(${oid})`
   const checks = [

@@ -5,13 +5,13 @@ import { identifier } from '../../postgres/sql/name'
 import type { PartNames } from '../parts/statements'
 import { equals, PATTERN, type Recipe } from './recipe'
 
-/** What a refresh statement gives, as JSON. */
+/** What a refresh's statement gives, as JSON. */
 export interface Difference {
   readonly changedKeys: number
 }
 
 export interface KeyOutcome extends Difference {
-  /** If not, it has changed nothing. */
+  /** Whether it recomputed the keys. If not, it has changed nothing. */
   readonly isDone: boolean
   /** A change was logged that leads to no key. */
   readonly needsAll: boolean
@@ -19,7 +19,7 @@ export interface KeyOutcome extends Difference {
   readonly patterns: readonly string[]
 }
 
-/** The columns are named by their position, so that none can clash with a name of this statement's. */
+/** A relation as `r`, with its columns named by position, so that none can clash with a name in this statement. */
 function aliased(relation: string, { columns }: Recipe): string {
   return `${relation} r (${columns.map((_, position) => `c${position}`).join(', ')})`
 }
@@ -32,7 +32,7 @@ function keyNames({ key }: Recipe): string {
   return key.map((_, position) => `k${position}`).join(', ')
 }
 
-/** The stored rows have a `place`, and the query's have none. */
+/** The rows of one side, with their keys. Only those in the table have a `place`, which is their `ctid`. */
 function rowsIn(side: keyof PartNames, parts: PartNames, recipe: Recipe): string {
   const keys = keyColumns(recipe).map((column, position) => `${column} AS k${position}`)
   const image = `ROW(${recipe.columns.map((_, position) => `r.c${position}`).join(', ')})::${parts.query.key}`
@@ -52,10 +52,10 @@ function matching(pattern: string, recipe: Recipe): string {
 }
 
 /**
- * Sorting by the stored bytes brings the copies of each row together, whatever its types. Where the store has as many
- * as the query gives, they stay. The count of the deleted comes first, so that a unique index never sees both.
+ * The CTEs that write the difference. Sorting by bytes brings the copies of a row together, whatever its types; if the
+ * table has as many as the query gives, they stay. Deletes come first, so a unique index never sees both.
  */
-function storeDifference(candidates: string, { rows }: PartNames, recipe: Recipe, condition: string): string {
+function writeDifference(candidates: string, { rows }: PartNames, recipe: Recipe, condition: string): string {
   const keys = keyNames(recipe)
   return `${recipe.logs.map((log, position) => `consumed${position} AS (DELETE FROM ${log} WHERE ${condition}),`).join('\n')}
     changed AS MATERIALIZED (
@@ -77,7 +77,7 @@ function storeDifference(candidates: string, { rows }: PartNames, recipe: Recipe
 
 export function recomputeAll(parts: PartNames, recipe: Recipe): string {
   const candidates = `${rowsIn('query', parts, recipe)} UNION ALL ${rowsIn('rows', parts, recipe)}`
-  return `WITH ${storeDifference(candidates, parts, recipe, 'true')} SELECT to_json(outcome)::text FROM outcome`
+  return `WITH ${writeDifference(candidates, parts, recipe, 'true')} SELECT to_json(outcome)::text FROM outcome`
 }
 
 /**
@@ -99,7 +99,7 @@ function candidatesFor(patterns: readonly string[], parts: PartNames, recipe: Re
   return `SELECT * FROM (SELECT *, min(branch) OVER (PARTITION BY ${keyNames(recipe)}) AS first FROM (${all}) found) found WHERE branch = first`
 }
 
-/** It does nothing if more than `limit` keys are touched, or one with another pattern, or an untied table. */
+/** Recomputes the touched keys. It does nothing for more than `limit`, a key of another pattern, or an untied table. */
 export function recomputeKeys(
   parts: PartNames,
   recipe: Recipe,
@@ -116,7 +116,7 @@ export function recomputeKeys(
       SELECT *, NOT "needsAll" AND "touchedKeys" <= ${literal(limit)} AND patterns <@ ${literal(patterns)}::text[] AS "isDone"
       FROM sign, (SELECT (SELECT count(*) FROM keys) AS "touchedKeys", ARRAY(SELECT DISTINCT pattern FROM keys) AS patterns) found
     ),
-    ${storeDifference(candidatesFor(patterns, parts, recipe), parts, recipe, '(SELECT "isDone" FROM verdict)')}
+    ${writeDifference(candidatesFor(patterns, parts, recipe), parts, recipe, '(SELECT "isDone" FROM verdict)')}
     SELECT to_json(attempt)::text FROM (SELECT * FROM verdict, outcome) attempt`
 }
 

@@ -3,7 +3,7 @@ import { collated } from '../../postgres/catalog/shapes'
 import { identifier, type Name } from '../../postgres/sql/name'
 import { type Chain, firstValues, type Value } from '../analysis/chains'
 import type { ValueType } from '../catalog/value-types'
-import type { Examination, Need } from '../examine/examine'
+import type { Examination, TableNeeds } from '../examine/examine'
 import { logColumn } from '../parts/trigger-code'
 import { equals, PATTERN } from './recipe'
 
@@ -39,7 +39,7 @@ function walk(chain: Chain, step: number, from: string): Walk {
 
 function keysOfChain(
   chain: Chain,
-  need: Need,
+  need: TableNeeds,
   log: Name,
   key: readonly ValueType[],
 ): { sql: string; pattern: string } {
@@ -62,7 +62,7 @@ function keysOfChain(
   }
 }
 
-/** `logs` has each table's, by its key. The query gives the columns `pattern`, `k0`, `k1` and so on. */
+/** The query for the touched keys, with the columns `pattern`, `k0`, `k1` and so on. `logs` are by the table's key. */
 export function keysQuery(
   { chains, needs, untied, key }: Examination,
   logs: ReadonlyMap<string, Name>,

@@ -1,4 +1,4 @@
-// What a refresh needs to know of a store. It is saved with the store, so that most refreshes analyse nothing.
+// What a refresh needs to know of an incremental view. It is saved with the view, so most refreshes analyse nothing.
 import { collated } from '../../postgres/catalog/shapes'
 import { identifier } from '../../postgres/sql/name'
 import type { Basis, Signature } from '../catalog/signature'
@@ -21,7 +21,7 @@ export interface Recipe {
   readonly logs: readonly string[]
   /** Why the logs cannot be trusted. Every refresh then recomputes everything. */
   readonly doubt?: string
-  /** Absent with a doubt. */
+  /** How to refresh by key. Absent if there is a doubt. */
   readonly byKey?: {
     /** The query for the touched keys, and the patterns that it gives when no value is NULL. */
     readonly sql: string

@@ -23,7 +23,7 @@ import { type Recipe, RECIPE_VERSION } from './recipe'
 import { forgetCachedCode } from './running'
 import { type Inspection, writeRecipe } from './write-recipe'
 
-/** So many keys are always recomputed one by one. */
+/** Up to this many touched keys are always recomputed one by one. */
 const FEW_KEYS = 100
 /** Beyond this share of all keys, recomputing them at once is faster. */
 const SHARE_OF_KEYS = 0.25
@@ -46,7 +46,7 @@ export class IncrementalRefresh {
     this.session = attempt.session
   }
 
-  /** The signature is read last, since it must hold for the rows that were read. It nearly always does. */
+  /** Tries by key first, and checks the signature only afterwards: it must hold for the rows that were read. */
   async run(full = false): Promise<Result | StartOver> {
     const { session, state } = this
     const saved = state.recipe?.version === RECIPE_VERSION ? state.recipe : undefined
@@ -64,13 +64,13 @@ export class IncrementalRefresh {
     return second && second !== 'failed' ? { mode: 'incremental', ...second } : this.whole(recipe)
   }
 
-  /** A logged value can make an expression of the key fail, though no row has it any more. */
+  /** Nothing if all keys have to be recomputed. It has `failed` if a logged value makes an expression of the key fail. */
   private async byKey(recipe: Recipe): Promise<Difference | 'failed' | undefined> {
     const { session, parts } = this
     const attempts = async (): Promise<Difference | undefined> => {
       let [patterns, limit] = [recipe.byKey!.patterns, FEW_KEYS]
       for (;;) {
-        // Rows that a policy hid from a chain would be keys that are missed, so that has to be an error.
+        // With row_security off, a policy that would hide rows from a chain, and so hide keys, causes an error.
         const attempt = await this.compute<KeyOutcome>(recomputeKeys(parts, recipe, patterns, limit), {
           row_security: 'off',
         })
@@ -115,7 +115,7 @@ export class IncrementalRefresh {
     return recipe
   }
 
-  /** The locks wait for the writes in flight, which the next snapshot then sees. Without them the refresh is no less right. */
+  /** Mends the triggers, if their tables can be locked soon. If not, the refresh is a full one, and no less right. */
   private async repair({ repairs }: Inspection): Promise<void> {
     const { session, node } = this
     const steps = repairs.flatMap(({ statements }) => stepsOf(node, statements))
@@ -144,8 +144,8 @@ export class IncrementalRefresh {
   }
 
   /**
-   * A statement takes all its locks before it runs. If it waited long for one, PostgreSQL might find a deadlock with
-   * someone who truncates two of its tables, and end that writer. So it lets go in time, and starts again.
+   * Runs a refresh's statement, waiting only briefly for each lock, and then again. After a long wait PostgreSQL might
+   * find a deadlock with someone who truncates two of the view's tables, and end that writer.
    */
   private async compute<T>(sql: string, settings: Readonly<Record<string, string>> = {}): Promise<T> {
     const { session } = this

@@ -13,10 +13,10 @@ import type { PartNames } from '../parts/statements'
 import { keysQuery } from './keys'
 import { type Recipe, RECIPE_VERSION } from './recipe'
 
-/** A store as it is in the database. */
+/** An incremental view's query and captures, as they are in the database. */
 export interface Inspection extends Examination {
   readonly captures: readonly LiveCapture[]
-  /** By the key of each table whose changes are all logged. */
+  /** The sound captures, by the key of the table whose changes they log. */
   readonly logs: ReadonlyMap<string, LiveCapture>
   /** For each table whose capture can be mended, the statements that do it. */
   readonly repairs: readonly { readonly table: Name; readonly statements: readonly string[] }[]
@@ -75,7 +75,7 @@ function doubtAbout({ refusals: [refusal], needs, logs }: Inspection): string | 
   )
 }
 
-/** Call before the rows are read. Whatever changes from here on then shows in the signature. */
+/** Works out a recipe. Call it before the rows are read, so that whatever changes later shows in the signature. */
 export async function writeRecipe(
   read: Reader,
   parts: PartNames,
@@ -85,7 +85,7 @@ export async function writeRecipe(
   const inspection = await inspect(read, parts, state, owner)
   const basis = await basisOf(read, parts, inspection)
   const signature = await readSignature(read, basis)
-  // What changed just before the signature was read would be in that, but not in the inspection.
+  // A change between the inspection and the signature would pass unseen, so the inspection is repeated.
   const held = isDeepStrictEqual(inspection, await inspect(read, parts, state, owner))
 
   const { columns, key, captures, logs, untied } = inspection

@@ -4,14 +4,14 @@ import { PART } from '../../postgres/catalog/parts'
 import { derivedName, fromKey, keysOf, type Name, named } from '../../postgres/sql/name'
 import type { ViewChange } from '../../sync/plan/change'
 import { isMadeAnew } from '../../sync/plan/decision'
-import { describeUntied, type Examination, type Need } from '../examine/examine'
+import { describeUntied, type Examination, type TableNeeds } from '../examine/examine'
 import { type Capture, serves } from '../parts/capture'
 import { claimantOf, type Inventory } from '../parts/inventory'
 import { type SavedState, savedStateOf } from '../parts/state'
 import type { PartNames } from '../parts/statements'
 
 export interface PlannedCapture extends Capture {
-  /** `spare` is there, and no view has it. `later` is on a table that this plan makes, which nobody else can write. */
+  /** `spare` exists, and no view has it. `later` is on a table that this plan makes, which nobody else can write yet. */
   readonly state: 'kept' | 'spare' | 'absent' | 'later'
 }
 
@@ -20,9 +20,9 @@ export interface PartsPlan extends PartNames {
   readonly columns: Examination['columns']
   readonly captures: readonly PlannedCapture[]
   readonly state: SavedState
-  /** Why parts that stay get another state. */
+  /** Why a view that keeps its parts gets another key or other captures. */
   readonly renewal?: string
-  /** What recomputes everything, for people. */
+  /** Which changes recompute everything, for people. */
   readonly notes: readonly string[]
 }
 
@@ -51,7 +51,7 @@ export class PartsAssigner {
     const old = isMadeAnew(change) ? undefined : node.live?.parts
     if (old) this.rows.set(key, old.rows)
     if (!keyColumns || !examination || action === 'drop' || (old && !node.query)) return undefined
-    // What a migration has left of it may be an earlier query, which then stays ordinary until a sync.
+    // A migration may have left an earlier query that cannot be incremental. The view then stays ordinary until a sync.
     const lacksSource = examination.needs.some(
       ({ table }) => table.isIncremental && !this.rows.has(table.key),
     )
@@ -80,7 +80,7 @@ export class PartsAssigner {
     return { rows, query, owner, captures, state, columns, renewal, notes: describeUntied(untied) }
   }
 
-  private captureFor(view: string, schema: string, need: Need, owner: string): PlannedCapture {
+  private captureFor(view: string, schema: string, need: TableNeeds, owner: string): PlannedCapture {
     const { inventory } = this
     const rows = need.table.isIncremental ? this.rows.get(need.table.key) : undefined
     const wanted = { need, owner, table: fromKey((rows ?? need.table).key) }
@@ -93,7 +93,7 @@ export class PartsAssigner {
       this.used.add(log.key)
       return { ...wanted, log, state: kept ? 'kept' : 'spare' }
     }
-    // With the OID, the triggers of a schema that was renamed never find a namesake of their log.
+    // The name holds the table's OID, so that the triggers of a renamed schema never find a namesake of their log.
     const unique = `${view} ${rows?.key ?? need.table.oid}`
     const name = this.newName(schema, 'log', fromKey(need.table.label).name, unique)
     return { ...wanted, log: name, state: rows?.isNew ? 'later' : 'absent' }

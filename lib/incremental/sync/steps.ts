@@ -24,7 +24,7 @@ async function warnIfPublished(session: ViewSession, tables: readonly Name[]): P
   session.warn(`${problem}. Its subscribers stop until they have a table of that name with the same columns.`)
 }
 
-/** The logs are emptied before the rows are read, so they keep at least all that the rows lack. */
+/** Runs the first fill. The logs are emptied before the rows are read, so they keep at least all that the rows lack. */
 async function fillWithRecipe(
   session: ViewSession,
   view: Name,
@@ -38,7 +38,7 @@ async function fillWithRecipe(
     const { recipe } = await writeRecipe(session.read, parts, state, owner)
     await session.execute(recipe.logs.map((log) => `DELETE FROM ${log};`).join(''))
     await insert()
-    // An old snapshot misses what was committed before the triggers came.
+    // A snapshot from before the triggers misses writes that no log has. Without a recipe, the next refresh is full.
     if (!session.environment.keepsSnapshot) await session.execute(saveState(parts, { ...state, recipe }))
   })
   await warnIfPublished(session, [parts.rows])
@@ -100,7 +100,7 @@ export function captureSteps({ environment }: ViewSession, node: ViewNode, { cap
     )
 }
 
-/** Taking the locks waits for the writes in flight, so each write is either committed by then, or logged. */
+/** Creates captures. Locking their tables waits for the writes in flight, so each is either committed or logged. */
 export async function createCaptures(
   session: ViewSession,
   plans: readonly PartsPlan[],

@@ -6,7 +6,7 @@ import { literal, text } from '../../postgres/sql/literal'
 import { type Name, qualified, type Reference } from '../../postgres/sql/name'
 import { USES } from './obstacles'
 
-/** A table's column, by what survives a rename. */
+/** A table's column by the table's OID and the column's number, which both survive a rename. */
 export interface ColumnId {
   readonly table: string
   readonly number: number
@@ -17,7 +17,7 @@ export interface UsedColumn extends ColumnId {
   readonly view: string
 }
 
-/** A generated column is left out, since it has no values of its own to lose. */
+/** The tables' columns that these views use. A generated column is left out, since it has no values of its own. */
 export async function readColumnsUsedBy(read: Reader, views: readonly LiveView[]): Promise<UsedColumn[]> {
   if (views.length === 0) return []
   return read(`
@@ -46,7 +46,7 @@ export async function readColumnsBeside(read: Reader, columns: readonly ColumnId
   return tables.length > 0 ? readColumnsWhere(read, `${literal(tables)}::oid[]`) : []
 }
 
-/** Those of these columns that exist. */
+/** The columns among these that exist. */
 export async function readColumnsNamed(read: Reader, columns: readonly NamedColumn[]): Promise<ColumnId[]> {
   const all = columns.length > 0 ? await readColumnsWhere(read, `ARRAY(${oidsOf(columns)})`) : []
   return all.filter((found) =>

@@ -8,7 +8,7 @@ import type { ColumnChange } from '../watch/effects'
 
 // Names come from a migration's SQL here, so these reads need the migration's search path.
 
-/** What the rules of views depend on, their queries among them. */
+/** SQL that joins each view `v` to the relations `d` that its rules depend on. Its query is one of those rules. */
 export const USES = `pg_rewrite r
   JOIN pg_class v ON v.oid = r.ev_class AND v.relkind IN ('v', 'm') AND v.oid >= ${FIRST_USER_OID}
   JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = r.oid AND d.objid >= ${FIRST_USER_OID}
@@ -38,7 +38,7 @@ export async function readWatchedNames(read: Reader): Promise<Map<string, string
   return new Map(rows.map(({ name, columns }) => [name, columns]))
 }
 
-/** The tables that close when these tables or indexes are changed and these constraints dropped. */
+/** The tables that get closed to readers when these tables or indexes are altered, and these constraints dropped. */
 export function readClosingTables(
   read: Reader,
   relations: readonly Reference[],
@@ -93,7 +93,7 @@ export async function readObstacles(read: Reader, { message, detail = '' }: Data
 
   let rest = `${detail}\n`
   const blamed = candidates.filter(({ description, holdsRow }) => {
-    // What ends a line is depended on, and is in nobody's way.
+    // A line reads "A depends on B", and only A is in the way.
     const dependents = rest.replaceAll(`${description}\n`, '\n')
     // "view sales" also occurs in "view sales_2024", so longer names take their text out first.
     rest = dependents.replaceAll(description, '\t')

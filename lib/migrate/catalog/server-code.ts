@@ -8,19 +8,19 @@ import type { Use } from '../../postgres/sql/words'
 export interface ServerCode {
   readonly use: Use
   readonly name: string
-  /** A relation's. */
+  /** The key of the relation. `null` for a function. */
   readonly key: string | null
   readonly code: string
 }
 
-/** Code in another language, or a C function that is called for its effect, may send any SQL. */
+/** The bodies of functions. One in another language, or in C and returning void, is taken to send any SQL. */
 const BODIES = `
   SELECT 'called', NULL::oid, proname, NULL::text, NULL::oid,
     CASE WHEN lanname IN ('sql', 'plpgsql') THEN prosrc ELSE prosrc || E'\\nEXECUTE anything' END
   FROM pg_proc p JOIN pg_language l ON l.oid = prolang
   WHERE p.oid >= ${FIRST_USER_OID} AND (lanname NOT IN ('c', 'internal') OR prorettype = 'void'::regtype)`
 
-/** The objects that run when their host is used, and what they do to the relations that they name. */
+/** Rules, policies, defaults and checks: they run when their host is used, and read or write what they name. */
 const HOSTED = `
   SELECT r.tableoid, r.oid, 'read', ev_class, NULL::name, 'FROM'
     FROM pg_rewrite r JOIN pg_class c ON c.oid = ev_class WHERE ev_type = '1' AND relkind = 'v'
@@ -47,7 +47,7 @@ const PASSED_ON = `
   UNION ALL SELECT 'written', confrelid, NULL, 'UPDATE', conrelid, NULL FROM pg_constraint
     WHERE confdeltype IN ('c', 'n', 'd') OR confupdtype IN ('c', 'n', 'd')`
 
-/** What the catalogs know as a dependency is given as a line of SQL, since printing the real text would take locks. */
+/** Reads all such code. A dependency is given as a made-up line of SQL, since printing the real text takes locks. */
 export function readServerCode(read: Reader): Promise<ServerCode[]> {
   return read(`
     SELECT * FROM (

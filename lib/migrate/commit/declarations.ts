@@ -11,9 +11,8 @@ import type { MigrationContext } from '../state'
 import { owesRows } from '../views/states'
 
 export interface DeclarationRequest {
-  /** The keys of the views to bring to their declarations. */
   readonly views: readonly string[]
-  /** Those among them whose classes may map columns that their queries lack. */
+  /** The views among those whose classes may map columns that their queries lack. */
   readonly unmapped: readonly string[]
   /** Views to leave alone, even where one of the others reads them. */
   readonly excluded: readonly string[]
@@ -24,7 +23,7 @@ export interface DeclarationRequest {
   readonly beneath: 'feeding' | 'all' | 'none'
 }
 
-/** A view that owes its rows counts as having them. */
+/** The current state, in which a view that only owes its rows counts as populated. */
 export async function stateWithOwedRows({ session, ledger }: MigrationContext): Promise<CurrentState> {
   const current = await readCurrentState(session, ledger.all())
   const live = [...current.live.values()].map((view) =>

@@ -17,8 +17,8 @@ import type { Dropped } from '../views/states'
 import { bringToDeclarations, type DeclarationRequest, stateWithOwedRows } from './declarations'
 
 /**
- * What a view comes back from. `query` is its declaration, less the columns of the class that the query
- * does not return. `down` is to stay away until the next sync, and `gone` for good.
+ * What a view comes back from: its declaration, its `previous` definition, or its declared `query` though the class
+ * maps more columns. `down` is to stay away until the next sync, and `gone` for good.
  */
 type Origin = 'declaration' | 'previous' | 'query' | 'down' | 'gone'
 
@@ -57,7 +57,7 @@ class Restoration {
   /** Whether the declarations have to fit. */
   private strict: boolean
   private mayPostpone: boolean
-  /** The sources as they were, while some views are postponed on trial. */
+  /** The origins as they were before some views were postponed, in case that does not work out. */
   private beforePostponing?: Map<string, Origin>
   private readonly above: (key: string) => Iterable<string>
 
@@ -102,7 +102,7 @@ class Restoration {
     return this.strict && (ledger.lifted(key) ?? ledger.dropped(key))?.before !== 'down'
   }
 
-  /** Midway, a migration that drops a view by name has its way: a later one may create it again. */
+  /** The origin to try first. Before the last commit a view that was dropped by name stays so: it may be created again. */
   private firstOrigin(key: string): Origin {
     const { run, ledger } = this.context
     if (!run.managed.has(key)) return 'previous'
@@ -223,7 +223,7 @@ class Restoration {
     for (const key of reachable(keys, this.above)) this.origins.set(key, 'previous')
   }
 
-  /** Prepares the next try. If there is none it throws, or says so if the commit is still to come. */
+  /** Chooses what to give up in the next try. With nothing left it throws, or before the commit, returns false. */
   private fallBack(error: PgViewsError): boolean {
     if (this.beforePostponing) {
       this.origins = this.beforePostponing

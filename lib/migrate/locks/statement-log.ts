@@ -15,7 +15,7 @@ const MAX_QUERY_SIZE = 100_000
 
 export interface LoggedStatement {
   readonly statement: Statement
-  /** Only TypeORM's bookkeeping has any. */
+  /** Only TypeORM's own writes to its tables are logged with parameters. */
   readonly parameters?: unknown[]
 }
 
@@ -25,7 +25,7 @@ export interface LoggedStatement {
  */
 export class StatementLog {
   private entries?: LoggedStatement[] = []
-  /** These are not sent again, since the migration has their results. */
+  /** The queries that were sent. They are not sent again, since the migration has their results. */
   private queries = new Set<string>()
   private size = 0
 
@@ -51,7 +51,7 @@ export class StatementLog {
     this.queries.clear()
   }
 
-  /** What to send again, if that is sure to have the same effect. */
+  /** The statements to send again, if that is sure to have the same effect. */
   async resendable(): Promise<readonly LoggedStatement[] | undefined> {
     if (!this.entries) return undefined
     await loadParser()
@@ -66,7 +66,7 @@ export class StatementLog {
       : [...this.entries]
   }
 
-  /** Nothing for a query that reads rows of the application's: they may change while the locks are let go. */
+  /** The functions that a query of the catalogs calls. Nothing if it reads other rows, which may change in a restart. */
   private callsOfLookUp(sql: string): string[] | undefined {
     const isCatalog = ({ schema, name }: Reference): boolean =>
       ['pg_catalog', 'information_schema'].includes(schema!) ||

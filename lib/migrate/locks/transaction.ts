@@ -40,12 +40,12 @@ export class Transaction {
   readonly log: StatementLog
   /** A statement has failed, so the server takes nothing but a rollback. */
   aborted = false
-  /** Whether it has had only `SET` and `LOCK`, which take no snapshot. Until then, nothing may be read for it. */
+  /** The transaction has had only `SET` and `LOCK`, and so has no snapshot yet. A read of ours would give it one. */
   isOpening = true
   private readonly leadingLocks: Statement[] = []
   private readonly lockedTables = new Set<string>()
   private hasAdvisoryLocks = false
-  /** It has locked tables while a sync or a refresh was running. */
+  /** The transaction has locked tables while a sync or a refresh was running. */
   private wentAhead = false
 
   constructor(
@@ -55,21 +55,21 @@ export class Transaction {
     this.log = new StatementLog(state.run)
   }
 
-  /** One whose beginning is not known. */
+  /** A transaction whose beginning the guard did not see, and which therefore cannot be sent again. */
   static underway(state: RunState): Transaction {
     const transaction = new Transaction(state)
     transaction.log.close()
     return transaction
   }
 
-  /** Says whether this is a `LOCK` that has to go first, and if so keeps it for later. */
+  /** Whether this is a `LOCK` at the transaction's start, which nothing may precede. It is noted for `endOpening`. */
   leadsWith(statement: Statement): boolean {
     const leads = statement.kind === 'lock' && this.isOpening && !this.restart?.contested
     if (leads) this.leadingLocks.push(statement)
     return leads
   }
 
-  /** Call before each statement that takes a snapshot. At the first, it does what had to wait for that. */
+  /** Call before each statement that takes a snapshot. At the first, it takes the locks that had to wait for that. */
   async endOpening(): Promise<void> {
     if (!this.isOpening) return
     this.isOpening = false
@@ -107,7 +107,7 @@ export class Transaction {
     )
     const relations = await watchlist.underViews(open)
     if (relations.length === 0) return
-    // The migration may never need those locks, so failing to get them is no error. Starting over spares it a later one.
+    // The migration may never need those views, so a timeout is an error only if a view is known to be in its way.
     const timeout = await lockAhead(run, { relations, droppedConstraints, obstacles })
     if (
       timeout &&
@@ -117,12 +117,12 @@ export class Transaction {
     for (const relation of relations) this.lockedTables.add(qualified(relation))
   }
 
-  /** Nothing if starting over would not be safe, or would not help. */
+  /** How to start over after a deadlock. Nothing if that would not be safe, or would not help. */
   async restartFor({ relations }: Deadlock): Promise<Restart | undefined> {
     const { count = 0, contested = [] } = this.restart ?? {}
     const entries = count < MAX_RESTARTS ? await this.log.resendable() : undefined
     if (!entries) return undefined
-    // Any statement before the migration's own LOCK would fix the snapshot before that has waited.
+    // Under REPEATABLE READ, locking first would take the snapshot before the migration's own LOCK has waited.
     const mayLockFirst = this.leadingLocks.length === 0 || !(await this.keepsSnapshot())
     if (mayLockFirst) return { entries, count: count + 1, contested: [...contested, ...relations] }
     return relations.length === 0 ? { entries, count: count + 1 } : undefined

@@ -24,7 +24,7 @@ export interface PendingBuild {
   readonly queries: Queries
 }
 
-/** It leaves out what another instance's sync has built since the commit. */
+/** Plans the builds, less those that another instance's sync has done since the commit. */
 async function planBuild(
   session: ViewSession,
   storage: Storage,
@@ -63,7 +63,7 @@ export class Builds {
     this.due = { ...due, views: [...new Set([...(this.due?.views ?? []), ...due.views])] }
   }
 
-  /** A later migration may mend what makes a build fail, so a failure here does not end the run. */
+  /** Builds between two transactions of the run. A later migration may mend what fails, so a failure only warns. */
   betweenTransactions(): Promise<void> {
     const { run } = this
     return this.attempt(run.scope, {
@@ -71,14 +71,14 @@ export class Builds {
     })
   }
 
-  /** A failure is only a warning. */
+  /** Builds, and only warns of a failure. */
   attempt(scope: Scope, transactions?: Transactions): Promise<void> {
     return this.carryOut(scope, transactions).catch((error: unknown) =>
       warn(this.run.dataSource, messageOf(error)),
     )
   }
 
-  /** Builds those of earlier runs, from the definitions that were checked then. */
+  /** Builds the views that earlier runs left to stand-ins, from the definitions that were checked then. */
   async finishStandIns(scope: Scope): Promise<void> {
     const { managed, options } = this.run
     if (managed.size === 0) return

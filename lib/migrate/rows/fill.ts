@@ -48,7 +48,7 @@ export async function fill(
     try {
       await session.savepoint(() => refresh(context, view))
     } catch (error) {
-      // A function hides what it reads, until it meets an empty view.
+      // The catalogs do not show what a function reads. Its error names the empty view that it met.
       const cause = error instanceof PgViewsError ? error.cause : undefined
       const hidden = emptyViewsIn(ledger, cause).find(({ key }) => key !== view.key)
       if (!hidden) throw error

@@ -18,7 +18,7 @@ import type { MigrationContext } from '../state'
 import { asText, hasUserType } from '../views/placeholder'
 import type { Lasting } from '../views/states'
 
-/** A materialized view that depends on nothing, or while it is hidden, a temporary table. */
+/** A copy is a materialized view that depends on nothing, or after `hideCopy`, a temporary table. */
 export type Copy = Relation & Shape
 
 type RowSource = Name & Shape & { readonly options?: readonly string[] }
@@ -42,7 +42,7 @@ async function oidOf(session: ViewSession, { name }: Name): Promise<string> {
   return (await readRelationsStartingWith(session.readPlain, name))[0]!.oid
 }
 
-/** Makes a copy's feed give the rows of `source`, in these columns. Values go to another type by way of text. */
+/** Makes the function that a copy reads give the rows of `source`. Values go to another type by way of text. */
 export function defineFeed(
   copy: Name,
   columns: readonly Column[],
@@ -95,7 +95,7 @@ export async function copyRows(
   return oidOf(session, copy)
 }
 
-/** A stored row would stop its table from changing, so a column of a row type is copied as text. */
+/** Copies a view's rows. A column of a table's row type is copied as text, or it would stop that table from changing. */
 export function copyView(session: ViewSession, view: Snapshot): Promise<string | undefined> {
   const rowTypes = view.holdsRowsOf.map((key) => displayKey(key).replaceAll('"', ''))
   session.announce(`copying the rows of ${display(view)}`)
@@ -103,7 +103,7 @@ export function copyView(session: ViewSession, view: Snapshot): Promise<string |
   return copyRows(session, view, asText(view.columns, isRow))
 }
 
-/** For a statement that lists materialized views. A role without the TEMP right has to give the copy up. */
+/** Turns a copy into a temporary table, which pg_matviews does not list. Without the TEMP right, the copy is lost. */
 export async function hideCopy(session: ViewSession, copy: Copy): Promise<string | undefined> {
   if (!copy.isView) return copy.oid
   const hidden = newName('pg_temp')
@@ -113,7 +113,7 @@ export async function hideCopy(session: ViewSession, copy: Copy): Promise<string
   return made ? oidOf(session, hidden) : undefined
 }
 
-/** For a copy that stops a statement. It gives up a little more each time: the type, all types, its indexes, itself. */
+/** Replaces a copy that stops a statement. Each time it gives up more: the blamed type, all types, indexes, itself. */
 export async function loosenCopy(
   session: ViewSession,
   copy: Copy,

@@ -26,7 +26,7 @@ async function copiesOfEmptyViews({ session, ledger }: MigrationContext): Promis
   return new Map(empty.flatMap(({ key, copy }) => (copies.has(copy!) ? [[key, copies.get(copy!)!]] : [])))
 }
 
-/** The copy was indexed before anything was locked, so its indexes need only their names. */
+/** Gives a copy's indexes the names of its view's. They were built before anything was locked. */
 async function nameIndexes(context: MigrationContext, view: Snapshot, copy: Copy): Promise<void> {
   const wanted = new Set(context.ledger.lifted(view.key)!.missing.indexes)
   const sqlFor = (spare: Index): string => {
@@ -42,7 +42,7 @@ async function nameIndexes(context: MigrationContext, view: Snapshot, copy: Copy
   context.ledger.amend(view.key, {}, { indexes: [...wanted] })
 }
 
-/** What the next sync has to know: the view, less what it will find on the stand-in. */
+/** The record of a view that has a stand-in: all that the build needs, less what it will find on the stand-in. */
 function recordOf(view: Snapshot, standIn: Snapshot): RecordUpdate {
   const isThere = (index: Index): boolean =>
     standIn.indexes.some((other) => other.name === index.name && sameIndex(other, index))
@@ -75,7 +75,7 @@ async function install(
   const views = topDown([...locked.views.values()]).flatMap(({ key }) =>
     copies.has(key) ? locked.intended(key) : [],
   )
-  // The build will make functions and policies from what PostgreSQL prints of them then, so they need the new types.
+  // The build remakes functions and policies from their printed form, so a stand-in under them needs the new types.
   const carrying = [...locked.views.values()].filter(({ routines }) => routines?.length).map(({ key }) => key)
   const outdated = standInsUnder(locked, carrying, copies).filter(
     (view) => !isDeepStrictEqual(view.columns, copies.get(view.key)!.columns),
@@ -88,7 +88,7 @@ async function install(
     if (view.grants.some(({ column }) => column !== null && lacks(column))) return [view.key]
     await locked.standIn(view.key, copy)
     await nameIndexes(context, view, copy)
-    // Where the columns allow it, a REFRESH of the stand-in then works, as the restore of a dump needs.
+    // The stand-in's function gets the view's query, so that a REFRESH works on it, as the restore of a dump needs.
     await succeeds(session, [defineFeed(copy, copy.columns, `(${view.definition}) fresh`, view.columns)])
   }
 
@@ -97,7 +97,7 @@ async function install(
     formerQuery && declared.has(key) ? [query, formerQuery] : [query],
   )
   const incomplete = await locked.close()
-  // The build will make any other view from what PostgreSQL prints of it then, so that must still mean the same.
+  // The build remakes a hand-made view from its printed form, which on the stand-in must still mean the same.
   const isIntact = ({ key, query, printed: before }: Lifted): boolean => {
     const { state, printed } = ledger.lifted(key)!
     return (
@@ -182,7 +182,7 @@ export async function installStandIns(
     if (copies.size === 0) return
     const copied = ledger.allLifted(({ key }) => copies.has(key))
     const locked = await LockedViews.open(context, copied)
-    // The build would not be able to make these anew.
+    // The build could not make these views anew: they are another role's, or have a dependent that it cannot carry over.
     const pinned = [...locked.views.values()].filter(
       (view) =>
         !view.mayAct ||

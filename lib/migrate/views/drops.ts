@@ -46,7 +46,10 @@ export async function findDroppable(
   return present.filter(({ oid }) => !left.has(oid))
 }
 
-/** The keys of the views whose rows are worth a copy: for code, those on what it names, if it says that it drops. */
+/**
+ * The keys of the views whose rows are worth a copy: all for a plain drop; for code that says DROP, those on what it
+ * names.
+ */
 function likelyToFall(statement: AnalyzedStatement, views: readonly Snapshot[]): Set<string> {
   const { words, namedDrops } = statement
   const isNamed = (key: string): boolean => words.has(wordOf(fromKey(key).name))
@@ -104,7 +107,7 @@ export async function noteDrops(
   return entries.map(({ view }) => view)
 }
 
-/** A name that is put together could be any. */
+/** Whether a statement's code may REVOKE on a view. A name that the code puts together could be any. */
 function mayRevokeOn({ revokes }: AnalyzedStatement, { name }: Name): boolean {
   return revokes.some((sql) => wordsIn([sql]).has(wordOf(name)) || /\bALL\s+TABLES\b|%|\|\|/i.test(sql))
 }

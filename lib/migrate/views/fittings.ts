@@ -8,7 +8,7 @@ import { createIndex } from '../../sync/plan/statements'
 import type { Step } from '../../sync/plan/step'
 import type { ViewNode } from '../../sync/plan/view-node'
 
-/** Gives SQL with other names in it. `before` makes a part of a statement whole. */
+/** Gives SQL with other names in it. For a fragment, `before` is the text that makes it a statement that parses. */
 export type Rewrite = (sql: string, before?: string) => string
 
 function rewriteIndex(index: Index, rewrite: Rewrite): Index {

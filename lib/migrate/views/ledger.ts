@@ -28,7 +28,7 @@ const SETTING = 'pgviews_typeorm.ledger'
 export class Ledger {
   private states = new Map<string, ViewState>()
   private expectations = new Map<string, Expectation>()
-  /** The ledger as JSON when the transaction began, and as the setting has it. */
+  /** The ledger as JSON when the transaction began, and as it was last saved. */
   private opening = this.toJson()
   private saved?: string
 
@@ -224,7 +224,7 @@ export class Ledger {
     }
   }
 
-  /** `again` is for after a statement that may have reset all settings. */
+  /** Writes the ledger to its setting if it has changed, or with `again`, after a statement that may have reset that. */
   async save(again = false): Promise<void> {
     const json = this.toJson()
     if (json === (this.saved ?? this.opening) && !(again && this.saved)) return
@@ -232,7 +232,7 @@ export class Ledger {
     this.saved = json
   }
 
-  /** After a rollback to a savepoint. */
+  /** Reads the ledger back from its setting, after a rollback to a savepoint. */
   async reload(): Promise<void> {
     if (this.saved !== undefined) {
       const { rows } = await this.client.query({ text: `SHOW ${SETTING}`, rowMode: 'array' })

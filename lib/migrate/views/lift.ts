@@ -10,7 +10,7 @@ import { LockedViews } from './locked-views'
 import { isPlaceholder } from './placeholder'
 import type { Lifted } from './states'
 
-/** Copies the rows of the declared materialized views among and above these. Nobody waits for that before they are locked. */
+/** Copies the rows of the declared materialized views among and above these, before any is locked. */
 export async function copyRowsAbove(
   { run, session, ledger }: MigrationContext,
   roots: readonly Name[],

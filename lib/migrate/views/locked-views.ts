@@ -39,7 +39,7 @@ export class LockedViews {
 
   private constructor(
     private readonly context: MigrationContext,
-    /** As they were found. */
+    /** The views as they were found, by key. */
     readonly views: ReadonlyMap<string, Snapshot>,
   ) {}
 
@@ -63,7 +63,6 @@ export class LockedViews {
     return locked
   }
 
-  /** The view as it is to be. */
   intended(key: string): Snapshot {
     return intended(this.views.get(key)!, this.entry(key))
   }
@@ -119,7 +118,7 @@ export class LockedViews {
     this.detached.add(key)
   }
 
-  /** Drops a view, and gives it as it is to be. */
+  /** Drops a view, and returns what it is to come back as. */
   async remove(key: string): Promise<Snapshot> {
     const live = this.asItIs(key)
     const view = await this.prepareToDrop(key, { carries: false })
@@ -153,7 +152,7 @@ export class LockedViews {
     ])
   }
 
-  /** A view that was made anew here holds its own rows, whatever held them before. */
+  /** A view as it is now. One that was made anew here holds its own rows, whatever held them before. */
   private asItIs(key: string): Snapshot {
     return this.bare.has(key) ? this.intended(key) : this.views.get(key)!
   }
@@ -204,7 +203,7 @@ export class LockedViews {
     return faults
   }
 
-  /** Enters a view in the ledger. */
+  /** A view's entry in the ledger. The first call makes it, or brings it up to date. */
   entry(key: string): Lifted {
     const { ledger } = this.context
     if (!this.touched.has(key)) ledger.enter(this.views.get(key)!)
@@ -212,7 +211,7 @@ export class LockedViews {
     return ledger.lifted(key)!
   }
 
-  /** A placeholder means nothing, so a view is compared with what it was at its first lift. */
+  /** Checks the views' grants, and that those which have their query back use the operators that they had at first. */
   private verify(entries: readonly Lifted[]): Promise<void> {
     const expected = entries.map(({ key, state, meaning }) => {
       const view = this.views.get(key)!
@@ -225,7 +224,7 @@ export class LockedViews {
     return verifyViews(this.context.session, new Map(expected))
   }
 
-  /** If the query does not fit, nothing changes, and this says why. */
+  /** Gives a placeholder a query. If that does not fit, nothing changes, and the error is returned. */
   private async redefine(key: string, query: string): Promise<PgViewsError | undefined> {
     const view = this.intended(key)
     // The migration may have renamed the placeholder's columns.

@@ -18,7 +18,7 @@ export function placeholderQuery(view: Name, columns: readonly Column[]): string
   return `SELECT ${nulls.join(', ')} WHERE ${text(message)}::text::integer = 0`
 }
 
-/** PostgreSQL prints its own types and collations without a schema. */
+/** Whether a column's type or collation is user-defined. PostgreSQL prints its own without a schema. */
 export function hasUserType({ type, collation }: Column): boolean {
   return `${type} ${collation}`.includes('.')
 }

@@ -44,7 +44,7 @@ export async function dropForNow(context: MigrationContext, views: readonly Name
   await locked.close()
 }
 
-/** For a view that was never made, and whose declaration does not fit yet. It can take grants, which the real one then gets. */
+/** Creates a placeholder for a view that was never made and does not fit yet. The view later gets its grants. */
 export async function createBlank(context: MigrationContext, view: PlacedView): Promise<void> {
   const { session, ledger } = context
   const query = placeholderQuery(view, [])
@@ -55,7 +55,7 @@ export async function createBlank(context: MigrationContext, view: PlacedView): 
   await ledger.locate(session.read, [view])
 }
 
-/** Gives what earlier transactions recorded of declared views that are present, or absent, and forgets it. */
+/** Takes out of `pgviews_metadata` the declared views that have a stand-in (`present`), or else those that are down. */
 async function takeRecords({ run, session }: MigrationContext, present: boolean): Promise<Snapshot[]> {
   const records = [...(await readRecords(session.read, session.defaultSchema)).values()]
   const all = records.flatMap(({ key, down }) => (down && run.managed.has(key) ? down : []))

@@ -11,11 +11,11 @@ import type { Ledger } from './ledger'
 interface Replacement {
   readonly from: Name
   readonly to: Name
-  /** It holds though `from` is still there. */
+  /** The replacement holds even while `from` still exists. */
   readonly atOnce?: boolean
 }
 
-/** For SQL that PostgreSQL printed, in which all names have their schema. */
+/** Rewrites SQL that PostgreSQL printed, in which all names have their schema. */
 function rewriteFor(replacements: readonly Replacement[]): Rewrite {
   return (sql, before = '') => {
     if (replacements.length === 0) return sql
@@ -48,7 +48,7 @@ export class Replacements {
     this.known = []
   }
 
-  /** Call before a statement, and its result after it. */
+  /** Call before a statement, and call the result after it. That notes the renames and retypes that it has made. */
   async watch({ columns = [], rename }: Effects): Promise<() => Promise<void>> {
     const retyped = columns.filter(({ change }) => change === 'retype').map(({ column }) => column)
     const enums = async (): ReturnType<typeof readEnumColumns> =>
@@ -64,7 +64,7 @@ export class Replacements {
     }
   }
 
-  /** For SQL that does not fit as it stands. */
+  /** The rewrite for SQL that does not fit as it stands, with the replacements whose successors exist by now. */
   async rewrite(): Promise<Rewrite> {
     const holding: Replacement[] = []
     for (const replacement of this.known) {
@@ -75,7 +75,7 @@ export class Replacements {
     return rewriteFor(holding)
   }
 
-  /** PostgreSQL keeps a view in step with a rename, but what waits to be put back is only text. */
+  /** Renames a table or type in the SQL that waits to be put back. PostgreSQL does that only for the views that exist. */
   private renamed(old: Name, renamed: Name): void {
     const rewrite = rewriteFor([{ from: old, to: renamed }])
     for (const { key, state, query, missing } of this.ledger.allLifted()) {

@@ -31,7 +31,6 @@ interface Superseded {
   readonly successor: Lifted
 }
 
-/** What a view takes along from state to state. */
 export interface Lasting extends Name {
   /** What it was when the transaction began. No reader misses an absent view, and one that was down need not fit. */
   readonly before: 'present' | 'absent' | 'down'

@@ -7,7 +7,7 @@ import { parseOptions } from '../../sync/plan/view-options'
 import { type MigrationContext, nodeOf } from '../state'
 import { isPlaceholder } from './placeholder'
 
-/** A placeholder cannot be written through, so it cannot have this option. */
+/** Whether an option is `WITH CHECK OPTION`, which a placeholder cannot have, since it cannot be written through. */
 export function isCheckOption(option: string): boolean {
   return option.startsWith('check_option=')
 }

@@ -22,9 +22,9 @@ const LINKS_TABLES = ['cascade', 'partition', 'inherit', 'inherits']
 /** A statement, with what it may do through functions, triggers and views. */
 export interface AnalyzedStatement extends Statement {
   /** It runs code that may change the schema. */
-  readonly opaque: boolean
+  readonly mayRunDdl: boolean
   readonly buildsSql: boolean
-  /** It builds SQL and is no write, so it is taken to use anything. */
+  /** Its code uses EXECUTE and it is no write, so it is taken to use anything. */
   readonly dynamic: boolean
   readonly writes: boolean
   /** It may end its transaction from within. */
@@ -37,9 +37,9 @@ export interface AnalyzedStatement extends Statement {
   readonly namedDrops: readonly Reference[]
   /** The views that its code replaces by name. */
   readonly namedReplacements: readonly Reference[]
-  /** The words of all that it may read. */
+  /** The words in the statement, in the code that it sets off, and in the views that it may read. */
   readonly names: ReadonlySet<string>
-  /** Those, and unless it is a write, the words in its strings and parameters. */
+  /** `names`, and unless it is a write, also the words in its strings and parameters. */
   readonly words: ReadonlySet<string>
 }
 
@@ -53,14 +53,13 @@ function ownCode({ kind, sql }: Statement): Iterable<string> {
  */
 export class StatementAnalyzer {
   private serverCode?: Map<string, ServerCode[]>
-  /** Finds the names of all that can make a write concern a view. */
+  /** Matches the names of the views, and of the functions and tables with code, that can make a write concern a view. */
   private notable?: RegExp
-  /** Whether writes with just these names in them are quiet. */
+  /** For each set of such names that a write has had, whether it concerned no view. */
   private readonly verdicts = new Map<string, boolean>()
 
   constructor(private readonly run: Run) {}
 
-  /** Functions, triggers or views may have come or gone. */
   invalidate(): void {
     this.serverCode = this.notable = undefined
     this.verdicts.clear()
@@ -71,7 +70,7 @@ export class StatementAnalyzer {
     return [...words].some((word) => this.serverCode?.has(`called ${word}`) || LINKS_TABLES.includes(word))
   }
 
-  /** Whether a write is no concern however it uses the names in it. That is judged once for each set of names. */
+  /** Whether a write concerns no view, however it uses the names in it. That is judged once for each set of names. */
   async isQuiet(
     sql: string,
     ledger: Ledger,
@@ -103,13 +102,13 @@ export class StatementAnalyzer {
     if (kind === 'code') bodies.push(...ownCode(statement))
     const has = (pattern: RegExp): boolean => bodies.some((body) => pattern.test(body))
     const buildsSql = has(BUILDS_SQL)
-    // What a function executes may come from its arguments.
+    // The SQL that a function executes may come from the statement's strings and parameters.
     if (buildsSql) bodies.push(...strings())
 
     // A trigger that executes SQL is common, and must not cost each row that is written a savepoint.
     const dynamic = buildsSql && kind !== 'write'
     const drops = dynamic || has(/\bDROP\s/i)
-    const opaque =
+    const mayRunDdl =
       kind === 'code' ||
       drops ||
       has(/\bALTER\s/i) ||
@@ -122,22 +121,22 @@ export class StatementAnalyzer {
     let words: ReadonlySet<string> | undefined
     const analyzed: AnalyzedStatement = {
       ...statement,
-      ...(opaque && {
+      ...(mayRunDdl && {
         drops,
         cascades: dynamic || (drops && has(/\b(CASCADE|VIEW|OWNED)\b/i)),
-        sweeps: has(/\b(GRANT|REVOKE|OWNED)\b/i),
+        grantsInBulk: has(/\b(GRANT|REVOKE|OWNED)\b/i),
         takesColumns: has(/\bCREATE\s/i),
         reshapes: kind !== 'write',
       }),
-      opaque,
+      mayRunDdl,
       buildsSql,
       dynamic,
       writes: writes || dynamic,
       commits: kind === 'code' && has(/\b(COMMIT|ROLLBACK)\s*(;|\(|AND\b)/i),
       catches: has(/\b(WHEN|OR)\s+(OTHERS|SQLSTATE|object_not_in_prerequisite_state)\b/i),
       revokes: bodies.flatMap((body) => body.match(/\bREVOKE\b[^;]*/gi) ?? []),
-      namedDrops: droppedViews ?? (opaque ? bodies.flatMap(viewsDroppedIn) : []),
-      namedReplacements: opaque ? bodies.flatMap(viewsReplacedIn) : [],
+      namedDrops: droppedViews ?? (mayRunDdl ? bodies.flatMap(viewsDroppedIn) : []),
+      namedReplacements: mayRunDdl ? bodies.flatMap(viewsReplacedIn) : [],
       get names() {
         return (names ??= namesIn(ownCode(statement)))
       },

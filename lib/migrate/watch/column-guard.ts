@@ -24,7 +24,7 @@ interface Holding extends TableColumn {
   readonly lastNumber: number
 }
 
-/** What a statement may drop. */
+/** The columns that a statement may drop. */
 export interface AtRisk {
   readonly holding: readonly Holding[]
   /** The columns of the views that it may drop too. */
@@ -71,7 +71,7 @@ export class ColumnGuard {
     )
   }
 
-  /** Call before these views go. */
+  /** Starts guarding the columns that these views use. Call it before they step aside. */
   async watch(views: readonly LiveView[]): Promise<void> {
     this.watched.push(...(await this.usedBy(views)))
   }
@@ -80,12 +80,12 @@ export class ColumnGuard {
     return this.dropped.length > 0
   }
 
-  /** A later migration may add a column again when its drop can no longer be undone. */
+  /** Refuses to commit the drop of a mapped column while migrations remain, since one may add it again, empty. */
   checkBeforeMoreMigrations(): void {
     for (const gone of this.dropped) this.refuseIfMapped(gone, 'dropped in a transaction of its own')
   }
 
-  /** After a rollback to a savepoint. */
+  /** Forgets the drops that a rollback to a savepoint has undone. */
   forgetUndoneDrops(): Promise<void> {
     return this.check({ holding: [], exposed: [] }, [], true)
   }
@@ -105,13 +105,13 @@ export class ColumnGuard {
 
   /** The guarded columns with values that the statement may drop, by themselves or together with these views. */
   async atRisk(statement: AnalyzedStatement, views: readonly LiveView[]): Promise<AtRisk> {
-    const { columns = [], opaque, drops, dynamic } = statement
+    const { columns = [], mayRunDdl, drops, dynamic } = statement
     const named = columns.filter(({ change }) => change === 'drop').map(({ column }) => column)
     const exposed = await this.usedBy(views)
-    if (!(opaque && drops) && named.length === 0) return { holding: [], exposed }
+    if (!(mayRunDdl && drops) && named.length === 0) return { holding: [], exposed }
 
     const isNamed = ({ column }: TableColumn): boolean =>
-      opaque ? statement.words.has(wordOf(column)) : named.includes(column)
+      mayRunDdl ? statement.words.has(wordOf(column)) : named.includes(column)
     const renamed = this.bitColumns.flatMap((bits) =>
       bits.column === this.changingTo?.name ? named.map((column) => ({ ...bits, column })) : [],
     )
@@ -131,7 +131,7 @@ export class ColumnGuard {
     return { holding, exposed }
   }
 
-  /** Call after the statement, with the OIDs of the views that it dropped. Without `isMigrationsTransaction`, nothing later can undo it. */
+  /** Throws if the statement has lost values. `fallen` are the OIDs of the views that it dropped. */
   async check(
     { holding: atRisk, exposed }: AtRisk,
     fallen: readonly string[],
@@ -158,7 +158,7 @@ export class ColumnGuard {
     )
   }
 
-  /** Adding the column again may fail by itself, on NOT NULL. The loss is the better thing to report. */
+  /** Turns a NOT NULL violation from adding a dropped column again into the error about the lost values. */
   explain({ sql, columns = [] }: AnalyzedStatement, error: unknown): unknown {
     const gone = this.dropped.find(({ name, column }) =>
       columns.some((added) => added.change === 'add' && added.table.name === name && added.column === column),
@@ -171,7 +171,7 @@ export class ColumnGuard {
     return this.run.options.allowColumnRecreate ? [] : readColumnsUsedBy(this.run.read, views)
   }
 
-  /** Rows that this role may not see count as values. */
+  /** Whether a column holds any value. Rows that this role may not see count as values. */
   private holdsValues({ key, column }: TableColumn): Promise<boolean> {
     const { client, read } = this.run
     const look = async (): Promise<boolean> => {

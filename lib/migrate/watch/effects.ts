@@ -61,8 +61,8 @@ export interface Effects {
   /** It changes which views, functions or triggers exist, or their names. */
   readonly reshapes?: boolean
   /** It changes who may use all relations of a schema or a role. */
-  readonly sweeps?: boolean
-  /** Of a table or a type. */
+  readonly grantsInBulk?: boolean
+  /** The table, view or type that it renames. */
   readonly rename?: Rename
 }
 
@@ -218,9 +218,11 @@ export function effectsOf(node: Node): Effects {
   if ('ViewStmt' in node)
     return { kind, reshapes: true, takesColumns: true, creates: lasting(node.ViewStmt.view) }
   if ('IndexStmt' in node) return { kind, indexes: relation(node.IndexStmt.relation) }
-  if ('GrantStmt' in node) return { kind, sweeps: node.GrantStmt.targtype === 'ACL_TARGET_ALL_IN_SCHEMA' }
-  if ('ReassignOwnedStmt' in node) return { kind, sweeps: true }
-  if ('DropOwnedStmt' in node) return { kind, sweeps: true, drops: true, cascades: true, reshapes: true }
+  if ('GrantStmt' in node)
+    return { kind, grantsInBulk: node.GrantStmt.targtype === 'ACL_TARGET_ALL_IN_SCHEMA' }
+  if ('ReassignOwnedStmt' in node) return { kind, grantsInBulk: true }
+  if ('DropOwnedStmt' in node)
+    return { kind, grantsInBulk: true, drops: true, cascades: true, reshapes: true }
   // An extension's update script may drop and retype as any migration does.
   if ('AlterExtensionStmt' in node) return { kind: 'command', drops: true, cascades: true, reshapes: true }
   return {

@@ -5,7 +5,7 @@ import { type Effects, effectsOf } from './effects'
 /** The most characters that go to the parser. */
 const MAX_PARSED = 200_000
 
-/** These are known by their first word, and never parsed. */
+/** The statements that are known by their first word, and never parsed. */
 const KINDS: readonly [RegExp, Effects['kind']][] = [
   [/^(INSERT|UPDATE|DELETE|MERGE|COPY)\b/i, 'write'],
   [/^((SELECT|WITH|VALUES|TABLE)\b|\()/i, 'query'],
@@ -18,7 +18,7 @@ export interface Statement extends Effects {
   readonly start: number
 }
 
-/** `unfinished` is for a semicolon that belongs to the statement, as in the body of a function or a rule. */
+/** Classifies a statement. It is `unfinished` if it was cut at a semicolon of its own, as a function's body has. */
 async function classify(sql: string): Promise<Effects | 'unfinished' | 'invalid'> {
   const known = KINDS.find(([firstWord]) => firstWord.test(sql))
   if (known) return { kind: known[1] }
@@ -35,7 +35,7 @@ async function classify(sql: string): Promise<Effects | 'unfinished' | 'invalid'
   }
 }
 
-/** For a text that cannot be taken apart. */
+/** A text that cannot be taken apart, which is taken to run any code. */
 export function unknownStatement(sql: string, start = 0): Statement {
   return { kind: 'code', sql, start }
 }

@@ -15,7 +15,7 @@ interface Tables {
 interface MissingViews {
   /** The declared views that are not in the database. */
   readonly absent: readonly PlacedView[]
-  /** Those among them that an earlier transaction left down. */
+  /** The absent views that an earlier transaction left down. */
   readonly down: readonly Name[]
   readonly standIns: readonly Name[]
 }
@@ -27,7 +27,6 @@ export class Watchlist {
 
   constructor(private readonly run: Run) {}
 
-  /** Views may have come or gone. */
   invalidate(): void {
     this.tables = this.views = undefined
   }
@@ -61,7 +60,7 @@ export class Watchlist {
     )
   }
 
-  /** Those of these tables and indexes that views may be waiting on. */
+  /** The tables and indexes among these that have views above them. */
   async underViews(relations: readonly Reference[]): Promise<Reference[]> {
     const watched = relations.length > 0 ? await this.watched() : undefined
     return relations.filter(({ name }) => watched!.names.has(name))

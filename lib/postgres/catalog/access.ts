@@ -19,7 +19,7 @@ export interface Access {
   readonly grants: readonly Grant[]
 }
 
-/** What a view has to have again after it was made anew. A stored snapshot may lack the last two. */
+/** What a view has to have again after it was made anew. An earlier release saved no `equalities` or `columnTypes`. */
 export interface ViewInvariants extends Access {
   readonly key: string
   /** The `=` operators that it uses and that are not PostgreSQL's own. Printed SQL does not always name their schema. */
@@ -71,7 +71,7 @@ export function readInvariants(read: Reader, views: readonly Name[]): Promise<Ma
   return readAbout(read, views, INVARIANTS)
 }
 
-/** The views on which a grant that this transaction's snapshot shows is gone by now. PostgreSQL's checks see the present. */
+/** The views that have lost a grant since this transaction's snapshot. `has_table_privilege` sees the present. */
 export async function readRevokedSince(read: Reader, views: readonly Name[]): Promise<string[]> {
   const role = `coalesce(pg_get_userbyid(nullif(e.grantee, 0)), 'public')`
   const rows = await read<{ key: string }>(`

@@ -8,9 +8,9 @@ import type { Reader } from './reader'
 /** Something that stops the view from being dropped. */
 export interface Dependent {
   readonly what: string
-  /** The key of the relation that it is part of, if it is. */
+  /** The key of the relation that it belongs to, as a rule or an index does. */
   readonly host: string | null
-  /** The OID of a function or a policy. */
+  /** Its OID, if it is a function or a policy. */
   readonly routine?: string | null
 }
 
@@ -25,7 +25,7 @@ interface Common {
 
 export interface StoredFunction extends Common, Name, Access {
   readonly kind: 'FUNCTION' | 'PROCEDURE'
-  /** With the types of its parameters, as DROP needs it. */
+  /** Its name with the types of its parameters, as DROP needs it. */
   readonly signature: string
   /** What follows its name in CREATE. */
   readonly definition: string
@@ -50,7 +50,7 @@ const ROW_TYPES = `
   SELECT v.oid FROM pg_type t JOIN pg_class v ON v.reltype IN (t.oid, t.typelem) AND v.relkind IN ('v', 'm')
   WHERE t.oid = ANY (p.prorettype || coalesce(p.proallargtypes, p.proargtypes::oid[]))`
 
-/** Given the view `c`: what depends on it, or on a function that has to be made anew with it. */
+/** SQL for what depends on the view `c`, or on a function that has to be made anew with it. */
 export function dependentsOf(dependsOnView: string): string {
   return `
     WITH direct AS (SELECT classid, objid FROM pg_depend d WHERE ${dependsOnView} AND d.deptype <> 'i')

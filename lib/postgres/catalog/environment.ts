@@ -10,7 +10,7 @@ export interface Environment {
   readonly deadlockTimeout: number
   /** The connection's own `lock_timeout` in milliseconds; 0 is none. */
   readonly lockTimeout: number
-  /** Whether all statements see the catalogs as they were at the transaction's first. */
+  /** The transaction is REPEATABLE READ or SERIALIZABLE, and so sees the catalogs as they were at its first statement. */
   readonly keepsSnapshot: boolean
   /** Whether the server can notice, during a statement, that its client has gone. */
   readonly checksClients: boolean
@@ -52,7 +52,7 @@ export async function readEnvironment(read: Reader): Promise<Environment> {
   return environment!
 }
 
-/** A query can give other rows under other values of these, as a day does in another time zone. */
+/** The settings that can change a query's rows, as the time zone changes the day of a timestamp. */
 const VALUE_SETTINGS =
   `TimeZone timezone_abbreviations DateStyle IntervalStyle extra_float_digits bytea_output lc_monetary lc_numeric lc_time
   default_text_search_config quote_all_identifiers xmlbinary xmloption array_nulls standard_conforming_strings search_path`.split(

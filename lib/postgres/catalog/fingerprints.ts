@@ -26,7 +26,7 @@ function columnsOf(relation: string): string {
 export interface ViewDigest {
   readonly digest: string
   readonly populated: boolean
-  /** By name. */
+  /** The digests of its indexes, by name. */
   readonly indexes: Readonly<Record<string, string>> | null
 }
 
@@ -58,7 +58,7 @@ export async function readViewDigests(
   )
 }
 
-/** These decide what a literal or a name in a query means. */
+/** The settings that decide what a literal or a name in a query means. */
 const SETTINGS =
   `server_version_num search_path TimeZone DateStyle IntervalStyle timezone_abbreviations lc_monetary xmloption
   standard_conforming_strings array_nulls transform_null_equals`.split(/\s+/)

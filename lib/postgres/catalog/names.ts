@@ -6,7 +6,7 @@ import type { Reader } from './reader'
 /** Whatever holds a name that a view could have: tables, views, indexes, sequences and types share them. */
 export interface NameHolder extends Name {
   readonly isView: boolean
-  /** It is a type alone, which a FROM clause cannot mean. */
+  /** It is a type that belongs to no relation, so a FROM clause cannot mean it. */
   readonly isType: boolean
   /** In words, such as "table public.customer". */
   readonly description: string
@@ -15,7 +15,7 @@ export interface NameHolder extends Name {
   readonly indexDefinition: string | null
 }
 
-/** What has one of these names, in any schema. */
+/** Whatever has one of these names, in any schema. */
 export function readNameHolders(read: Reader, names: Iterable<string>): Promise<NameHolder[]> {
   const list = `SELECT unnest(${literal([...new Set(names)])}::name[])`
   return read(`
@@ -32,7 +32,7 @@ export function readNameHolders(read: Reader, names: Iterable<string>): Promise<
     ) o(class, oid, name, namespace, "isView") JOIN pg_namespace n ON n.oid = o.namespace`)
 }
 
-/** Those of these schemas, or roles, that do not exist. */
+/** The schemas, or roles, among these that do not exist. */
 export async function readMissing(
   read: Reader,
   kind: 'schema' | 'role',
@@ -52,7 +52,7 @@ export async function readForeignRoles(read: Reader): Promise<string[]> {
   return rows.map(({ rolname }) => rolname)
 }
 
-/** Needs a reader that leaves the search path as it is. */
+/** The schemas on the search path. It needs a reader that leaves the search path as it is. */
 export async function readSearchPath(read: Reader): Promise<string[]> {
   const [row] = await read<{ path: string[] }>('SELECT current_schemas(true) AS path')
   return row!.path

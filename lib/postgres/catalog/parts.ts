@@ -9,7 +9,7 @@ import type { Reader } from './reader'
 /** What the names of the parts begin with. A `log` records the changes to one of the view's tables. */
 export const PART = { rows: 'pgviews_rows_', query: 'pgviews_query_', log: 'pgviews_log_' } as const
 
-/** Finds the names of parts in a text. They hold nothing that needs quotes. */
+/** Finds the names of parts in a text. Such a name never needs quotes. */
 export const PART_NAMES = new RegExp(`\\b(?:${Object.values(PART).join('|')})\\w+`, 'g')
 
 export function isPart({ name }: Pick<Name, 'name'>, part: keyof typeof PART): boolean {

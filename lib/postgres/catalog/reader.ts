@@ -90,7 +90,7 @@ export async function withPreparedReads<T>(client: Client, work: (read: Reader) 
   try {
     return await work(catalogReader(client, { statementFor: prepare }))
   } finally {
-    // They would outlive the transaction. This fails only where that has failed already.
+    // Prepared statements outlive a transaction. DEALLOCATE fails only where the transaction has failed already.
     const text = [...names.values()].map((name) => `DEALLOCATE ${name}`).join('; ')
     if (text) await client.query({ text }).catch(() => {})
   }

@@ -15,15 +15,15 @@ export const FORMAT = { ordinary: 1, incremental: 2 } as const
 export interface Fingerprint {
   /** The digest of all declarations, and of all else that their names can mean. */
   readonly basis: string
-  /** The names of the indexes that are its declared ones. */
+  /** The names of the view's indexes that match its declared ones. */
   readonly indexes: readonly string[]
-  /** The digest of the view itself, and of those. */
+  /** The digest of the view itself, and of those indexes. */
   readonly view: string
-  /** Where its result stands among a sync's. */
+  /** The position of the view among the results of a sync. */
   readonly position: number
 }
 
-/** What the catalogs cannot tell about a view. */
+/** A row of `pgviews_metadata`: what the catalogs cannot tell about a view. */
 export interface ViewRecord extends Name {
   readonly format: number
   /** Whether this package created or adopted it. */
@@ -32,11 +32,11 @@ export interface ViewRecord extends Name {
   readonly indexes: readonly string[]
   /** When its last refresh began, by the server's clock. */
   readonly refreshedAt: string | null
-  /** Milliseconds since then. */
+  /** Milliseconds since `refreshedAt`. */
   readonly age: number | null
   /** What it was, if a migration left it down; or what it is to be, if one left a stand-in. */
   readonly down: Snapshot | null
-  /** Its column may be absent. */
+  /** Absent where the table lacks this column. */
   readonly fingerprint?: Fingerprint | null
 }
 
@@ -72,7 +72,7 @@ export async function readRecords(
   return (await readMetadataAccess(read, schema)).exists ? readExistingRecords(read, schema, only) : new Map()
 }
 
-/** The same, where the table is known to be there. */
+/** `readRecords`, for a caller that knows that the table exists. */
 export async function readExistingRecords(
   read: Reader,
   schema: string,

@@ -20,7 +20,7 @@ export interface Index {
   /** From `USING` up to, not including, `WHERE`. */
   readonly body: string
   readonly where: string | null
-  /** `null` is the database's default. */
+  /** `null` is the database's default tablespace. */
   readonly tablespace: string | null
   readonly valid: boolean
 }
@@ -34,7 +34,7 @@ export interface Shape {
   readonly tablespace: string | null
 }
 
-/** The database's own tablespace has to be named where the session would choose another. */
+/** SQL for a relation's tablespace. The database's default is named only where `default_tablespace` gives another. */
 function tablespaceOf(relation: string): string {
   return `(SELECT spcname FROM pg_tablespace WHERE oid = CASE
     WHEN ${relation}.reltablespace <> 0 OR ${relation}.relkind = 'v' OR current_setting('default_tablespace') = '' THEN ${relation}.reltablespace
@@ -72,7 +72,7 @@ function isTorn({ definition, indexes }: Shape): boolean {
   return definition === null || indexes.some(({ body }) => body === null)
 }
 
-/** Printing a definition waits for whoever holds the view, or one of its sources, exclusively. */
+/** The shapes of these views, by key. Printing one waits for whoever holds it, or a source of it, exclusively. */
 export async function readShapes(
   read: Reader,
   views: readonly Name[],
@@ -98,7 +98,7 @@ export interface Concurrency {
   readonly mayUseTemp: boolean
 }
 
-/** It takes no lock on the views. */
+/** Reads that for each of these views, and takes no lock on them. */
 export function readConcurrency(read: Reader, views: readonly Name[]): Promise<Map<string, Concurrency>> {
   const columns = `has_database_privilege(c.relowner, current_database(), 'TEMP') AS "mayUseTemp", EXISTS (
     SELECT FROM pg_index WHERE indrelid = c.oid AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL) AS indexed`

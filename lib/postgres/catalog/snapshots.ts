@@ -9,7 +9,7 @@ import { DEPENDS_ON_RELATION, type LiveView } from './views'
 
 /** Something that hangs on a view and would go with it, and the statement that puts it back. */
 export interface Attachment {
-  /** A `setting` shapes the build; a `note` only annotates; `index` ties it to one index. */
+  /** A `setting` has to be there before the fill. A `note`, such as a comment, can come last. */
   readonly kind: 'setting' | 'trigger' | 'rule' | 'default' | 'statistics' | 'note'
   readonly what: string
   readonly sql: string
@@ -20,7 +20,7 @@ export interface Attachment {
 }
 
 export interface Statistics extends Name {
-  /** What stands between its name and FROM. */
+  /** What stands between its name and FROM in CREATE STATISTICS. */
   readonly body: string
   readonly owner: string
   readonly target: number | null
@@ -135,12 +135,12 @@ const OPERATOR_SCHEMAS = `
     JOIN pg_operator o ON o.oid = used.refobjid JOIN pg_namespace n ON n.oid = o.oprnamespace
   WHERE ${DEPENDS_ON_RELATION} AND (d.classid <> 'pg_rewrite'::regclass OR d.deptype <> 'n') ORDER BY 1`
 
-/** A comment or a label names its view by kind, and has to follow a change of that. */
+/** Makes a COMMENT or a SECURITY LABEL statement call its view by this kind: VIEW or MATERIALIZED VIEW. */
 export function forKind(sql: string, kind: string): string {
   return sql.replace(/^(COMMENT ON|SECURITY LABEL FOR \S+ ON) (MATERIALIZED )?VIEW /, `$1 ${kind} `)
 }
 
-/** Whether it belongs on the relation that holds the view's rows. */
+/** Whether an attachment belongs on the relation that holds the view's rows. */
 export function concernsRows({ kind, index }: Attachment): boolean {
   return kind === 'setting' || kind === 'statistics' || index !== null
 }

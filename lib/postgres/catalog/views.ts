@@ -14,7 +14,10 @@ export interface LiveView extends Name {
   readonly options: readonly string[]
   /** The keys of the tables and views that its query uses. */
   readonly reads: readonly string[]
-  /** Those among them whose rows a function that it calls takes or returns. It stands on that function's OID. */
+  /**
+   * The relations among `reads` that it depends on through a function on a view's rows, which has to be made anew with
+   * them.
+   */
   readonly boundTo?: readonly string[]
   /** The keys of the relations whose row type one of its columns has. */
   readonly holdsRowsOf: readonly string[]

@@ -2,7 +2,7 @@ import type { Name } from '../sql/name'
 
 /** What one connection is busy with. */
 export interface Activity {
-  /** Such as "filling public.sales". */
+  /** What it is doing, such as "filling public.sales". */
   doing: string
   since: number
   /** The relations whose holders are in the way, if this fails for a lock. */

@@ -7,7 +7,7 @@ export function inform({ logger }: DataSource, message: string): void {
   logger.logSchemaBuild(PREFIX + message)
 }
 
-/** TypeORM's own loggers hide warnings unless asked, and under its command line always; migration messages never. */
+/** Logs a warning. TypeORM's own loggers hide those by default, so there it goes out as a migration message. */
 export function warn({ logger, options }: DataSource, message: string): void {
   const { logging } = options
   const shown =

@@ -76,7 +76,7 @@ export class Session {
     this.searchPath = path.filter((part) => part && part !== '""').join(', ')
   }
 
-  /** Says what follows, for progress and for errors. */
+  /** Says what the session does next, for progress and for errors. `awaited` are the relations that it will lock. */
   announce(doing: string, awaited: readonly Name[] = []): void {
     if (doing !== this.activity.doing) Object.assign(this.activity, { doing, awaited, since: Date.now() })
   }
@@ -100,7 +100,7 @@ export class Session {
     return withSavepoint(this.client, work)
   }
 
-  /** Undoes `work` however it ends, unless `keep` finds that it was the real thing. */
+  /** Runs `work` in a savepoint and undoes it, unless it succeeds and `keep` says yes to its result. */
   withRollback<T>(work: () => Promise<T>, keep: (result: T) => boolean = () => false): Promise<T> {
     return withSavepoint(this.client, work, keep)
   }

@@ -1,7 +1,7 @@
 // Common causes of a query's failure that the server's or the parser's own message does not name.
 import { rewriteSql } from './script'
 
-/** They look like a space, and to PostgreSQL are letters. */
+/** The characters that look like a space, and that PostgreSQL takes for letters. */
 const ODD_SPACE = /[\u00a0\u1680\u2000-\u200b\u2028\u2029\u202f\u205f\u3000\ufeff]/
 
 function codeOf(sql: string): string {

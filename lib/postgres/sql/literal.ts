@@ -31,7 +31,7 @@ function element(value: unknown): string {
   return `"${input(value).replaceAll('\\', '\\\\').replaceAll('"', '\\"')}"`
 }
 
-/** Strings, dates, lists and JSON stay untyped, as bound parameters are, so that they suit any column. */
+/** A value as SQL. Strings, dates, lists and JSON stay untyped, as bound parameters are, so they suit any column. */
 export function literal(value: unknown): string {
   if (value === null) return 'NULL'
   if (typeof value === 'number' && !Number.isFinite(value)) return `${text(input(value))}::float8`

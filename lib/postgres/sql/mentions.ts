@@ -12,7 +12,7 @@ export interface Mention extends Reference {
    */
   readonly role: 'source' | 'object' | 'type' | 'qualifier' | 'literal'
   readonly location: number
-  /** The dotted parts that spell the name. */
+  /** How many dotted parts spell the name. */
   readonly parts: number
   readonly aliased?: boolean
 }
@@ -89,7 +89,7 @@ export function mentionsInTree(tree: object): Mention[] {
       const { fields = [], location } = node as ColumnRef
       if (fields.length > 2) found.push(mention('qualifier', nameParts(fields).slice(0, -1), location))
     } else if (key !== 'lockedRels') {
-      // Those name aliases.
+      // The names in FOR UPDATE OF, which are skipped here, are aliases and no relations.
       found.push(...literalMention(regclassArgument(key, node)))
       const context = { ctes, parent: key }
       return 'withClause' in node

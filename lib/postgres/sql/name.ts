@@ -27,7 +27,7 @@ export function named(schema: string, name: string): Name {
   return { schema, name, key: qualified({ schema, name }) }
 }
 
-/** For people, not for SQL. */
+/** A name as messages show it. It is not quoted, so it must never reach SQL. */
 export function display({ schema, name }: Reference): string {
   return schema === undefined ? name : `${schema}.${name}`
 }
@@ -45,7 +45,6 @@ export function fromKey(key: string): Name {
   return named(schema!, name!)
 }
 
-/** `display`, from a key. */
 export function displayKey(key: string): string {
   return display(fromKey(key))
 }

@@ -21,7 +21,7 @@ export const TOO_DEEP = `it is nested deeper than the limit of ${MAX_DEPTH} leve
 
 let parser: typeof PgQuery
 
-/** Must precede `parse` and `tokens`. An application that only queries never pays for it. */
+/** Loads the parser, which `parse` and `tokens` need. An application that only queries never pays for that. */
 export async function loadParser(): Promise<void> {
   try {
     parser ??= await import('libpg-query')

@@ -18,7 +18,7 @@ function faultAt(message: string, sql: string, location = 0): SqlTextError {
   return new SqlTextError(message, sql, characterCount(sliceBytes(sql, 0, location)))
 }
 
-/** Views take no bound parameters. The parentheses keep `1-$1` from turning into a comment. */
+/** Writes parameters into a query, since a view takes none. Parentheses keep `1-$1` from turning into a comment. */
 function inline(
   sql: string,
   tree: Node,

@@ -24,7 +24,7 @@ interface Parsed {
   readonly references: ReadonlyMap<RangeVar, readonly ColumnRef[]>
 }
 
-/** PostgreSQL prints each column's name and gives each source a name of its own, so in its text a source can simply be renamed. */
+/** Whether a moved source of printed SQL needs its old name as an alias. Mostly not: PostgreSQL names each column. */
 function keepsNameInPrinted({ tree, references }: Parsed, { target }: Move): boolean {
   const names = [...references.keys()].map(({ alias, relname }) => alias?.aliasname ?? relname)
   const isQuery = ['lockedRels', 'InsertStmt', 'UpdateStmt', 'DeleteStmt'].every(
@@ -33,7 +33,7 @@ function keepsNameInPrinted({ tree, references }: Parsed, { target }: Move): boo
   return !isQuery || [...names, ...nodesOfType(tree, 'aliasname')].includes(target.name)
 }
 
-/** In other text the name may name a column too, so it stays as an alias, unless a namesake would then capture `schema.view.column`. */
+/** The same for a person's SQL, where the name may name a column too. Only a namesake in the query rules the alias out. */
 function keepsNameInWritten({ tree, moves, references }: Parsed, { mention, target }: Move): boolean {
   const own = moves.filter((move) => qualified(move.target) === qualified(target)).map((move) => move.mention)
   const isOwn = ({ location = 0, alias }: RangeVar): boolean =>

@@ -23,7 +23,7 @@ function endOf(opening: string, sql: string, from: number): number {
     return from
   }
   if (opening.toLowerCase() === "e'") {
-    // A string goes on in the next line's, in the same syntax.
+    // Two strings with only a line break between them are one, and the second has the first one's escapes.
     for (let mark; (mark = find(/\\[^]|''|'[ \t]*(?:--.*)?[\n\r](?:\s|--.*[\n\r])*'|'/g, sql, from));) {
       from = mark.index + mark[0].length
       if (mark[0] === "'") return from
@@ -35,7 +35,7 @@ function endOf(opening: string, sql: string, from: number): number {
   return closing < 0 ? sql.length : closing + opening.length
 }
 
-/** Passes what needs no second look, without making an object for each of a large statement's strings. */
+/** Skips the text and plain strings up to the next special mark, without making an object for each string. */
 function skipPlain(sql: string, from: number): number {
   for (PLAIN.lastIndex = from; PLAIN.test(sql);) from = PLAIN.lastIndex
   return from
@@ -100,7 +100,7 @@ export function codeIn(sql: string): Iterable<string> {
   return piecesOf(sql, (opening) => opening !== '"')
 }
 
-/** For the body of a function, or a `DO` block, whose own body is then read as code too. */
+/** Removes the comments from a function's body, or from a `DO` block and its dollar-quoted body. */
 export function withoutComments(code: string): string {
   const [opening = ''] = new RegExp(`^DO\\b[\\s\\w]*?\\s*${DOLLAR_QUOTE}`, 'i').exec(code) ?? []
   return [...piecesOf(code, (mark) => mark === '--' || mark === '/*', opening.length)].join(' ')

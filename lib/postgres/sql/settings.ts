@@ -10,7 +10,7 @@ export function setLocally(settings: Readonly<Record<string, string>>): string {
 
 const MAX_SETTING = 2 ** 31 - 1
 
-/** It is at least 1, since PostgreSQL reads 0 as "wait for ever". */
+/** The setting for a `lock_timeout`. It is at least 1, since PostgreSQL reads 0 as "wait for ever". */
 export function lockTimeoutSetting(milliseconds: number): { lock_timeout: string } {
   return { lock_timeout: String(Math.min(MAX_SETTING, Math.max(1, Math.round(milliseconds)))) }
 }

@@ -45,7 +45,7 @@ function toReference(name: string): Reference {
   return { schema: parts.at(-2), name: parts.at(-1)! }
 }
 
-/** Nothing unless the whole text is a name. */
+/** The name that a text spells, if the whole text is one. */
 export function referenceIn(text: string): Reference | undefined {
   return text.trim().match(NAMES)?.[0] === text.trim() ? toReference(text) : undefined
 }
@@ -57,7 +57,7 @@ export function identifiersIn(sql: string): string[] {
   return [...words, ...quoted].map(unquoted).filter((name) => !name.includes('\0'))
 }
 
-/** PostgreSQL 16 reserved this word, so an earlier server prints it in a way that the parser refuses. */
+/** Quotes `system_user`. PostgreSQL 16 reserved it, so an earlier server prints it in a way that the parser refuses. */
 export function quoteLaterKeywords(printed: string): string {
   if (!printed.includes('system_user')) return printed
   return rewriteSql(printed, (code) => code.replace(/\bsystem_user\b/g, '"$&"'))
@@ -70,7 +70,7 @@ export function wordOf(name: string): string {
     .toLowerCase()
 }
 
-/** A name without letters has the empty word, which all code is taken to hold. */
+/** The words in code, in lower case. The empty word is always among them: it stands for names without letters. */
 export function wordsIn(pieces: Iterable<string>): Set<string> {
   const words = new Set([''])
   for (const code of pieces) {

@@ -19,7 +19,7 @@ import type { ViewSession } from '../operation/view-session'
 import { changeFor } from '../plan/change'
 import { decide } from '../plan/decide'
 import { planGrants } from '../plan/grants'
-import { checkNamesAreFree, lossesIn, unseenIn } from '../plan/losses'
+import { checkNamesAreFree, lossesIn, staleSnapshotFaults } from '../plan/losses'
 import type { CurrentState, PlanRequest } from '../plan/request'
 import { type Step, stepsOf } from '../plan/step'
 import { type Steps, stepsFor, trialStepsFor } from '../plan/steps'
@@ -32,16 +32,16 @@ export interface Plan extends Steps, Omit<StoragePlan, 'faults'> {
   readonly request: PlanRequest
   /** The views that the swap replaces or drops, as the plan found them. */
   readonly snapshots: ReadonlyMap<string, Snapshot>
-  /** They follow the swap, which gives each view the grants that it had. */
+  /** The steps for declared grants. They follow the swap, which gives each view the grants that it had. */
   readonly grants: readonly Step[]
-  /** It needs `force` and has none, so it has no steps. */
+  /** The plan needs `force` and has none, so it has no steps. */
   readonly blocked: boolean
   /** Its new views and schemas exist already: their trials were kept, to spare creating them twice. */
   readonly keepsTrials: boolean
 }
 
 interface ViewGraph {
-  /** Each reads only earlier ones. */
+  /** The views in levels, each reading only earlier ones. */
   readonly levels: ViewNode[][]
   readonly resolve: Resolver
   /** What has the names that the views use, by key. */
@@ -151,7 +151,7 @@ async function makePlan(
     ...faults,
     ...storageFaults,
     ...lossesIn(changes, nameHolders),
-    ...(request.unfilled ? [] : unseenIn(changes, environment)),
+    ...(request.unfilled ? [] : staleSnapshotFaults(changes, environment)),
   ])
   const context = { environment, resolve, isTaken: (key: string) => nameHolders.has(key) }
   await runQuickSteps(session, trialStepsFor(changes, context, trialName))

@@ -87,7 +87,7 @@ export async function writeRecords(
   }
 }
 
-/** Writes to the records as they are now. */
+/** Reads the records of these views as they are now, and writes the updates to them. */
 export async function updateRecords(session: ViewSession, updates: readonly RecordUpdate[]): Promise<void> {
   const views = updates.map(([view]) => view)
   if (views.length > 0)

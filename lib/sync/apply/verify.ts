@@ -32,7 +32,7 @@ function sameAccess(one: Access, other: Access): boolean {
   return isDeepStrictEqual(listed(one), listed(other))
 }
 
-/** PostgreSQL prints JOIN USING, IS DISTINCT FROM and NULLIF without their operator, and looks for one along the search path. */
+/** Refuses a view that uses another `=` now. JOIN USING, IS DISTINCT FROM and NULLIF look for theirs on the search path. */
 function changedMeaning(node: ViewNode, before: ViewInvariants, after: ViewInvariants): PgViewsError[] {
   if (node.query || !isDeepStrictEqual(before.columnTypes, after.columnTypes)) return []
   const [had = [], has = []] = [before.equalities, after.equalities]

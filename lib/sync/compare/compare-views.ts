@@ -16,7 +16,7 @@ import { sameDefinitions } from './same-definitions'
 import { tryViews, type ViewTrial } from './view-trials'
 
 export interface Comparisons {
-  /** By key, for each view whose trial PostgreSQL took. */
+  /** The comparison of each view whose trial PostgreSQL accepted, by key. */
   readonly comparisons: ReadonlyMap<string, ViewComparison>
   readonly faults: readonly PgViewsError[]
   /** The only changes are new plain views, and their trials are those very views. */
@@ -46,7 +46,7 @@ function redirectFromTrials(definition: string, realName: Redirection, to: Redir
   }).sql
 }
 
-/** A trial's name is a word that occurs nowhere else. An alias that only repeats the real name goes with it. */
+/** Puts the views' real names in place of their trials' in a definition, and drops an alias that only repeats the name. */
 function withRealNames(definition: string, trials: readonly Accepted[]): string {
   return trials
     .filter(({ name, hasNewColumns }) => hasNewColumns && definition.includes(name.name))

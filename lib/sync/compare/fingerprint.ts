@@ -23,7 +23,7 @@ const RULES = 1
 
 const MOMENT = '(now|today|tomorrow|yesterday)'
 
-/** What no digest follows: a literal that means another time at each sync, a name in escapes, and OIDs with no dependency. */
+/** Matches SQL that no digest can follow: a literal such as 'now', a name in escapes, or an OID with no dependency. */
 const DOUBTFUL = new RegExp(
   [
     `['$](\\s|\\\\.)*${MOMENT}\\b(?!\\s*\\()`,
@@ -34,14 +34,13 @@ const DOUBTFUL = new RegExp(
   'i',
 )
 
-/** The present digests. */
 export interface Digests {
-  /** Absent in case of doubt. */
+  /** The digest of all declarations, and of all that their names can mean. Absent if any is `DOUBTFUL`. */
   readonly basis?: string
   readonly views: ReadonlyMap<string, ViewDigest>
 }
 
-/** Other indexes are nothing to a sync. */
+/** Joins the digest of a view with those of its declared indexes. Other indexes are nothing to a sync. */
 export function digestWith(indexes: readonly string[], view: ViewDigest | undefined): string {
   return [view?.digest, ...indexes.map((name) => view?.indexes?.[name])].join(' ')
 }
@@ -66,7 +65,7 @@ function declarationOf(view: PlacedView, texts: QueryTexts): { facts: unknown[];
   }
 }
 
-/** Call before comparing, so that a change during the comparison shows next time. */
+/** Reads the present digests. Call it before comparing, so that a change during the comparison shows next time. */
 export async function readDigests(
   session: ViewSession,
   texts: QueryTexts,
@@ -91,7 +90,7 @@ export function unchangedViews(
 ): PlacedView[] | undefined {
   const managed = [...session.managed.values()]
   const isUnchanged = ({ key, withData }: PlacedView): boolean => {
-    // It may have been left empty for want of a source's rows, which no digest follows.
+    // A view may have been left empty for want of a source's rows, which no digest follows.
     if (withData && !views.get(key)?.populated) return false
     const { managed = false, down, fingerprint } = records.get(key) ?? {}
     return managed && !down && fingerprint?.basis === basis && holds(fingerprint, views.get(key))
@@ -103,8 +102,8 @@ export function unchangedViews(
 }
 
 /**
- * What it takes for the table to have the column, or nothing if it cannot: a new column would stop a logical
- * subscriber that lacks it, and only the table's owner may add one.
+ * The statements that give the table its `fingerprint` column. Nothing if it cannot get one: that would stop a logical
+ * subscriber that lacks it, and only the table's owner may add it.
  */
 async function columnStatements(session: ViewSession): Promise<string[] | undefined> {
   const table = metadataTable(session.defaultSchema)
@@ -117,7 +116,7 @@ async function columnStatements(session: ViewSession): Promise<string[] | undefi
   return [`ALTER TABLE ${table.key} ADD COLUMN IF NOT EXISTS fingerprint jsonb`]
 }
 
-/** Writes those that differ. They only save time, so what stands in their way is no failure. */
+/** Writes the fingerprints that have changed. They only save time, so a lock or a missing right is no failure. */
 export async function writeFingerprints(
   session: ViewSession,
   fingerprints: ReadonlyMap<Name, Fingerprint>,

@@ -7,14 +7,14 @@ import { grantFaults, misgranted } from '../plan/grants'
 
 /** What the declared grants of some views meet in the database. */
 export interface GrantState {
-  /** By key, for the views that exist. */
+  /** The owner and grants of each view that exists, by key. */
   readonly access: ReadonlyMap<string, Access>
   readonly faults: readonly PgViewsError[]
   /** The views that do not have their declared grants. */
   readonly differing: readonly PlacedView[]
 }
 
-/** It only reads, and costs nothing where no class has `grants`. */
+/** Compares declared grants with the database. It only reads, and costs nothing where no class has `grants`. */
 export async function compareGrants(
   { readQuickly, environment }: ViewSession,
   all: readonly PlacedView[],

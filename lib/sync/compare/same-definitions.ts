@@ -5,7 +5,7 @@ import type { ViewComparison } from '../plan/comparison'
 import type { ViewNode } from '../plan/view-node'
 import { definitionTrial, MAX_ROUND_TRIPS, runTrials } from './trials'
 
-/** Which views' live definitions are their declared ones, however often either was printed and read back. */
+/** The views whose live definition is the declared one, however often either was printed and read back. */
 export async function sameDefinitions(
   session: ViewSession,
   trials: readonly (Pick<ViewComparison, 'trial' | 'live'> & { readonly node: ViewNode })[],

@@ -1,4 +1,5 @@
-// A trial reads the real sources, except where their columns are about to change: there it reads their trials.
+// A trial is a view that is created only to see what PostgreSQL makes of a query. It reads the real sources, or the
+// trials of those whose columns change.
 import { isDeepStrictEqual } from 'node:util'
 import { type PgViewsError, reworded } from '../../errors/error'
 import { readShapes, type Shape } from '../../postgres/catalog/shapes'
@@ -24,7 +25,7 @@ export interface ViewTrial {
   /** What PostgreSQL made of it. Absent if PostgreSQL refused it. */
   readonly trial?: Shape
   readonly faults: readonly PgViewsError[]
-  /** It is under another name and has new columns, so the views above have to be tried on it. */
+  /** The trial has another name and other columns than the live view, so the views above have to be tried on it. */
   readonly hasNewColumns: boolean
 }
 
@@ -34,7 +35,7 @@ type Earlier = ReadonlyMap<string, ViewTrial | null>
 interface TrialContext {
   readonly session: ViewSession
   readonly hasSyncLock: boolean
-  /** What the declared views are now, read in one go. */
+  /** The shapes of the declared views as they are now, read in one go. */
   readonly shapesOfDeclared: ReadonlyMap<string, Shape>
   readonly earlier: Earlier
   readonly toTrials: Redirection

@@ -44,7 +44,7 @@ export function changeLocks(views: PlacedViews): AdvisoryLock[] {
   ]
 }
 
-/** `touches` are the keys of all views that the refresh changes. */
+/** For a refresh of these views. `touches` are the keys of all views that it changes. */
 export function refreshLocks(views: readonly Name[], touches: readonly string[]): AdvisoryLock[] {
   return [{ name: 'refreshes', shared: true }, ...inSchemas('refreshes', views, true), ...forViews(touches)]
 }
@@ -60,8 +60,8 @@ function lock({ name, shared }: AdvisoryLock, verb: 'pg' | 'pg_try'): string {
 }
 
 /**
- * By default it waits however long it takes: whoever has the lock is doing work that this one would do too. Only this
- * data source's own migration is not waited for without limit, since that may be awaiting this very call.
+ * Takes advisory locks, by default however long that takes. Only the wait for this data source's own migration has a
+ * limit, since that migration may be awaiting this very call.
  */
 export async function takeAdvisoryLocks(
   session: ViewSession,
@@ -86,7 +86,7 @@ export async function takeAdvisoryLocks(
   session.announce('reading the catalogs')
 }
 
-/** Takes these locks if they are free, as far as the first that is not. */
+/** Takes these locks without waiting, up to the first that is not free, and says whether it got all. */
 export async function tryAdvisoryLocks(read: Reader, locks: readonly AdvisoryLock[]): Promise<boolean> {
   const tries = locks.map((wanted) => `WHEN NOT ${lock(wanted, 'pg_try')} THEN false`)
   const [row] = await read<{ had: boolean }>(`SELECT CASE ${tries.join(' ')} ELSE true END AS had`)

@@ -21,7 +21,7 @@ const FIRST_ATTEMPT_MS = 50
 /** How long a holder may wait for this backend before it is clear that it will never let go. */
 const DEADLOCK_MS = 800
 
-/** While it holds exclusive locks, a client that falls silent for this long loses its connection, and so the locks. */
+/** Makes the server end a client that falls silent for 5 s while it holds exclusive locks. */
 export const STALL_LIMIT = { idle_in_transaction_session_timeout: '5000' }
 
 /** A holder of the wanted locks waits for this transaction. PostgreSQL does not see that, since each attempt is short. */
@@ -37,7 +37,7 @@ export class Deadlock extends PgViewsError {
 
 export interface Locks {
   readonly views: readonly LiveView[]
-  /** Locked after the views, as their readers do. */
+  /** Tables to lock too. They are locked after the views, which is the order that readers take. */
   readonly tables?: readonly Name[]
   /** Closes the tables to writers only. */
   readonly admitsReaders?: boolean

@@ -26,10 +26,10 @@ async function runSingly(session: ViewSession, steps: readonly Step[]): Promise<
   }
 }
 
-/** One round trip for all the steps. If one is at fault, none has run, and this says so. */
+/** Runs the steps in one round trip, and says whether they succeeded. If one is at fault, none has run. */
 async function runTogether(session: ViewSession, steps: readonly Statement[]): Promise<boolean> {
   try {
-    // A query may end in a line comment.
+    // The semicolon gets a line of its own, since a query may end in a line comment.
     if (steps.length > 0)
       await session.savepoint(() => session.execute(steps.map((step) => sqlOf(session, step)).join('\n;\n')))
     return true

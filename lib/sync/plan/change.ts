@@ -11,7 +11,7 @@ import { mergeOptions, parseOptions, type RelOptions } from './view-options'
 
 /** Stage 4 of a plan: a decision with all that it takes to carry it out. */
 export interface ViewChange extends ViewDecision {
-  /** What hung on the view before. Read only for views that are touched. */
+  /** The view as it was, with all that hung on it. It is read only for views that change. */
   readonly previous?: Snapshot
   /** Absent for a view that was not tried. */
   readonly comparison?: ViewComparison

@@ -4,7 +4,7 @@ import { type DraftDecision, type Evidence, propagate } from './propagate'
 import type { PlanRequest } from './request'
 import type { ViewNode } from './view-node'
 
-/** The views that are filled before the swap, and all that has to be there for that. */
+/** The views that are filled before the swap, and the views that those read. */
 function neededAside(
   drafts: ReadonlyMap<string, DraftDecision>,
   { unfilled }: PlanRequest,

@@ -12,7 +12,7 @@ export interface ActionWithReason {
   readonly reason: string
   /** Readers of the old view may break, so the user has to allow it. */
   readonly needsForce?: boolean
-  /** The key of the view that it changes for. */
+  /** The key of the view beneath whose change forces this one. */
   readonly cause?: string
 }
 
@@ -34,7 +34,7 @@ export function losesOid({ action }: ActionWithReason): boolean {
   return action === 'recreate' || action === 'drop'
 }
 
-/** What a view needs for its own sake, whatever happens beneath it. */
+/** The action that a view needs for its own sake, whatever happens beneath it. */
 export function ownAction(
   node: ViewNode,
   comparison: ViewComparison | undefined,

@@ -2,7 +2,7 @@ import { FILE_HEADERS_ONLY, formatPatch, structuredPatch } from 'diff'
 import { display } from '../../postgres/sql/name'
 import type { ViewChange } from './change'
 
-/** The time of a diff grows with the square of this many changed lines. Past it, all lines are shown as changed. */
+/** The time of a diff grows with the square of the changed lines. Past this many, all lines are shown as changed. */
 const MAX_CHANGED_LINES = 2000
 
 function unifiedDiff(name: string, live: string, declared: string): string {

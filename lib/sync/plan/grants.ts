@@ -34,7 +34,7 @@ export function misgranted(
 ): Wanted[] {
   return wantedBy(view, owner, environment).filter(([role, privileges]) => {
     const held = grants.filter(({ grantee }) => grantee === role)
-    // Its grantor may be about to lose the right to pass it on.
+    // A grant from a listed role does not count, since that role may be about to lose its grant option.
     const isFirm = ({ grantor }: Grant): boolean => grantor === owner || !view.grants.has(grantor)
     return (
       !held.every((grant) => isWanted(grant, privileges) && isFirm(grant)) ||
@@ -44,7 +44,7 @@ export function misgranted(
 }
 
 export interface GrantPlan {
-  /** For people. */
+  /** The names of the roles whose grants change, for people. */
   readonly roles: readonly string[]
   readonly statements: readonly string[]
   readonly faults: readonly PgViewsError[]
@@ -52,7 +52,7 @@ export interface GrantPlan {
 
 export const NO_GRANTS: GrantPlan = { roles: [], statements: [], faults: [] }
 
-/** A listed role loses its grant option, and PostgreSQL would take with it what the role has passed on. */
+/** The errors for grants that a listed role has passed on, which PostgreSQL would revoke with its grant option. */
 function passedOn(node: ViewNode, { owner, grants }: Access): PgViewsError[] {
   const listed = node.declared!.grants
   return grants
@@ -85,7 +85,7 @@ function irrevocable(node: ViewNode, { privilege, grantee, grantor }: Grant): Pg
   )
 }
 
-/** `access` is what the view has when the statements run. A new view has none yet, but may get some from default privileges. */
+/** Plans a view's declared grants. `access` is what it has by then; a new view may have some by default privileges. */
 export function planGrants(
   node: ViewNode,
   access: Access | undefined,

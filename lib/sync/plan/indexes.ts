@@ -5,9 +5,9 @@ export interface IndexPlan {
   readonly kept: readonly Index[]
   readonly added: readonly Index[]
   readonly dropped: readonly Index[]
-  /** The names that are this package's afterwards. */
+  /** The names of the indexes that are this package's afterwards. */
   readonly owned: readonly string[]
-  /** The names of those that the declarations then have, whoever made them. */
+  /** The names of the indexes that then match a declaration, whoever made them. */
   readonly declared: readonly string[]
 }
 
@@ -44,7 +44,7 @@ export function planIndexes(
     else added.push({ ...forms[position]![0]!, name })
   }
 
-  // One under its declared name is adopted. One that fits under another name stays its maker's.
+  // A matching index is adopted only if it has its declared name. Under another name, it stays hand-made.
   const isOwn = (index: Index): boolean => owned.includes(index.name) || matches.get(index) === index.name
   const dropped = existing.filter((index) => isOwn(index) && !matches.has(index))
   const kept = existing.filter((index) => !dropped.includes(index))

@@ -23,7 +23,7 @@ export function wouldLose(
   return viewError('WOULD_LOSE_OBJECT', node, problem, nextStep, details)
 }
 
-function ownership({ node, action, grants }: ViewChange): PgViewsError[] {
+function ownershipFaults({ node, action, grants }: ViewChange): PgViewsError[] {
   const { live, query } = node
   if (!live || live.mayAct || (action === 'keep' && grants.roles.length === 0)) return []
   const why = `it belongs to the role ${live.owner}, which this role may not act for`
@@ -36,8 +36,8 @@ export function canCarry({ routines = [] }: Snapshot, oid: string | null | undef
   return routines.some((routine) => routine.oid === oid && routine.mayAct)
 }
 
-/** What PostgreSQL would only drop by CASCADE, and this package does not bring back. */
-function dependents(change: ViewChange, changes: ReadonlyMap<string, ViewChange>): PgViewsError[] {
+/** The errors for dependents that PostgreSQL would only drop by CASCADE, and that this package does not bring back. */
+function lostDependents(change: ViewChange, changes: ReadonlyMap<string, ViewChange>): PgViewsError[] {
   if (!losesOid(change)) return []
   return (change.previous?.dependents ?? []).flatMap(({ what, host, routine }) => {
     if (change.action === 'recreate' && canCarry(change.previous!, routine)) return []
@@ -55,7 +55,7 @@ function dependents(change: ViewChange, changes: ReadonlyMap<string, ViewChange>
   })
 }
 
-function misfits(change: ViewChange): PgViewsError[] {
+function lostFittings(change: ViewChange): PgViewsError[] {
   const { node, previous, comparison, options } = change
   const columns = comparison?.trial.columns.map(({ name }) => name)
   if (!previous || !isMadeAnew(change)) return []
@@ -104,16 +104,19 @@ export function lossesIn(
 ): PgViewsError[] {
   const index = byKey(changes)
   return changes.flatMap((change) => [
-    ...ownership(change),
+    ...ownershipFaults(change),
     ...change.grants.faults,
-    ...dependents(change, index),
-    ...misfits(change),
+    ...lostDependents(change, index),
+    ...lostFittings(change),
     ...takenIndexNames(change, index, nameHolders),
   ])
 }
 
-/** A transaction that keeps its snapshot would bring back a view's grants and indexes as they were then. */
-export function unseenIn(changes: readonly ViewChange[], { keepsSnapshot }: Environment): PgViewsError[] {
+/** Refuses to make a view anew under REPEATABLE READ, which would bring back its grants as the snapshot has them. */
+export function staleSnapshotFaults(
+  changes: readonly ViewChange[],
+  { keepsSnapshot }: Environment,
+): PgViewsError[] {
   const first = keepsSnapshot && changes.find(({ action }) => action === 'recreate')
   if (!first) return []
   const why = 'a REPEATABLE READ or SERIALIZABLE transaction cannot see it'
@@ -121,7 +124,7 @@ export function unseenIn(changes: readonly ViewChange[], { keepsSnapshot }: Envi
   return [wouldLose(first.node, 'any change to it since the transaction began', why, { nextStep })]
 }
 
-/** `host` is the view that the holder of the name is an index of. */
+/** The error for a name that is taken. If an index has it, `host` is that index's view. */
 function nameTaken(
   node: ViewNode,
   name: string,

@@ -1,9 +1,10 @@
 import type { Grant } from '../../postgres/catalog/access'
 import type { Snapshot } from '../../postgres/catalog/snapshots'
 
+/** What hangs on a view besides its grants: indexes, and attachments such as triggers and comments. */
 export type Fittings = Pick<Snapshot, 'indexes' | 'attachments'>
 
-/** Those of `parts` that `view` has nothing of the same name for. */
+/** The fittings that `view` has none of the same name for. */
 export function fittingsMissingFrom(view: Fittings, { indexes, attachments }: Fittings): Fittings {
   return {
     indexes: indexes.filter(({ name }) => !view.indexes.some((index) => index.name === name)),
@@ -11,7 +12,7 @@ export function fittingsMissingFrom(view: Fittings, { indexes, attachments }: Fi
   }
 }
 
-/** The parts of both. Where names meet, the first wins. */
+/** The fittings of both. Where two have one name, the first wins. */
 export function mergeFittings(first: Fittings, second: Fittings): Fittings {
   const { indexes, attachments } = fittingsMissingFrom(first, second)
   return { indexes: [...first.indexes, ...indexes], attachments: [...first.attachments, ...attachments] }

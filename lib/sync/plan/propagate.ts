@@ -8,7 +8,7 @@ import type { ViewNode } from './view-node'
 
 /** A decision that may still be revised, with what the views above need to know of it. */
 export interface DraftDecision extends Omit<ViewDecision, 'aside'>, SourceState {
-  /** It is a stand-in, or reads one. Its new columns are then a migration's, and need no force. */
+  /** The view is a stand-in, or reads one. Its new columns are then a migration's, and need no force. */
   readonly followsMigration: boolean
   /** Its query, or that of a plain view beneath it, calls a function that may read views. */
   readonly callsFunctions: boolean
@@ -16,7 +16,7 @@ export interface DraftDecision extends Omit<ViewDecision, 'aside'>, SourceState 
   readonly indirectSources: readonly string[]
 }
 
-/** What a view is to those that read it. */
+/** What a view's change means for the views that read it. */
 interface SourceState {
   readonly readable: boolean
   /** It shows the rows of a materialized view that is rebuilt. */
@@ -37,11 +37,11 @@ export interface Evidence {
 
 /** The decisions for the views beneath one view. */
 interface Beneath extends Pick<DraftDecision, 'callsFunctions' | 'indirectSources'> {
-  /** Those that its SQL reads. */
+  /** The views that its SQL reads. */
   readonly direct: readonly DraftDecision[]
-  /** Those, and the indirect ones. */
+  /** Those views, and those that it may read through a function. */
   readonly all: readonly DraftDecision[]
-  /** One of them has no rows. */
+  /** A view among them that has no rows. */
   readonly emptySource?: DraftDecision
   /** One of them shows its new rows only after the swap. */
   readonly hasLateSource: boolean
@@ -76,7 +76,7 @@ function lookBeneath(
   }
 }
 
-/** What the changes beneath a view force on it. */
+/** The action that the changes beneath a view force on it. */
 function inheritedAction(
   node: ViewNode,
   comparison: ViewComparison | undefined,
@@ -104,7 +104,7 @@ function lacksRows({ materialized, live, query }: ViewNode, chosen: ActionWithRe
   return materialized && (isMadeAnew(chosen) || (!live!.populated && query !== undefined))
 }
 
-/** `withData: false` empties a view only when its own definition changes. */
+/** Whether a view is to be filled. `withData: false` empties one only when its own definition changes. */
 function wantsRows(
   { key, query, declared, live, down }: ViewNode,
   comparison: ViewComparison | undefined,
@@ -131,7 +131,7 @@ function fullReason(
   return `${reason}; it is empty ${empty ? `because ${display(empty.node)} has no rows yet` : 'until a refresh'}`
 }
 
-/** A materialized view has rows of its own. A plain one passes on what is beneath it. */
+/** What a view passes on upwards: a materialized view has rows of its own, and a plain one shows what is beneath it. */
 function sourceStateOf(
   { materialized, live }: ViewNode,
   chosen: ActionWithReason,

@@ -4,7 +4,7 @@ import type { Snapshot } from '../../postgres/catalog/snapshots'
 import type { LiveView } from '../../postgres/catalog/views'
 import type { Query } from '../../postgres/sql/query'
 
-/** What there is before an operation. */
+/** The views before an operation: as declared, as they are in the database, and as `pgviews_metadata` has them. */
 export interface CurrentState {
   readonly declared: ReadonlyMap<string, PlacedView>
   /** The declared and recorded views that exist, and all views above them. */
@@ -38,7 +38,7 @@ export function isOrphan({ records, declared }: CurrentState, key: string): bool
   return records.get(key)?.managed === true && !declared.has(key)
 }
 
-/** What is to be built in place of those of these views that are stand-ins. */
+/** For the stand-ins among these views, the views that are to be built in their place. */
 export function standInsAmong(keys: Iterable<string>, { records, live }: CurrentState): Snapshot[] {
   return [...keys].flatMap((key) => {
     const down = records.get(key)?.down

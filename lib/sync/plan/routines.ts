@@ -17,11 +17,11 @@ interface Carried<Kind = Routine> {
 }
 
 export interface RoutineSteps {
-  /** Before the views are renamed. */
+  /** Renames the old functions, before the views are renamed. */
   readonly setAside: Step[]
-  /** The new functions that can be made once none of these views is still to come. Each is given once. */
+  /** Creates the new functions that need none of the views in `toCome`. Each is given once. */
   create(toCome: ReadonlySet<string>): Step[]
-  /** When all the views are there, and before the old ones are dropped. */
+  /** Points all at the new views. It runs when those are there, and before the old ones are dropped. */
   readonly finish: Step[]
   /** The old functions that have to go before this old view can. Each is given once. */
   drop(key: string): Step[]
@@ -29,7 +29,7 @@ export interface RoutineSteps {
   readonly tables: Name[]
 }
 
-/** The body of a function may call one that is not there yet. `finish` checks them all. */
+/** Creates a function without checking its body, which may call one that is not there yet. `finish` checks them all. */
 function unchecked(sql: string): string {
   return `SET LOCAL check_function_bodies = off; ${sql}\n; SET LOCAL check_function_bodies = on`
 }
@@ -55,7 +55,7 @@ function stepOf({ routine, node }: Carried, sql: string): Step {
   return { node, sql, restores: routine.what }
 }
 
-/** Those that others call come first. */
+/** The functions and policies on these views, each once. A function comes before those that call it. */
 function carriedBy(views: ReadonlyMap<ViewNode, Snapshot>): Carried[] {
   const all = [...views].flatMap(([node, { routines = [] }]) =>
     routines.map((routine) => ({ key: routine.oid, routine, node })),
@@ -64,7 +64,7 @@ function carriedBy(views: ReadonlyMap<ViewNode, Snapshot>): Carried[] {
   return sourcesFirst(unique, ({ routine }) => routine.calls)
 }
 
-/** Takes out those that need none of the views that are still to come, nor a function that waits for one. */
+/** Gives the steps of the waiting functions that need no view in `toCome` nor another waiting one, and removes them. */
 function takeReady<Entry extends Carried>(
   waiting: Set<Entry>,
   toCome: ReadonlySet<string>,
@@ -76,7 +76,7 @@ function takeReady<Entry extends Carried>(
   return [...waiting].flatMap((entry) => (isReady(entry) && waiting.delete(entry) ? steps(entry) : []))
 }
 
-/** `views` are those that are made anew, each as it was. */
+/** The steps for the functions and policies on `views`, which are those that are made anew, each as it was. */
 export function routineSteps(views: ReadonlyMap<ViewNode, Snapshot>, environment: Environment): RoutineSteps {
   const keys = new Set([...views.keys()].map(({ key }) => key))
   const carried = carriedBy(views)
@@ -125,7 +125,7 @@ export function routineTrials(
         stepOf(entry, sql),
       )
     }
-    // ALTER POLICY would lock the table.
+    // A policy is tried as a view, since ALTER POLICY would lock its table.
     const query = `SELECT FROM ${routine.table.key} WHERE (${routine.using ?? 'true'}) AND (${routine.check ?? 'true'})`
     return [stepOf(entry, `CREATE VIEW ${trialName(node.schema).key} AS ${redirect(query, toCopies).sql}`)]
   }

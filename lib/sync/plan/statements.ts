@@ -72,7 +72,7 @@ export function roleName(name: string | null): string {
   return name === null ? 'PUBLIC' : identifier(name)
 }
 
-/** As GRANT and REVOKE name it. */
+/** A grant's privilege, and its column, as GRANT and REVOKE spell them. */
 export function privilegeOf({ privilege, column }: Grant): string {
   if (!/^[A-Z]+$/.test(privilege)) throw new TypeError(`"${privilege}" is not a privilege`)
   return column === null ? privilege : `${privilege} (${identifier(column)})`
@@ -82,7 +82,7 @@ export function asRole(role: string, statement: string, { settings }: Environmen
   return `SET LOCAL ROLE ${identifier(role)}; ${statement}; SELECT set_config('role', ${text(settings.role)}, true)`
 }
 
-/** A role can pass a privilege on only after it has received it. */
+/** Orders grants so that a role has received a privilege before it passes it on. */
 function inGrantingOrder(grants: readonly Grant[], owner: string): Grant[] {
   const ordered = new Set(grants.filter(({ grantor }) => grantor === owner))
   for (const { grantee, privilege, grantable, column } of ordered) {

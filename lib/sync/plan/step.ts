@@ -17,13 +17,12 @@ export interface Step {
   readonly restores?: string
   /** For a statement with `doing`: runs it through `run`, with what has to come right before and after it. */
   readonly around?: (run: () => Promise<void>) => Promise<void>
-  /** It has run already, and is only to be logged. */
+  /** The statement has run already, and is only to be logged. */
   readonly done?: boolean
   /** Shows the user's SQL at a position in the statement. */
   readonly excerpt?: (position: number) => string | undefined
 }
 
-/** Steps for statements that need no more than that. */
 export function stepsOf(node: ViewNode, statements: readonly string[]): Step[] {
   return statements.map((sql) => ({ node, sql }))
 }

@@ -23,11 +23,11 @@ import {
 } from './view-steps'
 
 export interface Steps {
-  /** Takes no lock that a reader would wait for. */
+  /** What is built aside. It takes no lock that a reader would wait for. */
   readonly build: readonly Step[]
   /** The views that `swap` needs exclusively. */
   readonly locks: readonly LiveView[]
-  /** And the tables whose policies it changes. */
+  /** The tables whose policies `swap` changes, which it needs exclusively too. */
   readonly tables?: readonly Name[]
   readonly swap: readonly Step[]
 }
@@ -46,7 +46,7 @@ function rename({ node }: ViewChange, kind: string, from: string, to: string, sc
     : [{ node, sql: `ALTER ${kind} ${named(schema, from).key} RENAME TO ${identifier(to)}` }]
 }
 
-/** What was made under another name, because the old view's had the real one. */
+/** Gives indexes and statistics objects their real names, which the old view's had during the build. */
 function renameFittings(change: ViewChange, placement: Placement): Step[] {
   const statistics = (isMadeAnew(change) ? (change.previous?.attachments ?? []) : []).flatMap(
     (attachment) => attachment.statistics ?? [],

@@ -11,10 +11,10 @@ export interface StorageSteps {
   readonly rows?: Name
   /** Makes the view, empty. `define` gives the step that creates a relation from its query. */
   create(name: Name, clauses: CreateClauses, define: (name: Name, clauses: CreateClauses) => Step): Step[]
-  /** They precede the fill, or for a view that is made anew and stays empty, its indexes. A trial leaves them out. */
+  /** Steps before the view's fill and indexes. A trial leaves them out. */
   readonly beforeFill: readonly Step[]
   fill(name: Name): Step
-  /** They end the swap. With `needsLock`, the swap locks the view for them, even if its definition stays. */
+  /** Steps at the end of the swap. With `needsLock`, the swap locks the view for them, even if its definition stays. */
   readonly afterSwap: readonly Step[]
   readonly needsLock?: boolean
   /** Why a view whose definition stays is changed all the same. */

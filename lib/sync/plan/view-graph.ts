@@ -34,7 +34,7 @@ export function readsOf(query: Query, resolve: Resolver): string[] {
   return [...new Set(mentioned.flatMap((mention) => resolve(mention) ?? []))]
 }
 
-/** Until a view exists, only its text tells which functions it calls. One that takes a view's rows gets them from that view. */
+/** The relations that a query reads through functions on a view's rows. Only its text can tell, until the view exists. */
 function sourcesOfCalls(
   sql: string | undefined,
   reads: readonly string[],

@@ -14,15 +14,15 @@ export interface ViewNode extends Name {
   readonly down?: Snapshot
   /** This package created or adopted it, and it has no class any more. */
   readonly isOrphan?: boolean
-  /** The kind that it is to have. */
+  /** Whether it is to be materialized afterwards. */
   readonly materialized: boolean
   /** The keys of the relations that its SQL is to read. */
   readonly reads: readonly string[]
-  /** The keys of the views that it reads out of the SQL's sight. */
+  /** The keys of the views in its `dependencies`, which it reads in a way that its SQL does not show. */
   readonly dependencyKeys: readonly string[]
   /** The keys of the relations beneath the functions on a view's rows that it calls. */
   readonly boundTo?: readonly string[]
-  /** To add to the search path when printed SQL is read back for it. */
+  /** The schemas to add to the search path when printed SQL is read back for it. */
   readonly operatorSchemas?: readonly string[]
 }
 

@@ -5,7 +5,7 @@ export type RelOptions = Readonly<Record<string, string>>
 const SWITCHES = ['security_barrier', 'security_invoker']
 const OFF = /^(f(a(l(se?)?)?)?|no?|off?|0)$/i
 
-/** From the catalog's `name=value` form, with a switch that is off left out. */
+/** Parses options from the catalog's `name=value` form. A switch that is off is left out. */
 export function parseOptions(options: readonly string[] = []): RelOptions {
   return Object.fromEntries(
     options.flatMap((option) => {

@@ -14,7 +14,7 @@ import type { Resolver } from './view-graph'
 export interface StepContext {
   readonly environment: Environment
   readonly resolve: Resolver
-  /** Whether something has this key now. */
+  /** Whether any relation has this key now. */
   readonly isTaken: (key: string) => boolean
 }
 
@@ -70,7 +70,7 @@ export function define(change: ViewChange, placement: Placement, { replace = fal
   )
 }
 
-/** The owner comes before any fill, or the rows would pass row-level security as someone else. */
+/** Creates a view with its owner and grants. The owner precedes any fill, since row-level security depends on it. */
 export function create(change: ViewChange, placement: Placement, { environment }: StepContext): Step[] {
   const access = change.previous ? accessSteps(change.node, change.previous, environment, placement.name) : []
   return [...define(change, placement), ...access, ...attach(change, placement, ['setting'])]
@@ -81,7 +81,7 @@ export function newIndexes(change: ViewChange): readonly Index[] {
   return isMadeAnew(change) ? [...kept.filter(({ valid }) => valid), ...added] : added
 }
 
-function index(change: ViewChange, placement: Placement): Step[] {
+function indexSteps(change: ViewChange, placement: Placement): Step[] {
   return newIndexes(change).map((definition) => ({
     node: change.node,
     sql: createIndex(tableOf(change, placement), {
@@ -93,11 +93,11 @@ function index(change: ViewChange, placement: Placement): Step[] {
   }))
 }
 
-/** Statistics objects come before the ANALYZE that fills them. */
+/** Fills, indexes and analyses a view. Statistics objects come before the ANALYZE that fills them. */
 export function populate(change: ViewChange, placement: Placement): Step[] {
   const { node, fill, storage } = change
   const structure = [
-    ...index(change, placement),
+    ...indexSteps(change, placement),
     ...attach(change, placement, isMadeAnew(change) ? ['statistics'] : []),
   ]
   if (!fill) return structure
