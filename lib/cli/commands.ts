@@ -4,7 +4,7 @@ import { REFRESH_RULES, type RefreshOptions } from '../refresh/options'
 import type { RefreshResult } from '../refresh/results'
 import type { Scope } from '../sync/operation/scope'
 import { SYNC_RULES, type SyncOptions } from '../sync/options'
-import type { ViewResult } from '../sync/view-result'
+import type { ViewResult } from '../sync/results'
 import type { PgViews } from '../typeorm/api'
 import {
   formatCounts,
@@ -111,7 +111,7 @@ export async function runCommand(name: CommandName, names: string[], flags: Flag
     write(`${flags.json ? toJson(results) : text}\n`)
   try {
     // These load TypeORM, which --help and a usage error can do without.
-    const { pgViews } = await import('../index')
+    const { pgViews } = await import('..')
     const { viewsOf } = await import('../typeorm/data-source-views')
     const { openDataSource } = await import('./open-data-source')
     const { whileWatching } = await import('./terminal')

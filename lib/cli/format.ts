@@ -2,8 +2,7 @@ import type { Class } from '../declare/options'
 import type { GenerateResult } from '../generate/generate'
 import { display } from '../postgres/sql/name'
 import type { RefreshResult } from '../refresh/results'
-import type { ViewResult } from '../sync/view-result'
-import type { ViewStatus } from '../sync/view-status'
+import type { ViewResult, ViewStatus } from '../sync/results'
 
 const NOTHING = 'No views.'
 
@@ -74,11 +73,8 @@ export function formatCounts(results: readonly ViewResult[]): string {
 }
 
 export function formatGenerated(results: readonly GenerateResult[]): string {
-  const rows = results.map((result) => [
-    result.status,
-    display(result),
-    [result.file, result.reason].filter(Boolean).join(': '),
-  ])
+  const detailsOf = ({ file, reason }: GenerateResult): string => [file, reason].filter(Boolean).join(': ')
+  const rows = results.map((result) => [result.status, display(result), detailsOf(result)])
   return aligned(rows).join('\n') || 'There is no view without a class.'
 }
 

@@ -1,7 +1,7 @@
 import { existsSync, statSync } from 'node:fs'
 import path from 'node:path'
 import type { DataSource } from 'typeorm'
-import { messageOf, PgViewsError } from '../errors/error'
+import { type ErrorCode, messageOf, PgViewsError } from '../errors/error'
 import { loadDataSource } from '../typeorm/cli-support'
 import { registerTypeScriptLoader } from './typescript-loader'
 
@@ -58,17 +58,15 @@ export async function openDataSource(given: string | undefined): Promise<DataSou
     return await dataSource.initialize()
   } catch (cause) {
     if (cause instanceof PgViewsError) throw cause
-    const [code, problem, nextStep] = connected
-      ? ([
-          'INVALID_DATA_SOURCE',
-          'The data source did not initialize',
-          'Correct its entities or options.',
-        ] as const)
-      : ([
-          'CONNECTION_FAILED',
-          'Cannot connect to the database',
-          "Check the data source's settings, and that the server is up.",
-        ] as const)
-    throw new PgViewsError(code, { problem: `${problem}: ${sentence(cause)}`, nextStep, cause })
+    const fault = (code: ErrorCode, problem: string, nextStep: string): PgViewsError =>
+      new PgViewsError(code, { problem: `${problem}: ${sentence(cause)}`, nextStep, cause })
+    if (connected)
+      throw fault(
+        'INVALID_DATA_SOURCE',
+        'The data source did not initialize',
+        'Correct its entities or options.',
+      )
+    const nextStep = "Check the data source's settings, and that the server is up."
+    throw fault('CONNECTION_FAILED', 'Cannot connect to the database', nextStep)
   }
 }

@@ -1,6 +1,6 @@
 import { didYouMean } from '../errors/did-you-mean'
 import { PgViewsError, throwTogether } from '../errors/error'
-import { byKey, display, type Name, named, type Reference } from '../postgres/sql/name'
+import { byKey, display, type Name, named, namesOf, type Reference } from '../postgres/sql/name'
 import type { Class, QuerySource } from './options'
 
 export interface DeclaredIndex {
@@ -61,7 +61,7 @@ export type ViewSelection = ViewReference | readonly ViewReference[] | undefined
 export function nameClashes(views: readonly DeclaredView[]): PgViewsError[] {
   const owners = new Map<string, string>()
   return views.flatMap(({ target, schema, name, indexes }) =>
-    [name, ...indexes.map((index) => index.name)].flatMap((claimed) => {
+    [name, ...namesOf(indexes)].flatMap((claimed) => {
       const { key } = named(schema ?? '', claimed)
       const owner = owners.get(key)
       owners.set(key, target.name)

@@ -3,6 +3,7 @@ import { EntitySchemaTransformer } from 'typeorm/entity-schema/EntitySchemaTrans
 import type { MetadataArgsStorage } from 'typeorm/metadata-args/MetadataArgsStorage'
 import { didYouMean } from '../errors/did-you-mean'
 import { type Fault, messageOf } from '../errors/error'
+import { namesOf } from '../postgres/sql/name'
 import type { Class, LazyList } from './options'
 
 export type Report = (fault: Fault) => void
@@ -58,7 +59,7 @@ export class EntityLookup {
     const matches = this.listed.filter(({ name }) => name === reference)
     if (matches.length === 1) return matches[0]
     const name = typeof reference === 'function' ? reference.name : String(reference)
-    const names = typeof reference === 'string' ? this.listed.map((source) => source.name) : []
+    const names = typeof reference === 'string' ? namesOf(this.listed) : []
     report(
       matches.length > 1
         ? {

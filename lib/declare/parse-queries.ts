@@ -1,8 +1,8 @@
-import timers from 'node:timers/promises'
 import { PgViewsError, throwTogether } from '../errors/error'
-import { excerpt } from '../postgres/sql/excerpt'
+import { nextTick } from '../postgres/session/clock'
+import { excerpt } from '../postgres/sql/edit'
 import { textHint } from '../postgres/sql/hints'
-import { loadParser, parse, SqlTextError } from '../postgres/sql/parser'
+import { loadParser, parse, SqlTextError, tryParsing } from '../postgres/sql/parser'
 import { prepareQuery, type Query } from '../postgres/sql/query'
 import type { DeclaredView, PlacedView } from './declared-view'
 import type { Class } from './options'
@@ -13,8 +13,6 @@ export type Queries = ReadonlyMap<Class, Query | PgViewsError>
 
 /** Parsing is synchronous, so after this many queries the event loop may run. */
 const QUERIES_PER_TICK = 20
-/** Taken at import, since a test's fake timers may replace it. */
-const { setImmediate } = timers
 
 function invalidSql(view: string, subject: string, error: SqlTextError): PgViewsError {
   return new PgViewsError('INVALID_SQL', {
@@ -26,22 +24,16 @@ function invalidSql(view: string, subject: string, error: SqlTextError): PgViews
   })
 }
 
-export async function parseQueries(sources: QueryTexts): Promise<Queries> {
+export async function parseQueries(texts: QueryTexts): Promise<Queries> {
   await loadParser()
   const queries = new Map<Class, Query | PgViewsError>()
-  for (const [target, source] of sources) {
-    try {
-      queries.set(
-        target,
-        source instanceof PgViewsError ? source : prepareQuery(source.sql, source.parameters),
-      )
-    } catch (error) {
-      if (!(error instanceof SqlTextError)) throw error
-      queries.set(target, invalidSql(target.name, 'The query', error))
-      // The parser has to be loaded again after it ran out of stack.
-      await loadParser()
-    }
-    if (queries.size % QUERIES_PER_TICK === 0) await setImmediate()
+  for (const [target, given] of texts) {
+    const query =
+      given instanceof PgViewsError ? given : tryParsing(() => prepareQuery(given.sql, given.parameters))
+    queries.set(target, query instanceof SqlTextError ? invalidSql(target.name, 'The query', query) : query)
+    // The parser has to be loaded again after it ran out of stack.
+    if (query instanceof SqlTextError) await loadParser()
+    if (queries.size % QUERIES_PER_TICK === 0) await nextTick()
   }
   return queries
 }
@@ -50,13 +42,12 @@ export async function parseQueries(sources: QueryTexts): Promise<Queries> {
 function checkIndexSql({ target, indexes }: DeclaredView): PgViewsError[] {
   return indexes.flatMap(({ body, where }) => {
     const sql = `CREATE INDEX ON view ${body}${where === null ? '' : ` WHERE ${where}`}`
-    try {
-      if (parse(sql).length > 1) throw new SqlTextError('it holds a second statement', sql)
-      return []
-    } catch (error) {
-      if (error instanceof SqlTextError) return invalidSql(target.name, 'An index', error)
-      throw error
-    }
+    const count = tryParsing(() => parse(sql).length)
+    const fault =
+      count instanceof SqlTextError
+        ? count
+        : count > 1 && new SqlTextError('it holds a second statement', sql)
+    return fault ? invalidSql(target.name, 'An index', fault) : []
   })
 }
 

@@ -3,6 +3,7 @@ import { PgViewsError } from '../errors/error'
 import type { Class, PgViewOptions } from './options'
 
 const options = new WeakMap<object, PgViewOptions>()
+
 export function setOptions(target: Class, given: PgViewOptions): void {
   options.set(target, given)
 }

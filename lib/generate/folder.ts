@@ -15,9 +15,8 @@ function onDisk<T>(file: string, work: () => T): T {
   try {
     return work()
   } catch (cause) {
-    throw cause instanceof PgViewsError
-      ? cause
-      : refusal(`Cannot write to ${file}: ${messageOf(cause)}.`, cause)
+    if (cause instanceof PgViewsError) throw cause
+    throw refusal(`Cannot write to ${file}: ${messageOf(cause)}.`, cause)
   }
 }
 

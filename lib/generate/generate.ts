@@ -7,7 +7,7 @@ import { levels } from '../postgres/graph'
 import type { SessionOptions } from '../postgres/session/session'
 import { canonical } from '../postgres/sql/canonical'
 import { byKey, type Name } from '../postgres/sql/name'
-import { loadParser, SqlTextError } from '../postgres/sql/parser'
+import { loadParser, SqlTextError, tryParsing } from '../postgres/sql/parser'
 import { prepareQuery } from '../postgres/sql/query'
 import { quoteLaterKeywords } from '../postgres/sql/words'
 import { type Scope, withViewSession } from '../sync/operation/scope'
@@ -76,14 +76,10 @@ async function planClasses(
 
   const plans = new Map<Name, ClassPlan | string>()
   for (const [view, className] of classNames) {
-    try {
-      plans.set(view, planClass(view, className))
-    } catch (error) {
-      if (!(error instanceof SqlTextError)) throw error
-      plans.set(view, `its query cannot be declared: ${error.message}`)
-      // The parser has to be loaded again after it ran out of stack.
-      await loadParser()
-    }
+    const plan = tryParsing(() => planClass(view, className))
+    plans.set(view, plan instanceof SqlTextError ? `its query cannot be declared: ${plan.message}` : plan)
+    // The parser has to be loaded again after it ran out of stack.
+    if (plan instanceof SqlTextError) await loadParser()
   }
   return plans
 }
@@ -119,10 +115,8 @@ async function planAll(
       : undefined
   }
   const obstacles = new Map(chosen.map((view) => [view, obstacleTo(view)]))
-  const plans = await planClasses(
-    session,
-    new Map(chosen.flatMap((view) => (obstacles.get(view) ? [] : [[view, classNames.get(view)!]]))),
-  )
+  const possible = chosen.filter((view) => !obstacles.get(view))
+  const plans = await planClasses(session, new Map(possible.map((view) => [view, classNames.get(view)!])))
   return new Map(chosen.map((view) => [view, obstacles.get(view) ?? plans.get(view)!]))
 }
 
@@ -142,14 +136,8 @@ export async function generateClasses(
     const { className } = plan
     const { source, remarks } = viewClass(plan, scope.dataSource.namingStrategy)
     sources.set(className, source)
-    return {
-      schema,
-      name,
-      status: 'GENERATED',
-      className,
-      file: folder.fileOf(className),
-      reason: remarks.join('; '),
-    }
+    const file = folder.fileOf(className)
+    return { schema, name, status: 'GENERATED', className, file, reason: remarks.join('; ') }
   })
   folder.write(sources)
   return results

@@ -1,7 +1,7 @@
 import type { NamingStrategyInterface } from 'typeorm'
 import type { Index, Shape } from '../postgres/catalog/shapes'
 import type { LiveView } from '../postgres/catalog/views'
-import { identifier } from '../postgres/sql/name'
+import { identifier, namesOf } from '../postgres/sql/name'
 import { parseOptions } from '../sync/plan/view-options'
 import type { DescribedColumn, DescribedView } from './catalog'
 import { partsOf } from './indexes'
@@ -33,7 +33,7 @@ interface Property extends DescribedColumn {
 
 /** A property for each column that the naming strategy lets a class map. */
 function propertiesOf(columns: readonly DescribedColumn[], naming: NamingStrategyInterface): Property[] {
-  const names = propertyNames(columns.map(({ name }) => name))
+  const names = propertyNames(namesOf(columns))
   return columns.flatMap((column, position) => {
     const property = names[position]!
     const needsName = property !== column.name || naming.columnName(property, undefined, []) !== column.name
@@ -112,7 +112,7 @@ function indexSource(
     }),
     option: entries.length > 0 ? ['  indexes: [', ...entries.map((entry) => `    ${entry},`), '  ],'] : [],
     key: keys.sort((a, b) => a.length - b.length)[0] ?? [],
-    left: indexes.map(({ name }) => name).filter((name) => !declarable.some((index) => index.name === name)),
+    left: namesOf(indexes).filter((name) => !declarable.some((index) => index.name === name)),
   }
 }
 

@@ -4,7 +4,7 @@ import { display } from '../postgres/sql/name'
 import { readHistory } from '../sync/history'
 import { type Scope, withViewSession } from '../sync/operation/scope'
 import { SYNC_RULES, type SyncOptions } from '../sync/options'
-import type { ViewResult } from '../sync/view-result'
+import type { ViewResult } from '../sync/results'
 import type { MigrationOptions } from './options'
 
 /** The sync that follows migrations, unless this instance is older than the database. */

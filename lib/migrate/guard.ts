@@ -4,8 +4,8 @@ import { sqlState } from '../postgres/session/server-errors'
 import { readHistory } from '../sync/history'
 import { Deadlock } from '../sync/operation/locks'
 import type { Scope } from '../sync/operation/scope'
-import { canBeSplit, inBatches } from './batches'
 import { bookkeepingIn } from './bookkeeping'
+import { type Call, canBeSplit, inBatches, whole } from './calls'
 import { prepareCommit } from './commit/commit'
 import type { MigrationHooks } from './hooks'
 import { type Restart, takeChangeLocks, Transaction } from './locks/transaction'
@@ -25,27 +25,10 @@ import {
 
 const NOT_IN_A_TRANSACTION = '25001'
 
-const FIRE_TRIGGERS: Statement = {
-  kind: 'setting',
-  firesTriggers: true,
-  sql: 'SET CONSTRAINTS ALL IMMEDIATE',
-  start: 0,
-}
+const FIRE_TRIGGERS = 'SET CONSTRAINTS ALL IMMEDIATE'
 
 function control(word: 'begin' | 'commit' | 'rollback'): Statement {
   return { kind: 'control', control: word, sql: word.toUpperCase(), start: 0 }
-}
-
-/** One call of `client.query`. */
-export interface Call {
-  readonly parameters?: readonly unknown[]
-  /** Sends this text in the way that the call asked for. */
-  send(sql: string): Promise<unknown>
-}
-
-/** A call that sends the whole text in place of its one statement, comments too, so that an error's position fits. */
-function whole(text: string, statement: Statement, { parameters, send }: Call): Call {
-  return { parameters, send: (sql) => send(sql === statement.sql ? text : sql) }
 }
 
 /** Stands between a migration and its connection, and sees every statement. */
@@ -182,10 +165,8 @@ export class Guard {
   private async startOver(restart: Restart): Promise<void> {
     const { run } = this
     const [begin, ...rest] = restart.entries
-    warn(
-      run.dataSource,
-      'The migration has changed only the schema so far, and its SQL starts over to take its locks in another order.',
-    )
+    const why = 'The migration has changed only the schema so far'
+    warn(run.dataSource, `${why}, and its SQL starts over to take its locks in another order.`)
     await this.control(control('rollback'))
     // The BEGIN is sent again even if the wait fails, since the migration takes itself to be in a transaction.
     await inTransaction(run, () => takeChangeLocks(run)).finally(() =>
@@ -244,27 +225,22 @@ export class Guard {
     }
   }
 
-  private async control(
-    statement: Statement,
-    { send } = this.plainly(),
-    restart?: Restart,
-  ): Promise<unknown> {
+  private async control(statement: Statement, call = this.plainly(), restart?: Restart): Promise<unknown> {
     const { state, transaction } = this
     const { control, chains, sql } = statement
     await this.buildBetweenTransactions()
     const commits = control === 'commit' && transaction?.aborted === false
     // Deferred triggers may read views, so they fire before stand-ins take the views' places.
     if (commits && state.ledger.allLifted(owesRows).length > 0)
-      await this.guard(FIRE_TRIGGERS, this.plainly())
+      await this.guard({ kind: 'setting', firesTriggers: true, sql: FIRE_TRIGGERS, start: 0 }, this.plainly())
     const due = commits ? await prepareCommit(state, !this.isOwn) : undefined
     let committed = false
     try {
-      const result = await send(sql)
+      const result = await call.send(sql)
       committed = commits
       if (due) this.builds.add(due)
       if (control === 'begin') this.transaction ??= new Transaction(state, restart)
-      if (control === 'rollbackTo') await this.stepAside.rolledBackToSavepoint()
-      if (control === 'rollbackTo') transaction?.rolledBackToSavepoint()
+      if (control === 'rollbackTo') await this.stepAside.rolledBackToSavepoint(transaction)
       this.transaction?.log.record(statement)
       return result
     } finally {

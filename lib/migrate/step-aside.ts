@@ -142,11 +142,12 @@ export class StepAside {
     return result
   }
 
-  async rolledBackToSavepoint(): Promise<void> {
+  async rolledBackToSavepoint(transaction: Transaction | undefined): Promise<void> {
     await this.state.ledger.reload()
     await this.state.columns.forgetUndoneDrops()
     this.state.invalidate()
     this.provider.schemaChanged()
+    transaction?.rolledBackToSavepoint()
   }
 
   migrationEnded(): void {

@@ -1,6 +1,7 @@
-import { findViews, type PlacedView, type ViewSelection } from '../declare/declared-view'
+import { findViews, type PlacedView, type PlacedViews, type ViewSelection } from '../declare/declared-view'
 import type { PgViewsError } from '../errors/error'
 import { reachable, readersAmong, reversed, sourcesFirst } from '../postgres/graph'
+import { keysOf } from '../postgres/sql/name'
 import { type CurrentState, sourceEdges } from '../sync/plan/request'
 import { refreshFault } from './faults'
 import type { RefreshOptions } from './options'
@@ -51,17 +52,19 @@ export function selectViews(
   return { views: ordered.flatMap(({ key }) => (chosen.has(key) ? declared.get(key)! : [])), faults }
 }
 
-/** The job for a call that means one view, if that touches no other. It needs no graph, which can take longer to read than the refresh. */
+/** The job for a call that means one view, if that touches no other. It spares reading the graph, which can take longer. */
 export function loneJob(
-  all: readonly PlacedView[],
+  { declared }: PlacedViews,
   references: ViewSelection,
+  { withSources, withDependents }: RefreshOptions,
   refreshers: Refreshers,
 ): RefreshJob | undefined {
-  const [view, other] =
-    references === undefined ? all.filter(({ materialized }) => materialized) : findViews(references, all)
-  const refresher = view && !other ? refreshers.declaredBy(view) : undefined
-  return refresher?.ignoresMode
-    ? { views: [view!], refresher, touches: [view!.key], sources: new Set() }
+  const all = [...declared.values()]
+  const views =
+    references === undefined ? all.filter((view) => view.materialized) : findViews(references, all)
+  const refresher = views.length === 1 && !withSources && !withDependents && refreshers.declaredBy(views[0]!)
+  return refresher && refresher.ignoresMode
+    ? { views, refresher, touches: keysOf(views), sources: new Set() }
     : undefined
 }
 

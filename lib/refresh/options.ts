@@ -35,12 +35,10 @@ export const REFRESH_RULES: Record<keyof RefreshOptions, Rule> = {
   lockTimeout: MILLISECONDS,
 }
 
-export function checkRefreshOptions(options: RefreshOptions): void {
+/** @internal */
+export function checkedRefreshOptions(options: RefreshOptions): RefreshOptions {
   checkOptions(options, REFRESH_RULES)
-  if (options.concurrently && options.swap) {
-    throw new PgViewsError('INVALID_OPTION', {
-      problem: 'concurrently and swap are two different modes.',
-      nextStep: 'Choose one.',
-    })
-  }
+  if (!options.concurrently || !options.swap) return options
+  const problem = 'concurrently and swap are two different modes.'
+  throw new PgViewsError('INVALID_OPTION', { problem, nextStep: 'Choose one.' })
 }

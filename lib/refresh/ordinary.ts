@@ -37,13 +37,11 @@ function isDue(view: PlacedView, { live, records }: CurrentState, maxAge = 0): b
   return maxAge === 0 || !found.populated || (records.get(view.key)?.age ?? Infinity) >= maxAge
 }
 
-async function refreshInPlace(task: RefreshTask): Promise<Refreshed | StartOver> {
-  const {
-    attempt: { session },
-    views,
-    options: { concurrently, maxAge },
-  } = task
-  const view = views[0]!
+async function refreshInPlace(
+  views: readonly PlacedView[],
+  task: RefreshTask,
+): Promise<Refreshed | StartOver> {
+  const [view, { session }, { concurrently, maxAge }] = [views[0]!, task.attempt, task.options]
   // A role may be allowed to refresh and not to write `pgviews_metadata`. The refresh then goes unrecorded.
   const recording =
     maxAge !== undefined || (await readMetadataAccess(session.read, session.defaultSchema)).writable
@@ -52,7 +50,7 @@ async function refreshInPlace(task: RefreshTask): Promise<Refreshed | StartOver>
   const live = current.live.get(view.key)!
   // REFRESH cannot serve a stand-in, which has no query, nor a view whose rows a sync has just moved to another relation.
   if (live.parts || current.records.get(view.key)?.down?.standIn)
-    return refreshBySwap({ ...task, options: {} })
+    return refreshBySwap(views, { ...task, options: {} })
 
   const mode = concurrently && live.populated ? 'concurrently' : 'plain'
   const refreshedAt = await serverTime(session)
@@ -64,12 +62,11 @@ async function refreshInPlace(task: RefreshTask): Promise<Refreshed | StartOver>
   return new Map([[view, { mode }]])
 }
 
-async function refreshBySwap({
-  attempt,
-  storage,
-  views,
-  options,
-}: RefreshTask): Promise<Refreshed | StartOver> {
+async function refreshBySwap(
+  views: readonly PlacedView[],
+  task: RefreshTask,
+): Promise<Refreshed | StartOver> {
+  const { attempt, storage, options } = task
   const { session } = attempt
   await loadParser()
   let digests = new Map<string, ViewDigest>()
@@ -103,5 +100,5 @@ async function refreshBySwap({
 export const ordinaryRefresher = {
   ignoresMode: false,
   locks: () => [],
-  refresh: (task) => (task.options.swap ? refreshBySwap(task) : refreshInPlace(task)),
+  refresh: (views, task) => (task.options.swap ? refreshBySwap : refreshInPlace)(views, task),
 } satisfies Refresher

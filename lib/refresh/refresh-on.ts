@@ -18,12 +18,10 @@ export async function refreshAfterWrites(
   listeners: Observer,
 ): Promise<RefreshResult[]> {
   const log = (error: unknown): void => warn(scope.dataSource, `refreshOn: ${messageOf(error)}`)
-  const results: RefreshResult[] = []
   const untold = new Set(views)
   const observer: Observer = {
     refreshed(result) {
       untold.delete(result.view)
-      results.push(result)
       return listeners.refreshed(result).catch(log)
     },
     failed(failure) {
@@ -32,16 +30,11 @@ export async function refreshAfterWrites(
       return listeners.failed(failure).catch(log)
     },
   }
-  try {
-    await refreshViews(
-      { scope, refreshers, references: views, options: { concurrently: true }, lenient: true },
-      observer,
-    )
-  } catch (error) {
-    for (const { target, schema, name } of scope.shared.declared) {
-      if (untold.has(target))
-        await observer.failed({ view: target, schema, name, error: error as PgViewsError })
-    }
+  const call = { scope, refreshers, references: views, options: { concurrently: true }, lenient: true }
+  const { done, errors } = await refreshViews(call, observer)
+  // The call may have failed as a whole, as it does without a connection.
+  for (const { target: view, schema, name } of errors.length > 0 ? scope.shared.declared : []) {
+    if (untold.has(view)) await observer.failed({ view, schema, name, error: errors[0] as PgViewsError })
   }
-  return results
+  return done
 }

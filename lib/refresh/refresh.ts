@@ -2,17 +2,16 @@ import type { PlacedView, ViewSelection } from '../declare/declared-view'
 import { type PgViewsError, throwTogether } from '../errors/error'
 import { readConcurrency } from '../postgres/catalog/shapes'
 import { readViewsFrom } from '../postgres/catalog/views'
-import { byKey } from '../postgres/sql/name'
+import { byKey, type Name } from '../postgres/sql/name'
 import { refreshLocks, takeAdvisoryLocks } from '../sync/operation/advisory-locks'
 import { inAttempts } from '../sync/operation/attempts'
 import { type Scope, transactionsIn } from '../sync/operation/scope'
 import type { ViewSession } from '../sync/operation/view-session'
 import { refreshFault } from './faults'
 import { inOrder, jobsFor, loneJob, type RefreshJob, selectViews } from './jobs'
-import { checkRefreshOptions, type RefreshOptions } from './options'
+import type { RefreshOptions } from './options'
 import { ordinaryRefresher } from './ordinary'
 import type { Refreshed, Refresher, Refreshers, RefreshTask } from './refresher'
-import type { RefreshResult } from './results'
 import { type Observer, Tally } from './tally'
 
 /** One call of `refresh`. */
@@ -42,9 +41,8 @@ async function readSchedule({ read, declared }: ViewSession, call: RefreshCall):
   const graph = { declared, live: byKey(await readViewsFrom(read, [...declared.values()])) }
   const { views, faults } = selectViews(graph, references, call.options)
   let { options } = call
-  const concurrent = views.filter(
-    ({ key }) => options.concurrently && !refreshers.of(graph.live.get(key)!).ignoresMode,
-  )
+  const heedsMode = ({ key }: Name): boolean => !refreshers.of(graph.live.get(key)!).ignoresMode
+  const concurrent = options.concurrently ? views.filter(heedsMode) : []
   for (const { key, indexed, mayUseTemp } of (await readConcurrency(read, concurrent)).values()) {
     const view = declared.get(key)!
     // Its class needs no unique index, but a migration has left the view to REFRESH until the next sync.
@@ -53,28 +51,27 @@ async function readSchedule({ read, declared }: ViewSession, call: RefreshCall):
     if (code && !awaitsSync) faults.set(view, refreshFault(code, view))
     if (!mayUseTemp || (awaitsSync && !indexed)) options = bySwap(options)
   }
+  if (!lenient) throwTogether([...faults.values()])
   const possible = views.filter((view) => !faults.has(view))
   return { faults, options, jobs: jobsFor(graph, possible, refreshers, options.swap) }
 }
 
-async function refreshUnderLocks(
-  { views, refresher, touches }: RefreshJob,
-  task: RefreshTask,
-): ReturnType<Refresher['refresh']> {
+async function refreshUnderLocks(job: RefreshJob, task: RefreshTask): ReturnType<Refresher['refresh']> {
+  const { views, refresher, touches } = job
   const { session } = task.attempt
   // A migration that keeps other operations out may be awaiting this very refresh.
   const turn = session.shared.isMigrating ? [] : refreshLocks(views, touches)
   const locks = [...turn, ...refresher.locks(views[0]!)]
   if (locks.length > 0) await takeAdvisoryLocks(session, locks)
-  return refresher.refresh(task)
+  return refresher.refresh(views, task)
 }
 
 function runJob(scope: Scope, job: RefreshJob, options: RefreshOptions): Promise<Refreshed> {
   return inAttempts(transactionsIn(scope, options), async (attempt) => {
-    const task = { attempt, storage: scope.storage, views: job.views, options }
+    const task = { attempt, storage: scope.storage, options }
     // A sync or a migration may have made the view an ordinary one, with no unique index, while the job waited for it.
     const asOrdinary = { ...task, options: options.concurrently ? bySwap(options) : options }
-    return (await refreshUnderLocks(job, task)) ?? ordinaryRefresher.refresh(asOrdinary)
+    return (await refreshUnderLocks(job, task)) ?? ordinaryRefresher.refresh(job.views, asOrdinary)
   })
 }
 
@@ -85,11 +82,8 @@ async function begin(call: RefreshCall, tally: Tally): Promise<Schedule | undefi
   let lone: RefreshJob | undefined
   try {
     const outcome = await inAttempts(transactionsIn(scope, options), async (attempt) => {
-      const all = [...attempt.session.declared.values()]
-      lone = options.withSources || options.withDependents ? undefined : loneJob(all, references, refreshers)
-      const refreshed =
-        lone &&
-        (await refreshUnderLocks(lone, { attempt, storage: scope.storage, views: lone.views, options }))
+      lone = loneJob(attempt.session, references, options, refreshers)
+      const refreshed = lone && (await refreshUnderLocks(lone, { attempt, storage: scope.storage, options }))
       if (refreshed) return refreshed
       lone = undefined
       return readSchedule(attempt.session, call)
@@ -102,28 +96,25 @@ async function begin(call: RefreshCall, tally: Tally): Promise<Schedule | undefi
 }
 
 /**
- * A view that fails holds back those above it and no other; the first failure is thrown at the end. A view that cannot
- * be refreshed at all stops everything beforehand, unless the call is `lenient`.
+ * Gives what was refreshed and what failed, and does not reject. A view that fails holds back those above it and no
+ * other. A view that cannot be refreshed at all stops everything beforehand, unless the call is `lenient`.
  */
-export async function refreshViews(call: RefreshCall, observer: Observer): Promise<RefreshResult[]> {
-  const { scope, lenient } = call
-  checkRefreshOptions(call.options)
+export async function refreshViews(call: RefreshCall, observer: Observer): Promise<Tally> {
+  const { scope } = call
   const tally = new Tally(observer)
   const schedule = await begin(call, tally)
-  if (schedule) {
-    const { jobs, faults, options } = schedule
-    if (!lenient) throwTogether([...faults.values()])
-    for (const [view, error] of faults) await tally.failed([view], error)
-    await inOrder(jobs, scope.runner ? 1 : (options.jobs ?? 1), (job) => {
-      const [beneath] = [...job.sources].flatMap((key) => tally.failures.get(key) ?? [])
-      if (beneath) return tally.failed(job.views, beneath)
-      const started = performance.now()
-      return runJob(scope, job, options).then(
-        (refreshed) => tally.succeeded(refreshed, started),
-        (error: unknown) => tally.failed(job.views, error),
-      )
-    })
-  }
-  if (tally.errors.length > 0) throw tally.errors[0]
-  return tally.results
+  if (!schedule) return tally
+  const { jobs, faults, options } = schedule
+  for (const [view, error] of faults) await tally.failed([view], error)
+  await inOrder(jobs, scope.runner ? 1 : (options.jobs ?? 1), async (job) => {
+    const [beneath] = [...job.sources].flatMap((key) => tally.failures.get(key) ?? [])
+    if (beneath) return tally.failed(job.views, beneath)
+    const started = performance.now()
+    try {
+      await tally.succeeded(await runJob(scope, job, options), started)
+    } catch (error) {
+      await tally.failed(job.views, error)
+    }
+  })
+  return tally
 }

@@ -8,12 +8,10 @@ import type { Storage } from '../sync/storage'
 import type { RefreshOptions } from './options'
 import type { RefreshResult } from './results'
 
-/** What one transaction is to refresh. */
+/** What one transaction of a refresh works with. */
 export interface RefreshTask {
   readonly attempt: Attempt
   readonly storage: Storage
-  /** One view; or, for a swap, all that share a materialized view above them. */
-  readonly views: readonly PlacedView[]
   readonly options: RefreshOptions
 }
 
@@ -26,7 +24,7 @@ export interface Refresher {
   /** The advisory locks that it needs for this view, even while a migration keeps all other operations out. */
   locks(view: Name): AdvisoryLock[]
   /** Runs under the locks. It gives nothing, and has changed nothing, if the view turns out to be another refresher's. */
-  refresh(task: RefreshTask): Promise<Refreshed | StartOver | undefined>
+  refresh(views: readonly PlacedView[], task: RefreshTask): Promise<Refreshed | StartOver | undefined>
 }
 
 export interface Refreshers {

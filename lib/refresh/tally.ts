@@ -19,16 +19,17 @@ export class Tally {
 
   constructor(private readonly observer: Observer) {}
 
+  /** The results of the views that were not skipped. */
+  get done(): RefreshResult[] {
+    return this.results.filter(({ mode }) => mode !== 'skipped')
+  }
+
   /** Counts a job that began at `started`, by `performance.now()`, and has succeeded. */
   succeeded(refreshed: Refreshed, started: number): Promise<void> {
     const durationMs = Math.round(performance.now() - started)
-    const results = [...refreshed].map(([{ target, schema, name }, how]) => ({
-      view: target,
-      schema,
-      name,
-      ...how,
-      durationMs,
-    }))
+    const results = [...refreshed].map(([{ target, schema, name }, how]) => {
+      return { view: target, schema, name, ...how, durationMs }
+    })
     this.results.push(...results)
     return this.tell(results, async (result) => result.mode !== 'skipped' && this.observer.refreshed(result))
   }

@@ -122,12 +122,9 @@ export function hideSubstitute(source: object, target: object, property: string,
   const isGuarded =
     (groups ?? since ?? until) !== undefined ||
     from.findTransformMetadatas(source, property, TO_PLAIN).length > 0
-  hide(
-    from,
-    target,
-    substitute,
-    (direction) => isHidden(from, source, property, direction) || (direction === TO_PLAIN && isGuarded),
-  )
+  hide(from, target, substitute, (direction) => {
+    return isHidden(from, source, property, direction) || (direction === TO_PLAIN && isGuarded)
+  })
 }
 
 function copyExposure(from: Storage, source: object, target: object, property: string): void {
@@ -176,20 +173,13 @@ export function convertLast(
   { toPlain, toClass }: Record<'toPlain' | 'toClass', (value: unknown) => unknown>,
 ): void {
   const from = storage()
-  if (
-    !from ||
-    from._transformMetadatas
-      .get(target)
-      ?.get(propertyName)
-      ?.some((entry) => conversions.has(entry.transformFn))
-  )
-    return
+  const transforms = (): TransformEntry[] => from?._transformMetadatas.get(target)?.get(propertyName) ?? []
+  if (!from || transforms().some((entry) => conversions.has(entry.transformFn))) return
   const transformFn: TransformEntry['transformFn'] = ({ value, type }) =>
     (type === TO_PLAIN ? toPlain : toClass)(value)
   conversions.add(transformFn)
   from.addTransformMetadata({ target, propertyName, transformFn, options: {} })
-  const all = from._transformMetadatas.get(target)!.get(propertyName)!
-  all.unshift(all.pop()!)
+  transforms().unshift(transforms().pop()!)
 }
 
 /** For a class of values: a copy keeps `field` under any options, and a plain copy keeps the value's `toJSON()`. */

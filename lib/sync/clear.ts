@@ -12,7 +12,7 @@ import type { ViewSession } from './operation/view-session'
 import { unclaimedRecords } from './orphans'
 import type { CurrentState } from './plan/request'
 import { resultsOf } from './plan/results'
-import { resultOf, type ViewResult } from './view-result'
+import { resultOf, type ViewResult } from './results'
 
 function select(session: ViewSession, current: CurrentState, views: ViewSelection): Name[] {
   if (views === undefined) return [...session.managed.values()]

@@ -17,8 +17,8 @@ import { touches } from './plan/change'
 import { diffOf } from './plan/diff'
 import { NO_GRANTS } from './plan/grants'
 import { resultsOf } from './plan/results'
+import { NOT_COMPARED, resultOf, UNDECLARED, type ViewResult } from './results'
 import type { Storage } from './storage'
-import { NOT_COMPARED, resultOf, UNDECLARED, type ViewResult } from './view-result'
 
 /** One call of `sync` or `plan`. */
 export interface SyncCall {

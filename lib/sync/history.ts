@@ -3,7 +3,7 @@ import { faultsIn, PgViewsError, reworded } from '../errors/error'
 import { sqlState } from '../postgres/session/server-errors'
 import { configuredSchema } from '../postgres/session/session'
 import { text } from '../postgres/sql/literal'
-import { qualified } from '../postgres/sql/name'
+import { namesOf, qualified } from '../postgres/sql/name'
 import type { ViewSession } from './operation/view-session'
 
 export interface History {
@@ -25,7 +25,7 @@ export async function readHistory({ readPlain, dataSource }: ViewSession): Promi
   const exists = (await readPlain(`SELECT WHERE to_regclass(${text(table)}) IS NOT NULL`)).length > 0
   // The IDs give the order in which they ran. Their timestamps do not, since branches merge out of order.
   const recorded = exists ? await readPlain<{ name: string }>(`SELECT name FROM ${table} ORDER BY id`) : []
-  const ran = recorded.map(({ name }) => name)
+  const ran = namesOf(recorded)
   const listed = dataSource.migrations.map((migration) => migration.name ?? migration.constructor.name)
   const pending = listed.filter((name) => !ran.includes(name))
   const complete = pending.length === 0

@@ -5,14 +5,14 @@ import { readNameHolders, readSearchPath } from '../postgres/catalog/names'
 import { readShapes } from '../postgres/catalog/shapes'
 import { readSizes } from '../postgres/catalog/views'
 import type { SessionOptions } from '../postgres/session/session'
-import { displayKey, type Name } from '../postgres/sql/name'
+import { displayKey, type Name, namesOf } from '../postgres/sql/name'
 import { readCurrentState } from './apply/prepare-plan'
 import { queriesIn, type Scope, withViewSession } from './operation/scope'
 import type { ViewSession } from './operation/view-session'
 import { unclaimedRecords } from './orphans'
 import { createIndex } from './plan/statements'
 import { readsOf, resolver } from './plan/view-graph'
-import type { ViewStatus } from './view-status'
+import type { ViewStatus } from './results'
 
 /** The keys of the relations that views which are not there yet will read, by their SQL. */
 async function declaredReads(
@@ -25,7 +25,7 @@ async function declaredReads(
     if (!query || query instanceof PgViewsError) return []
     return { key, sql: query.sql, mentions: query.mentions.filter(({ role }) => role === 'source') }
   })
-  const names = known.flatMap(({ mentions }) => mentions.map(({ name }) => name))
+  const names = known.flatMap(({ mentions }) => namesOf(mentions))
   const nameHolders = await readNameHolders(session.read, names)
   const resolve = resolver(await readSearchPath(session.readPlain), nameHolders, session.declared.keys())
   return new Map(known.map((query) => [query.key, readsOf(query, resolve)]))

@@ -10,7 +10,7 @@ import type { ActionWithReason } from './plan/decision'
 import type { CurrentState, PlanRequest } from './plan/request'
 import type { Step } from './plan/step'
 import type { ViewNode } from './plan/view-node'
-import type { ViewStatus } from './view-status'
+import type { ViewStatus } from './results'
 
 export interface Storage {
   /** Whether a sync can skip the views for all that their fingerprints do not cover. It only reads. */

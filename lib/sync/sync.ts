@@ -16,7 +16,7 @@ import { queryTextsIn, type Scope, transactionsIn } from './operation/scope'
 import type { ViewSession } from './operation/view-session'
 import type { SyncOptions } from './options'
 import { unclaimedRecords } from './orphans'
-import { NOT_COMPARED, resultOf, UNDECLARED, UP_TO_DATE, type ViewResult } from './view-result'
+import { NOT_COMPARED, resultOf, UNDECLARED, UP_TO_DATE, type ViewResult } from './results'
 
 interface FingerprintCheck {
   readonly digests: Digests

@@ -2,8 +2,7 @@ import type { ViewSelection } from '../declare/declared-view'
 import type { RefreshOptions } from '../refresh/options'
 import type { RefreshResult } from '../refresh/results'
 import type { LockOptions, SyncOptions } from '../sync/options'
-import type { ViewResult } from '../sync/view-result'
-import type { ViewStatus } from '../sync/view-status'
+import type { ViewResult, ViewStatus } from '../sync/results'
 import type { PgViewsEvents, PgViewsListener } from './events'
 
 type Views = NonNullable<ViewSelection>

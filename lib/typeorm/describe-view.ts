@@ -3,7 +3,7 @@ import type { DeclaredView } from '../declare/declared-view'
 import { type EntityInfo, type EntityLookup, listOf, type Report } from '../declare/entities'
 import type { Class, PgViewOptions } from '../declare/options'
 import { optionsOf } from '../declare/registry'
-import { MAX_NAME_BYTES } from '../postgres/sql/name'
+import { MAX_NAME_BYTES, namesOf } from '../postgres/sql/name'
 import { describeIndexes, incrementalKey } from './describe-indexes'
 
 function viewOptions({
@@ -33,7 +33,7 @@ function grantsOf({ grants = {} }: PgViewOptions): DeclaredView['grants'] {
 }
 
 function checkView(view: DeclaredView, report: Report): void {
-  const names = [view.schema, view.name, ...view.indexes.map(({ name }) => name), ...view.grants.keys()]
+  const names = [view.schema, view.name, ...namesOf(view.indexes), ...view.grants.keys()]
   for (const name of names) {
     if (Buffer.byteLength(name ?? '') <= MAX_NAME_BYTES) continue
     report({

@@ -1,7 +1,7 @@
 import { didYouMean } from '../errors/did-you-mean'
 import { PgViewsError } from '../errors/error'
 import type { RefreshFailure, RefreshResult } from '../refresh/results'
-import type { ViewResult } from '../sync/view-result'
+import type { ViewResult } from '../sync/results'
 
 export interface ViewSyncedEvent extends ViewResult {
   readonly update: boolean

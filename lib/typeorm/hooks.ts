@@ -193,12 +193,8 @@ export function installHooks(): void {
   }
 
   // Every write ends in one of these, also where listeners are turned off.
-  for (const { prototype } of [
-    InsertQueryBuilder,
-    UpdateQueryBuilder,
-    DeleteQueryBuilder,
-    SoftDeleteQueryBuilder,
-  ]) {
+  const writers = [InsertQueryBuilder, UpdateQueryBuilder, DeleteQueryBuilder, SoftDeleteQueryBuilder]
+  for (const { prototype } of writers) {
     wrap(prototype as QueryBuilder<object>, 'execute', ({ expressionMap: { mainAlias } }, proceed) => {
       const refusal = refuseWrite(mainAlias?.hasMetadata ? mainAlias.metadata : undefined)
       return refusal ? Promise.reject(refusal) : proceed()

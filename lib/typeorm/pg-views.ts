@@ -4,13 +4,11 @@ import { requirePostgres } from '../declare/registry'
 import { PgViewsError, throwTogether } from '../errors/error'
 import { checkOptions, MILLISECONDS } from '../errors/option-rules'
 import { afterCommit } from '../postgres/session/after-commit'
-import type { RefreshOptions } from '../refresh/options'
+import { checkedRefreshOptions, type RefreshOptions } from '../refresh/options'
 import type { RefreshResult } from '../refresh/results'
-import type { Observer } from '../refresh/tally'
 import type { Scope } from '../sync/operation/scope'
 import { type LockOptions, SYNC_RULES, type SyncOptions } from '../sync/options'
-import type { ViewResult } from '../sync/view-result'
-import type { ViewStatus } from '../sync/view-status'
+import type { ViewResult, ViewStatus } from '../sync/results'
 import type { PgViews } from './api'
 import { type DataSourceViews, viewsOf } from './data-source-views'
 import type { PgViewsEvents, PgViewsListener } from './events'
@@ -62,25 +60,17 @@ export class Handle implements PgViews {
     return viewStatuses(this.scope(), options)
   }
 
-  async refresh(views?: ViewSelection, options: RefreshOptions = {}): Promise<RefreshResult[]> {
-    const { refreshViews } = await import('../refresh/refresh')
-    const done: RefreshResult[] = []
-    const observer: Observer = {
-      refreshed: async (result) => {
-        done.push(result)
-        await this.afterCommit(() => this.views.listeners.emit('viewRefreshed', result))
-      },
-      failed: (failure) => this.views.listeners.emit('refreshFailed', failure),
-    }
-    const call = {
-      refreshers: await this.views.refreshers(),
-      scope: this.scope(),
-      references: views,
-      options,
-    }
-    return refreshViews(call, observer).finally(() =>
-      this.afterCommit(() => this.views.requestFollowers(done)),
-    )
+  async refresh(references?: ViewSelection, options: RefreshOptions = {}): Promise<RefreshResult[]> {
+    const { listeners } = this.views
+    const [{ refreshViews }, refreshers] = [await import('../refresh/refresh'), await this.views.refreshers()]
+    const call = { scope: this.scope(), refreshers, references, options: checkedRefreshOptions(options) }
+    const { results, done, errors } = await refreshViews(call, {
+      refreshed: async (result) => this.afterCommit(() => listeners.emit('viewRefreshed', result)),
+      failed: (failure) => listeners.emit('refreshFailed', failure),
+    })
+    await this.afterCommit(() => this.views.requestFollowers(done))
+    if (errors.length > 0) throw errors[0]
+    return results
   }
 
   idle(): Promise<void> {

@@ -1,21 +1,11 @@
-import {
-  type DataSource,
-  type EntityManager,
-  type EntityMetadata,
-  EventSubscriber,
-  type QueryRunner,
-} from 'typeorm'
+import { type DataSource, type EntityMetadata, EventSubscriber, type InsertEvent } from 'typeorm'
 import { PgViewsError } from '../errors/error'
 import { checkOptions } from '../errors/option-rules'
 import { MIGRATION_RULES, type MigrationOptions } from '../migrate/options'
 import { afterCommit } from '../postgres/session/after-commit'
 import { viewsOf } from './data-source-views'
 
-interface WriteEvent {
-  readonly manager: EntityManager
-  readonly queryRunner: QueryRunner
-  readonly metadata: EntityMetadata
-}
+type WriteEvent = Pick<InsertEvent<unknown>, 'manager' | 'queryRunner' | 'metadata'>
 
 const configured = new WeakMap<object, MigrationOptions>()
 const triggers = new WeakMap<EntityMetadata, (() => void)[]>()
@@ -33,11 +23,7 @@ function triggersOf(dataSource: DataSource, written: EntityMetadata): (() => voi
     .filter(({ refreshOn }) =>
       refreshOn.some((entity) => tables.includes(dataSource.getMetadata(entity).tablePath)),
     )
-    .map(
-      ({ target }) =>
-        () =>
-          background.request(target),
-    )
+    .map(({ target }) => background.request.bind(background, target))
 }
 
 function written({ manager: { connection: dataSource }, queryRunner, metadata }: WriteEvent): void {

@@ -1,7 +1,7 @@
 // The text of the expressions in a definition that PostgreSQL printed. A parse tree tells only where some of them begin.
 import { isDeepStrictEqual } from 'node:util'
 import type { ColumnRef, Node, SelectStmt } from 'libpg-query'
-import { parse, sliceBytes, SqlTextError, type Token, tokens } from '../../postgres/sql/parser'
+import { parse, sliceBytes, SqlTextError, type Token, tokens, tryParsing } from '../../postgres/sql/parser'
 import { isLocation, nodesOfType } from '../../postgres/sql/tree'
 
 /** The positions of an expression's first and last token. */
@@ -9,6 +9,7 @@ export type Span = readonly [first: number, last: number]
 
 const DEPTH: Readonly<Record<string, number>> = { '(': 1, '[': 1, ')': -1, ']': -1 }
 const ENDS_TARGET = [',', 'AS', 'FROM']
+
 /** Whether two parse trees are the same, wherever they stand. */
 export function sameTree(one: unknown, other: unknown): boolean {
   const bare = (tree: unknown): unknown =>
@@ -64,13 +65,11 @@ export class Printed {
   }
 
   private isAt(expression: Node, start: number, end: number): boolean {
-    try {
-      const { targetList } = selectOf(parse(`SELECT ${sliceBytes(this.bytes, start, end)}`)[0]!.stmt)
-      return sameTree(targetList, [{ ResTarget: { val: expression } }])
-    } catch (error) {
-      if (error instanceof SqlTextError) return false
-      throw error
-    }
+    const sql = `SELECT ${sliceBytes(this.bytes, start, end)}`
+    const select = tryParsing(() => selectOf(parse(sql)[0]!.stmt))
+    return (
+      !(select instanceof SqlTextError) && sameTree(select.targetList, [{ ResTarget: { val: expression } }])
+    )
   }
 
   /** Goes from a token up to the parenthesis that encloses it, or up to one of `stops`. */

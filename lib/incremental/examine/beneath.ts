@@ -35,10 +35,8 @@ async function readSourceTree(
   const [views, tables]: [SourceRelation[], Beneath['tables'][number][]] = [[], []]
   const seen = new Set<string>()
   for (let level: Location[] = [{ key: root.key, name: root }]; level.length > 0;) {
-    const found = await readSources(
-      read,
-      level.map(({ name }) => name),
-    )
+    const names = level.map(({ name }) => name)
+    const found = await readSources(read, names)
     const next: Location[] = []
     for (const { key, name, isIncremental } of level) {
       const source = found.find((one) => one.key === name.key)

@@ -1,7 +1,7 @@
 // Works out what it takes to keep a query's rows up to date: what to log of each table, and how that leads to keys.
 import { didYouMean } from '../../errors/did-you-mean'
 import type { Reader } from '../../postgres/catalog/reader'
-import { displayKey, type Name } from '../../postgres/sql/name'
+import { displayKey, type Name, namesOf } from '../../postgres/sql/name'
 import { quoteIdent } from '../../postgres/sql/parser'
 import { type Chain, firstValues, type Ties, tiesOf, type Value } from '../analysis/chains'
 import type { Refusal } from '../analysis/refusals'
@@ -52,7 +52,7 @@ function keyRefusals(key: readonly string[], columns: readonly SourceColumn[]): 
   return key.flatMap((name) => {
     const column = columns.find((one) => one.name === name)
     if (column?.comparedAs) return []
-    const names = columns.map((one) => one.name)
+    const names = namesOf(columns)
     return column
       ? {
           problem: `gives the key column "${name}" the type ${column.type}, which has no order`,

@@ -3,9 +3,9 @@ import type { CommonTableExpr, FuncCall, RangeVar } from 'libpg-query'
 import { readNameHolders } from '../../postgres/catalog/names'
 import type { Reader } from '../../postgres/catalog/reader'
 import { mayMean, type Reference } from '../../postgres/sql/name'
-import { nameParts, parse, SqlTextError } from '../../postgres/sql/parser'
+import { nameParts, parse, tryParsing } from '../../postgres/sql/parser'
 import { nodesOfType } from '../../postgres/sql/tree'
-import { type Use, usesIn } from '../../postgres/sql/words'
+import { namesUsed } from '../../postgres/sql/words'
 import {
   bareCode,
   codeRefusals,
@@ -17,25 +17,16 @@ import { type Callee, numbersIn, readCallees, type SourceRelation } from '../cat
 
 const CALLS = 'funcid|opfuncid|aggfnoid|winfnoid'
 
-function namesUsed(code: string, wanted: Use): Reference[] {
-  return [...usesIn(code)].flatMap(([use, reference]) => (use === wanted ? reference : []))
-}
-
 /** The names that a function's code has in the place of a table. Only SQL can be parsed, so any other is searched. */
 function relationsNamedBy(callee: Callee): Reference[] {
-  const { code, isSql } = callee
-  try {
-    if (code !== null && isSql) {
-      const tree = parse(
-        /^(RETURN|BEGIN ATOMIC)\b/.test(code) ? `CREATE FUNCTION f() RETURNS int ${code}` : code,
-      )
-      const ctes = nodesOfType<CommonTableExpr>(tree, 'CommonTableExpr').map(({ ctename }) => ctename)
-      return nodesOfType<RangeVar>(tree, 'RangeVar').flatMap(({ schemaname: schema, relname }) =>
-        schema || !ctes.includes(relname) ? { schema, name: relname! } : [],
-      )
-    }
-  } catch (error) {
-    if (!(error instanceof SqlTextError)) throw error
+  const sql =
+    callee.isSql && callee.code?.replace(/^(RETURN|BEGIN ATOMIC)\b/, 'CREATE FUNCTION f() RETURNS int $&')
+  const tree = sql && tryParsing(() => parse(sql))
+  if (Array.isArray(tree)) {
+    const ctes = nodesOfType<CommonTableExpr>(tree, 'CommonTableExpr').map(({ ctename }) => ctename)
+    return nodesOfType<RangeVar>(tree, 'RangeVar').flatMap(({ schemaname: schema, relname }) =>
+      schema || !ctes.includes(relname) ? { schema, name: relname! } : [],
+    )
   }
   const lists = bareCode(callee).replace(/\bFROM\b[^;]*?(?=\b(WHERE|GROUP|ORDER)\b|;|$)/gi, (list) =>
     list.replaceAll(',', ' FROM '),

@@ -107,11 +107,9 @@ export function repairsFor(live: LiveCapture, wanted: Omit<Capture, 'log'>): str
   const { table, owner, need } = wanted
   if (live.table?.key !== table.key || live.owner !== owner || !live.isOpen) return undefined
   const triggers = triggersOf(capture)
+  const columns = need.logged.map(({ type, collation }) => ({ type, collation }))
   const isWhole =
-    isDeepStrictEqual(
-      live.columns,
-      need.logged.map(({ type, collation }) => ({ type, collation })),
-    ) &&
+    isDeepStrictEqual(live.columns, columns) &&
     live.triggers.every(({ mode }) => mode !== 'D') &&
     triggers.every(({ name }) => live.triggers.some((one) => one.name === name && !one.isClone))
   if (!isWhole) return undefined

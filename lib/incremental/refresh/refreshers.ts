@@ -28,7 +28,10 @@ function checkedState({ environment }: ViewSession, view: PlacedView, parts: Par
   throw viewError('BUILD_FAILED', view, `cannot be refreshed: ${why}`, 'Run a sync first.')
 }
 
-async function refresh({ attempt, views, options }: RefreshTask): ReturnType<Refresher['refresh']> {
+async function refresh(
+  views: readonly PlacedView[],
+  { attempt, options }: RefreshTask,
+): ReturnType<Refresher['refresh']> {
   const [{ session }, view, { full, maxAge = 0 }] = [attempt, views[0]!, options]
   const { readPlain: read, defaultSchema } = session
   const parts = (await readParts(read, [view])).get(view.key)

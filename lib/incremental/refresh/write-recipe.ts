@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util'
 import type { Reader } from '../../postgres/catalog/reader'
 import { readRelationsStartingWith } from '../../postgres/catalog/relations'
-import { displayKey, type Name } from '../../postgres/sql/name'
+import { displayKey, type Name, namesOf } from '../../postgres/sql/name'
 import { loadParser } from '../../postgres/sql/parser'
 import { type LiveCapture, readCaptures } from '../catalog/captures'
 import { type Basis, readSignature } from '../catalog/signature'
@@ -97,7 +97,7 @@ export async function writeRecipe(
     version: RECIPE_VERSION,
     basis,
     signature: held ? signature : { facts: '', paths: '' },
-    columns: columns.map(({ name }) => name),
+    columns: namesOf(columns),
     key,
     logs: captures.flatMap((capture) => (capture.oid === null ? [] : capture.key)),
     doubt,

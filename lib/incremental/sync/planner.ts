@@ -120,10 +120,8 @@ export class IncrementalPlanner implements StoragePlanner {
 
   async complete(ordinary: readonly ViewChange[]): Promise<StoragePlan> {
     const { session, inventory, examinations } = this
-    const planned = keyColumnsOf(
-      ordinary.map(({ node }) => node),
-      this.request,
-    )
+    const nodes = ordinary.map(({ node }) => node)
+    const planned = keyColumnsOf(nodes, this.request)
     const settings = examinations.size > 0 ? await readSettings(session.readPlain) : {}
     const assigner = new PartsAssigner(inventory, session.environment.user, settings)
     const all = ordinary.map(

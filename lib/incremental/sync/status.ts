@@ -1,7 +1,7 @@
 import type { Parts } from '../../postgres/catalog/parts'
 import { displayKey } from '../../postgres/sql/name'
 import type { ViewSession } from '../../sync/operation/view-session'
-import type { ViewStatus } from '../../sync/view-status'
+import type { ViewStatus } from '../../sync/results'
 import { readPending } from '../catalog/captures'
 import { savedStateOf } from '../parts/state'
 import { inspect } from '../refresh/write-recipe'

@@ -1,6 +1,6 @@
 // The steps that an incremental view has in place of an ordinary materialized view's, or beside them.
-import { readPublications } from '../../postgres/catalog/records'
-import { byKey, display, identifier, type Name, named } from '../../postgres/sql/name'
+import { readPublications } from '../../postgres/catalog/relations'
+import { byKey, display, identifier, type Name, named, namesOf } from '../../postgres/sql/name'
 import { takeAdvisoryLocks } from '../../sync/operation/advisory-locks'
 import { underLocks } from '../../sync/operation/locks'
 import { runSteps } from '../../sync/operation/run-steps'
@@ -48,7 +48,7 @@ export function incrementalSteps(session: ViewSession, change: ViewChange, parts
   const { node, action, fill } = change
   const { rows, query, captures, state, renewal, notes } = parts
   const { defaultGrantees } = session.environment
-  const columns = parts.columns.map(({ name }) => name)
+  const columns = namesOf(parts.columns)
   const later = captures.filter((capture) => capture.state === 'later')
   const linking = [
     ...later.flatMap((capture) => createCapture(capture, defaultGrantees)),

@@ -68,7 +68,8 @@ async function enter(
     const { key, node, fill } = change
     const live = snapshots.get(key)
     if (live) {
-      const entry = ledger.enter(live)
+      ledger.enter(live)
+      const entry = ledger.lifted(key)!
       const losesRows =
         fill && live.materialized && live.populated && !owesRows(entry) && run.managed.has(key)
       if (losesRows && !entry.copy) ledger.amend(key, { copy: await copyView(session, live) })

@@ -36,14 +36,14 @@ async function planBuild(
   const rebuild = [...keysOf(down), ...views.filter((key) => live.get(key)?.populated === false)]
   const above = reachable(rebuild, readersAmong(live.values()))
   const fitting = [...current.declared.values()].filter(({ key }) => above.has(key) && declared.has(key))
-  return preparePlan(session, storage, current, {
+  // The classes were checked before the commit, as far as they had to fit.
+  const request = {
     queries: queriesOf(fitting, queries),
-    // Their classes were checked before the commit, as far as they had to fit.
     unmapped: declared,
     rebuild: new Set(rebuild),
     down,
-    force: true,
-  })
+  }
+  return preparePlan(session, storage, current, { ...request, force: true })
 }
 
 /** Builds aside and swaps in the materialized views that commits have left to stand-ins. */
@@ -66,9 +66,8 @@ export class Builds {
   /** Builds between two transactions of the run. A later migration may mend what fails, so a failure only warns. */
   betweenTransactions(): Promise<void> {
     const { run } = this
-    return this.attempt(run.scope, {
-      transact: (work) => inTransaction(run, () => this.transactionsIn(run.scope).transact(work)),
-    })
+    const { transact } = this.transactionsIn(run.scope)
+    return this.attempt(run.scope, { transact: (work) => inTransaction(run, () => transact(work)) })
   }
 
   /** Builds, and only warns of a failure. */

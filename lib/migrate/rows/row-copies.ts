@@ -12,6 +12,7 @@ import { trialName } from '../../sync/compare/trials'
 import { succeeds, tryGroups } from '../../sync/operation/run-steps'
 import type { ViewSession } from '../../sync/operation/view-session'
 import { aroundQuery, createIndex } from '../../sync/plan/statements'
+import { stepsOf } from '../../sync/plan/step'
 import { bareNode } from '../../sync/plan/view-node'
 import { parseOptions } from '../../sync/plan/view-options'
 import type { MigrationContext } from '../state'
@@ -88,10 +89,8 @@ export async function copyRows(
   const creations = indexes
     .filter(({ valid }) => valid)
     .map((index) => createIndex(copy, { ...index, name: trialName(schema).name }))
-  await tryGroups(
-    session,
-    new Map([...creations, `ANALYZE ${copy.key}`].map((sql) => [sql, [{ node, sql }]])),
-  )
+  const steps = stepsOf(node, [...creations, `ANALYZE ${copy.key}`])
+  await tryGroups(session, new Map(steps.map((step) => [step, [step]])))
   return oidOf(session, copy)
 }
 

@@ -26,10 +26,10 @@ export function rewriteFittings({ indexes, attachments }: Fittings, rewrite: Rew
   }
 }
 
-function stepFor(node: ViewNode, part: Index | Attachment, rewrite: Rewrite): Step {
-  return 'sql' in part
-    ? { node, restores: part.what, sql: rewrite(part.sql) }
-    : { node, restores: `the index ${part.name}`, sql: createIndex(node, rewriteIndex(part, rewrite)) }
+function stepFor(node: ViewNode, fitting: Index | Attachment, rewrite: Rewrite): Step {
+  return 'sql' in fitting
+    ? { node, restores: fitting.what, sql: rewrite(fitting.sql) }
+    : { node, restores: `the index ${fitting.name}`, sql: createIndex(node, rewriteIndex(fitting, rewrite)) }
 }
 
 /** Puts indexes, triggers, comments and the like on views. Gives why each one that does not fit was left off. */
@@ -38,17 +38,13 @@ export async function attachFittings(
   wanted: ReadonlyMap<ViewNode, Fittings>,
   replacements: () => Promise<Rewrite>,
 ): Promise<Map<Index | Attachment, PgViewsError>> {
-  const parts = [...wanted].flatMap(([node, { indexes, attachments }]) =>
-    [...indexes.filter(({ valid }) => valid), ...attachments].map((part) => ({ node, part })),
+  const fittings = [...wanted].flatMap(([node, { indexes, attachments }]) =>
+    [...indexes.filter(({ valid }) => valid), ...attachments].map((fitting) => ({ node, fitting })),
   )
-  const attempt = (some: typeof parts, rewrite: Rewrite): Promise<Map<Index | Attachment, PgViewsError>> =>
-    tryGroups(session, new Map(some.map(({ node, part }) => [part, [stepFor(node, part, rewrite)]])))
+  const attempt = (some: typeof fittings, rewrite: Rewrite): Promise<Map<Index | Attachment, PgViewsError>> =>
+    tryGroups(session, new Map(some.map(({ node, fitting }) => [fitting, [stepFor(node, fitting, rewrite)]])))
 
-  const faults = await attempt(parts, (sql) => sql)
-  return faults.size === 0
-    ? faults
-    : attempt(
-        parts.filter(({ part }) => faults.has(part)),
-        await replacements(),
-      )
+  const faults = await attempt(fittings, (sql) => sql)
+  const unfit = fittings.filter(({ fitting }) => faults.has(fitting))
+  return unfit.length === 0 ? faults : attempt(unfit, await replacements())
 }

@@ -84,8 +84,8 @@ export class Ledger {
   }
 
   /** No state → ready, for a view that is about to step aside. A lifted view's entry is brought up to date. */
-  enter(live: Snapshot): Lifted {
-    return this.put(entryFor(live, this.lifted(live.key)))
+  enter(live: Snapshot): void {
+    this.put(entryFor(live, this.lifted(live.key)))
   }
 
   /** Changes what is known of a lifted view, and not its state. */
@@ -151,13 +151,12 @@ export class Ledger {
   /** Dropped → placeholder. */
   broughtBack(view: Snapshot): void {
     const { key, indexes, attachments, options, materialized, populated } = view
-    const phase = { state: 'placeholder', hadRows: materialized && populated } as const
-    this.replace({
+    const entry = {
       ...newEntry(this.dropped(key)!),
       ...definitionOf(view),
-      ...phase,
       missing: { indexes, attachments, options },
-    })
+    }
+    this.replace({ ...entry, state: 'placeholder', hadRows: materialized && populated })
   }
 
   /** Dropped or superseded → ready, for a view that the migration has made again, and that lacks `missing`. */
@@ -170,19 +169,14 @@ export class Ledger {
 
   /** Dropped → no state, for a view that the migration has made again, and that is to get nothing back. */
   disowned(key: string): void {
-    const successor = this.lifted(key)
-    this.states.delete(key)
+    this.set(key, undefined, this.lifted(key))
     this.expectations.delete(key)
-    if (successor) this.put(successor)
   }
 
   replaceCopy(old: string, copy: string | undefined): void {
     for (const entry of this.allLifted()) if (entry.copy === old) this.amend(entry.key, { copy })
-    for (const entry of this.allDropped()) {
-      const successor = this.lifted(entry.key)
-      const dropped = entry.copy === old ? { ...entry, copy } : entry
-      this.states.set(entry.key, successor ? { state: 'superseded', dropped, successor } : dropped)
-    }
+    for (const entry of this.allDropped())
+      if (entry.copy === old) this.set(entry.key, { ...entry, copy }, this.lifted(entry.key))
   }
 
   /** After a statement of the migration: follows its renames and refreshes, and forgets the lifted views that are gone. */
@@ -250,10 +244,16 @@ export class Ledger {
     this.saved = undefined
   }
 
-  private put(successor: Lifted): Lifted {
-    const dropped = this.dropped(successor.key)
-    this.states.set(successor.key, dropped ? { state: 'superseded', dropped, successor } : successor)
-    return successor
+  private put(lifted: Lifted): void {
+    this.set(lifted.key, this.dropped(lifted.key), lifted)
+  }
+
+  /** A name can have a dropped view, a lifted one, both, or neither. */
+  private set(key: string, dropped: Dropped | undefined, successor: Lifted | undefined): void {
+    const state =
+      dropped && successor ? ({ state: 'superseded', dropped, successor } as const) : (dropped ?? successor)
+    if (state) this.states.set(key, state)
+    else this.states.delete(key)
   }
 
   private moveTo(key: string, phase: Phase): void {

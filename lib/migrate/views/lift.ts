@@ -18,8 +18,10 @@ export async function copyRowsAbove(
   const needsCopy = ({ key, materialized, populated, mayAct }: LiveView): boolean =>
     materialized && populated && mayAct && run.managed.has(key) && !ledger.lifted(key)?.copy
   const stored = (await readViewsFrom(session.read, roots)).filter(needsCopy)
-  for (const view of (await readSnapshots(session.read, stored)).values())
-    ledger.amend(ledger.enter(view).key, { copy: await copyView(session, view) })
+  for (const [key, view] of await readSnapshots(session.read, stored)) {
+    ledger.enter(view)
+    ledger.amend(key, { copy: await copyView(session, view) })
+  }
 }
 
 /**

@@ -169,10 +169,8 @@ export class LockedViews {
         session.warn(
           `${display(live)} is an ordinary materialized view from here on, until a sync that has its class.`,
         )
-      await this.detach(
-        live,
-        live.dependents.filter(({ routine }) => !carries || !canCarry(live, routine)),
-      )
+      const dependents = live.dependents.filter(({ routine }) => !carries || !canCarry(live, routine))
+      await this.detach(live, dependents)
     }
     this.bare.add(key)
     this.changed.add(key)

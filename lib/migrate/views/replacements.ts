@@ -1,8 +1,8 @@
 import type { Reader } from '../../postgres/catalog/reader'
 import { resolveType } from '../../postgres/catalog/relations'
 import { type Name, named, qualified } from '../../postgres/sql/name'
-import { SqlTextError } from '../../postgres/sql/parser'
-import { redirect } from '../../postgres/sql/redirect'
+import { SqlTextError, tryParsing } from '../../postgres/sql/parser'
+import { redirect, type Redirection } from '../../postgres/sql/redirect'
 import { readEnumColumns } from '../catalog/columns'
 import type { Effects } from '../watch/effects'
 import { type Rewrite, rewriteFittings } from './fittings'
@@ -17,18 +17,11 @@ interface Replacement {
 
 /** Rewrites SQL that PostgreSQL printed, in which all names have their schema. */
 function rewriteFor(replacements: readonly Replacement[]): Rewrite {
+  const successorOf: Redirection = (name) => replacements.find(({ from }) => from.key === qualified(name))?.to
   return (sql, before = '') => {
     if (replacements.length === 0) return sql
-    try {
-      const { sql: rewritten } = redirect(
-        before + sql,
-        (name) => replacements.find(({ from }) => from.key === qualified(name))?.to,
-      )
-      return rewritten.slice(before.length)
-    } catch (error) {
-      if (error instanceof SqlTextError) return sql
-      throw error
-    }
+    const rewritten = tryParsing(() => redirect(before + sql, successorOf))
+    return rewritten instanceof SqlTextError ? sql : rewritten.sql.slice(before.length)
   }
 }
 

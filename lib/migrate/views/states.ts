@@ -79,23 +79,11 @@ export function phaseWith(entry: Lifted, query: 'placeholder' | 'own'): Phase {
 /** The entry for a view that is about to be created. */
 export function newEntry({ schema, name, before, copy }: Lasting): Lifted {
   const missing = { indexes: [], attachments: [], options: [] }
-  return {
-    ...named(schema, name),
-    before,
-    copy,
-    state: 'ready',
-    oid: '0',
-    query: '',
-    reads: [],
-    printed: '',
-    missing,
-  }
+  const unknown = { oid: '0', query: '', reads: [], printed: '' }
+  return { ...named(schema, name), before, copy, state: 'ready', missing, ...unknown }
 }
 
-export function droppedEntry(
-  view: Snapshot,
-  { before, copy }: Omit<Lasting, keyof Name> = { before: 'present' },
-): Dropped {
+export function droppedEntry(view: Snapshot, { before = 'present', copy }: Partial<Lasting> = {}): Dropped {
   return { ...named(view.schema, view.name), before, copy, state: 'dropped', view }
 }
 

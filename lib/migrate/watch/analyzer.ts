@@ -155,10 +155,8 @@ export class StatementAnalyzer {
       const uses = new Map(
         code.flatMap((piece) => [...usesIn(piece)]).map((use) => [`${use[0]} ${qualified(use[1])}`, use]),
       )
-      const keys = await resolveRelations(
-        this.run.read,
-        [...uses.values()].map(([, reference]) => reference),
-      )
+      const references = [...uses.values()].map(([, reference]) => reference)
+      const keys = await resolveRelations(this.run.read, references)
       code = [...uses.values()].flatMap(([use, reference]) => {
         const key = use === 'called' ? null : keys.get(qualified(reference))
         if (use === 'read' && key) read.add(key)

@@ -1,6 +1,6 @@
 // Pieces of SQL that the catalog queries share. Unless a comment says otherwise, a string argument is SQL too.
 import { literal, text } from '../sql/literal'
-import type { Name } from '../sql/name'
+import { type Name, namesOf } from '../sql/name'
 
 /** OIDs below this are PostgreSQL's own. */
 export const FIRST_USER_OID = 16384
@@ -24,7 +24,7 @@ export function keyOfOid(oid: string): string {
 
 /** These names as the FROM item `given(schema, name)`. */
 export function givenNames(names: readonly Name[]): string {
-  const [schemas, relations] = [names.map(({ schema }) => schema), names.map(({ name }) => name)]
+  const [schemas, relations] = [names.map(({ schema }) => schema), namesOf(names)]
   return `unnest(${literal(schemas)}::name[], ${literal(relations)}::name[]) given(schema, name)`
 }
 

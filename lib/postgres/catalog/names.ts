@@ -1,5 +1,5 @@
 import { literal } from '../sql/literal'
-import type { Name } from '../sql/name'
+import { type Name, namesOf } from '../sql/name'
 import { keyOfName, keyOfOid } from './fragments'
 import type { Reader } from './reader'
 
@@ -41,7 +41,7 @@ export async function readMissing(
   const holder = kind === 'role' ? 'pg_roles WHERE rolname' : 'pg_namespace WHERE nspname'
   const rows = await read<{ name: string }>(`
     SELECT name FROM unnest(${literal([...new Set(names)])}::name[]) name WHERE NOT EXISTS (SELECT FROM ${holder} = name)`)
-  return rows.map(({ name }) => name)
+  return namesOf(rows)
 }
 
 /** The roles that the connection cannot take on with SET ROLE. */

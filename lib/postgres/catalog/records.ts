@@ -1,6 +1,6 @@
 import { PgViewsError } from '../../errors/error'
 import { literal } from '../sql/literal'
-import { byKey, display, type Name, named, qualified } from '../sql/name'
+import { byKey, display, type Name, named, namesOf, qualified } from '../sql/name'
 import { oidsOf } from './fragments'
 import type { Reader } from './reader'
 import type { Snapshot } from './snapshots'
@@ -89,7 +89,7 @@ export async function readExistingRecords(
   const rows = await read<Omit<ViewRecord, 'key'>>(`
     SELECT record.*, refreshed_at AS "refreshedAt",
       extract(epoch FROM clock_timestamp() - refreshed_at) * 1000 AS age
-    FROM ${table.key} record ${only ? `WHERE name = ANY (${literal(only.map(({ name }) => name))})` : ''}
+    FROM ${table.key} record ${only ? `WHERE name = ANY (${literal(namesOf(only))})` : ''}
     ORDER BY schema, name`)
   return byKey(rows.map((row) => ({ key: qualified(row), ...row })))
 }
@@ -101,11 +101,4 @@ export async function readLeftBehind(read: Reader, schema: string): Promise<(Nam
   const rows = await read<Name & { standIn: boolean }>(`
     SELECT schema, name, down ? 'standIn' AS "standIn" FROM ${metadataTable(schema).key} WHERE down IS NOT NULL`)
   return rows.map((row) => ({ ...row, key: qualified(row) }))
-}
-
-/** The publications that send this table's rows to logical subscribers. */
-export async function readPublications(read: Reader, { schema, name }: Name): Promise<string[]> {
-  const rows = await read<{ pubname: string }>(`
-    SELECT pubname FROM pg_publication_tables WHERE schemaname = ${literal(schema)} AND tablename = ${literal(name)} ORDER BY 1`)
-  return rows.map(({ pubname }) => pubname)
 }

@@ -1,5 +1,5 @@
 import { literal, text } from '../sql/literal'
-import { byKey, mayMean, type Name, named, qualified, type Reference } from '../sql/name'
+import { byKey, mayMean, type Name, named, namesOf, qualified, type Reference } from '../sql/name'
 import { NAME, oidsOf, RELATIONS, startsWith } from './fragments'
 import type { Reader } from './reader'
 
@@ -70,7 +70,7 @@ export async function resolveRelations(
   if (references.length === 0) return new Map()
   const found = await read<Name & { visible: boolean }>(`
     SELECT ${NAME}, pg_table_is_visible(c.oid) AS visible FROM ${RELATIONS}
-    WHERE c.relname = ANY (${literal(references.map(({ name }) => name))}::name[])`)
+    WHERE c.relname = ANY (${literal(namesOf(references))}::name[])`)
   return new Map(
     references.flatMap((reference) => {
       const meant = found.find(
@@ -79,4 +79,11 @@ export async function resolveRelations(
       return meant ? [[qualified(reference), meant.key]] : []
     }),
   )
+}
+
+/** The publications that send this table's rows to logical subscribers. */
+export async function readPublications(read: Reader, { schema, name }: Name): Promise<string[]> {
+  const rows = await read<{ pubname: string }>(`
+    SELECT pubname FROM pg_publication_tables WHERE schemaname = ${literal(schema)} AND tablename = ${literal(name)} ORDER BY 1`)
+  return rows.map(({ pubname }) => pubname)
 }

@@ -30,12 +30,8 @@ export function isStatementFault(error: unknown): error is DatabaseError & { cod
 }
 
 function describeBlocker({ pid, user, application, state, seconds, relation }: Blocker): string {
-  const details = [
-    user && `user ${user}`,
-    application,
-    state,
-    seconds !== null && `transaction open for ${seconds} s`,
-  ]
+  const age = seconds !== null && `transaction open for ${seconds} s`
+  const details = [user && `user ${user}`, application, state, age]
   return `${pid === null ? 'a prepared transaction' : `backend ${pid} (${details.filter(Boolean).join(', ')})`} holds ${relation}`
 }
 

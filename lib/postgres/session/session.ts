@@ -13,7 +13,6 @@ import {
 } from '../catalog/reader'
 import { identifier, type Name } from '../sql/name'
 import { lockTimeoutSetting, setLocally } from '../sql/settings'
-import type { Activity, Monitor } from './activity'
 import { warn } from './log'
 import { withSavepoint } from './savepoint'
 import { cancelledError, isLockFailure, lockFault, onConnection, sessionFailure } from './server-errors'
@@ -28,7 +27,24 @@ export interface SessionScope {
   readonly origin?: { readonly searchPath: string; readonly currentSchema: string | null }
 }
 
+/** What one connection is busy with. */
+export interface Activity {
+  /** What it is doing, such as "filling public.sales". */
+  doing: string
+  since: number
+  /** The relations whose holders are in the way, if this fails for a lock. */
+  awaited: readonly Name[]
+  pid?: number
+}
+
+/** Lets the command line show progress, and cancel. */
+export interface Monitor {
+  readonly activities: Set<Activity>
+  cancelled: boolean
+}
+
 const DEFAULT_LOCK_TIMEOUT = 60_000
+
 export function configuredSchema({ options }: DataSource): string | undefined {
   return 'schema' in options ? options.schema : undefined
 }

@@ -1,6 +1,6 @@
 import type { ColumnRef, FuncCall, Node, RangeVar, TypeCast, TypeName, WithClause } from 'libpg-query'
 import type { Reference } from './name'
-import { nameParts, parse } from './parser'
+import { nameParts } from './parser'
 import { type Branch, branchesOf, walk } from './tree'
 import { referenceIn } from './words'
 
@@ -77,10 +77,8 @@ export function mentionsInTree(tree: object): Mention[] {
   const found: Mention[] = []
   walk<CteScope>(tree, { ctes: [], parent: '' }, (key, node, { ctes, parent }) => {
     if ('relname' in node) {
-      const relation = relationMention(
-        node as RangeVar,
-        key === 'RangeVar' || WRITES.has(parent) ? 'source' : 'object',
-      )
+      const role = key === 'RangeVar' || WRITES.has(parent) ? 'source' : 'object'
+      const relation = relationMention(node as RangeVar, role)
       if (relation.parts > 1 || !ctes.includes(relation.name)) found.push(relation)
     } else if (['typeName', 'TypeName', 'argType', 'returnType'].includes(key)) {
       const { names, location } = node as TypeName
@@ -99,8 +97,4 @@ export function mentionsInTree(tree: object): Mention[] {
     return []
   })
   return found
-}
-
-export function mentions(sql: string): Mention[] {
-  return mentionsInTree(parse(sql))
 }

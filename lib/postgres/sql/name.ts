@@ -64,3 +64,7 @@ export function byKey<T extends { readonly key: string }>(items: Iterable<T>): M
 export function keysOf(items: Iterable<{ readonly key: string }>): string[] {
   return Array.from(items, ({ key }) => key)
 }
+
+export function namesOf(items: Iterable<{ readonly name: string }>): string[] {
+  return Array.from(items, ({ name }) => name)
+}

@@ -75,3 +75,13 @@ export function quoteIdent(name: string): string {
     ['NO_KEYWORD', 'UNRESERVED_KEYWORD'].includes(tokens(name)[0]!.keywordName)
   return isBare ? name : identifier(name)
 }
+
+/** Gives the `SqlTextError` that `work` throws, in place of its result. Any other error is thrown on. */
+export function tryParsing<T>(work: () => T): T | SqlTextError {
+  try {
+    return work()
+  } catch (error) {
+    if (error instanceof SqlTextError) return error
+    throw error
+  }
+}

@@ -1,7 +1,7 @@
 import type { ColumnRef, RangeVar } from 'libpg-query'
 import { applyEdits, type Edit, type Edited } from './edit'
 import { text } from './literal'
-import { type Mention, mentions } from './mentions'
+import { type Mention, mentionsInTree } from './mentions'
 import { display, identifier, qualified, type Reference } from './name'
 import { parse, SqlTextError, type Token, tokens } from './parser'
 import { referencesIn } from './scopes'
@@ -66,7 +66,7 @@ function aliasEdit({ name }: Mention, all: readonly Token[], first: number, last
  */
 export function redirect(given: string, to: Redirection, written?: readonly Mention[]): Edited {
   const sql = written ? given : quoteLaterKeywords(given)
-  const moves = (written ?? mentions(sql)).flatMap((mention) => {
+  const moves = (written ?? mentionsInTree(parse(sql))).flatMap((mention) => {
     const target = to(mention)
     return target ? [{ mention, target }] : []
   })

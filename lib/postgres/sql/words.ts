@@ -103,3 +103,7 @@ export function viewsDroppedIn(code: string): Reference[] {
 export function viewsReplacedIn(code: string): Reference[] {
   return [...code.matchAll(REPLACED)].map(([, name]) => toReference(name!))
 }
+
+export function namesUsed(code: string, wanted: Use): Reference[] {
+  return [...usesIn(code)].flatMap(([use, reference]) => (use === wanted ? reference : []))
+}

@@ -3,10 +3,10 @@ import {
   FORMAT,
   metadataTable,
   readMetadataAccess,
-  readPublications,
   readRecords,
   type ViewRecord,
 } from '../../postgres/catalog/records'
+import { readPublications } from '../../postgres/catalog/relations'
 import { literal, text } from '../../postgres/sql/literal'
 import { display, type Name } from '../../postgres/sql/name'
 import { metadataLocks, takeAdvisoryLocks } from '../operation/advisory-locks'

@@ -5,12 +5,8 @@ import { isDeepStrictEqual } from 'node:util'
 import type { PlacedView } from '../../declare/declared-view'
 import type { QueryTexts } from '../../declare/resolve-query'
 import { readNamesDigest, readViewDigests, type ViewDigest } from '../../postgres/catalog/fingerprints'
-import {
-  type Fingerprint,
-  metadataTable,
-  readPublications,
-  type ViewRecord,
-} from '../../postgres/catalog/records'
+import { type Fingerprint, metadataTable, type ViewRecord } from '../../postgres/catalog/records'
+import { readPublications } from '../../postgres/catalog/relations'
 import { isLockFailure, isStatementFault } from '../../postgres/session/server-errors'
 import { literal } from '../../postgres/sql/literal'
 import type { Name } from '../../postgres/sql/name'
@@ -21,18 +17,13 @@ import type { ViewSession } from '../operation/view-session'
 /** Goes up when a release would judge the same declarations and catalogs differently. */
 const RULES = 1
 
-const MOMENT = '(now|today|tomorrow|yesterday)'
-
 /** Matches SQL that no digest can follow: a literal such as 'now', a name in escapes, or an OID with no dependency. */
-const DOUBTFUL = new RegExp(
-  [
-    `['$](\\s|\\\\.)*${MOMENT}\\b(?!\\s*\\()`,
-    `\\b${MOMENT}\\s*['$]`,
-    '\\bU&"',
-    '\\breg(namespace|role|\\w+\\s*\\[)',
-  ].join('|'),
-  'i',
-)
+const DOUBTFUL = [
+  /['$](\s|\\.)*(now|today|tomorrow|yesterday)\b(?!\s*\()/i,
+  /\b(now|today|tomorrow|yesterday)\s*['$]/i,
+  /\bU&"/i,
+  /\breg(namespace|role|\w+\s*\[)/i,
+]
 
 export interface Digests {
   /** The digest of all declarations, and of all that their names can mean. Absent if any is `DOUBTFUL`. */
@@ -58,7 +49,8 @@ function declarationOf(view: PlacedView, texts: QueryTexts): { facts: unknown[];
     const indexSql = indexes.flatMap(({ body, where }) => [body, where])
     const sql = [query.sql, ...query.parameters.map(literal), ...indexSql].join('\n')
     const facts = [key, materialized, columns, dependencyKeys, options, indexes, withData, tablespace, sql]
-    return DOUBTFUL.test(sql) ? undefined : { sql, facts: [...facts, ...(view.incremental ?? [])] }
+    const isDoubtful = DOUBTFUL.some((pattern) => pattern.test(sql))
+    return isDoubtful ? undefined : { sql, facts: [...facts, ...(view.incremental ?? [])] }
   } catch {
     // A parameter is no SQL value, which the full comparison reports.
     return undefined

@@ -39,12 +39,10 @@ async function runTogether(session: ViewSession, steps: readonly Statement[]): P
   }
 }
 
-/** Runs all these statements or none, and says which. */
+/** Runs all these statements or none, and says which. Unlike `trySteps`, it spends no round trip on finding out why. */
 export function succeeds(session: ViewSession, statements: readonly string[]): Promise<boolean> {
-  return runTogether(
-    session,
-    statements.map((sql) => ({ sql })),
-  )
+  const steps = statements.map((sql) => ({ sql }))
+  return runTogether(session, steps)
 }
 
 /** Runs steps that are all quick. A fault is traced to its step by running them again, one by one. */

@@ -22,12 +22,8 @@ function advice({ doing, node }: Step, error: DatabaseError): [ErrorCode, string
       'Correct the name, run the migration that creates it, or list its view in entities. If you have deleted it, change this view too. If a string names it, list it in dependencies.',
     ]
   }
-  if (!doing)
-    return [
-      'INVALID_SQL',
-      error.hint ??
-        `Correct ${node.declared ? 'its declaration' : 'it'}, or run the migrations that it needs.`,
-    ]
+  const own = node.declared ? 'its declaration' : 'it'
+  if (!doing) return ['INVALID_SQL', error.hint ?? `Correct ${own}, or run the migrations that it needs.`]
   if (error.message.includes('Refresh it with pgviews-typeorm'))
     return ['BUILD_FAILED', 'Refresh with withSources.']
   if (['42P01', '42883', '42704'].includes(error.code!) && error.where) {

@@ -1,7 +1,6 @@
 import type { EntityMetadata } from 'typeorm'
 import type { DeclaredView, PlacedViews } from '../../declare/declared-view'
-import type { Monitor } from '../../postgres/session/activity'
-import type { Session } from '../../postgres/session/session'
+import type { Monitor, Session } from '../../postgres/session/session'
 import { named } from '../../postgres/sql/name'
 
 /** What all operations on one data source share. */

@@ -3,6 +3,7 @@ import { didYouMean } from '../../errors/did-you-mean'
 import type { ErrorCode, PgViewsError } from '../../errors/error'
 import type { Column, Index, Shape } from '../../postgres/catalog/shapes'
 import { oddSpaceHint } from '../../postgres/sql/hints'
+import { namesOf } from '../../postgres/sql/name'
 import type { Redirection } from '../../postgres/sql/redirect'
 import type { ViewNode } from './view-node'
 
@@ -35,7 +36,7 @@ export function columnMisfit(before: readonly Column[], after: readonly Column[]
 
 /** The errors for columns that the class maps or indexes, and that the query does not return. */
 export function columnMismatches(node: ViewNode, columns: readonly Column[]): PgViewsError[] {
-  const returned = columns.map(({ name }) => name)
+  const returned = namesOf(columns)
   const missing = (names: readonly string[]): string[] =>
     [...new Set(names)].filter((name) => !returned.includes(name))
   const fault = (code: ErrorCode, verb: string, column: string): PgViewsError => {

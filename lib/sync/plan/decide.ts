@@ -17,15 +17,10 @@ function neededAside(
   )
 }
 
-function recreatedAside(
-  { action, reason, cause, node }: DraftDecision,
-  drafts: ReadonlyMap<string, DraftDecision>,
-): ActionWithReason {
-  return {
-    action: 'recreate',
-    cause: cause ?? node.reads.find((source) => drafts.get(source)?.outdated),
-    reason: `${action === 'keep' ? 'a view beneath it changes' : reason}, and a materialized view is built on it`,
-  }
+function recreatedAside(draft: DraftDecision, drafts: ReadonlyMap<string, DraftDecision>): ActionWithReason {
+  const cause = draft.cause ?? draft.node.reads.find((source) => drafts.get(source)?.outdated)
+  const why = draft.action === 'keep' ? 'a view beneath it changes' : draft.reason
+  return { action: 'recreate', cause, reason: `${why}, and a materialized view is built on it` }
 }
 
 /**

@@ -1,4 +1,4 @@
-import { UP_TO_DATE } from '../view-result'
+import { UP_TO_DATE } from '../results'
 import { columnMisfit, type ViewComparison } from './comparison'
 import type { PlanRequest } from './request'
 import type { ViewNode } from './view-node'

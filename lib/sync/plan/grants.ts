@@ -77,10 +77,11 @@ function unwantedFromOthers(
 }
 
 function irrevocable(node: ViewNode, { privilege, grantee, grantor }: Grant): PgViewsError {
+  const problem = `: ${grantor} has granted ${privilege} to ${grantee ?? 'PUBLIC'}, and this role may not act for ${grantor} to revoke that`
   return viewError(
     'PERMISSION_DENIED',
     node,
-    `: ${grantor} has granted ${privilege} to ${grantee ?? 'PUBLIC'}, and this role may not act for ${grantor} to revoke that`,
+    problem,
     `List ${grantor} in grants too, or revoke it as that role.`,
   )
 }

@@ -1,5 +1,6 @@
 import type { DeclaredIndex } from '../../declare/declared-view'
 import type { Index } from '../../postgres/catalog/shapes'
+import { namesOf } from '../../postgres/sql/name'
 
 export interface IndexPlan {
   readonly kept: readonly Index[]
@@ -15,10 +16,6 @@ export function sameIndex(one: Index, other: Index): boolean {
   return one.unique === other.unique && one.body === other.body && one.where === other.where
 }
 
-function namesOf(indexes: readonly Index[]): string[] {
-  return indexes.map(({ name }) => name).sort()
-}
-
 /** Matches declared indexes to existing ones by definition. Only an index of this package's is dropped. */
 export function planIndexes(
   declared: readonly DeclaredIndex[],
@@ -26,7 +23,7 @@ export function planIndexes(
   existing: readonly Index[],
   owned: readonly string[],
 ): IndexPlan {
-  const claimed = new Set(declared.map(({ name }) => name))
+  const claimed = new Set(namesOf(declared))
   const matches = new Map<Index, string>()
   const added: Index[] = []
   for (const [position, { name, tablespace }] of declared.entries()) {
@@ -52,7 +49,7 @@ export function planIndexes(
     kept,
     added,
     dropped,
-    owned: namesOf([...kept.filter(isOwn), ...added]),
-    declared: namesOf([...matches.keys(), ...added]),
+    owned: namesOf([...kept.filter(isOwn), ...added]).sort(),
+    declared: namesOf([...matches.keys(), ...added]).sort(),
   }
 }

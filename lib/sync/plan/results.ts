@@ -1,6 +1,6 @@
 import { reachable } from '../../postgres/graph'
 import { byKey, display } from '../../postgres/sql/name'
-import { resultOf, type ViewResult } from '../view-result'
+import { resultOf, type ViewResult } from '../results'
 import { touches, type ViewChange } from './change'
 import type { Step } from './step'
 

@@ -1,7 +1,6 @@
 import type { Access } from '../../postgres/catalog/access'
 import type { Environment } from '../../postgres/catalog/environment'
-import { characterCount } from '../../postgres/sql/edit'
-import { excerpt } from '../../postgres/sql/excerpt'
+import { characterCount, excerpt } from '../../postgres/sql/edit'
 import type { Name } from '../../postgres/sql/name'
 import { redirect, type Redirection } from '../../postgres/sql/redirect'
 import { aroundQuery, type CreateClauses, restoreAccess } from './statements'

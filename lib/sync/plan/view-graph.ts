@@ -3,10 +3,10 @@ import { PgViewsError } from '../../errors/error'
 import type { RowFunction } from '../../postgres/catalog/calls'
 import type { NameHolder } from '../../postgres/catalog/names'
 import { levels } from '../../postgres/graph'
-import { byKey, keysOf, type Name, qualified } from '../../postgres/sql/name'
+import { byKey, keysOf, type Name, namesOf, qualified } from '../../postgres/sql/name'
 import type { Query } from '../../postgres/sql/query'
 import type { Redirection } from '../../postgres/sql/redirect'
-import { usesIn } from '../../postgres/sql/words'
+import { namesUsed } from '../../postgres/sql/words'
 import { type CurrentState, isOrphan, type PlanRequest } from './request'
 import type { ViewNode } from './view-node'
 
@@ -41,7 +41,7 @@ function sourcesOfCalls(
   functions: readonly RowFunction[],
 ): string[] {
   if (sql === undefined || functions.length === 0) return []
-  const called = [...usesIn(sql)].flatMap(([use, { name }]) => (use === 'called' ? name : []))
+  const called = namesOf(namesUsed(sql, 'called'))
   return functions.flatMap(({ name, takes, sources }) =>
     called.includes(name) && takes.every((key) => reads.includes(key)) ? sources : [],
   )
@@ -92,18 +92,13 @@ export function buildViewGraph(
 
 function cycleError(cycle: readonly ViewNode[]): PgViewsError {
   const [first, second] = cycle as [ViewNode, ViewNode]
+  const qualify = 'means a table in another schema, qualify it.'
   if (first === second && /\bUNION\b/i.test(first.query?.sql ?? '')) {
-    return viewError(
-      'DEPENDENCY_CYCLE',
-      first,
-      'reads its own name, as the body of a recursive view does',
-      `Write WITH RECURSIVE ${first.name} (its columns) AS (this query) SELECT * FROM ${first.name}. If the name means a table in another schema, qualify it.`,
-    )
+    const problem = 'reads its own name, as the body of a recursive view does'
+    const cure = `Write WITH RECURSIVE ${first.name} (its columns) AS (this query) SELECT * FROM ${first.name}.`
+    return viewError('DEPENDENCY_CYCLE', first, problem, `${cure} If the name ${qualify}`)
   }
-  return new PgViewsError('DEPENDENCY_CYCLE', {
-    view: labelOf(first),
-    problem: `These views read each other in a cycle: ${cycle.map(titleOf).join(' -> ')}.`,
-    nextStep:
-      'Break the cycle in their SQL or dependencies. If a name means a table in another schema, qualify it.',
-  })
+  const problem = `These views read each other in a cycle: ${cycle.map(titleOf).join(' -> ')}.`
+  const nextStep = `Break the cycle in their SQL or dependencies. If a name ${qualify}`
+  return new PgViewsError('DEPENDENCY_CYCLE', { view: labelOf(first), problem, nextStep })
 }

@@ -1,7 +1,7 @@
 import type { PlacedView } from '../../declare/declared-view'
 import type { Snapshot } from '../../postgres/catalog/snapshots'
 import type { LiveView } from '../../postgres/catalog/views'
-import { display, type Name, named } from '../../postgres/sql/name'
+import { display, type Name } from '../../postgres/sql/name'
 import type { Query } from '../../postgres/sql/query'
 
 /** Stage 1 of a plan: one view in the dependency graph, as it is declared and as it is in the database. */
@@ -27,18 +27,9 @@ export interface ViewNode extends Name {
 }
 
 /** A node for a statement that is no part of a plan. It only serves to run the statement, and to word its failure. */
-export function bareNode(
-  { schema, name, operatorSchemas }: Name & Pick<ViewNode, 'operatorSchemas'>,
-  declared?: PlacedView,
-): ViewNode {
-  return {
-    ...named(schema, name),
-    materialized: false,
-    operatorSchemas,
-    declared,
-    reads: [],
-    dependencyKeys: [],
-  }
+export function bareNode(view: Name & Pick<ViewNode, 'operatorSchemas'>, declared?: PlacedView): ViewNode {
+  const { schema, name, key, operatorSchemas } = view
+  return { schema, name, key, operatorSchemas, declared, materialized: false, reads: [], dependencyKeys: [] }
 }
 
 /** The next step for an error that this orphan causes. */

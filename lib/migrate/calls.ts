@@ -1,5 +1,18 @@
+// One call of `client.query`, and the statements in its text.
 import type { Client } from 'pg'
 import { type Statement, statementsIn } from './watch/statement'
+
+/** One call of `client.query`. */
+export interface Call {
+  readonly parameters?: readonly unknown[]
+  /** Sends this text in the way that the call asked for. */
+  send(sql: string): Promise<unknown>
+}
+
+/** A call that sends the whole text in place of its one statement, comments too, so that an error's position fits. */
+export function whole(text: string, statement: Statement, { parameters, send }: Call): Call {
+  return { parameters, send: (sql) => send(sql === statement.sql ? text : sql) }
+}
 
 interface Handlers {
   /** Whether a statement can be sent with its neighbours, unwatched. */
