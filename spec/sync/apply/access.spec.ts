@@ -1,10 +1,10 @@
 import { expect } from 'chai'
 import { pgViews } from 'pgviews-typeorm'
-import { belongings, columnsOf, debris } from '../support/catalog'
-import { failure, refusal } from '../support/failure'
-import { isPublic, migrate, RETYPE, steps } from '../support/migrating'
-import { useOwnServer } from '../support/server'
-import { deploy, handle, itemDatabase, matview, view } from '../support/views'
+import { belongings, columnsOf, debris } from '../../support/catalog'
+import { failure, refusal } from '../../support/failure'
+import { isPublic, migrate, RETYPE, steps } from '../../support/migrating'
+import { useOwnServer } from '../../support/server'
+import { deploy, handle, itemDatabase, matview, view } from '../../support/views'
 
 describe('access to a view that is made anew', () => {
   let db

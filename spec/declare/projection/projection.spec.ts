@@ -20,9 +20,9 @@ import {
   VirtualColumn,
 } from 'typeorm'
 import { PgMaterializedView, PgView, pgViews, Projection } from 'pgviews-typeorm'
-import { indexesOf } from '../support/catalog'
-import { createDatabase } from '../support/database'
-import { failure } from '../support/failure'
+import { indexesOf } from '../../support/catalog'
+import { createDatabase } from '../../support/database'
+import { failure } from '../../support/failure'
 
 class SnakeCase extends DefaultNamingStrategy {
   columnName = (property, given, prefixes) => snake([...prefixes, given ?? property].join('_'))

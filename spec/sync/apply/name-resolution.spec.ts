@@ -1,8 +1,8 @@
 import { expect } from 'chai'
-import { belongings, oid } from '../support/catalog'
-import { failure, refusal } from '../support/failure'
-import { migrate, RETYPE, steps } from '../support/migrating'
-import { deploy, handle, itemDatabase, matview, statuses, view } from '../support/views'
+import { belongings, oid } from '../../support/catalog'
+import { failure, refusal } from '../../support/failure'
+import { migrate, RETYPE, steps } from '../../support/migrating'
+import { deploy, handle, itemDatabase, matview, statuses, view } from '../../support/views'
 
 const SWAP = { swap: true }
 

@@ -1,11 +1,11 @@
 import { expect } from 'chai'
 import { pgViews } from 'pgviews-typeorm'
-import { LOCKS, oid } from '../support/catalog'
-import { failure } from '../support/failure'
-import { openLink } from '../support/link'
-import { migrate, steps } from '../support/migrating'
-import { useOwnServer } from '../support/server'
-import { createGate, deploy, handle, itemDatabase, matview, until, view } from '../support/views'
+import { LOCKS, oid } from '../../support/catalog'
+import { failure } from '../../support/failure'
+import { openLink } from '../../support/link'
+import { migrate, steps } from '../../support/migrating'
+import { useOwnServer } from '../../support/server'
+import { createGate, deploy, handle, itemDatabase, matview, until, view } from '../../support/views'
 
 describe('nobody waits longer than they must', () => {
   for (const [what, slow] of Object.entries({

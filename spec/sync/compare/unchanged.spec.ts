@@ -1,7 +1,7 @@
 import { expect } from 'chai'
 import { pgViews } from 'pgviews-typeorm'
-import { migrate, steps } from '../support/migrating'
-import { configFile, createProject, start } from '../support/project'
+import { migrate, steps } from '../../support/migrating'
+import { configFile, createProject, start } from '../../support/project'
 import {
   createGate,
   deploy,
@@ -11,7 +11,7 @@ import {
   recordingLogger,
   statuses,
   view,
-} from '../support/views'
+} from '../../support/views'
 
 describe('an unchanged sync', () => {
   let db

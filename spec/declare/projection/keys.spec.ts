@@ -9,8 +9,8 @@ import {
   ViewColumn,
 } from 'typeorm'
 import { PgView, PgViewsSubscriber, Projection } from 'pgviews-typeorm'
-import { createDatabase } from '../support/database'
-import { recordingLogger } from '../support/views'
+import { createDatabase } from '../../support/database'
+import { recordingLogger } from '../../support/views'
 
 const open = async (entities, logger = recordingLogger()) =>
   (await createDatabase()).open({

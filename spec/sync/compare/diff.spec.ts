@@ -1,8 +1,8 @@
 import { expect } from 'chai'
 import { applyPatch } from 'diff'
-import { configFile, createProject, COMMANDS, start } from '../support/project'
-import { viewNames } from '../support/catalog'
-import { deploy, handle, itemDatabase, matview, view } from '../support/views'
+import { configFile, createProject, COMMANDS, start } from '../../support/project'
+import { viewNames } from '../../support/catalog'
+import { deploy, handle, itemDatabase, matview, view } from '../../support/views'
 
 const printed = async (db, name) =>
   (

@@ -1,6 +1,6 @@
 import { expect } from 'chai'
-import { belongings, oid, serverVersion } from '../support/catalog'
-import { refusal } from '../support/failure'
+import { belongings, oid, serverVersion } from '../../support/catalog'
+import { refusal } from '../../support/failure'
 import {
   createGate,
   deploy,
@@ -10,7 +10,7 @@ import {
   migration,
   migrator,
   view,
-} from '../support/views'
+} from '../../support/views'
 
 describe('nothing is lost', () => {
   let db

@@ -1,8 +1,8 @@
 import { expect } from 'chai'
-import { catalogState, oid } from '../support/catalog'
-import { failure } from '../support/failure'
-import { configFile, createProject } from '../support/project'
-import { createGate, deploy, handle, itemDatabase, matview, statuses, until, view } from '../support/views'
+import { catalogState, oid } from '../../support/catalog'
+import { failure } from '../../support/failure'
+import { configFile, createProject } from '../../support/project'
+import { createGate, deploy, handle, itemDatabase, matview, statuses, until, view } from '../../support/views'
 
 describe('races and faults', () => {
   let db, gate
