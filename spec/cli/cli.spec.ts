@@ -178,6 +178,7 @@ describe('the command line', () => {
     })
 
     it('shows on a terminal what is running, and for how long', async function () {
+      // The terminal comes from script(1), whose flags are these only on Linux.
       if (process.platform !== 'linux') return this.skip()
       const command = `'${process.execPath}' '${COMMANDS['pgviews-typeorm']}' sync --rebuild`
       const { output, done } = start('script', ['-qec', command, '/dev/null'], { cwd: project.folder })

@@ -68,3 +68,7 @@ export const debris = (db) =>
     UNION SELECT proname FROM pg_proc WHERE proname ~ '^pgviews_' AND NOT EXISTS (SELECT FROM pg_depend WHERE refobjid = oid)`)
 
 export const serverVersion = async (db) => Math.floor((await db.value('SHOW server_version_num')) / 10000)
+
+/** A tablespace inside the data folder needs no path that the server can reach. PostgreSQL has them from 14.5. */
+export const hasInPlaceTablespaces = (db) =>
+  db.value("SELECT current_setting('allow_in_place_tablespaces', true) IS NOT NULL")

@@ -1,6 +1,6 @@
 import { expect } from 'chai'
 import { Index } from 'typeorm'
-import { debris, indexesOf, oid, oids, serverVersion } from '../support/catalog'
+import { debris, hasInPlaceTablespaces, indexesOf, oid, oids, serverVersion } from '../support/catalog'
 import { refusal } from '../support/failure'
 import { createGate, deploy, handle, itemDatabase, matview, statuses, view } from '../support/views'
 
@@ -132,7 +132,7 @@ describe('syncing materialized views', () => {
   })
 
   it('puts a view and an index in their tablespaces', async function () {
-    if ((await serverVersion(db)) < 15) return this.skip()
+    if (!(await hasInPlaceTablespaces(db))) return this.skip()
     const client = await db.connect()
     await client.query('SET allow_in_place_tablespaces = on')
     await client.query(`CREATE TABLESPACE ${db.name} LOCATION ''`)
@@ -208,6 +208,7 @@ describe('syncing materialized views', () => {
   })
 
   it('explains the restricted search path of a fill', async function () {
+    // PostgreSQL restricts it from version 17.
     if ((await serverVersion(db)) < 17) return this.skip()
     await db.rows(
       `CREATE FUNCTION total() RETURNS int LANGUAGE plpgsql AS 'BEGIN RETURN (SELECT sum(price) FROM item); END'`,
