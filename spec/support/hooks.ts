@@ -3,7 +3,7 @@ import { startServer } from './server'
 
 let server
 
-/** Runs once, in the main process. The workers that it starts afterwards inherit its environment. */
+/** Runs once, in the main process, and outside the timeout of hooks. The workers inherit its environment. */
 export async function mochaGlobalSetup() {
   server = await startServer()
   process.env.PGVIEWS_SHARED_SERVER = server.url

@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto'
 import fs from 'node:fs'
 import os from 'node:os'
 import { Client } from 'pg'
@@ -8,7 +9,6 @@ import { startEmbeddedServer } from './embedded-server'
 const SETTINGS = {
   max_connections: 300,
   full_page_writes: 'off',
-
   autovacuum: 'off',
 }
 
@@ -27,15 +27,23 @@ async function startSharedServer() {
   return server
 }
 
+/** Docker publishes the port on all interfaces, so the server demands a password. The pull has no time limit. */
 async function startContainer(image) {
+  const password = randomBytes(24).toString('hex')
+  const flags = Object.entries({ fsync: 'off', ...SETTINGS }).flatMap(([name, value]) => [
+    '-c',
+    `${name}=${value}`,
+  ])
   const { GenericContainer, Wait } = await import('testcontainers')
   const container = await new GenericContainer(image)
-    .withEnvironment({ POSTGRES_HOST_AUTH_METHOD: 'trust' })
+    .withEnvironment({ POSTGRES_PASSWORD: password, POSTGRES_HOST_AUTH_METHOD: 'scram-sha-256' })
+    .withCommand(['postgres', ...flags])
     .withExposedPorts(5432)
     .withWaitStrategy(Wait.forLogMessage('ready to accept connections', 2))
+    .withStartupTimeout(300_000)
     .start()
   return {
-    url: `postgres://postgres@${container.getHost()}:${container.getMappedPort(5432)}/postgres`,
+    url: `postgres://postgres:${password}@${container.getHost()}:${container.getMappedPort(5432)}/postgres`,
     stop: () => container.stop(),
   }
 }
