@@ -1,16 +1,34 @@
 import { randomBytes } from 'node:crypto'
 import { BitAnd, Bits, bitStringColumn } from 'pgviews-typeorm'
-import { EntitySchema, LessThanOrEqual, Raw } from 'typeorm'
+import {
+  EntitySchema,
+  type EntitySchemaColumnOptions,
+  type FindOperator,
+  LessThanOrEqual,
+  Raw,
+} from 'typeorm'
 import { createDatabase } from '../spec/support/database'
 import { compare, ms, report, reportRatio, time } from './measure'
 
-const entity = (name, bitmap) =>
-  new EntitySchema({ name, tableName: 'filter', columns: { id: { type: 'int', primary: true }, bitmap } })
+interface Filter {
+  id: number
+  bitmap: Bits
+}
 
-const OPERATIONS = {
+/** `other` has the same length as `bits`, and `copy` the same value. */
+type Operation = (bits: Bits, text: { binary: string; hex: string }, other: Bits, copy: Bits) => unknown
+
+const entity = (name: string, bitmap: EntitySchemaColumnOptions) =>
+  new EntitySchema<Filter>({
+    name,
+    tableName: 'filter',
+    columns: { id: { type: 'int', primary: true }, bitmap },
+  })
+
+const OPERATIONS: Record<string, Operation> = {
   'from binary': (bits, text) => Bits.from(text.binary),
   'from hexadecimal': (bits, text) => Bits.from(text.hex),
-  toString: (bits) => bits.toString(),
+  toString: (bits: Bits) => bits.toString(),
   toHex: (bits) => bits.toHex(),
   toBytes: (bits) => bits.toBytes(),
   and: (bits) => bits.and(bits),
@@ -28,12 +46,12 @@ const OPERATIONS = {
 }
 
 /** Reads the result, since V8 would otherwise put off the copying of a joined string. */
-const consume = (result) => Number(!(result instanceof Bits) || result.get(0) !== undefined)
+const consume = (result: unknown) => Number(!(result instanceof Bits) || result.get(0) !== undefined)
 
 /** Milliseconds for one call on `length` bits. */
-function cost(operation, length) {
+function cost(operation: Operation, length: number) {
   const [bits, other] = [Bits.from(randomBytes(length / 8)), Bits.from(randomBytes(length / 8))]
-  const inputs = [
+  const inputs: Parameters<Operation> = [
     bits,
     { binary: bits.toString(), hex: `0x${bits.toHex()}` },
     other,
@@ -61,7 +79,7 @@ export async function bits() {
   })
 
   const mask = Bits.from('0x0000_0100_0010_0000')
-  const counting = (bitmap) => () => time(() => manager.countBy(Typed, { bitmap }))
+  const counting = (bitmap: FindOperator<Bits>) => () => time(() => manager.countBy(Typed, { bitmap }))
   const search = Raw((column) => `position(B'1' in ${column} & B'${mask}') > 0`)
   const { operator, position } = await compare(5, {
     operator: counting(BitAnd(mask)),
@@ -71,13 +89,17 @@ export async function bits() {
     atLeast: 2,
   })
 
-  const loading = (target) => () => time(() => manager.findBy(target, { id: LessThanOrEqual(100_000) }))
+  const loading = (target: EntitySchema<Filter>) => () =>
+    time(() => manager.findBy(target, { id: LessThanOrEqual(100_000) }))
   const { typed, plain } = await compare(21, { typed: loading(Typed), plain: loading(Plain) })
   reportRatio('Loading 100,000 entities: as `Bits` / as strings', typed, plain, { atMost: 1.15 })
 
   for (const [name, operation] of Object.entries(OPERATIONS)) {
-    const [small, large, huge] = [1e5, 1e6, 1e7].map((length) => cost(operation, length))
-    const times = await compare(5, { small, large, huge })
+    const times = await compare(5, {
+      small: cost(operation, 1e5),
+      large: cost(operation, 1e6),
+      huge: cost(operation, 1e7),
+    })
     const next = `${ms(times.large)} / ${ms(times.small)}; 10,000,000 take ${(times.huge / times.large).toFixed(1)}x more`
     report(`\`${name}\`: 1,000,000 bits / 100,000`, next, times.large / times.small)
   }

@@ -1,5 +1,6 @@
+import type { Client } from 'pg'
 import { PgMaterializedView, pgViews } from 'pgviews-typeorm'
-import { createDatabase } from '../spec/support/database'
+import { createDatabase, type Database } from '../spec/support/database'
 import { compare, report, reportRatio, time } from './measure'
 
 const [CUSTOMERS, ORDERS] = [200_000, 2_000_000]
@@ -8,7 +9,7 @@ const SPEND = `SELECT c.id, c.name, count(o.id) AS orders, coalesce(sum(o.total)
   FROM customer c LEFT JOIN orders o ON o.customer_id = c.id GROUP BY c.id`
 
 /** A customer's orders lie far apart, as they do when they come in over time. */
-const shop = (customers, orders) => `
+const shop = (customers: number, orders: number) => `
   CREATE TABLE customer (id int PRIMARY KEY, name text);
   CREATE TABLE orders (id serial, customer_id int, total numeric);
   INSERT INTO customer SELECT n, 'Customer ' || n FROM generate_series(1, ${customers}) n;
@@ -22,26 +23,28 @@ async function createShop(scale = 1) {
   return db
 }
 
-async function withView(db) {
+type View = Awaited<ReturnType<typeof withView>>
+
+async function withView(db: Database) {
   class Spend {}
   PgMaterializedView('spend', { sql: SPEND, concurrentIndex: 'id', incremental: true })(Spend)
   const views = pgViews(await db.open({ entities: [Spend] }))
   await views.sync()
-  const change = (rows) => db.rows(`UPDATE orders SET total = total + 1 WHERE id <= ${rows}`)
+  const change = (rows: number) => db.rows(`UPDATE orders SET total = total + 1 WHERE id <= ${rows}`)
   /** Changes so many orders, and gives the time of the refresh. */
-  const refreshAfter = (rows, mode?) => async () => {
+  const refreshAfter = (rows: number, mode?: string) => async () => {
     await change(rows)
     // Autovacuum would do this at a moment of its own, in some contestant's time.
     if (rows > 10_000) for (const sql of ['VACUUM ANALYZE', 'CHECKPOINT']) await db.rows(sql)
     return time(async () => {
       const [result] = await views.refresh(Spend)
-      if (mode && result.mode !== mode) throw new Error(`The mode was ${result.mode}, not ${mode}.`)
+      if (mode && result?.mode !== mode) throw new Error(`The mode was ${result?.mode}, not ${mode}.`)
     })
   }
   return { views, change, refreshAfter }
 }
 
-async function refreshes(db, { refreshAfter }) {
+async function refreshes(db: Database, { refreshAfter }: View) {
   const plain = () => time(() => db.rows('REFRESH MATERIALIZED VIEW ordinary'))
   const small = await compare(7, {
     plain,
@@ -58,9 +61,9 @@ async function refreshes(db, { refreshAfter }) {
   }
 }
 
-async function reads(db) {
+async function reads(db: Database) {
   const client = await db.connect()
-  const read = (name) => () =>
+  const read = (name: string) => () =>
     time(async () => {
       for (let id = 1; id <= 2000; id++) await client.query(`SELECT * FROM ${name} WHERE id = $1`, [id * 97])
     })
@@ -68,10 +71,10 @@ async function reads(db) {
   reportRatio('2,000 reads by key: incremental / materialized', spend, ordinary, { atMost: 1.2 })
 }
 
-async function writes(watched, { views }) {
+async function writes(watched: Database, { views }: View) {
   const databases = { watched, bare: await createShop() }
-  const race = async (rounds, writers, work) => {
-    const contestant = async (db) => {
+  const race = async (rounds: number, writers: number, work: (client: Client) => Promise<unknown>) => {
+    const contestant = async (db: Database) => {
       const clients = await Promise.all(Array.from({ length: writers }, () => db.connect()))
       return async () => {
         await db.rows('CHECKPOINT')
@@ -85,7 +88,7 @@ async function writes(watched, { views }) {
     await views.refresh()
     return times
   }
-  const insert = (client, n) =>
+  const insert = (client: Client, n: number) =>
     client.query('INSERT INTO orders (customer_id, total) VALUES ($1, 5)', [1 + (n % 50)])
 
   const one = await race(9, 1, async (client) => {
@@ -108,8 +111,8 @@ async function writes(watched, { views }) {
   reportRatio('Insert of 100,000 rows: with / without the view', bulk.watched, bulk.bare, { atMost: 1.5 })
 }
 
-async function memory({ views, change }) {
-  const peakAfter = (rows) => async () => {
+async function memory({ views, change }: View) {
+  const peakAfter = (rows: number) => async () => {
     await change(rows)
     let peak = 0
     const sample = () => (peak = Math.max(peak, process.memoryUsage().heapUsed))

@@ -1,9 +1,13 @@
 import { execFileSync } from 'node:child_process'
 import { PgMaterializedView, PgView, pgViews, PgViewsSubscriber } from 'pgviews-typeorm'
+import type { QueryRunner } from 'typeorm'
 import { cleanUp, createDatabase } from '../spec/support/database'
 import { compare, report, reportRatio, time, underTraffic } from './measure'
 
-const repeat = (times, statements) => Array.from({ length: times }, (_, n) => statements(n)).flat()
+type Subscribers = (typeof PgViewsSubscriber)[]
+
+const repeat = <Item>(times: number, items: (n: number) => Item[]) =>
+  Array.from({ length: times }, (_, n) => items(n)).flat()
 
 const WORKLOADS = {
   'on tables without views': repeat(40, (n) => [
@@ -22,27 +26,27 @@ const WORKLOADS = {
 }
 
 const entities = repeat(20, (n) => {
-  const View = { [`v${n}`]: class {} }[`v${n}`]
+  const View = { [`v${n}`]: class {} }[`v${n}`]!
   PgView({ sql: `SELECT id FROM item WHERE id > ${n}` })(View)
-  return View
+  return [View]
 })
 
 /** From the call of runMigrations to the commit, which leaves out the closing sync. */
-const migrate = (statements, subscribers) => async () => {
+const migrate = (statements: string[], subscribers: Subscribers) => async () => {
   const db = await createDatabase('CREATE TABLE item (id int PRIMARY KEY); INSERT INTO item VALUES (1)')
   class Bulk1700000000000 {
-    async up(runner) {
+    async up(runner: QueryRunner) {
       for (const sql of statements) await runner.query(sql)
     }
   }
   const dataSource = await db.open({ entities, subscribers, migrations: [Bulk1700000000000] })
   await pgViews(dataSource).sync()
-  let committed
+  let committed: number | undefined
   dataSource.subscribers.push({ afterTransactionCommit: () => void (committed ??= performance.now()) })
   const started = performance.now()
   await dataSource.runMigrations()
   await cleanUp()
-  return committed - started
+  return committed! - started
 }
 
 const ORDERS = `CREATE TABLE orders AS SELECT n AS id, n % 97 AS total FROM generate_series(1, 10000) n;
@@ -54,7 +58,7 @@ const SPEND = 'SELECT id, total FROM orders, pg_sleep((SELECT seconds FROM pace)
 PgMaterializedView({ sql: SPEND, concurrentIndex: 'id' })(Spend)
 
 /** A data source whose one migration is `up`. With the subscriber, its database has the view. */
-async function withOrders(up, subscribers) {
+async function withOrders(up: (runner: QueryRunner) => Promise<unknown>, subscribers: Subscribers) {
   const db = await createDatabase(ORDERS)
   class Change1700000000000 {
     up = up
@@ -83,8 +87,8 @@ async function retypeUnderSlowView() {
   return { longest, query }
 }
 
-const insertsAfterRetype = (subscribers) => async () => {
-  let took
+const insertsAfterRetype = (subscribers: Subscribers) => async () => {
+  let took = NaN
   const { db, dataSource } = await withOrders(async (runner) => {
     await runner.query(RETYPE)
     took = await time(async () => {
@@ -93,12 +97,12 @@ const insertsAfterRetype = (subscribers) => async () => {
     })
   }, subscribers)
   await dataSource.runMigrations()
-  const transactionIds = await db.value('SELECT count(DISTINCT xmin::text)::int FROM seed')
+  const transactionIds = Number(await db.value('SELECT count(DISTINCT xmin::text) FROM seed'))
   await cleanUp()
   return { took, transactionIds }
 }
 
-const largeInsert = (contestant) => async () => {
+const largeInsert = (contestant: 'guarded' | 'stock') => async () => {
   const db = await createDatabase(`${ORDERS}; CREATE VIEW report AS TABLE orders`)
   const output = execFileSync(process.execPath, [`${__dirname}/insert-run.cjs`, db.url, contestant], {
     encoding: 'utf8',

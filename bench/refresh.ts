@@ -1,7 +1,13 @@
 import { execFileSync } from 'node:child_process'
-import { PgMaterializedView, pgViews, PgViewsSubscriber } from 'pgviews-typeorm'
+import type { Client } from 'pg'
+import {
+  PgMaterializedView,
+  type PgMaterializedViewOptions,
+  pgViews,
+  PgViewsSubscriber,
+} from 'pgviews-typeorm'
 import { EntitySchema } from 'typeorm'
-import { createDatabase } from '../spec/support/database'
+import { createDatabase, type Database } from '../spec/support/database'
 import { compare, report, reportRatio, time, underTraffic } from './measure'
 
 const SALES = `CREATE TABLE sale AS SELECT n AS id, n % 250000 AS customer, n % 997 AS amount FROM generate_series(1, 1000000) n;
@@ -12,25 +18,25 @@ const totals = (extra = 0) => `SELECT customer, count(*) AS sales,
   sum(amount) + ${extra} + (SELECT everyone FROM rate) + CASE customer % 100 WHEN 0 THEN (SELECT few FROM rate) ELSE 0 END AS total
   FROM sale GROUP BY customer`
 
-function declare(name, sql, options = {}) {
-  const View = { [name]: class {} }[name]
+function declare(name: string, sql: string, options: PgMaterializedViewOptions = {}) {
+  const View = { [name]: class {} }[name]!
   PgMaterializedView({ sql, concurrentIndex: 'customer', indexes: [{ on: 'total' }], ...options })(View)
   return View
 }
 
-const underReader = (reader, work) =>
+const underReader = (reader: Client, work: () => unknown) =>
   underTraffic([() => reader.query('SELECT * FROM totals WHERE customer = 7')], work)
 
-async function modes(db) {
+async function modes(db: Database) {
   const reader = await db.connect()
   const views = pgViews(await db.open({ entities: [declare('totals', totals())] }))
   await views.sync()
-  const after = (column, work) => async () => {
+  const after = (column: string, work: () => unknown) => async () => {
     await db.rows('REFRESH MATERIALIZED VIEW totals')
     await db.rows(`UPDATE rate SET ${column} = ${column} + 1; CHECKPOINT`)
     return underReader(reader, work)
   }
-  const contestants = (column) => ({
+  const contestants = (column: string) => ({
     plain: after(column, () => db.rows('REFRESH MATERIALIZED VIEW totals')),
     concurrently: after(column, () => db.rows('REFRESH MATERIALIZED VIEW CONCURRENTLY totals')),
     swap: after(column, () => views.refresh('totals', { swap: true })),
@@ -70,13 +76,13 @@ async function modes(db) {
   )
 }
 
-async function jobs(db) {
+async function jobs(db: Database) {
   const extra = { options: '-c max_parallel_workers_per_gather=0 -c max_parallel_maintenance_workers=0' }
   const views = pgViews(
     await db.open({ entities: [declare('one', totals()), declare('two', totals())], extra }),
   )
   await views.sync()
-  const withJobs = (count) => () =>
+  const withJobs = (count: number) => () =>
     db.rows('CHECKPOINT').then(() => time(() => views.refresh(undefined, { jobs: count })))
   const { one, two } = await compare(5, { one: withJobs(1), two: withJobs(2) })
   reportRatio('Two independent views: `jobs: 1` / `jobs: 2`', one, two, { atLeast: 1.5 })
@@ -106,7 +112,7 @@ async function burst() {
   )
 }
 
-function peakMemory(db, rows) {
+function peakMemory(db: Database, rows: number) {
   const script = `
     const { PgMaterializedView, pgViews } = require('pgviews-typeorm')
     class Sized${rows} {}

@@ -10,7 +10,8 @@ const SCRIPT = `
 
 export async function startup() {
   const { run } = await compare(21, {
-    run: () => JSON.parse(execFileSync(process.execPath, ['-e', SCRIPT], { encoding: 'utf8' })),
+    run: (): { typeorm: number; added: number } =>
+      JSON.parse(execFileSync(process.execPath, ['-e', SCRIPT], { encoding: 'utf8' })),
   })
   report(
     'Importing the package, after TypeORM',

@@ -3,16 +3,18 @@ require('reflect-metadata')
 const { DataSource, ViewColumn, ViewEntity } = require('typeorm')
 const { PgView, pgViews } = require('pgviews-typeorm')
 
-const [url, count, contestant, repeats = 1] = process.argv.slice(2)
+const [url, count, contestant = 'pgviews', repeats = 1] = process.argv.slice(2)
+/** @param {number} n */
 const queryOf = (n) => `SELECT id, name, price FROM ${n % 10 ? `v${n - 1}` : 'item'} WHERE price > ${n}`
 
 async function main() {
+  /** @type {Function[]} */
   const entities = []
   for (let n = 0; n < Number(count) && contestant !== 'floor'; n++) {
-    const View = { [`v${n}`]: class {} }[`v${n}`]
+    const View = Object.defineProperty(class {}, 'name', { value: `v${n}` })
     for (const column of ['id', 'name', 'price']) ViewColumn()(View.prototype, column)
     if (contestant === 'pgviews') PgView({ sql: queryOf(n) })(View)
-    else ViewEntity({ expression: queryOf(n), dependsOn: n % 10 ? [entities[n - 1]] : [] })(View)
+    else ViewEntity({ expression: queryOf(n), dependsOn: n % 10 ? entities.slice(-1) : [] })(View)
     entities.push(View)
   }
   const dataSource = await new DataSource({ type: 'postgres', url, entities }).initialize()
@@ -26,7 +28,7 @@ async function main() {
   try {
     while (times.length < Number(repeats)) {
       const started = performance.now()
-      await work[contestant]()
+      await work[/** @type {keyof typeof work} */ (contestant)]()
       times.push(performance.now() - started)
     }
   } finally {

@@ -1,15 +1,24 @@
 import { execFileSync } from 'node:child_process'
-import { cleanUp, createDatabase } from '../spec/support/database'
+import { cleanUp, createDatabase, type Database } from '../spec/support/database'
 import { adoptingProject } from '../spec/support/generating'
 import { configFile } from '../spec/support/project'
 import { compare, report, reportRatio, time } from './measure'
 
 const TABLE = 'CREATE TABLE item (id int PRIMARY KEY, name text, price int)'
 
-function run(db, count, contestant, repeats = 1) {
+type Contestant = 'pgviews' | 'typeorm' | 'floor'
+
+/** What `sync-run.cjs` prints. After an error, it has only that. */
+interface Run {
+  readonly times: number[]
+  readonly megabytes: number
+  readonly error?: string
+}
+
+function run(db: Database, count: number, contestant: Contestant, repeats = 1): Run {
   const output = execFileSync(
     process.execPath,
-    [`${__dirname}/sync-run.cjs`, db.url, count, contestant, repeats],
+    [`${__dirname}/sync-run.cjs`, db.url, String(count), contestant, String(repeats)],
     {
       encoding: 'utf8',
     },
@@ -17,16 +26,16 @@ function run(db, count, contestant, repeats = 1) {
   return JSON.parse(output)
 }
 
-const twice = (count, contestant) => async () => {
+const twice = (count: number, contestant: Contestant) => async () => {
   const db = await createDatabase(TABLE)
   const first = run(db, count, contestant, contestant === 'floor' ? 1 : 2)
   const again = contestant === 'floor' ? first : run(db, count, contestant)
   await cleanUp()
   if (first.error ?? again.error) throw new Error(first.error ?? again.error)
   return {
-    first: first.times[0],
-    warm: first.times.at(-1),
-    again: again.times[0],
+    first: first.times[0]!,
+    warm: first.times.at(-1)!,
+    again: again.times[0]!,
     megabytes: Math.max(first.megabytes, again.megabytes),
   }
 }
@@ -45,12 +54,14 @@ async function ceiling() {
 }
 
 export async function sync() {
-  const results = {}
+  const results = []
   for (const count of [100, 1000]) {
-    const contestants = Object.fromEntries(
-      ['pgviews', 'typeorm', 'floor'].map((name) => [name, twice(count, name)]),
-    )
-    const { pgviews, typeorm, floor } = (results[count] = await compare(5, contestants))
+    const { pgviews, typeorm, floor } = await compare(5, {
+      pgviews: twice(count, 'pgviews'),
+      typeorm: twice(count, 'typeorm'),
+      floor: twice(count, 'floor'),
+    })
+    results.push(pgviews)
     const goal = count === 1000 ? { atLeast: 3 } : {}
     reportRatio(`${count} views, first run: \`synchronize()\` / sync`, typeorm.first, pgviews.first, goal)
     reportRatio(
@@ -71,7 +82,7 @@ export async function sync() {
       floor.first,
     )
   }
-  const [small, large] = [results[100].pgviews, results[1000].pgviews]
+  const [small, large] = [results[0]!, results[1]!]
   reportRatio('First sync: 1000 views / 100', large.first, small.first, { atMost: 10 })
   reportRatio('Nothing changed: 1000 views / 100', large.again, small.again, { atMost: 10 })
   report('Peak memory of the process, 1000 views', '', large.megabytes, { atMost: 300 }, ' MB')

@@ -1,8 +1,9 @@
 import { expect } from 'chai'
 import { belongings, columnsOf, debris, oid, oids, viewNames } from '../support/catalog'
-import { copiesOf, createDatabase } from '../support/database'
+import { createDatabase } from '../support/database'
 import { failure, refusal } from '../support/failure'
 import { isPublic, migrate, MODES, replaceEnum, RETYPE, SIZES, steps } from '../support/migrating'
+import { copiesOf } from '../support/templates'
 import { deploy, itemDatabase, ITEMS, matview, view } from '../support/views'
 
 describe('between two statements, every view exists', () => {

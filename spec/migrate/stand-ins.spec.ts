@@ -1,7 +1,6 @@
 import { expect } from 'chai'
 import { pgViews } from 'pgviews-typeorm'
 import { belongings, columnsOf, debris, oid, viewNames } from '../support/catalog'
-import { copiesOf } from '../support/database'
 import { failure } from '../support/failure'
 import {
   isPublic,
@@ -14,6 +13,7 @@ import {
   withoutWaiting,
 } from '../support/migrating'
 import { configFile, createProject } from '../support/project'
+import { copiesOf } from '../support/templates'
 import {
   createGate,
   deploy,

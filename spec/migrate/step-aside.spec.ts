@@ -2,8 +2,8 @@ import { expect } from 'chai'
 import { EntitySchema, TableColumn } from 'typeorm'
 import { pgViews, PgViewsSubscriber } from 'pgviews-typeorm'
 import { belongings, columnsOf, indexesOf, oid, oids, viewNames } from '../support/catalog'
-import { copiesOf } from '../support/database'
 import { failure, refusal } from '../support/failure'
+import { copiesOf } from '../support/templates'
 import {
   deploy,
   itemDatabase,

@@ -5,7 +5,7 @@ import { Client } from 'pg'
 import { afterTest, useServer } from './database'
 import { startEmbeddedServer } from './embedded-server'
 
-/** For many short-lived databases side by side. None of these changes a plan or a lock. */
+/** For many short-lived databases side by side. The tests of autovacuum start servers of their own. */
 const SETTINGS = {
   max_connections: 300,
   full_page_writes: 'off',
@@ -19,7 +19,9 @@ function fastStorage() {
 }
 
 async function startSharedServer() {
-  const server = await startEmbeddedServer({ settings: SETTINGS, storage: fastStorage() })
+  // Without this, glibc hands a backend's memory back after each large query, and faults it in for the next.
+  const env = { MALLOC_TOP_PAD_: String(2 ** 24) }
+  const server = await startEmbeddedServer({ settings: SETTINGS, env, storage: fastStorage() })
   // The first connection to a database writes its relation cache to a file, which each copy then has too.
   const client = new Client(new URL('template1', server.url).href)
   await client.connect()
@@ -28,7 +30,7 @@ async function startSharedServer() {
 }
 
 /** Docker publishes the port on all interfaces, so the server demands a password. The pull has no time limit. */
-async function startContainer(image) {
+async function startContainer(image: string) {
   const password = randomBytes(24).toString('hex')
   const flags = Object.entries({ fsync: 'off', ...SETTINGS }).flatMap(([name, value]) => [
     '-c',
