@@ -1,43 +1,71 @@
-// Runs the sample app with the real command lines, on a throwaway database.
+// Deploys the sample app twice with the real command lines, from a copy, on a throwaway database.
 import { execFileSync } from 'node:child_process'
-import { cleanUp, createDatabase, useServer } from '../spec/support/database'
-import { COMMANDS, ROOT } from '../spec/support/project'
+import fs from 'node:fs'
+import path from 'node:path'
+import { cleanUp, createDatabase, type Database, useServer } from '../spec/support/database'
+import { type Command, COMMANDS, createProject, ROOT } from '../spec/support/project'
 import { startServer } from '../spec/support/server'
 
-function run(url, command, ...args) {
-  console.log(`\n$ ${command} ${args.join(' ')}`)
-  const options = { cwd: ROOT, env: { ...process.env, DATABASE_URL: url }, encoding: 'utf8' } as const
-  const output = execFileSync(process.execPath, [COMMANDS[command], ...args], options)
-  // TypeORM's command line logs every query; the rest is what matters here.
-  const entries = output.split(/\n(?=query: |pgviews-typeorm: |Migration )/)
-  console.log(
-    entries
-      .filter((entry) => !entry.startsWith('query: '))
-      .join('\n')
-      .trimEnd(),
-  )
+/** The demo edits an entity and generates a migration, which must not end up in the checkout. */
+function copyApp(): string {
+  const { folder } = createProject({}, ['ts-node', 'typescript'])
+  for (const name of ['sample-app', 'ormconfig.ts', 'tsconfig.json'])
+    fs.cpSync(path.join(ROOT, name), path.join(folder, name), { recursive: true })
+  return folder
 }
 
-async function demo() {
+/** TypeORM's command line logs every query; the rest is what matters here. */
+function withoutQueries(output: string): string {
+  return output
+    .split(/\n(?=query: |pgviews-typeorm: |Migration )/)
+    .filter((entry) => !entry.startsWith('query: '))
+    .join('\n')
+    .trimEnd()
+}
+
+async function show({ url, rows }: Database): Promise<void> {
+  const cwd = copyApp()
+  const say = (text: string) => console.log(`\n# ${text}`)
+  /** Throws if the command fails. */
+  const run = (command: Command, ...args: string[]) => {
+    console.log(`\n$ ${command} ${args.join(' ')}`)
+    const env = { ...process.env, DATABASE_URL: url }
+    console.log(
+      withoutQueries(
+        execFileSync(process.execPath, [COMMANDS[command], ...args], { cwd, env, encoding: 'utf8' }),
+      ),
+    )
+  }
+  const typeorm = (...args: string[]) => run('typeorm-ts-node-commonjs', ...args, '-d', 'ormconfig.ts')
+  const deploy = () => {
+    typeorm('migration:run')
+    run('pgviews-typeorm', 'sync')
+  }
+
+  say('A deploy is `typeorm migration:run && pgviews-typeorm sync`. The first makes tables, rows and views.')
+  deploy()
+
+  say('Order.total gets more digits, and TypeORM generates the migration. Views stand on that column.')
+  const order = path.join(cwd, 'sample-app/entities/order.ts')
+  fs.writeFileSync(order, fs.readFileSync(order, 'utf8').replace('precision: 12', 'precision: 14'))
+  typeorm('migration:generate', 'sample-app/migrations/larger-totals')
+  deploy()
+  console.table(await rows('SELECT * FROM customer_spend ORDER BY id'))
+
+  say('The application reads and refreshes its views.')
+  run('ts-node', 'sample-app/tour.ts')
+  run('pgviews-typeorm', 'status')
+
+  say('Someone edits a view by hand. A dry run shows how the database differs from the classes.')
+  await rows('CREATE OR REPLACE VIEW best_customer AS SELECT * FROM customer_spend WHERE spent >= 500')
+  run('pgviews-typeorm', 'sync', '--dry-run')
+}
+
+async function demo(): Promise<void> {
   const server = await startServer()
   try {
     useServer(server.url)
-    const { url, rows } = await createDatabase()
-    const typeorm = (command) => run(url, 'typeorm-ts-node-commonjs', command, '-d', 'ormconfig.ts')
-    typeorm('migration:run')
-    run(url, 'pgviews-typeorm', 'sync')
-    console.log('\n# Now that the views exist, the last migration retypes a column under them, and back.')
-    typeorm('migration:revert')
-    typeorm('migration:run')
-    run(url, 'ts-node', 'sample-app/tour.ts')
-    run(url, 'pgviews-typeorm', 'sync')
-    run(url, 'pgviews-typeorm', 'status')
-
-    console.log(
-      '\n# Someone edits a view by hand. A dry run shows how the database differs from the classes.',
-    )
-    await rows('CREATE OR REPLACE VIEW best_customer AS SELECT * FROM customer_spend WHERE spent >= 500')
-    run(url, 'pgviews-typeorm', 'sync', '--dry-run')
+    await show(await createDatabase())
   } finally {
     await cleanUp()
     await server.stop()

@@ -1,23 +1,25 @@
-import type { MigrationInterface, QueryRunner } from 'typeorm'
+import { MigrationInterface, QueryRunner } from 'typeorm'
 
 export class CreateShop1700000000000 implements MigrationInterface {
-  async up(runner: QueryRunner): Promise<void> {
-    await runner.query(`CREATE TABLE customer (
-      id serial PRIMARY KEY,
-      name text NOT NULL,
-      is_preferred boolean NOT NULL DEFAULT false,
-      features bit(8) NOT NULL DEFAULT '00000000')`)
-    await runner.query(`CREATE TABLE orders (
-      id serial PRIMARY KEY,
-      customer_id integer NOT NULL REFERENCES customer,
-      total integer NOT NULL)`)
-    await runner.query('CREATE INDEX orders_customer_id ON orders (customer_id)')
-    await runner.query(`INSERT INTO customer (name, is_preferred)
-      VALUES ('Corner Bakery', true), ('Harbour Books', true), ('Hill Garage', false)`)
-    await runner.query('INSERT INTO orders (customer_id, total) VALUES (1, 80), (1, 45), (2, 30), (3, 500)')
+  name = 'CreateShop1700000000000'
+
+  public async up(queryRunner: QueryRunner): Promise<void> {
+    await queryRunner.query(
+      `CREATE TABLE "customer" ("id" SERIAL NOT NULL, "name" text NOT NULL, "is_preferred" boolean NOT NULL DEFAULT false, "features" bit(8) NOT NULL DEFAULT '00000000', CONSTRAINT "PK_a7a13f4cacb744524e44dfdad32" PRIMARY KEY ("id"))`,
+    )
+    await queryRunner.query(
+      `CREATE TABLE "orders" ("id" SERIAL NOT NULL, "total" numeric(12,0) NOT NULL, "customer_id" integer NOT NULL, CONSTRAINT "PK_710e2d4957aa5878dfe94e4ac2f" PRIMARY KEY ("id"))`,
+    )
+    await queryRunner.query(`CREATE INDEX "orders_customer_id" ON "orders"  ("customer_id") `)
+    await queryRunner.query(
+      `ALTER TABLE "orders" ADD CONSTRAINT "orders_customer_id_fkey" FOREIGN KEY ("customer_id") REFERENCES "customer"("id") ON DELETE NO ACTION ON UPDATE NO ACTION`,
+    )
   }
 
-  async down(runner: QueryRunner): Promise<void> {
-    await runner.query('DROP TABLE orders, customer')
+  public async down(queryRunner: QueryRunner): Promise<void> {
+    await queryRunner.query(`ALTER TABLE "orders" DROP CONSTRAINT "orders_customer_id_fkey"`)
+    await queryRunner.query(`DROP INDEX "public"."orders_customer_id"`)
+    await queryRunner.query(`DROP TABLE "orders"`)
+    await queryRunner.query(`DROP TABLE "customer"`)
   }
 }
