@@ -20,17 +20,18 @@ export const VERSIONS = {
   nest: ['@nestjs/common@11.2.14', '@nestjs/core@11.2.14', '@nestjs/typeorm@11.0.3', 'rxjs@7'],
 }
 
-let packed
-
-/** The package as `npm publish` would send it. */
+/**
+ * The package as `npm publish` would send it. Packing rebuilds `dist`, so `run.ts` does it before it starts the
+ * workers, which inherit the path.
+ */
 export function tarball() {
-  if (!packed) {
+  if (!process.env.PGVIEWS_TARBALL) {
     const folder = fs.mkdtempSync(path.join(os.tmpdir(), 'pgviews-pack-'))
     process.once('exit', () => fs.rmSync(folder, { recursive: true }))
     execFileSync('npm', ['pack', '--silent', '--pack-destination', folder], { cwd: ROOT })
-    packed = path.join(folder, fs.readdirSync(folder)[0])
+    process.env.PGVIEWS_TARBALL = path.join(folder, fs.readdirSync(folder)[0])
   }
-  return packed
+  return process.env.PGVIEWS_TARBALL
 }
 
 /** A project outside the checkout, with these packages really installed. `sh` runs a command line that must succeed. */

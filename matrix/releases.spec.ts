@@ -3,59 +3,66 @@ import { execFileSync } from 'node:child_process'
 import fs from 'node:fs'
 import os from 'node:os'
 import path from 'node:path'
-import { belongings, debris } from '../spec/support/catalog'
+import { belongings, debris, LOCKS } from '../spec/support/catalog'
 import { failure } from '../spec/support/failure'
+import { expectExact, incremental, order, parts, SHOP, SPEND } from '../spec/support/incremental'
 import { migrate, RETYPE, steps } from '../spec/support/migrating'
 import { COMMANDS, configFile, createProject, ROOT, start } from '../spec/support/project'
 import { createGate, itemDatabase, matview, until } from '../spec/support/views'
 
-/** The commit of the release that wrote format 1. */
-const FIRST_RELEASE = 'bfedf66'
+/** The commits of the earlier releases. The first wrote format 1, and the second added format 2. */
+const RELEASES = { first: 'bfedf66', second: '2b61b30' }
 
-describe('this release beside the first', () => {
-  let db, gate, built
-  const views = (filter = 'id > 0') => ({
-    stored: {
-      sql: `SELECT id, 60 / price AS share, price FROM item WHERE gate() AND ${filter}`,
-      materialized: true,
-      concurrentIndex: 'id',
-    },
-    top: { sql: 'SELECT id FROM stored' },
+const roots = { this: ROOT }
+let db, gate
+
+const views = (filter = 'id > 0') => ({
+  stored: {
+    sql: `SELECT id, 60 / price AS share, price FROM item WHERE gate() AND ${filter}`,
+    materialized: true,
+    concurrentIndex: 'id',
+  },
+  top: { sql: 'SELECT id FROM stored' },
+})
+
+/** Runs the command line of one release on these declarations, and gives each view's status or mode. */
+async function run(release, declared, ...args) {
+  const { folder } = createProject({ 'ormconfig.js': configFile(db.url, declared) })
+  const root = roots[release]
+  const link = path.join(folder, 'node_modules/pgviews-typeorm')
+  fs.rmSync(link)
+  fs.symlinkSync(root, link)
+  const { code, stdout, output } = await start(
+    process.execPath,
+    [path.join(root, 'dist/cli/main.js'), ...args, '--json'],
+    { cwd: folder },
+  ).done
+  expect(code, output).to.equal(0)
+  return JSON.parse(stdout).map(({ status, mode }) => status ?? mode)
+}
+
+function build(commit) {
+  const folder = fs.mkdtempSync(path.join(os.tmpdir(), 'pgviews-release-'))
+  execFileSync('tar', ['-x', '-C', folder], {
+    input: execFileSync('git', ['archive', commit], { cwd: ROOT, maxBuffer: Infinity }),
   })
+  fs.symlinkSync(path.join(ROOT, 'node_modules'), path.join(folder, 'node_modules'))
+  execFileSync(process.execPath, [COMMANDS.tsc, '-p', 'tsconfig.build.json'], { cwd: folder })
+  return folder
+}
 
-  /** Runs the command line of one release on these declarations, and gives each view's status or mode. */
-  async function run(release, declared, ...args) {
-    const { folder } = createProject({ 'ormconfig.js': configFile(db.url, declared) })
-    const root = release === 'first' ? built : ROOT
-    const link = path.join(folder, 'node_modules/pgviews-typeorm')
-    fs.rmSync(link)
-    fs.symlinkSync(root, link)
-    const { code, stdout, output } = await start(
-      process.execPath,
-      [path.join(root, 'dist/cli/main.js'), ...args, '--json'],
-      { cwd: folder },
-    ).done
-    expect(code, output).to.equal(0)
-    return JSON.parse(stdout).map(({ status, mode }) => status ?? mode)
-  }
-
-  before(() => {
-    built = fs.mkdtempSync(path.join(os.tmpdir(), 'pgviews-release-'))
-    execFileSync('tar', ['-x', '-C', built], {
-      input: execFileSync('git', ['archive', FIRST_RELEASE], { cwd: ROOT, maxBuffer: Infinity }),
-    })
-    fs.symlinkSync(path.join(ROOT, 'node_modules'), path.join(built, 'node_modules'))
-    execFileSync(process.execPath, [COMMANDS.tsc, '-p', 'tsconfig.build.json'], { cwd: built })
-  })
-  after(() => fs.rmSync(built, { recursive: true }))
+/** Builds that release for the current suite, and adds the tests that hold beside every release. */
+function beside(earlier) {
+  before(() => void (roots[earlier] = build(RELEASES[earlier])))
+  after(() => fs.rmSync(roots[earlier], { recursive: true }))
   beforeEach(async () => {
     db = await itemDatabase()
     gate = await createGate(db)
   })
 
   for (const [one, other] of [
-    ['first', 'this'],
-    ['this', 'first'],
+    [earlier, 'this'],
+    ['this', earlier],
   ]) {
     it(`works as the ${other} on what the ${one} has synced, and the other way round again`, async () => {
       expect(await run(one, views(), 'sync')).to.deep.equal(['CREATED', 'CREATED'])
@@ -80,7 +87,7 @@ describe('this release beside the first', () => {
         const second = run(other, views('id > 1'), waiting)
         // Only the first is at the gate; the second waits for a lock of the package's.
         await until(() =>
-          db.value("SELECT true FROM pg_locks WHERE locktype = 'advisory' AND NOT granted AND objid <> 7"),
+          db.value(`SELECT true FROM ${LOCKS} WHERE locktype = 'advisory' AND NOT granted AND objid <> 7`),
         )
         expect(await gate.waiting()).to.have.length(1)
         await gate.open()
@@ -89,6 +96,29 @@ describe('this release beside the first', () => {
       })
     }
   }
+
+  it(`lets the ${earlier} release's sync replace a stand-in, with all that was on it`, async () => {
+    await run('this', views(), 'sync')
+    await db.rows('CREATE INDEX by_hand ON stored (price); GRANT SELECT, INSERT ON stored TO PUBLIC')
+    const { sql, ...options } = views().stored
+    await failure(
+      migrate(db, [matview('stored', sql, options)], steps(RETYPE, 'UPDATE item SET price = 0')),
+      'BUILD_FAILED',
+    )
+    await db.rows('UPDATE item SET price = 6; REVOKE INSERT ON stored FROM PUBLIC')
+    const before = await belongings(db, 'stored')
+    expect(await run(earlier, views(), 'sync')).to.deep.equal(['UPDATED', 'UPDATED'])
+    expect([await belongings(db, 'stored'), await db.column('SELECT share FROM stored')]).to.deep.equal([
+      before,
+      ['10', '10', '10'],
+    ])
+    await run('this', views(), 'refresh', '--swap')
+    expect(await debris(db)).to.deep.equal([])
+  })
+}
+
+describe('this release beside the first', () => {
+  beside('first')
 
   it('stops the first release from undoing an incremental view', async () => {
     const stored = { sql: 'TABLE item', materialized: true }
@@ -102,23 +132,46 @@ describe('this release beside the first', () => {
     await run('this', { stored }, 'sync', '--force')
     expect(await run('first', { stored }, 'sync')).to.deep.equal(['EXISTS'])
   })
+})
 
-  it("lets the first release's sync replace a stand-in, with all that was on it", async () => {
-    await run('this', views(), 'sync')
-    await db.rows('CREATE INDEX by_hand ON stored (price); GRANT SELECT, INSERT ON stored TO PUBLIC')
-    const { sql, ...options } = views().stored
-    await failure(
-      migrate(db, [matview('stored', sql, options)], steps(RETYPE, 'UPDATE item SET price = 0')),
-      'BUILD_FAILED',
-    )
-    await db.rows('UPDATE item SET price = 6; REVOKE INSERT ON stored FROM PUBLIC')
-    const before = await belongings(db, 'stored')
-    expect(await run('first', views(), 'sync')).to.deep.equal(['UPDATED', 'UPDATED'])
-    expect([await belongings(db, 'stored'), await db.column('SELECT share FROM stored')]).to.deep.equal([
-      before,
-      ['10', '10', '10'],
-    ])
-    await run('this', views(), 'refresh', '--swap')
-    expect(await debris(db)).to.deep.equal([])
+describe('this release beside the second', () => {
+  beside('second')
+
+  const spend = (sql = SPEND) => ({ v: { sql, materialized: true, incremental: { key: 'id' } } })
+  /** The release takes a new order in by key. */
+  async function expectByKey(release, id, sql = SPEND) {
+    await db.rows(order(id))
+    expect(await run(release, spend(sql), 'refresh'), release).to.deep.equal(['incremental'])
+    await expectExact(db, 'v', sql)
+  }
+  beforeEach(() => db.rows(SHOP))
+
+  for (const [one, other] of [
+    ['second', 'this'],
+    ['this', 'second'],
+  ]) {
+    it(`keeps, refreshes and changes as the ${other} an incremental view that the ${one} made`, async () => {
+      expect(await run(one, spend(), 'sync')).to.deep.equal(['CREATED'])
+      const made = await parts(db)
+      for (const [position, release] of [other, one, other].entries()) {
+        await expectByKey(release, 100 + position)
+        expect(await run(release, spend(), 'sync')).to.deep.equal(['EXISTS'])
+      }
+      expect(await parts(db)).to.deep.equal(made)
+
+      const edited = `${SPEND} HAVING count(o.id) > 0`
+      expect(await run(other, spend(edited), 'sync')).to.deep.equal(['UPDATED'])
+      expect(await run(one, spend(edited), 'sync')).to.deep.equal(['EXISTS'])
+      await expectByKey(one, 200, edited)
+      expect(await run(one, spend(edited), 'clear')).to.deep.equal(['DROPPED'])
+      expect([await parts(db), await debris(db)]).to.deep.equal([[], []])
+    })
+  }
+
+  it("lets the second refresh its incremental view by key after this release's migration", async () => {
+    await run('second', spend(), 'sync')
+    await migrate(db, [incremental('v', SPEND)], steps('ALTER TABLE orders ALTER total TYPE numeric(12, 2)'))
+    expect(await run('second', spend(), 'sync')).to.deep.equal(['EXISTS'])
+    await expectByKey('second', 100)
   })
 })

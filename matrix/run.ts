@@ -1,20 +1,34 @@
-// npm run test:matrix [-- part…], where a part is a pair such as 0.3.20/14, or set-ups.
+// npm run test:matrix [-- part…], where a part is a pair such as 0.3.20/14, long or set-ups.
 import { spawnSync } from 'node:child_process'
 import fs from 'node:fs'
 import os from 'node:os'
 import path from 'node:path'
 import { copyCheckout, ROOT } from '../spec/support/project'
+import { tarball } from './consumer'
 import { postgresBinaries, typeormFolder } from './versions'
 
 /** TypeORM line and PostgreSQL version. `npm test` is 1/18. */
-const PAIRS = ['0.3.20/14', '1/15', '0.3.20/16', '1/17', '0.3/18']
+const PAIRS = ['0.3.20/14', '1/15', '0.3.20/16', '0.3/17']
+
+/** The random tests, of which the suite runs only a quick batch. */
+const LONG_TESTS = ['spec/**/random-*.spec.ts', 'spec/migrate/killed-process.spec.ts']
+const LONG_SIZES = {
+  PGVIEWS_MODEL_RUNS: '30',
+  PGVIEWS_HISTORY_RUNS: '25',
+  PGVIEWS_GENERATE_VIEWS: '80',
+  PGVIEWS_QUERY_RUNS: '60',
+  PGVIEWS_KILL_STRIDE: '60',
+}
 
 function mocha(cwd, args, env = {}) {
   const command = [path.join(ROOT, 'node_modules/mocha/bin/mocha.js'), ...args]
-  const inherited = { ...process.env, PGVIEWS_TEST_URL: '', PGVIEWS_TEST_IMAGE: '' }
+  const embedded = { PGVIEWS_TEST_URL: '', PGVIEWS_TEST_IMAGE: '' }
   return (
-    spawnSync(process.execPath, command, { cwd, stdio: 'inherit', env: { ...inherited, ...env } }).status ===
-    0
+    spawnSync(process.execPath, command, {
+      cwd,
+      stdio: 'inherit',
+      env: { ...process.env, ...env, ...embedded },
+    }).status === 0
   )
 }
 
@@ -31,11 +45,6 @@ function runPair(pair) {
       fs.symlinkSync(source, path.join(copy, 'node_modules', name))
     }
     return mocha(copy, ['spec', '--reporter', 'dot'], {
-      // `npm test` has the larger batches.
-      PGVIEWS_HISTORY_RUNS: '8',
-      PGVIEWS_MODEL_RUNS: '12',
-      PGVIEWS_QUERY_RUNS: '20',
-      PGVIEWS_KILL_STRIDE: '300',
       PGVIEWS_TEST_BINARIES: postgresBinaries(Number(major)),
     })
   } finally {
@@ -43,10 +52,15 @@ function runPair(pair) {
   }
 }
 
-const parts = process.argv.length > 2 ? process.argv.slice(2) : [...PAIRS, 'set-ups']
+const OTHER_PARTS = {
+  long: () => mocha(ROOT, LONG_TESTS, { ...LONG_SIZES, ...process.env }),
+  'set-ups': () => tarball() && mocha(ROOT, ['matrix/*.spec.ts', '--timeout', '600000']),
+}
+
+const parts = process.argv.length > 2 ? process.argv.slice(2) : [...PAIRS, ...Object.keys(OTHER_PARTS)]
 const failed = parts.filter((part) => {
   console.log(`\n=== ${part}`)
-  return !(part === 'set-ups' ? mocha(ROOT, ['matrix/*.spec.ts', '--timeout', '600000']) : runPair(part))
+  return !(OTHER_PARTS[part] ?? runPair)(part)
 })
 console.log(failed.length > 0 ? `Failed: ${failed.join(', ')}` : `Passed: ${parts.join(', ')}`)
 process.exitCode = failed.length > 0 ? 1 : 0
