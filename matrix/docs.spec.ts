@@ -71,7 +71,7 @@ describe('the manual', () => {
       'context.ts': CONTEXT,
       ...examples(),
     }
-    expect(files).to.include.keys('README-md-1.ts', 'lib-operations-pg-views-ts-1.ts')
+    expect(files).to.include.keys('README-md-1.ts', 'lib-typeorm-pg-views-ts-1.ts')
     const project = await installProject(files, [
       tarball(),
       ...peers,

@@ -24,7 +24,7 @@ function sourceFiles() {
   return new Map(
     files.map((file) => {
       const text = fs.readFileSync(path.join(LIB, file), 'utf8')
-      const imports = Array.from(text.matchAll(/(?:from |import\()'(\.[^']*)'/g), ([, target]) =>
+      const imports = Array.from(text.matchAll(/(?:from |import\()'(\.[\w./-]*)'/g), ([, target]) =>
         path.join(file, '..', target),
       )
       return [file.slice(0, -3), { text, imports }]

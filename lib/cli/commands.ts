@@ -111,7 +111,7 @@ export async function runCommand(name: CommandName, names: string[], flags: Flag
     write(`${flags.json ? toJson(results) : text}\n`)
   try {
     // These load TypeORM, which --help and a usage error can do without.
-    const { pgViews } = await import('..')
+    const { pgViews } = await import('../index')
     const { viewsOf } = await import('../typeorm/data-source-views')
     const { openDataSource } = await import('./open-data-source')
     const { whileWatching } = await import('./terminal')

@@ -32,8 +32,7 @@ function register(
     setOptions(target, options)
     if (options.projection || inheritedProjection(target).length > 0) {
       // eslint-disable-next-line @typescript-eslint/no-require-imports -- loaded on first use, and a decorator is synchronous
-      const lazy =
-        require('../declare/projection/decorations') as typeof import('../declare/projection/decorations')
+      const lazy: typeof import('../declare/projection/decorations') = require('../declare/projection/decorations')
       lazy.copyKnownDecorations(target)
     }
     ViewEntity({

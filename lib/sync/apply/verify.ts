@@ -8,9 +8,8 @@ import type { Snapshot } from '../../postgres/catalog/snapshots'
 import { compareGrants } from '../compare/grants'
 import { runSteps } from '../operation/run-steps'
 import type { ViewSession } from '../operation/view-session'
-import { wouldLose } from '../plan/losses'
 import { restoreAccess } from '../plan/statements'
-import type { ViewNode } from '../plan/view-node'
+import { type ViewNode, wouldLose } from '../plan/view-node'
 
 /** The access that a view has to have, or with `signature`, one of the functions that were made anew with it. */
 interface ExpectedAccess {

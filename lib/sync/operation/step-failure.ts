@@ -3,8 +3,8 @@ import { viewError } from '../../declare/view-errors'
 import type { ErrorCode } from '../../errors/error'
 import { DENIED, isStatementFault } from '../../postgres/session/server-errors'
 import { oddSpaceHint } from '../../postgres/sql/hints'
-import { wouldLose } from '../plan/losses'
 import type { Step } from '../plan/step'
+import { wouldLose } from '../plan/view-node'
 
 function said({ message, detail }: DatabaseError): string {
   return detail ? `${message} (${detail.replaceAll('\n', '; ')})` : message

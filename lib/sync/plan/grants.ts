@@ -5,9 +5,8 @@ import { viewError } from '../../declare/view-errors'
 import type { PgViewsError } from '../../errors/error'
 import type { Access, Grant } from '../../postgres/catalog/access'
 import type { Environment } from '../../postgres/catalog/environment'
-import { wouldLose } from './losses'
 import { asRole, privilegeOf, roleName } from './statements'
-import type { ViewNode } from './view-node'
+import { type ViewNode, wouldLose } from './view-node'
 
 const MAINTAIN_SINCE = 170000
 

@@ -1,5 +1,5 @@
 import { titleOf, viewError } from '../../declare/view-errors'
-import { type Fault, type PgViewsError, throwTogether } from '../../errors/error'
+import { type PgViewsError, throwTogether } from '../../errors/error'
 import type { Environment } from '../../postgres/catalog/environment'
 import type { NameHolder } from '../../postgres/catalog/names'
 import type { Snapshot } from '../../postgres/catalog/snapshots'
@@ -7,21 +7,7 @@ import { byKey, named } from '../../postgres/sql/name'
 import type { ViewChange } from './change'
 import { isMadeAnew, losesOid } from './decision'
 import { createIndex } from './statements'
-import { pruneAdvice, type ViewNode } from './view-node'
-
-export function wouldLose(
-  node: ViewNode,
-  what: string,
-  why: string,
-  details: Partial<Fault> = {},
-): PgViewsError {
-  const isDown = node.down && node.declared && !node.live
-  const nextStep = node.isOrphan
-    ? pruneAdvice(node)
-    : `Change or drop it yourself first${isDown ? '; if an earlier migration left the view down, clear the view' : ''}.`
-  const problem = `: ${what} would be lost, because ${why}`
-  return viewError('WOULD_LOSE_OBJECT', node, problem, nextStep, details)
-}
+import { pruneAdvice, type ViewNode, wouldLose } from './view-node'
 
 function ownershipFaults({ node, action, grants }: ViewChange): PgViewsError[] {
   const { live, query } = node

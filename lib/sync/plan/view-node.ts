@@ -1,4 +1,6 @@
 import type { PlacedView } from '../../declare/declared-view'
+import { viewError } from '../../declare/view-errors'
+import type { Fault, PgViewsError } from '../../errors/error'
 import type { Snapshot } from '../../postgres/catalog/snapshots'
 import type { LiveView } from '../../postgres/catalog/views'
 import { display, type Name } from '../../postgres/sql/name'
@@ -35,4 +37,19 @@ export function bareNode(view: Name & Pick<ViewNode, 'operatorSchemas'>, declare
 /** The next step for an error that this orphan causes. */
 export function pruneAdvice(orphan: Name): string {
   return `${display(orphan)} is an orphan: it is no longer declared. Drop it with prune (sync --prune, or PgViewsSubscriber.configure({ prune: true })), or clear it by name.`
+}
+
+/** The error for something on or above a view that the operation could not bring back. */
+export function wouldLose(
+  node: ViewNode,
+  what: string,
+  why: string,
+  details: Partial<Fault> = {},
+): PgViewsError {
+  const isDown = node.down && node.declared && !node.live
+  const nextStep = node.isOrphan
+    ? pruneAdvice(node)
+    : `Change or drop it yourself first${isDown ? '; if an earlier migration left the view down, clear the view' : ''}.`
+  const problem = `: ${what} would be lost, because ${why}`
+  return viewError('WOULD_LOSE_OBJECT', node, problem, nextStep, details)
 }
