@@ -147,7 +147,7 @@ export class Guard {
     return isQuiet
   }
 
-  /** Runs one statement. If a reader holds a view and waits for this transaction, the transaction starts over. */
+  /** Runs one statement. After a deadlock with a reader, it sends the whole transaction again, if that is safe. */
   private async execute(statement: Statement, call: Call): Promise<unknown> {
     for (;;) {
       try {
@@ -252,7 +252,7 @@ export class Guard {
     }
   }
 
-  /** Runs a query outside a transaction in one of its own, so that it and the views' way out and back are all or nothing. */
+  /** Wraps `work` in BEGIN and COMMIT, so that a failure rolls back the statement and the lifting of views alike. */
   private async inOwnTransaction<T>(work: () => Promise<T>): Promise<T> {
     await this.control(control('begin'))
     this.isOwn = true
@@ -268,7 +268,7 @@ export class Guard {
     }
   }
 
-  /** Builds between two migrations. What the last one leaves is built after the run, where a failure fails the command. */
+  /** Builds the views that have stand-ins, if more migrations follow. After the last, the end of the run does. */
   private async migrationEnded(): Promise<void> {
     const { run } = this
     this.stepAside.migrationEnded()

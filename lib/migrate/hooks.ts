@@ -10,24 +10,24 @@ export interface MigrationHooks {
   readonly sweep: SweepHook
 }
 
-/** Lets a statement take a view for a materialized one or for a plain one, whichever it is to PostgreSQL just now. */
+/** Handles statements that PostgreSQL refuses because they say VIEW for a materialized view, or the reverse. */
 export interface StatementHook {
   /** Whether the statement may need this hook. It asks no server. */
   concerns(statement: AnalyzedStatement): boolean
-  /** After a `wrong_object_type` error: other SQL for the statement, if it calls a lifted view by its usual kind. */
+  /** After `wrong_object_type`: the SQL with MATERIALIZED added, if it says VIEW of a lifted incremental view. */
   reword(statement: AnalyzedStatement, isLifted: (key: string) => boolean): string | undefined
-  /** After a `wrong_object_type` error: the views that lifting would make what the statement takes them for. */
+  /** After `wrong_object_type`: the incremental views to lift, since the statement needs real materialized views. */
   toLift(statement: AnalyzedStatement): Promise<Name[]>
-  /** Follows a statement that has succeeded. */
+  /** After a statement has succeeded: gives a view's parts to its new owner, since OWNER TO changes only the view. */
   after(statement: AnalyzedStatement): Promise<void>
 }
 
 /** Removes the relations and triggers that belong to no view any more. */
 export interface SweepHook {
-  /** What a dropped view leaves behind still holds the names of its indexes. */
+  /** Drops the parts of dropped views. DROP VIEW leaves the table of rows, whose indexes keep their names. */
   afterDrop(session: ViewSession): Promise<void>
   /** For parts that a server error names as being in a statement's way. Says whether it dropped any. */
   obstacles(session: ViewSession, names: readonly string[]): Promise<boolean>
-  /** No sync follows a revert, and a view that it left down would never empty its logs. */
+  /** Drops unused captures after a revert. No sync follows, and the logs of a view left down would only grow. */
   afterRevert(transactions: Transactions): Promise<void>
 }

@@ -125,7 +125,7 @@ export class Provider {
     )
   }
 
-  /** A stand-in protects no column and follows no rename, so any change to the schema needs the view itself. */
+  /** Whether a statement names a stand-in, or may run DDL, which PostgreSQL would not check against the real view. */
   private async meetsStandIn(statement: AnalyzedStatement): Promise<boolean> {
     const { kind, mayRunDdl, onlyAdds } = statement
     const { standIns } = await this.state.watchlist.missingViews()
@@ -218,17 +218,14 @@ export class Provider {
     if (this.upToDate && wanted.length === 0) return
     const queries = await queriesIn(this.state.run.scope)
     await this.state.change(async (context) => {
-      await restoreViews(context, queries, 'beforeCommit', wanted)
+      await restoreViews(context, queries, 'forStatement', wanted)
       const unfit = wanted.filter((view) => !context.ledger.all().some(({ key }) => key === view.key))
       for (const view of blanks ? unfit : []) await createBlank(context, view)
     })
     this.upToDate = true
   }
 
-  /**
-   * Fills the empty views that a statement surely reads. Any other is filled when reading it fails, unless the code
-   * catches that.
-   */
+  /** Fills the empty views that a statement surely reads, or if it catches errors, all that it may read. */
   private async fillWhatItReads(statement: AnalyzedStatement): Promise<void> {
     const { ledger, analyzer } = this.state
     const { kind, names, catches, dynamic, refreshes } = statement

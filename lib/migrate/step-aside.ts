@@ -12,7 +12,7 @@ import { type Once, Provider } from './provider'
 import { dropUnusedCopies, hideCopy, loosenCopy, replaceCopies } from './rows/row-copies'
 import type { MigrationContext, RunState } from './state'
 import { adoptRemade, type DropCandidate, findDroppable, noteDrops, prepareForDrop } from './views/drops'
-import { copyRowsAbove, lift, putBack, reconsider } from './views/lift'
+import { copyRowsAbove, lift, liftMisresolved, putBack } from './views/lift'
 import { owesRows } from './views/states'
 import type { AnalyzedStatement } from './watch/analyzer'
 import type { AtRisk } from './watch/column-guard'
@@ -45,7 +45,7 @@ async function settle(context: MigrationContext, { statement, candidates }: Pass
   if (fallen.length > 0) await context.hooks.sweep.afterDrop(session)
   if (changesSchema(statement)) {
     await adoptRemade(context, statement)
-    if (statement.reshapes || statement.creates) await reconsider(context)
+    if (statement.reshapes || statement.creates) await liftMisresolved(context)
     await putBack(context)
   }
   for (const { key } of ledger.allLifted((entry) => entry.copy && !owesRows(entry)))

@@ -15,7 +15,7 @@ export interface RefreshJob {
   readonly refresher: Refresher
   /** The keys of all views that it changes. */
   readonly touches: readonly string[]
-  /** The keys of all views beneath it. */
+  /** The keys of the materialized views that the job refreshes, and of all views beneath those. */
   readonly sources: ReadonlySet<string>
 }
 

@@ -45,7 +45,7 @@ async function readSchedule({ read, declared }: ViewSession, call: RefreshCall):
   const concurrent = options.concurrently ? views.filter(heedsMode) : []
   for (const { key, indexed, mayUseTemp } of (await readConcurrency(read, concurrent)).values()) {
     const view = declared.get(key)!
-    // Its class needs no unique index, but a migration has left the view to REFRESH until the next sync.
+    // A migration has left the view ordinary until the next sync, and its class need not give it a unique index.
     const awaitsSync = refreshers.declaredBy(view).ignoresMode
     const code = !indexed ? 'NO_UNIQUE_INDEX' : !mayUseTemp && !lenient && 'PERMISSION_DENIED'
     if (code && !awaitsSync) faults.set(view, refreshFault(code, view))

@@ -23,7 +23,7 @@ export interface Refresher {
   readonly ignoresMode: boolean
   /** The advisory locks that it needs for this view, even while a migration keeps all other operations out. */
   locks(view: Name): AdvisoryLock[]
-  /** Runs under the locks. It gives nothing, and has changed nothing, if the view turns out to be another refresher's. */
+  /** Refreshes under the advisory locks. It gives nothing, and changes nothing, if a view is no longer of its kind. */
   refresh(views: readonly PlacedView[], task: RefreshTask): Promise<Refreshed | StartOver | undefined>
 }
 

@@ -13,7 +13,7 @@ import type { ViewNode } from './plan/view-node'
 import type { ViewStatus } from './results'
 
 export interface Storage {
-  /** Whether a sync can skip the views for all that their fingerprints do not cover. It only reads. */
+  /** Whether all parts, triggers and recipes are in order, which no fingerprint covers. It only reads. */
   isSettled(session: ViewSession, recorded: Iterable<Name>): Promise<boolean>
   /** Begins a plan. It only reads. */
   planner(session: ViewSession, current: CurrentState, request: PlanRequest): Promise<StoragePlanner>
@@ -22,7 +22,7 @@ export interface Storage {
 
 /** The storage's share in one plan. Its methods are called in this order, with views that come sources first. */
 export interface StoragePlanner {
-  /** Steps that drop what dropped views have left behind, which still holds names and stands on other views. */
+  /** Steps that drop the parts of dropped views, since those hold the names of indexes and depend on other views. */
   readonly sweepFirst: readonly Step[]
   /** Gives what is wrong with the views. It runs while their trial views exist, whose names `trials` has by key. */
   examine(nodes: readonly ViewNode[], trials: ReadonlyMap<string, Name>): Promise<PgViewsError[]>
@@ -35,7 +35,7 @@ export interface StoragePlanner {
 export interface StoragePlan {
   readonly changes: readonly ViewChange[]
   readonly faults: readonly PgViewsError[]
-  /** Steps that writers wait for until they are committed. They go first, if possible in a transaction of their own. */
+  /** Steps that create triggers. Those block writers until the commit, so they are committed first where possible. */
   readonly ahead: readonly Step[]
   /** Runs `steps`, which include those of `ahead`, under the locks that these need. */
   runAhead(steps: readonly Step[]): Promise<void>

@@ -177,6 +177,12 @@ describe('the subscriber does no harm', () => {
     ])
   })
 
+  it('reads a comment after a string with escapes as a comment, whatever it holds', async () => {
+    const insert = (comment) => `INSERT INTO tag (name) VALUES (E'a'\n-- ${comment}\n || '; b'); ${RETYPE}`
+    await migrate(db, entities, steps(insert("don't"), insert('-'.repeat(200))))
+    expect(await db.column('SELECT name FROM tag')).to.deep.equal(['a; b', 'a; b'])
+  })
+
   it("guards the connection's other forms of query", async () => {
     let rows
     await migrate(

@@ -107,7 +107,7 @@ export class IncrementalPlanner implements StoragePlanner {
     for (const { key, live, declared } of nodes) {
       const recreate = (reason: string, needsForce = false): unknown =>
         conversions.set(key, { action: 'recreate', reason, needsForce })
-      // The record says incremental also while a migration has the view ordinary. A restored schema alone has no record.
+      // The record keeps its format while a migration has the view ordinary. A restore of the schema alone has no record.
       const isRecorded = this.current.records.get(key)?.format === FORMAT.incremental
       if (!live?.parts) {
         if (planned.has(key)) recreate('it turns incremental', !isRecorded)

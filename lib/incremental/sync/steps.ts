@@ -24,7 +24,7 @@ async function warnIfPublished(session: ViewSession, tables: readonly Name[]): P
   session.warn(`${problem}. Its subscribers stop until they have a table of that name with the same columns.`)
 }
 
-/** Runs the first fill. The logs are emptied before the rows are read, so they keep at least all that the rows lack. */
+/** Runs the first fill. It empties the logs before the INSERT, so a write that the INSERT misses stays logged. */
 async function fillWithRecipe(
   session: ViewSession,
   view: Name,

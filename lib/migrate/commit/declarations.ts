@@ -17,8 +17,8 @@ export interface DeclarationRequest {
   /** Views to leave alone, even where one of the others reads them. */
   readonly excluded: readonly string[]
   /**
-   * Which declared views beneath go to their declarations too. `feeding` is the plain ones under a materialized
-   * view, which the closing sync would replace without filling that again.
+   * Which declared sources are brought to their declarations too. `feeding` is the plain views under a materialized
+   * one: the closing sync would replace them, and PostgreSQL would keep the rows computed from their old queries.
    */
   readonly beneath: 'feeding' | 'all' | 'none'
 }

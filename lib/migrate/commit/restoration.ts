@@ -21,8 +21,8 @@ import { bringToDeclarations, type DeclarationRequest, stateWithOwedRows } from 
  */
 type Origin = 'declaration' | 'previous' | 'query' | 'down' | 'gone'
 
-/** `beforeCommit` is in the middle of a transaction, `midway` a commit with more to come, and `final` the last. */
-type Moment = 'beforeCommit' | 'midway' | 'final'
+/** `forStatement` is in the middle of a transaction, `midway` a commit with more to come, and `final` the last. */
+type Moment = 'forStatement' | 'midway' | 'final'
 
 const MISFITS = [
   'INVALID_SQL',
@@ -75,7 +75,7 @@ class Restoration {
     this.strict = moment === 'final'
     this.above = readersAmong(live.values())
 
-    const dropped = moment === 'beforeCommit' ? [] : ledger.allDropped()
+    const dropped = moment === 'forStatement' ? [] : ledger.allDropped()
     const lifted = [...reachable(keysOf(ledger.allLifted()), this.above)].map((key) => live.get(key)!)
     for (const view of [...lifted, ...dropped, ...wanted]) this.names.set(view.key, view)
     for (const key of this.names.keys()) this.origins.set(key, this.firstOrigin(key))
@@ -105,7 +105,7 @@ class Restoration {
   private firstOrigin(key: string): Origin {
     const { run, ledger } = this.context
     if (!run.managed.has(key)) return 'previous'
-    if (ledger.dropped(key)?.before === 'down' && this.moment !== 'beforeCommit') return 'down'
+    if (ledger.dropped(key)?.before === 'down' && this.moment !== 'forStatement') return 'down'
     if (this.mustFit(key) || !ledger.wasDroppedByName(key)) return 'declaration'
     if (!ledger.isPresumedAbsent(key)) return 'previous'
     const isNeeded = ledger
@@ -116,7 +116,7 @@ class Restoration {
           (other.state === 'dropped' ? other.view : other).reads.includes(key),
       )
     return isNeeded ||
-      this.moment === 'beforeCommit' ||
+      this.moment === 'forStatement' ||
       [...this.above(key)].some((other) => !ledger.isPresumedAbsent(other))
       ? 'declaration'
       : 'down'
@@ -147,7 +147,7 @@ class Restoration {
       beneath: this.beneath,
     })
     const faults = await putBack(context)
-    if (moment === 'beforeCommit') return { kind: 'restored', declared }
+    if (moment === 'forStatement') return { kind: 'restored', declared }
 
     const [error] = [...faults.values(), ...this.notBack(returning())]
     if (error) return { kind: 'misfit', error }
@@ -184,7 +184,7 @@ class Restoration {
       )
   }
 
-  /** A hand-made view is filled here, and so is one that was filled before later writes. Any other gets a stand-in. */
+  /** Runs REFRESH on views that are hand-made, unserved, or older than later writes. The rest get stand-ins. */
   private async provideRows(unserved: readonly Unserved[], declared: ReadonlySet<string>): Promise<void> {
     const { context, current } = this
     const { run, ledger, writes } = context
@@ -251,7 +251,7 @@ class Restoration {
       this.reasons.set(key, reason)
       return true
     }
-    if (this.moment === 'beforeCommit') return false
+    if (this.moment === 'forStatement') return false
     const [beneath] = this.from('down').flatMap((down) => this.reasons.get(down)?.problem ?? [])
     const context = 'The migration is rolled back, because a view that stepped aside for it cannot come back.'
     const isExplained = reason.message.includes(' is an orphan: ')
@@ -263,18 +263,18 @@ class Restoration {
 
   private nextOrigin(key: string, reason: PgViewsError): Origin | undefined {
     const { run } = this.context
-    const [origin, isBeforeCommit] = [this.origins.get(key), this.moment === 'beforeCommit']
+    const [origin, isForStatement] = [this.origins.get(key), this.moment === 'forStatement']
     if (!run.managed.has(key))
-      return isOrphan(this.current, key) && run.options.prune && !isBeforeCommit ? 'gone' : undefined
+      return isOrphan(this.current, key) && run.options.prune && !isForStatement ? 'gone' : undefined
     if (this.mustFit(key)) return undefined
     if (origin === 'declaration') return 'previous'
     if (origin === 'previous' && reason.code === 'COLUMN_MISMATCH') return 'query'
     // What does not fit the declaration now will not fit it at the next sync either.
-    return reason.code === 'WOULD_LOSE_OBJECT' || isBeforeCommit ? undefined : 'down'
+    return reason.code === 'WOULD_LOSE_OBJECT' || isForStatement ? undefined : 'down'
   }
 }
 
-/** Only at the `final` moment must a declaration fit. `wanted` are absent views to create as well. Gives the keys of the views that are as theirs say. */
+/** Restores the ledger's views, and creates those in `wanted`. Gives the keys of those that match their classes. */
 export async function restoreViews(
   context: MigrationContext,
   queries: Queries,

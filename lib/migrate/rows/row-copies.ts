@@ -17,7 +17,7 @@ import { bareNode } from '../../sync/plan/view-node'
 import { parseOptions } from '../../sync/plan/view-options'
 import type { MigrationContext } from '../state'
 import { asText, hasUserType } from '../views/placeholder'
-import type { Lasting } from '../views/states'
+import type { Entry } from '../views/states'
 
 /** A copy is a materialized view that depends on nothing, or after `hideCopy`, a temporary table. */
 export type Copy = Relation & Shape
@@ -131,7 +131,7 @@ export async function loosenCopy(
 }
 
 /** Drops the copies that none of `holders` has, and that have not become stand-ins. */
-export async function dropUnusedCopies(session: ViewSession, holders: readonly Lasting[]): Promise<void> {
+export async function dropUnusedCopies(session: ViewSession, holders: readonly Entry[]): Promise<void> {
   for (const { oid, key, isView } of await readRelationsStartingWith(session.readPlain, STAND_IN_PREFIX)) {
     if (!holders.some(({ copy }) => copy === oid))
       await session.execute(`DROP ${isView ? 'MATERIALIZED VIEW' : 'TABLE'} ${key}`)
@@ -142,10 +142,10 @@ export async function dropUnusedCopies(session: ViewSession, holders: readonly L
 /** Puts what `replace` makes of each copy in its place, for the views of the ledger and for `candidates`. */
 export async function replaceCopies(
   { session, ledger }: MigrationContext,
-  candidates: Map<string, Lasting>,
+  candidates: Map<string, Entry>,
   replace: (copy: Copy) => Promise<string | undefined>,
 ): Promise<void> {
-  const holders = (): Lasting[] => [...ledger.all(), ...candidates.values()]
+  const holders = (): Entry[] => [...ledger.all(), ...candidates.values()]
   for (const old of (await readCopies(session)).values()) {
     if (!holders().some(({ copy }) => copy === old.oid)) continue
     const copy = await replace(old)

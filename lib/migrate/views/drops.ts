@@ -47,8 +47,8 @@ export async function findDroppable(
 }
 
 /**
- * The keys of the views whose rows are worth a copy: all for a plain drop; for code that says DROP, those on what it
- * names.
+ * The keys of the views that a statement probably drops, whose rows are copied first. For a plain DROP, that is all of
+ * them. For code that says DROP, it is those that it names or that read what it names, and all above.
  */
 function likelyToFall(statement: AnalyzedStatement, views: readonly Snapshot[]): Set<string> {
   const { words, namedDrops } = statement

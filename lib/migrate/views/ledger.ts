@@ -12,10 +12,10 @@ import {
   entryFor,
   type Expectation,
   type Lifted,
+  type LiftedFacts,
   newEntry,
   type Phase,
   phaseWith,
-  type Present,
   type ViewState,
 } from './states'
 
@@ -74,7 +74,7 @@ export class Ledger {
     return ['dropped', 'absent'].includes(this.expectation(key).kind!)
   }
 
-  /** Whether a migration of this transaction dropped this very view, and not something beneath it. */
+  /** Whether a migration's DROP named this view, in this transaction or in one that left it down. */
   wasDroppedByName(key: string): boolean {
     return ['dropped', 'remade'].includes(this.expectation(key).kind!)
   }
@@ -91,8 +91,8 @@ export class Ledger {
   /** Changes what is known of a lifted view, and not its state. */
   amend(
     key: string,
-    facts: Partial<Pick<Present, 'query' | 'reads' | 'meaning' | 'printed' | 'copy'>>,
-    missing?: Partial<Present['missing']>,
+    facts: Partial<Pick<LiftedFacts, 'query' | 'reads' | 'meaning' | 'printed' | 'copy'>>,
+    missing?: Partial<LiftedFacts['missing']>,
   ): void {
     const entry = this.lifted(key)!
     this.put({ ...entry, ...facts, missing: { ...entry.missing, ...missing } })
@@ -108,7 +108,7 @@ export class Ledger {
     this.moveTo(key, phaseWith(this.lifted(key)!, 'own'))
   }
 
-  /** Ready → empty, for a view that was made anew. Empty → ready, for one that is meant to have no rows. */
+  /** Ready ↔ empty: sets whether a materialized view needs a REFRESH. A placeholder only notes that in `hadRows`. */
   setOwesRows(key: string, owes: boolean): void {
     const entry = this.lifted(key)!
     if (entry.state === 'placeholder') this.moveTo(key, { state: 'placeholder', hadRows: owes })
@@ -124,7 +124,7 @@ export class Ledger {
   supplied(view: Name, { isNew }: { isNew: boolean }): void {
     const dropped = this.dropped(view.key)
     this.replace(newEntry(dropped ?? { ...view, before: 'absent' }))
-    if (dropped) this.forgetHowItWent(view.key)
+    if (dropped) this.keepOnlyAbsence(view.key)
     else if (isNew) this.expect(view.key, { kind: 'absent' })
   }
 
@@ -159,7 +159,7 @@ export class Ledger {
     this.replace({ ...entry, state: 'placeholder', hadRows: materialized && populated })
   }
 
-  /** Dropped or superseded → ready, for a view that the migration has made again, and that lacks `missing`. */
+  /** Dropped → ready, or superseded → its successor's state: the migration has created the view again. */
   adopted(live: Snapshot, missing: Fittings): void {
     const [{ before }, wasMeant] = [this.dropped(live.key)!, this.isPresumedAbsent(live.key)]
     this.replace({ ...entryFor(live, this.lifted(live.key)), before, missing: { ...missing, options: [] } })
@@ -187,7 +187,7 @@ export class Ledger {
     this.states = byKey(this.allDropped())
     for (const entry of entries) {
       const now = found.get(entry.oid)
-      if (now?.key !== entry.key && !this.dropped(entry.key)) this.forgetHowItWent(entry.key)
+      if (now?.key !== entry.key && !this.dropped(entry.key)) this.keepOnlyAbsence(entry.key)
       if (!now) continue
       const reads = entry.reads.map((key) => newKeys.get(key) ?? key)
       this.put({ ...entry, ...named(now.schema, now.name), reads })
@@ -239,7 +239,7 @@ export class Ledger {
   close(committed: boolean): void {
     if (!committed) this.fromJson(this.opening)
     this.states.clear()
-    for (const key of this.expectations.keys()) this.forgetHowItWent(key)
+    for (const key of this.expectations.keys()) this.keepOnlyAbsence(key)
     this.opening = this.toJson()
     this.saved = undefined
   }
@@ -271,7 +271,7 @@ export class Ledger {
   }
 
   /** Keeps only whether the migrations take the view to be absent. */
-  private forgetHowItWent(key: string): void {
+  private keepOnlyAbsence(key: string): void {
     if (this.isPresumedAbsent(key)) this.expect(key, { kind: 'absent' })
     else this.expectations.delete(key)
   }

@@ -25,8 +25,8 @@ export async function copyRowsAbove(
 }
 
 /**
- * Turns the views that stop a statement into placeholders. `stripped` holds those that have given up all that they
- * can for this statement. Says whether there was anything left to do.
+ * Turns the views that block a statement into placeholders. If all are already, it strips their user-defined types,
+ * rules and triggers too, and adds them to `stripped`. It gives false if no view is left to lift or strip.
  */
 export async function lift(
   context: MigrationContext,
@@ -70,10 +70,10 @@ export async function putBack(context: MigrationContext): Promise<Map<string, Pg
 }
 
 /**
- * A view that came back while its function was gone may have made do with another of that name. So where a
- * hand-made view's query would now mean something else, the view becomes a placeholder again.
+ * PostgreSQL resolves functions at CREATE VIEW, so a view that was put back while its function was dropped may use
+ * another overload. This makes a hand-made view a placeholder again if its query would resolve differently now.
  */
-export async function reconsider(context: MigrationContext): Promise<void> {
+export async function liftMisresolved(context: MigrationContext): Promise<void> {
   const { run, session, ledger } = context
   const inexact = ledger.allLifted(
     ({ key, state, query, printed }) => !run.managed.has(key) && state !== 'placeholder' && query !== printed,

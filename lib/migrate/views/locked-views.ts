@@ -121,7 +121,7 @@ export class LockedViews {
 
   /** Drops a view, and returns what it is to come back as. */
   async remove(key: string): Promise<Snapshot> {
-    const live = this.asItIs(key)
+    const live = this.current(key)
     const view = await this.prepareToDrop(key, { carries: false })
     await this.run(stepsOf(nodeOf(this.context, view), dropView(live, view)))
     this.detached.add(key)
@@ -130,7 +130,7 @@ export class LockedViews {
 
   /** Gives a view's name, owner, grants, functions and policies to `successor`, and drops it. */
   private async replaceWith(key: string, successor: Name): Promise<void> {
-    const live = this.asItIs(key)
+    const live = this.current(key)
     const view = await this.prepareToDrop(key, { carries: true })
     const [node, kind, old] = [nodeOf(this.context, view), kindOf(view), trialName(view.schema)]
     const { environment } = this.context.session
@@ -153,8 +153,8 @@ export class LockedViews {
     ])
   }
 
-  /** A view as it is now. One that was made anew here holds its own rows, whatever held them before. */
-  private asItIs(key: string): Snapshot {
+  /** The view's snapshot for DROP and ALTER. A view that was made anew here has no parts any more. */
+  private current(key: string): Snapshot {
     return this.bare.has(key) ? this.intended(key) : this.views.get(key)!
   }
 

@@ -18,7 +18,7 @@ import { asText, placeholderQuery } from './placeholder'
 import { definitionOf, type Dropped } from './states'
 import { defineStep } from './view-steps'
 
-/** Brings dropped views back, each as a placeholder if it does not fit. One whose name or schema is gone stays dropped. */
+/** Creates dropped views again, as placeholders if they do not fit. One that cannot be created stays dropped. */
 export async function bringBack(context: MigrationContext, entries: readonly Dropped[]): Promise<void> {
   const { session, ledger } = context
   if (entries.length === 0) return

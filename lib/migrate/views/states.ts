@@ -7,8 +7,8 @@ import { isPlaceholder } from './placeholder'
 
 export type ViewState = Lifted | Dropped | Superseded
 
-/** The view is in the database, and has stepped aside or been created in this transaction. */
-export type Lifted = Present & Phase
+/** The view is in the database, and this transaction has moved it aside, is about to, or has created it. */
+export type Lifted = LiftedFacts & Phase
 
 export type Phase =
   /** It has its name, columns and grants, and a query that depends on nothing. Reading it is an error. */
@@ -19,7 +19,7 @@ export type Phase =
   | { readonly state: 'ready'; readonly filledAfter?: number }
 
 /** The view is absent, and is to come back as `view` describes it. */
-export interface Dropped extends Lasting {
+export interface Dropped extends Entry {
   readonly state: 'dropped'
   readonly view: Snapshot
 }
@@ -31,15 +31,15 @@ interface Superseded {
   readonly successor: Lifted
 }
 
-export interface Lasting extends Name {
-  /** What it was when the transaction began. No reader misses an absent view, and one that was down need not fit. */
+export interface Entry extends Name {
+  /** The view at BEGIN. If it was absent, it needs no stand-in. If it was down, it may stay down at the commit. */
   readonly before: 'present' | 'absent' | 'down'
   /** The OID of a copy of its old rows. */
   readonly copy?: string
 }
 
 /** What the catalogs cannot tell about a lifted view. */
-export interface Present extends Lasting {
+export interface LiftedFacts extends Entry {
   readonly oid: string
   /** The query to put back. Printing the view anew each time would bake in the casts of each type on the way. */
   readonly query: string
@@ -77,18 +77,18 @@ export function phaseWith(entry: Lifted, query: 'placeholder' | 'own'): Phase {
 }
 
 /** The entry for a view that is about to be created. */
-export function newEntry({ schema, name, before, copy }: Lasting): Lifted {
+export function newEntry({ schema, name, before, copy }: Entry): Lifted {
   const missing = { indexes: [], attachments: [], options: [] }
   const unknown = { oid: '0', query: '', reads: [], printed: '' }
   return { ...named(schema, name), before, copy, state: 'ready', missing, ...unknown }
 }
 
-export function droppedEntry(view: Snapshot, { before = 'present', copy }: Partial<Lasting> = {}): Dropped {
+export function droppedEntry(view: Snapshot, { before = 'present', copy }: Partial<Entry> = {}): Dropped {
   return { ...named(view.schema, view.name), before, copy, state: 'dropped', view }
 }
 
 /** What a view has to get back, if it is to be as `view` describes it. */
-export function definitionOf(view: Snapshot): Pick<Present, 'query' | 'reads' | 'meaning'> {
+export function definitionOf(view: Snapshot): Pick<LiftedFacts, 'query' | 'reads' | 'meaning'> {
   const { definition, reads, equalities, columnTypes, operatorSchemas } = view
   return { query: definition, reads, meaning: { equalities, columnTypes, operatorSchemas } }
 }
@@ -107,7 +107,7 @@ export function entryFor(live: Snapshot, known?: Lifted): Lifted {
   return { ...entry, ...phase, ...changes, oid, printed: definition, missing }
 }
 
-/** The view as it would be if nothing stood in its way. */
+/** The view's snapshot with its real query, and with the indexes, attachments and options that it is owed. */
 export function intended(live: Snapshot, known?: Lifted): Snapshot {
   const { query, reads, meaning, missing } = entryFor(live, known)
   return {

@@ -9,8 +9,8 @@ import type { ViewSession } from './view-session'
  * These keep this package's operations apart. They are taken in the order of this file, and a `Refresher`'s after those.
  * Releases run side by side in a rolling deploy, so the names must never change.
  *
- * Operations wait only for those in the same schemas. The first release knows no schemas: its syncs hold `sync` and
- * `refreshes` alone, so sharing those keeps them out, and its refreshes are kept out by the views' own locks.
+ * Most locks are per schema. A sync of the first release takes `sync` and `refreshes` exclusively, so this release
+ * takes them shared to keep it out. That release's refreshes are kept out by the locks on single views.
  */
 export interface AdvisoryLock {
   readonly name: string

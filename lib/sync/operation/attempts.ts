@@ -24,7 +24,7 @@ export interface Attempt {
   readonly isFirst: boolean
   /** Whether it may give `START_OVER`. */
   readonly mayStartOver: boolean
-  /** Has this run when the operation ends, even if a later attempt fails. */
+  /** Sets the one sweep that runs when the operation ends. It is ignored if this attempt's transaction fails. */
   sweepAtEnd(sweep: Sweep): void
 }
 

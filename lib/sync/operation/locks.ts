@@ -44,9 +44,9 @@ export interface Locks {
 }
 
 /**
- * LOCK TABLE refuses materialized views and spreads from a view to its tables. Resetting a parameter
- * that no view can have takes the same lock and changes nothing.
- * The statements share `budget`: each may wait only for what the earlier ones left.
+ * LOCK TABLE refuses materialized views, and on a plain view locks its tables too. Resetting `buffering`, which only
+ * indexes have, changes nothing and takes ACCESS EXCLUSIVE on the view alone. The statements share `budget`: each may
+ * wait only for what the earlier ones left.
  */
 function lockStatements({ views, tables = [], admitsReaders }: Locks, budget: number): string {
   const remaining = `SELECT set_config('lock_timeout',

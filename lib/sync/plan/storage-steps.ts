@@ -17,7 +17,7 @@ export interface StorageSteps {
   /** Steps at the end of the swap. With `needsLock`, the swap locks the view for them, even if its definition stays. */
   readonly afterSwap: readonly Step[]
   readonly needsLock?: boolean
-  /** Why a view whose definition stays is changed all the same. */
+  /** Why a view whose query stays is reported as changed, as when it gets new triggers. */
   readonly renewal?: string
   /** What to add to the reason in its result. */
   readonly notes: readonly string[]
