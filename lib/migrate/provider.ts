@@ -146,7 +146,7 @@ export class Provider {
     // A dropped view stays absent for the migration that dropped it, and comes back for a later one that seeks it.
     const { ledger, migrationsEnded } = this.state
     return (
-      ledger.expectation(view.key).since !== migrationsEnded &&
+      ledger.expectation(view.key).droppedAfter !== migrationsEnded &&
       (dynamic || this.looksUp(statement) || words.has(wordOf(view.name)))
     )
   }

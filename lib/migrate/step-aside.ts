@@ -11,9 +11,9 @@ import type { Transaction } from './locks/transaction'
 import { type Once, Provider } from './provider'
 import { dropUnusedCopies, hideCopy, loosenCopy, replaceCopies } from './rows/row-copies'
 import type { MigrationContext, RunState } from './state'
-import { adoptRemade, type DropCandidate, findDroppable, noteDrops, prepareForDrop } from './views/drops'
+import { adoptRemade, findDroppable, noteDrops, prepareForDrop } from './views/drops'
 import { copyRowsAbove, lift, liftMisresolved, putBack } from './views/lift'
-import { owesRows } from './views/states'
+import { type Dropped, owesRows } from './views/states'
 import type { AnalyzedStatement } from './watch/analyzer'
 import type { AtRisk } from './watch/column-guard'
 
@@ -26,8 +26,8 @@ interface Passage {
   /** The keys of the placeholders that have given up their types, rules and triggers too. */
   readonly stripped: Set<string>
   readonly once: Once
-  /** The views that it may drop, by key. */
-  readonly candidates: Map<string, DropCandidate>
+  /** The views that it may drop, each in the state that it would then have, by key. */
+  readonly candidates: Map<string, Dropped>
 }
 
 function changesSchema({ kind, mayRunDdl, creates, drops }: AnalyzedStatement): boolean {

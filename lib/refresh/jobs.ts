@@ -1,8 +1,8 @@
-import { findViews, type PlacedView, type PlacedViews, type ViewSelection } from '../declare/declared-view'
+import { findViews, type PlacedView, type ViewSelection } from '../declare/declared-view'
 import type { PgViewsError } from '../errors/error'
 import { reachable, readersAmong, reversed, sourcesFirst } from '../postgres/graph'
 import { keysOf } from '../postgres/sql/name'
-import { type CurrentState, sourceEdges } from '../sync/plan/request'
+import { type KnownViews, sourceEdges } from '../sync/plan/request'
 import { refreshFault } from './faults'
 import type { RefreshOptions } from './options'
 import { ordinaryRefresher } from './ordinary'
@@ -19,25 +19,24 @@ export interface RefreshJob {
   readonly sources: ReadonlySet<string>
 }
 
-type Graph = Pick<CurrentState, 'declared' | 'live'>
+function namedViews({ declared, live }: KnownViews, references: ViewSelection): PlacedView[] {
+  const all = [...declared.values()]
+  if (references !== undefined) return findViews(references, all)
+  return all.filter((view) => (live.get(view.key) ?? view).materialized)
+}
 
 /** The materialized views that a call means, sources first, and the named views that cannot be refreshed. */
 export function selectViews(
-  graph: Graph,
+  graph: KnownViews,
   references: ViewSelection,
   { withSources, withDependents }: RefreshOptions,
 ): { views: PlacedView[]; faults: Map<PlacedView, PgViewsError> } {
   const { declared, live } = graph
-  const all = [...declared.values()]
-  const named =
-    references === undefined
-      ? all.filter((view) => (live.get(view.key) ?? view).materialized)
-      : findViews(references, all)
   const below = sourceEdges(graph)
   const above = reversed(live.keys(), below)
   const chosen = new Set<string>()
   const faults = new Map<PlacedView, PgViewsError>()
-  for (const view of named) {
+  for (const view of namedViews(graph, references)) {
     const keys = [
       view.key,
       ...(withSources ? reachable([view.key], below) : []),
@@ -52,25 +51,21 @@ export function selectViews(
   return { views: ordered.flatMap(({ key }) => (chosen.has(key) ? declared.get(key)! : [])), faults }
 }
 
-/** The job for a call that means one view, if that touches no other. It spares reading the graph, which can take longer. */
+/** The job for a call that means one view, if that touches no other. It needs no fresh graph, which takes longer to read. */
 export function loneJob(
-  { declared }: PlacedViews,
+  graph: KnownViews,
   references: ViewSelection,
-  { withSources, withDependents }: RefreshOptions,
   refreshers: Refreshers,
 ): RefreshJob | undefined {
-  const all = [...declared.values()]
-  const views =
-    references === undefined ? all.filter((view) => view.materialized) : findViews(references, all)
-  const refresher = views.length === 1 && !withSources && !withDependents && refreshers.declaredBy(views[0]!)
-  return refresher && refresher.ignoresMode
-    ? { views, refresher, touches: keysOf(views), sources: new Set() }
-    : undefined
+  const views = namedViews(graph, references)
+  const live = views.length === 1 ? graph.live.get(views[0]!.key) : undefined
+  const refresher = live && refreshers.of(live)
+  return refresher?.ignoresMode ? { views, refresher, touches: keysOf(views), sources: new Set() } : undefined
 }
 
 /** Groups views into jobs. A swap rebuilds the materialized views above, so views that share one go together. */
 export function jobsFor(
-  graph: Graph,
+  graph: KnownViews,
   views: readonly PlacedView[],
   refreshers: Refreshers,
   swap = false,

@@ -4,13 +4,12 @@ import { readConcurrency } from '../postgres/catalog/shapes'
 import { readViewsFrom } from '../postgres/catalog/views'
 import { byKey, type Name } from '../postgres/sql/name'
 import { refreshLocks, takeAdvisoryLocks } from '../sync/operation/advisory-locks'
-import { inAttempts } from '../sync/operation/attempts'
-import { type Scope, transactionsIn } from '../sync/operation/scope'
+import { inAttempts, START_OVER } from '../sync/operation/attempts'
+import { type Scope, transactionsIn, withViewSession } from '../sync/operation/scope'
 import type { ViewSession } from '../sync/operation/view-session'
 import { refreshFault } from './faults'
 import { inOrder, jobsFor, loneJob, type RefreshJob, selectViews } from './jobs'
 import type { RefreshOptions } from './options'
-import { ordinaryRefresher } from './ordinary'
 import type { Refreshed, Refresher, Refreshers, RefreshTask } from './refresher'
 import { type Observer, Tally } from './tally'
 
@@ -32,13 +31,10 @@ interface Schedule {
   readonly options: RefreshOptions
 }
 
-function bySwap(options: RefreshOptions): RefreshOptions {
-  return { ...options, concurrently: false, swap: true }
-}
-
-async function readSchedule({ read, declared }: ViewSession, call: RefreshCall): Promise<Schedule> {
+async function readSchedule({ read, declared, shared }: ViewSession, call: RefreshCall): Promise<Schedule> {
   const { refreshers, references, lenient } = call
   const graph = { declared, live: byKey(await readViewsFrom(read, [...declared.values()])) }
+  shared.lastSeen = graph
   const { views, faults } = selectViews(graph, references, call.options)
   let { options } = call
   const heedsMode = ({ key }: Name): boolean => !refreshers.of(graph.live.get(key)!).ignoresMode
@@ -49,16 +45,26 @@ async function readSchedule({ read, declared }: ViewSession, call: RefreshCall):
     const awaitsSync = refreshers.declaredBy(view).ignoresMode
     const code = !indexed ? 'NO_UNIQUE_INDEX' : !mayUseTemp && !lenient && 'PERMISSION_DENIED'
     if (code && !awaitsSync) faults.set(view, refreshFault(code, view))
-    if (!mayUseTemp || (awaitsSync && !indexed)) options = bySwap(options)
+    if (!mayUseTemp || (awaitsSync && !indexed)) options = { ...options, concurrently: false, swap: true }
   }
   if (!lenient) throwTogether([...faults.values()])
   const possible = views.filter((view) => !faults.has(view))
   return { faults, options, jobs: jobsFor(graph, possible, refreshers, options.swap) }
 }
 
+/** A call for a `loneJob` needs no transaction for its schedule, once the data source has seen its views. */
+async function scheduleFor(call: RefreshCall): Promise<Schedule> {
+  const { scope, references, options, refreshers } = call
+  const known = options.withSources || options.withDependents ? undefined : scope.shared.lastSeen
+  const lone = known && loneJob(known, references, refreshers)
+  if (lone) return { jobs: [lone], faults: new Map(), options }
+  return withViewSession(scope, options, (session) => readSchedule(session, call))
+}
+
+/** Nothing if the job's views are not what it took them for: their default schema, or their kind, has changed since. */
 async function refreshUnderLocks(job: RefreshJob, task: RefreshTask): ReturnType<Refresher['refresh']> {
-  const { views, refresher, touches } = job
-  const { session } = task.attempt
+  const [{ views, refresher, touches }, { session }] = [job, task.attempt]
+  if (session.declared.get(views[0]!.key)?.target !== views[0]!.target) return undefined
   // A migration that keeps other operations out may be awaiting this very refresh.
   const turn = session.shared.isMigrating ? [] : refreshLocks(views, touches)
   const locks = [...turn, ...refresher.locks(views[0]!)]
@@ -66,33 +72,24 @@ async function refreshUnderLocks(job: RefreshJob, task: RefreshTask): ReturnType
   return refresher.refresh(views, task)
 }
 
-function runJob(scope: Scope, job: RefreshJob, options: RefreshOptions): Promise<Refreshed> {
+/** If a job turns out to be outdated, its refresher and its mode are chosen again, for what its view is under the lock. */
+function runJob(call: RefreshCall, planned: RefreshJob): Promise<Refreshed> {
+  const { scope } = call
+  const references = planned.views.map(({ target }) => target)
+  let job = planned
+  let options: RefreshOptions = { ...call.options, withSources: false, withDependents: false }
   return inAttempts(transactionsIn(scope, options), async (attempt) => {
-    const task = { attempt, storage: scope.storage, options }
-    // A sync or a migration may have made the view an ordinary one, with no unique index, while the job waited for it.
-    const asOrdinary = { ...task, options: options.concurrently ? bySwap(options) : options }
-    return (await refreshUnderLocks(job, task)) ?? ordinaryRefresher.refresh(job.views, asOrdinary)
-  })
-}
-
-/** A call's first transaction. It reads the schedule, unless the call has a `loneJob` that it can run right away. */
-async function begin(call: RefreshCall, tally: Tally): Promise<Schedule | undefined> {
-  const { scope, refreshers, references, options } = call
-  const started = performance.now()
-  let lone: RefreshJob | undefined
-  try {
-    const outcome = await inAttempts(transactionsIn(scope, options), async (attempt) => {
-      lone = loneJob(attempt.session, references, options, refreshers)
-      const refreshed = lone && (await refreshUnderLocks(lone, { attempt, storage: scope.storage, options }))
+    for (;;) {
+      const refreshed = await refreshUnderLocks(job, { attempt, storage: scope.storage, options })
       if (refreshed) return refreshed
-      lone = undefined
-      return readSchedule(attempt.session, call)
-    })
-    if (!(outcome instanceof Map)) return outcome
-    await tally.succeeded(outcome, started)
-  } catch (error) {
-    await tally.failed(lone?.views ?? [], error)
-  }
+      const now = await readSchedule(attempt.session, { ...call, references, options })
+      throwTogether([...now.faults.values()])
+      job = now.jobs[0]!
+      options = now.options
+      // The new job may need other locks too, and taking them in a new transaction keeps them in their order.
+      if (attempt.mayStartOver) return START_OVER
+    }
+  })
 }
 
 /**
@@ -102,7 +99,7 @@ async function begin(call: RefreshCall, tally: Tally): Promise<Schedule | undefi
 export async function refreshViews(call: RefreshCall, observer: Observer): Promise<Tally> {
   const { scope } = call
   const tally = new Tally(observer)
-  const schedule = await begin(call, tally)
+  const schedule = await scheduleFor(call).catch((error: unknown) => tally.failed([], error))
   if (!schedule) return tally
   const { jobs, faults, options } = schedule
   for (const [view, error] of faults) await tally.failed([view], error)
@@ -111,7 +108,7 @@ export async function refreshViews(call: RefreshCall, observer: Observer): Promi
     if (beneath) return tally.failed(job.views, beneath)
     const started = performance.now()
     try {
-      await tally.succeeded(await runJob(scope, job, options), started)
+      await tally.succeeded(await runJob({ ...call, options }, job), started)
     } catch (error) {
       await tally.failed(job.views, error)
     }

@@ -116,6 +116,6 @@ export function buildWithViews(
   warnOfKeyless(dataSource, metadatas)
   decorateViews(projector.done)
   detachViews(metadatas)
-  viewsOf(dataSource).declared = views
+  Object.assign(viewsOf(dataSource), { declared: views, lastSeen: undefined })
   return metadatas
 }

@@ -9,6 +9,7 @@ import type { Refreshers } from '../refresh/refresher'
 import type { RefreshResult } from '../refresh/results'
 import type { Scope } from '../sync/operation/scope'
 import type { SharedState } from '../sync/operation/view-session'
+import type { KnownViews } from '../sync/plan/request'
 import type { PgViews } from './api'
 import { Listeners } from './events'
 
@@ -24,6 +25,7 @@ export class DataSourceViews implements SharedState {
   declared: readonly DeclaredView[] = []
   readonly monitor: Monitor = { activities: new Set(), cancelled: false }
   isMigrating = false
+  lastSeen?: KnownViews
   readonly listeners = new Listeners()
   readonly background = new BackgroundRefresher((views) => this.refreshInBackground(views))
   /** What `pgViews(dataSource)` gives. */

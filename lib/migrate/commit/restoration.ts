@@ -106,15 +106,13 @@ class Restoration {
     const { run, ledger } = this.context
     if (!run.managed.has(key)) return 'previous'
     if (ledger.dropped(key)?.before === 'down' && this.moment !== 'forStatement') return 'down'
-    if (this.mustFit(key) || !ledger.wasDroppedByName(key)) return 'declaration'
+    const entry = ledger.lifted(key) ?? ledger.dropped(key)
+    if (this.mustFit(key) || entry?.decidedBy !== 'migration') return 'declaration'
     if (!ledger.isPresumedAbsent(key)) return 'previous'
-    const isNeeded = ledger
-      .all()
-      .some(
-        (other) =>
-          !ledger.wasDroppedByName(other.key) &&
-          (other.state === 'dropped' ? other.view : other).reads.includes(key),
-      )
+    const others = ledger.all().filter(({ decidedBy }) => decidedBy === 'class')
+    const isNeeded = others.some((other) =>
+      (other.state === 'dropped' ? other.view : other).reads.includes(key),
+    )
     return isNeeded ||
       this.moment === 'forStatement' ||
       [...this.above(key)].some((other) => !ledger.isPresumedAbsent(other))
@@ -201,11 +199,9 @@ class Restoration {
     const { session, ledger } = this.context
     const down = this.from('down').flatMap((key) => ledger.dropped(key) ?? [])
     await updateRecords(session, [
-      ...down.map(({ key, view }): RecordUpdate => {
-        const how = {
-          droppedByName: ledger.wasDroppedByName(key),
-          droppedByCascade: ledger.expectation(key).kind === 'absent',
-        }
+      ...down.map(({ key, view, decidedBy }): RecordUpdate => {
+        const droppedByName = decidedBy === 'migration'
+        const how = { droppedByName, droppedByCascade: !droppedByName && ledger.isPresumedAbsent(key) }
         return [view, { managed: true, down: { ...view, ...how }, refreshedAt: null }]
       }),
       ...this.from('gone').map((key): RecordUpdate => [this.names.get(key)!, null]),

@@ -19,12 +19,6 @@ import { type MigrationContext, nodeOf } from '../state'
 import type { AnalyzedStatement } from '../watch/analyzer'
 import { type Dropped, droppedEntry, intended } from './states'
 
-/** A view that the running statement may drop, in the state that it would then have. */
-export interface DropCandidate extends Dropped {
-  /** The statement names this very view. */
-  readonly byName: boolean
-}
-
 function isPlainDrop({ kind, columns = [] }: AnalyzedStatement): boolean {
   return kind === 'schema' && columns.every(({ change }) => change === 'drop')
 }
@@ -66,7 +60,7 @@ export async function prepareForDrop(
   statement: AnalyzedStatement,
   views: readonly Name[],
   named: ReadonlySet<string>,
-  candidates: Map<string, DropCandidate>,
+  candidates: Map<string, Dropped>,
 ): Promise<void> {
   const { run, session, ledger } = context
   const above = (await readViewsFrom(session.read, views)).filter((view) => !isCopy(view))
@@ -78,20 +72,21 @@ export async function prepareForDrop(
     const needsCopy = materialized && populated && run.managed.has(key) && likely.has(key)
     const copy =
       (lifted ?? candidates.get(key))?.copy ?? (needsCopy ? await copyView(session, live) : undefined)
-    candidates.set(key, { ...droppedEntry(intended(live, lifted), lifted), copy, byName: named.has(key) })
+    const decidedBy = named.has(key) ? 'migration' : 'class'
+    candidates.set(key, droppedEntry(intended(live, lifted), { ...lifted, decidedBy, copy }))
   }
 }
 
 /** After the statement: enters the candidates that it has dropped and that are to come back, and gives them. */
 export async function noteDrops(
   context: MigrationContext,
-  candidates: readonly DropCandidate[],
+  candidates: readonly Dropped[],
 ): Promise<Snapshot[]> {
   const { run, session, ledger, migrationsEnded } = context
   const views = candidates.map(({ view }) => view)
   const left = await readRelations(session.readPlain, views)
   const fallen = candidates.filter(
-    ({ key, view, byName }) => !left.has(view.oid) && (run.managed.has(key) || !byName),
+    ({ key, view, decidedBy }) => !left.has(view.oid) && (run.managed.has(key) || decidedBy !== 'migration'),
   )
   const declared = keysOf(fallen).filter((key) => run.managed.has(key))
   const returning = reachable(declared, readersAmong(fallen.map(({ view }) => view)))
@@ -102,8 +97,7 @@ export async function noteDrops(
       return view.mayAct ? [] : wouldLose(nodeOf(context, view), 'the view', why)
     }),
   )
-  for (const { byName, ...dropped } of entries)
-    ledger.droppedByMigration(dropped, { kind: byName ? 'dropped' : 'absent', since: migrationsEnded })
+  for (const entry of entries) ledger.droppedByMigration(entry, migrationsEnded)
   return entries.map(({ view }) => view)
 }
 

@@ -65,18 +65,13 @@ export class Ledger {
     return [...this.allLifted(), ...this.allDropped()]
   }
 
-  expectation(key: string): Partial<Expectation> {
+  expectation(key: string): Expectation {
     return this.expectations.get(key) ?? {}
   }
 
   /** Whether the migrations take the view to be absent, though it may be there. */
   isPresumedAbsent(key: string): boolean {
-    return ['dropped', 'absent'].includes(this.expectation(key).kind!)
-  }
-
-  /** Whether a migration's DROP named this view, in this transaction or in one that left it down. */
-  wasDroppedByName(key: string): boolean {
-    return ['dropped', 'remade'].includes(this.expectation(key).kind!)
+    return this.expectation(key).isAbsent === true
   }
 
   presumedAbsent(): string[] {
@@ -123,17 +118,16 @@ export class Ledger {
   /** No state or dropped → ready, for a view that this package creates or fills from its declaration. */
   supplied(view: Name, { isNew }: { isNew: boolean }): void {
     const dropped = this.dropped(view.key)
-    this.replace(newEntry(dropped ?? { ...view, before: 'absent' }))
-    if (dropped) this.keepOnlyAbsence(view.key)
-    else if (isNew) this.expect(view.key, { kind: 'absent' })
+    this.replace(newEntry(view, { before: dropped?.before ?? 'absent', copy: dropped?.copy }))
+    if (isNew && !dropped) this.expect(view.key, { isAbsent: true })
   }
 
   /** Any state → dropped, by a statement of the migration. A lifted view that has taken the name supersedes it. */
-  droppedByMigration(dropped: Dropped, expectation: Expectation): void {
+  droppedByMigration(dropped: Dropped, droppedAfter: number): void {
     const successor = this.lifted(dropped.key)
     this.replace(dropped)
     if (successor) this.put(successor)
-    this.expect(dropped.key, expectation)
+    this.expect(dropped.key, { isAbsent: true, droppedAfter })
   }
 
   /** Lifted → dropped, by this package. */
@@ -143,34 +137,31 @@ export class Ledger {
 
   /** No state → dropped, for a view that an earlier transaction left down. */
   foundDown(view: Snapshot): void {
-    this.replace(droppedEntry({ ...view, standIn: undefined }, { before: 'down' }))
-    if (view.droppedByName || view.droppedByCascade)
-      this.expect(view.key, { kind: view.droppedByName ? 'dropped' : 'absent' })
+    const decidedBy = view.droppedByName ? 'migration' : 'class'
+    this.replace(droppedEntry({ ...view, standIn: undefined }, { before: 'down', decidedBy }))
+    if (view.droppedByName || view.droppedByCascade) this.expect(view.key, { isAbsent: true })
   }
 
   /** Dropped → placeholder. */
   broughtBack(view: Snapshot): void {
     const { key, indexes, attachments, options, materialized, populated } = view
-    const entry = {
-      ...newEntry(this.dropped(key)!),
-      ...definitionOf(view),
-      missing: { indexes, attachments, options },
-    }
+    const missing = { indexes, attachments, options }
+    const entry = { ...newEntry(view, this.dropped(key)), ...definitionOf(view), missing }
     this.replace({ ...entry, state: 'placeholder', hadRows: materialized && populated })
   }
 
   /** Dropped → ready, or superseded → its successor's state: the migration has created the view again. */
   adopted(live: Snapshot, missing: Fittings): void {
-    const [{ before }, wasMeant] = [this.dropped(live.key)!, this.isPresumedAbsent(live.key)]
-    this.replace({ ...entryFor(live, this.lifted(live.key)), before, missing: { ...missing, options: [] } })
-    if (wasMeant) this.expect(live.key, { kind: 'remade' })
-    else this.expectations.delete(live.key)
+    const [entry, { before }] = [entryFor(live, this.lifted(live.key)), this.dropped(live.key)!]
+    const decidedBy = this.isPresumedAbsent(live.key) ? 'migration' : 'class'
+    this.replace({ ...entry, before, decidedBy, missing: { ...missing, options: [] } })
+    this.expect(live.key, { isAbsent: false })
   }
 
   /** Dropped → no state, for a view that the migration has made again, and that is to get nothing back. */
   disowned(key: string): void {
     this.set(key, undefined, this.lifted(key))
-    this.expectations.delete(key)
+    this.expect(key, { isAbsent: false })
   }
 
   replaceCopy(old: string, copy: string | undefined): void {
@@ -187,7 +178,6 @@ export class Ledger {
     this.states = byKey(this.allDropped())
     for (const entry of entries) {
       const now = found.get(entry.oid)
-      if (now?.key !== entry.key && !this.dropped(entry.key)) this.keepOnlyAbsence(entry.key)
       if (!now) continue
       const reads = entry.reads.map((key) => newKeys.get(key) ?? key)
       this.put({ ...entry, ...named(now.schema, now.name), reads })
@@ -239,7 +229,6 @@ export class Ledger {
   close(committed: boolean): void {
     if (!committed) this.fromJson(this.opening)
     this.states.clear()
-    for (const key of this.expectations.keys()) this.keepOnlyAbsence(key)
     this.opening = this.toJson()
     this.saved = undefined
   }
@@ -268,12 +257,6 @@ export class Ledger {
 
   private expect(key: string, expectation: Expectation): void {
     this.expectations.set(key, { ...this.expectations.get(key), ...expectation })
-  }
-
-  /** Keeps only whether the migrations take the view to be absent. */
-  private keepOnlyAbsence(key: string): void {
-    if (this.isPresumedAbsent(key)) this.expect(key, { kind: 'absent' })
-    else this.expectations.delete(key)
   }
 
   private toJson(): string {

@@ -34,6 +34,8 @@ interface Superseded {
 export interface Entry extends Name {
   /** The view at BEGIN. If it was absent, it needs no stand-in. If it was down, it may stay down at the commit. */
   readonly before: 'present' | 'absent' | 'down'
+  /** Who says what it is until the last commit. That is the migration once it has dropped it by name, or made it again. */
+  readonly decidedBy: 'class' | 'migration'
   /** The OID of a copy of its old rows. */
   readonly copy?: string
 }
@@ -54,15 +56,12 @@ export interface LiftedFacts extends Entry {
   readonly missing: Fittings & { readonly options: readonly string[] }
 }
 
-/** What the migrations take a name for, whatever has that name. Unlike a state, it outlasts the transaction. */
+/** What the migrations expect of a name, whatever view has it. Unlike a state, it outlasts the transaction. */
 export interface Expectation {
-  /**
-   * `dropped`: they have dropped the view by name. `absent`: a CASCADE took it, or they never made it. `remade`: they
-   * dropped it, and have made it again. A name with no expectation is a view that they take to be there.
-   */
-  readonly kind: 'dropped' | 'absent' | 'remade'
-  /** How many migrations had ended when one dropped the view. */
-  readonly since?: number
+  /** They have dropped the view, or never made it. It may be there all the same, since this package supplied it. */
+  readonly isAbsent?: boolean
+  /** How many migrations had ended when one last dropped the view. */
+  readonly droppedAfter?: number
 }
 
 export function owesRows(entry: Lifted | undefined): boolean {
@@ -76,15 +75,22 @@ export function phaseWith(entry: Lifted, query: 'placeholder' | 'own'): Phase {
   return { state: 'ready', filledAfter: entry.state === 'ready' ? entry.filledAfter : undefined }
 }
 
-/** The entry for a view that is about to be created. */
-export function newEntry({ schema, name, before, copy }: Entry): Lifted {
-  const missing = { indexes: [], attachments: [], options: [] }
-  const unknown = { oid: '0', query: '', reads: [], printed: '' }
-  return { ...named(schema, name), before, copy, state: 'ready', missing, ...unknown }
+/** The facts that a view takes along into its next state. */
+function carried(
+  { schema, name }: Name,
+  { before = 'present', decidedBy = 'class', copy }: Partial<Entry> = {},
+): Entry {
+  return { ...named(schema, name), before, decidedBy, copy }
 }
 
-export function droppedEntry(view: Snapshot, { before = 'present', copy }: Partial<Entry> = {}): Dropped {
-  return { ...named(view.schema, view.name), before, copy, state: 'dropped', view }
+/** The entry for a view that is about to be created. */
+export function newEntry(view: Name, earlier?: Partial<Entry>): Lifted {
+  const missing = { indexes: [], attachments: [], options: [] }
+  return { ...carried(view, earlier), state: 'ready', missing, oid: '0', query: '', reads: [], printed: '' }
+}
+
+export function droppedEntry(view: Snapshot, earlier?: Partial<Entry>): Dropped {
+  return { ...carried(view, earlier), state: 'dropped', view }
 }
 
 /** What a view has to get back, if it is to be as `view` describes it. */
@@ -96,7 +102,7 @@ export function definitionOf(view: Snapshot): Pick<LiftedFacts, 'query' | 'reads
 /** Brings an entry up to the view as it is now. A query that the migration has given the view becomes its own. */
 export function entryFor(live: Snapshot, known?: Lifted): Lifted {
   const { oid, definition } = live
-  const entry = known ?? newEntry({ ...live, before: 'present' })
+  const entry = known ?? newEntry(live)
   const phase = phaseWith(entry, isPlaceholder(definition) ? 'placeholder' : 'own')
   const isSame = known && (phase.state === 'placeholder' || definition === known.printed)
   const missing = {

@@ -2,6 +2,7 @@ import type { EntityMetadata } from 'typeorm'
 import type { DeclaredView, PlacedViews } from '../../declare/declared-view'
 import type { Monitor, Session } from '../../postgres/session/session'
 import { named } from '../../postgres/sql/name'
+import type { KnownViews } from '../plan/request'
 
 /** What all operations on one data source share. */
 export interface SharedState {
@@ -10,6 +11,8 @@ export interface SharedState {
   readonly monitor: Monitor
   /** One of its migrations holds the advisory locks that keep syncs and refreshes out. */
   isMigrating: boolean
+  /** The views as its last refresh found them. A job that relies on that checks it under its locks. */
+  lastSeen?: KnownViews
 }
 
 /** A session that knows the data source's views. */

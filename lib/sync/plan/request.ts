@@ -12,6 +12,8 @@ export interface CurrentState {
   readonly records: ReadonlyMap<string, ViewRecord>
 }
 
+export type KnownViews = Omit<CurrentState, 'records'>
+
 /** What an operation asks for, by key. Sync, swap, clear and stepping aside differ only in this. */
 export interface PlanRequest {
   /** Declared views to bring to their declaration. Any other view keeps its definition. */
@@ -47,6 +49,6 @@ export function standInsAmong(keys: Iterable<string>, { records, live }: Current
 }
 
 /** Leads from the key of a view to those of the relations that it reads, in its SQL or by its `dependencies`. */
-export function sourceEdges({ declared, live }: Omit<CurrentState, 'records'>): (key: string) => string[] {
+export function sourceEdges({ declared, live }: KnownViews): (key: string) => string[] {
   return (key) => [...(live.get(key)?.reads ?? []), ...(declared.get(key)?.dependencyKeys ?? [])]
 }
