@@ -19,12 +19,6 @@ export interface RefreshJob {
   readonly sources: ReadonlySet<string>
 }
 
-function namedViews({ declared, live }: KnownViews, references: ViewSelection): PlacedView[] {
-  const all = [...declared.values()]
-  if (references !== undefined) return findViews(references, all)
-  return all.filter((view) => (live.get(view.key) ?? view).materialized)
-}
-
 /** The materialized views that a call means, sources first, and the named views that cannot be refreshed. */
 export function selectViews(
   graph: KnownViews,
@@ -32,11 +26,14 @@ export function selectViews(
   { withSources, withDependents }: RefreshOptions,
 ): { views: PlacedView[]; faults: Map<PlacedView, PgViewsError> } {
   const { declared, live } = graph
+  const all = [...declared.values()]
+  const isMaterialized = (view: PlacedView): boolean => (live.get(view.key) ?? view).materialized
+  const named = references === undefined ? all.filter(isMaterialized) : findViews(references, all)
   const below = sourceEdges(graph)
   const above = reversed(live.keys(), below)
   const chosen = new Set<string>()
   const faults = new Map<PlacedView, PgViewsError>()
-  for (const view of namedViews(graph, references)) {
+  for (const view of named) {
     const keys = [
       view.key,
       ...(withSources ? reachable([view.key], below) : []),
@@ -51,15 +48,16 @@ export function selectViews(
   return { views: ordered.flatMap(({ key }) => (chosen.has(key) ? declared.get(key)! : [])), faults }
 }
 
-/** The job for a call that means one view, if that touches no other. It needs no fresh graph, which takes longer to read. */
+/** The job for a call that can mean only one view, if that touches no other. It needs no fresh graph. */
 export function loneJob(
-  graph: KnownViews,
+  { declared, live }: KnownViews,
   references: ViewSelection,
   refreshers: Refreshers,
 ): RefreshJob | undefined {
-  const views = namedViews(graph, references)
-  const live = views.length === 1 ? graph.live.get(views[0]!.key) : undefined
-  const refresher = live && refreshers.of(live)
+  const all = [...declared.values()]
+  const mayBeMeant = (view: PlacedView): unknown => view.materialized || live.get(view.key)?.materialized
+  const views = references === undefined ? all.filter(mayBeMeant) : findViews(references, all)
+  const refresher = views.length === 1 ? refreshers.declaredBy(views[0]!) : undefined
   return refresher?.ignoresMode ? { views, refresher, touches: keysOf(views), sources: new Set() } : undefined
 }
 

@@ -2,15 +2,16 @@ import type { PlacedView, ViewSelection } from '../declare/declared-view'
 import { type PgViewsError, throwTogether } from '../errors/error'
 import { readConcurrency } from '../postgres/catalog/shapes'
 import { readViewsFrom } from '../postgres/catalog/views'
+import { ROLL_BACK } from '../postgres/session/session'
 import { byKey, type Name } from '../postgres/sql/name'
 import { refreshLocks, takeAdvisoryLocks } from '../sync/operation/advisory-locks'
-import { inAttempts, START_OVER } from '../sync/operation/attempts'
+import { inAttempts, type StartOver } from '../sync/operation/attempts'
 import { type Scope, transactionsIn, withViewSession } from '../sync/operation/scope'
 import type { ViewSession } from '../sync/operation/view-session'
 import { refreshFault } from './faults'
 import { inOrder, jobsFor, loneJob, type RefreshJob, selectViews } from './jobs'
 import type { RefreshOptions } from './options'
-import type { Refreshed, Refresher, Refreshers, RefreshTask } from './refresher'
+import type { Refreshed, Refreshers, RefreshTask } from './refresher'
 import { type Observer, Tally } from './tally'
 
 /** One call of `refresh`. */
@@ -52,66 +53,69 @@ async function readSchedule({ read, declared, shared }: ViewSession, call: Refre
   return { faults, options, jobs: jobsFor(graph, possible, refreshers, options.swap) }
 }
 
-/** A call for a `loneJob` needs no transaction for its schedule, once the data source has seen its views. */
-async function scheduleFor(call: RefreshCall): Promise<Schedule> {
-  const { scope, references, options, refreshers } = call
-  const known = options.withSources || options.withDependents ? undefined : scope.shared.lastSeen
-  const lone = known && loneJob(known, references, refreshers)
-  if (lone) return { jobs: [lone], faults: new Map(), options }
-  return withViewSession(scope, options, (session) => readSchedule(session, call))
-}
-
-/** Nothing if the job's views are not what it took them for: their default schema, or their kind, has changed since. */
-async function refreshUnderLocks(job: RefreshJob, task: RefreshTask): ReturnType<Refresher['refresh']> {
-  const [{ views, refresher, touches }, { session }] = [job, task.attempt]
-  if (session.declared.get(views[0]!.key)?.target !== views[0]!.target) return undefined
+/** It changes nothing and asks for a rollback if the job's view has another schema or kind than the job took it to have. */
+async function refreshUnderLocks(
+  { views, refresher, touches }: RefreshJob,
+  task: RefreshTask,
+): Promise<Refreshed | StartOver | typeof ROLL_BACK> {
+  const [view, { session }] = [views[0]!, task.attempt]
+  if (refresher.ignoresMode && session.declared.get(view.key)?.target !== view.target) return ROLL_BACK
   // A migration that keeps other operations out may be awaiting this very refresh.
   const turn = session.shared.isMigrating ? [] : refreshLocks(views, touches)
-  const locks = [...turn, ...refresher.locks(views[0]!)]
+  const locks = [...turn, ...refresher.locks(view)]
   if (locks.length > 0) await takeAdvisoryLocks(session, locks)
-  return refresher.refresh(views, task)
+  return (await refresher.refresh(views, task)) ?? ROLL_BACK
 }
 
-/** If a job turns out to be outdated, its refresher and its mode are chosen again, for what its view is under the lock. */
-function runJob(call: RefreshCall, planned: RefreshJob): Promise<Refreshed> {
-  const { scope } = call
-  const references = planned.views.map(({ target }) => target)
-  let job = planned
-  let options: RefreshOptions = { ...call.options, withSources: false, withDependents: false }
-  return inAttempts(transactionsIn(scope, options), async (attempt) => {
-    for (;;) {
-      const refreshed = await refreshUnderLocks(job, { attempt, storage: scope.storage, options })
-      if (refreshed) return refreshed
-      const now = await readSchedule(attempt.session, { ...call, references, options })
-      throwTogether([...now.faults.values()])
-      job = now.jobs[0]!
-      options = now.options
-      // The new job may need other locks too, and taking them in a new transaction keeps them in their order.
-      if (attempt.mayStartOver) return START_OVER
-    }
-  })
+/** Runs a job and counts how it ended. An `outdated` one has to be scheduled anew, since it may need other locks now. */
+async function runJob(
+  { scope, options }: RefreshCall,
+  job: RefreshJob,
+  tally: Tally,
+): Promise<'ended' | 'outdated'> {
+  const started = performance.now()
+  try {
+    const refreshed = await inAttempts(transactionsIn(scope, options), (attempt) =>
+      refreshUnderLocks(job, { attempt, storage: scope.storage, options }),
+    )
+    if (refreshed === ROLL_BACK) return 'outdated'
+    await tally.succeeded(refreshed, started)
+  } catch (error) {
+    await tally.failed(job.views, error)
+  }
+  return 'ended'
 }
 
-/**
- * Gives what was refreshed and what failed, and does not reject. A view that fails holds back those above it and no
- * other. A view that cannot be refreshed at all stops everything beforehand, unless the call is `lenient`.
- */
-export async function refreshViews(call: RefreshCall, observer: Observer): Promise<Tally> {
+async function refreshBySchedule(call: RefreshCall, tally: Tally): Promise<void> {
   const { scope } = call
-  const tally = new Tally(observer)
-  const schedule = await scheduleFor(call).catch((error: unknown) => tally.failed([], error))
-  if (!schedule) return tally
+  const schedule = await withViewSession(scope, call.options, (session) => readSchedule(session, call)).catch(
+    (error: unknown) => tally.failed([], error),
+  )
+  if (!schedule) return
   const { jobs, faults, options } = schedule
   for (const [view, error] of faults) await tally.failed([view], error)
   await inOrder(jobs, scope.runner ? 1 : (options.jobs ?? 1), async (job) => {
     const [beneath] = [...job.sources].flatMap((key) => tally.failures.get(key) ?? [])
     if (beneath) return tally.failed(job.views, beneath)
-    const started = performance.now()
-    try {
-      await tally.succeeded(await runJob({ ...call, options }, job), started)
-    } catch (error) {
-      await tally.failed(job.views, error)
-    }
+    if ((await runJob({ ...call, options }, job, tally)) === 'ended') return
+    const alone = { ...options, withSources: false, withDependents: false }
+    await refreshBySchedule(
+      { ...call, references: job.views.map(({ target }) => target), options: alone },
+      tally,
+    )
   })
+}
+
+/**
+ * Gives what was refreshed and what failed. A view that fails holds back those above it and no other. A
+ * view that cannot be refreshed at all stops everything beforehand, unless the call is `lenient`.
+ */
+export async function refreshViews(call: RefreshCall, observer: Observer): Promise<Tally> {
+  const { scope, references, options, refreshers } = call
+  const tally = new Tally(observer)
+  // Reading the schedule takes longer than a small refresh.
+  const known = options.withSources || options.withDependents ? undefined : scope.shared.lastSeen
+  const lone = known && loneJob(known, references, refreshers)
+  if (!lone || (await runJob(call, lone, tally)) === 'outdated') await refreshBySchedule(call, tally)
   return tally
 }

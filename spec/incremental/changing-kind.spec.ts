@@ -17,6 +17,38 @@ describe('a refresh goes by what a view is, and not by its class', () => {
     }
   })
 
+  it('includes a view that a sync has made materialized since the last refresh', async () => {
+    const db = await createDatabase(SHOP)
+    await deploy(db, [incremental('v', SPEND), view('ids', 'SELECT id FROM orders')])
+    const views = await handle(db, [incremental('v', SPEND), matview('ids', 'SELECT id FROM orders')])
+    await views.refresh()
+    await views.sync({ force: true })
+    await db.rows(order(100))
+    await views.refresh()
+    await expectExact(db, 'ids', 'SELECT id FROM orders')
+  })
+
+  it('names the schema of the call that failed, and not that of the call before it', async () => {
+    const table = 'CREATE TABLE t (id int PRIMARY KEY, n int);'
+    const setup = `${table} CREATE SCHEMA tenant ${table}`
+    const { dataSource, db, View, views, settle } = await watch('SELECT id, 10 / n AS x FROM t', { setup })
+    const inTenant = (work) =>
+      dataSource.transaction(async (manager) => {
+        await manager.query('SET LOCAL search_path = tenant')
+        await work(pgViews(manager))
+      })
+    await inTenant((ofTenant) => ofTenant.sync())
+    await settle()
+    await db.rows('INSERT INTO tenant.t VALUES (1, 0)')
+    const failed = []
+    views.on('refreshFailed', ({ schema }) => failed.push(schema))
+    await failure(
+      inTenant((ofTenant) => ofTenant.refresh(View)),
+      'BUILD_FAILED',
+    )
+    expect(failed).to.deep.equal(['tenant'])
+  })
+
   for (const [index, mode] of [
     [{ concurrentIndex: 'id' }, 'concurrently'],
     [{}, 'swap'],

@@ -43,6 +43,9 @@ export interface Monitor {
   cancelled: boolean
 }
 
+/** What the work of a session gives to have it rolled back, and its locks released, though nothing has failed. */
+export const ROLL_BACK = Symbol('roll back')
+
 const DEFAULT_LOCK_TIMEOUT = 60_000
 
 export function configuredSchema({ options }: DataSource): string | undefined {
@@ -167,7 +170,7 @@ export async function withSession<T>(
     session.announce('reading the catalogs')
     await session.execute(setLocally(sessionSettings(session)))
     const result = await work(session)
-    if (nested) await session.execute(setLocally(environment.settings))
+    if (nested && result !== ROLL_BACK) await session.execute(setLocally(environment.settings))
     return result
   }
 
@@ -175,11 +178,11 @@ export async function withSession<T>(
   try {
     const connection = (await onConnection(runner.connect())) as Client
     client = { query: (config: QueryConfig) => onConnection(connection.query(config)) } as Client
-    if (nested) return await withSavepoint(client, run)
+    if (nested) return await withSavepoint(client, run, (result) => result !== ROLL_BACK)
     // Whatever the default level, each statement must see what was committed while it waited for a lock.
     await runner.startTransaction('READ COMMITTED')
     const result = await run()
-    await runner.commitTransaction()
+    await (result === ROLL_BACK ? runner.rollbackTransaction() : runner.commitTransaction())
     return result
   } catch (error) {
     if (!nested && runner.isTransactionActive) await runner.rollbackTransaction().catch(() => {})

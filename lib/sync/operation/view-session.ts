@@ -11,7 +11,7 @@ export interface SharedState {
   readonly monitor: Monitor
   /** One of its migrations holds the advisory locks that keep syncs and refreshes out. */
   isMigrating: boolean
-  /** The views as its last refresh found them. A job that relies on that checks it under its locks. */
+  /** The views as its last refresh found them. A job that goes by them checks its view under its locks. */
   lastSeen?: KnownViews
 }
 
