@@ -9,6 +9,7 @@ import {
   itemDatabase,
   matview,
   startReaders,
+  synced,
   until,
   view,
 } from '../support/views'
@@ -18,11 +19,6 @@ const modes = (results) => results.map(({ name, mode }) => `${name} ${mode}`)
 describe('refresh', () => {
   let db
   beforeEach(async () => (db = await itemDatabase()))
-  const synced = async (entities, options) => {
-    const views = await handle(db, entities, options)
-    await views.sync()
-    return views
-  }
   const count = (name) => db.value(`SELECT count(*)::int FROM ${name}`)
   const chain = () => [
     matview('b', 'TABLE v', { concurrentIndex: 'id' }),
@@ -37,7 +33,7 @@ describe('refresh', () => {
     ['swap', { swap: true }],
   ]) {
     it(`goes through plain views, sources first, each once: ${mode}`, async () => {
-      const views = await synced(chain())
+      const views = await synced(db, chain())
       const told = []
       views.on('viewRefreshed', (result) => told.push(result))
       await db.rows('DELETE FROM item WHERE id = 1')
@@ -67,7 +63,7 @@ describe('refresh', () => {
     })
 
     it(`lets one of several hosts do the work under maxAge: ${mode}`, async () => {
-      const hosts = [await synced(chain()), await handle(db, chain()), await handle(db, chain())]
+      const hosts = [await synced(db, chain()), await handle(db, chain()), await handle(db, chain())]
       await db.rows("UPDATE pgviews_metadata SET refreshed_at = now() - interval '1 hour'")
       const results = await Promise.all(
         hosts.map((host) => host.refresh('b', { ...options, maxAge: 600_000 })),
@@ -77,7 +73,7 @@ describe('refresh', () => {
   }
 
   it('takes all materialized views for undefined, and none for []', async () => {
-    const views = await synced(chain())
+    const views = await synced(db, chain())
     expect(modes(await views.refresh())).to.have.members(['a plain', 'unrelated plain', 'b plain'])
     expect(await views.refresh([])).to.deep.equal([])
     expect(modes(await views.refresh('v', { withSources: true }))).to.deep.equal(['a plain'])
@@ -107,7 +103,7 @@ describe('refresh', () => {
   })
 
   it('fills an empty view plainly, whatever its age, and says so', async () => {
-    const views = await synced([
+    const views = await synced(db, [
       matview('a', 'TABLE item', { withData: false, concurrentIndex: 'id' }),
       matview('b', 'TABLE a'),
     ])
@@ -143,7 +139,7 @@ describe('refresh', () => {
   })
 
   it('holds back only the views above one that fails', async () => {
-    const views = await synced([
+    const views = await synced(db, [
       matview('a', 'SELECT 1 / price AS x FROM item'),
       matview('b', 'TABLE a'),
       matview('c', 'TABLE item'),
@@ -164,7 +160,10 @@ describe('refresh', () => {
   for (const swap of [false, true]) {
     it(`runs independent views side by side, up to jobs${swap ? ', by swap' : ''}`, async () => {
       const gate = await createGate(db)
-      const views = await synced(['a', 'b', 'c'].map((name) => matview(name, 'SELECT gate()')))
+      const views = await synced(
+        db,
+        ['a', 'b', 'c'].map((name) => matview(name, 'SELECT gate()')),
+      )
       await gate.close()
       const refresh = views.refresh(undefined, { jobs: 2, swap })
       await gate.reached(2)
@@ -176,7 +175,7 @@ describe('refresh', () => {
 
   describe('under readers', () => {
     it('swaps a chain again and again with no error and no empty result', async () => {
-      const views = await synced([...chain(), view('top', 'TABLE b')])
+      const views = await synced(db, [...chain(), view('top', 'TABLE b')])
       const readers = await startReaders(db, [
         'TABLE top',
         'TABLE a',
@@ -194,7 +193,7 @@ describe('refresh', () => {
     })
 
     it('shows all rows to a snapshot from before the swap', async () => {
-      const views = await synced(chain())
+      const views = await synced(db, chain())
       const reader = await db.connect()
       await reader.query('BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1')
       await views.refresh('a', { swap: true })
@@ -203,7 +202,7 @@ describe('refresh', () => {
 
     it('backs off from a long transaction, lets other readers by, and keeps its build', async () => {
       await db.rows('CREATE SEQUENCE builds')
-      const views = await synced([matview('a', "SELECT nextval('builds')"), view('v', 'TABLE a')])
+      const views = await synced(db, [matview('a', "SELECT nextval('builds')"), view('v', 'TABLE a')])
       const holder = await db.connect()
       await holder.query('BEGIN; TABLE a')
       const swap = views.refresh('a', { swap: true })
@@ -219,7 +218,7 @@ describe('refresh', () => {
     })
 
     it('names who is in the way, and changes nothing', async () => {
-      const views = await synced(chain())
+      const views = await synced(db, chain())
       const holder = await db.connect()
       await holder.query("SET application_name = 'nightly report'; BEGIN; SELECT 'hunter2' FROM b")
       for (const act of [

@@ -26,6 +26,13 @@ export const statuses = (results) => Object.fromEntries(results.map(({ name, sta
 /** The handle of a new data source with these entities. */
 export const handle = async (db, entities, options = {}) => pgViews(await db.open({ entities, ...options }))
 
+/** The handle of a new data source with these entities, after a sync. */
+export async function synced(db, entities, options = {}) {
+  const views = await handle(db, entities, options)
+  await views.sync()
+  return views
+}
+
 /** Syncs from a new data source, as a deploy does, and gives each view's status by name. */
 export async function deploy(db, entities, syncOptions = {}, options = {}) {
   const dataSource = await db.open({ entities, ...options })

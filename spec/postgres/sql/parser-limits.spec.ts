@@ -1,24 +1,19 @@
 import { expect } from 'chai'
 import { refusal } from '../../support/failure'
-import { deploy, handle, itemDatabase, matview, statuses, view } from '../../support/views'
+import { deploy, itemDatabase, matview, statuses, synced, view } from '../../support/views'
 
 const SWAP = { swap: true }
 
 describe('a rebuilt view means what the old one meant', () => {
   let db
   beforeEach(async () => (db = await itemDatabase()))
-  const synced = async (entities, options = {}) => {
-    const views = await handle(db, entities, options)
-    await views.sync()
-    return views
-  }
 
   describe('or is refused', () => {
     const sum = (terms) => `SELECT id${' + 1'.repeat(terms)} AS id FROM base`
     const base = matview('base', 'SELECT 1 AS id')
 
     it('not for a depth within the limit', async () => {
-      const views = await synced([base, matview('deep', sum(1200))])
+      const views = await synced(db, [base, matview('deep', sum(1200))])
       await views.refresh('base', SWAP)
       expect([statuses(await views.plan()).deep, await db.column('TABLE deep')]).to.deep.equal([
         'EXISTS',

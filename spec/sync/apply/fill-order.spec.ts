@@ -1,17 +1,12 @@
 import { expect } from 'chai'
 import { migrate, RETYPE, steps } from '../../support/migrating'
-import { deploy, handle, itemDatabase, matview } from '../../support/views'
+import { deploy, handle, itemDatabase, matview, synced } from '../../support/views'
 
 const SWAP = { swap: true }
 
 describe('a rebuilt view means what the old one meant', () => {
   let db
   beforeEach(async () => (db = await itemDatabase()))
-  const synced = async (entities, options = {}) => {
-    const views = await handle(db, entities, options)
-    await views.sync()
-    return views
-  }
 
   describe('and is not filled from old rows of its dependencies', () => {
     const declare = (factor) => {
@@ -34,7 +29,7 @@ describe('a rebuilt view means what the old one meant', () => {
         "CREATE FUNCTION grand_total() RETURNS numeric STABLE LANGUAGE plpgsql AS 'BEGIN RETURN (SELECT sum(price) FROM public.sales); END'",
       )
       await db.rows('CREATE VIEW by_hand AS SELECT grand_total()')
-      views = await synced(declare(1))
+      views = await synced(db, declare(1))
       await db.rows("INSERT INTO item VALUES (4, 'rivet', 40)")
     })
 

@@ -1,6 +1,6 @@
 import { expect } from 'chai'
 import { migrate, RETYPE, steps } from '../../support/migrating'
-import { deploy, handle, itemDatabase, matview, statuses } from '../../support/views'
+import { deploy, handle, itemDatabase, matview, statuses, synced } from '../../support/views'
 
 const SWAP = { swap: true }
 
@@ -8,11 +8,6 @@ describe('a rebuilt view means what the old one meant', () => {
   let db
   beforeEach(async () => (db = await itemDatabase()))
   const printed = (name) => db.value('SELECT pg_get_viewdef($1::regclass)', [name])
-  const synced = async (entities, options = {}) => {
-    const views = await handle(db, entities, options)
-    await views.sync()
-    return views
-  }
 
   for (const query of [
     'SELECT low.id FROM low JOIN item ON item.id = low.id',
@@ -33,7 +28,7 @@ describe('a rebuilt view means what the old one meant', () => {
         CREATE FUNCTION low() RETURNS TABLE (id int, other int) LANGUAGE sql AS 'SELECT 1, 2';
         CREATE MATERIALIZED VIEW low AS SELECT id FROM item; CREATE VIEW oracle AS ${query}`)
       const declare = (filter) => [matview('low', `SELECT id FROM item ${filter}`), matview('high', query)]
-      const views = await synced(declare(''))
+      const views = await synced(db, declare(''))
       const before = await printed('high')
       await views.refresh('low', SWAP)
       expect(await printed('high')).to.equal(before)
@@ -81,7 +76,7 @@ describe('a rebuilt view means what the old one meant', () => {
       matview('a', 'SELECT id FROM "system_user"'),
       matview('b', `SELECT id FROM "system_user" JOIN a USING (id) WHERE id > ${least}`),
     ]
-    await (await synced(declare(0))).refresh('a', SWAP)
+    await (await synced(db, declare(0))).refresh('a', SWAP)
     expect(await deploy(db, declare(1))).to.deep.equal({ a: 'EXISTS', b: 'UPDATED' })
   })
 
@@ -103,7 +98,7 @@ describe('a rebuilt view means what the old one meant', () => {
     it(`follows the view that ${size} names`, async () => {
       const sql = `SELECT 'stored' AS name, ${size} AS size`
       const entities = [matview('monitor', sql), matview('stored', 'SELECT id, price FROM item')]
-      const views = await synced(entities)
+      const views = await synced(db, entities)
       await db.rows(`CREATE VIEW by_hand AS ${sql}; INSERT INTO item SELECT generate_series(4, 2000)`)
       for (const rebuild of [
         () => views.refresh('stored', SWAP),

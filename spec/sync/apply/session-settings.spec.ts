@@ -2,18 +2,13 @@ import { expect } from 'chai'
 import { belongings } from '../../support/catalog'
 import { refusal } from '../../support/failure'
 import { migrate, RETYPE, steps } from '../../support/migrating'
-import { deploy, handle, itemDatabase, matview } from '../../support/views'
+import { deploy, handle, itemDatabase, matview, synced } from '../../support/views'
 
 const SWAP = { swap: true }
 
 describe('a rebuilt view means what the old one meant', () => {
   let db
   beforeEach(async () => (db = await itemDatabase()))
-  const synced = async (entities, options = {}) => {
-    const views = await handle(db, entities, options)
-    await views.sync()
-    return views
-  }
 
   for (const [setting, constant] of [
     ['extra_float_digits=0', "'52.520008'::real"],
@@ -28,7 +23,7 @@ describe('a rebuilt view means what the old one meant', () => {
       await db.rows(`CREATE VIEW above AS SELECT price, ${constant} AS constant FROM a`)
       const constants = () => db.column('SELECT constant::text FROM above')
       const [before, options] = [await constants(), { extra: { options: `-c ${setting}` } }]
-      await (await synced(entities, options)).refresh('a', SWAP)
+      await (await synced(db, entities, options)).refresh('a', SWAP)
       await migrate(db, entities, steps(RETYPE), options)
       expect(await constants()).to.deep.equal(before)
     })

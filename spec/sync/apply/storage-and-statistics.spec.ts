@@ -1,17 +1,12 @@
 import { expect } from 'chai'
 import { belongings, hasInPlaceTablespaces, oid } from '../../support/catalog'
-import { deploy, handle, itemDatabase, matview } from '../../support/views'
+import { deploy, itemDatabase, matview, synced } from '../../support/views'
 
 const SWAP = { swap: true }
 
 describe('a rebuilt view means what the old one meant', () => {
   let db
   beforeEach(async () => (db = await itemDatabase()))
-  const synced = async (entities, options = {}) => {
-    const views = await handle(db, entities, options)
-    await views.sync()
-    return views
-  }
 
   it('keeps its tablespace and access method, and those of its indexes, under other defaults', async function () {
     if (!(await hasInPlaceTablespaces(db))) return this.skip()
@@ -26,14 +21,14 @@ describe('a rebuilt view means what the old one meant', () => {
       )
     const before = await storage()
     const options = `-c default_tablespace=${db.name} -c default_table_access_method=other`
-    await (await synced(entities, { extra: { options } })).refresh('a', SWAP)
+    await (await synced(db, entities, { extra: { options } })).refresh('a', SWAP)
     expect(await storage()).to.deep.equal(before)
     await db.rows(`DROP TABLESPACE ${db.name}`)
   })
 
   it("keeps its statistics, its row type's comment and grants, and its ties to extensions", async () => {
     const reader = await db.createRole()
-    const views = await synced([
+    const views = await synced(db, [
       matview('a', 'SELECT n AS id, n % 5 AS x, n % 5 AS y FROM generate_series(1, 40) n'),
     ])
     await db.rows(`CREATE STATISTICS pairs (dependencies) ON x, y FROM a; ALTER STATISTICS pairs SET STATISTICS 50;
