@@ -1,10 +1,6 @@
 import type { DataSource } from 'typeorm'
 import { identifier } from '../postgres/sql/name'
-import { migrationsTable } from '../sync/history'
-
-export function bookkeepingTables(dataSource: DataSource): string[] {
-  return [migrationsTable(dataSource), dataSource.metadataTableName]
-}
+import { typeormTables } from '../sync/history'
 
 /** Whether TypeORM wrote this to record a migration, or to record a view or a generated column. */
 export function bookkeepingIn(dataSource: DataSource, sql: string): 'migration' | 'metadata' | undefined {
@@ -12,6 +8,8 @@ export function bookkeepingIn(dataSource: DataSource, sql: string): 'migration' 
     /^(?:INSERT INTO|DELETE FROM) (?:"[^"]+"\.){0,2}("[^"]+")(?:\([\w", ]+\) VALUES \([\w$, ]+\)| WHERE [\w$"= ]+)$/.exec(
       sql,
     ) ?? []
-  if (table === identifier(migrationsTable(dataSource))) return 'migration'
-  return table === identifier(dataSource.metadataTableName) ? 'metadata' : undefined
+  if (table === undefined) return undefined
+  const { migrations, metadata } = typeormTables(dataSource)
+  if (table === identifier(migrations.name)) return 'migration'
+  return table === identifier(metadata.name) ? 'metadata' : undefined
 }

@@ -5,8 +5,8 @@ import { resolveRelations, resolveType } from '../postgres/catalog/relations'
 import { sqlState } from '../postgres/session/server-errors'
 import { mayMean, type Name, named, qualified, type Reference } from '../postgres/sql/name'
 import { wordOf } from '../postgres/sql/words'
+import { typeormTables } from '../sync/history'
 import { queriesIn } from '../sync/operation/scope'
-import { bookkeepingTables } from './bookkeeping'
 import { restoreViews } from './commit/restoration'
 import { emptyViewsIn, fill } from './rows/fill'
 import type { RunState } from './state'
@@ -121,7 +121,7 @@ export class Provider {
     if (kind === 'write' || kind === 'schema') return false
     return (
       [...words].some((word) => CATALOG.test(word)) &&
-      !words.has(wordOf(bookkeepingTables(this.state.run.dataSource)[0]!))
+      !words.has(wordOf(typeormTables(this.state.run.dataSource).migrations.name))
     )
   }
 

@@ -3,7 +3,7 @@ import { faultsIn, PgViewsError, reworded } from '../errors/error'
 import { sqlState } from '../postgres/session/server-errors'
 import { configuredSchema } from '../postgres/session/session'
 import { text } from '../postgres/sql/literal'
-import { namesOf, qualified } from '../postgres/sql/name'
+import { namesOf, qualified, type Reference } from '../postgres/sql/name'
 import type { ViewSession } from './operation/view-session'
 
 export interface History {
@@ -15,13 +15,23 @@ export interface History {
   readonly newer?: string
 }
 
-export function migrationsTable({ options }: DataSource): string {
-  return options.migrationsTableName ?? 'migrations'
+/** TypeORM's own tables, named as its queries name them: with no schema, they are found on the search path. */
+export function typeormTables(dataSource: DataSource): Record<'migrations' | 'metadata', Reference> {
+  const { driver, options, metadataTableName } = dataSource
+  const resolve = (given: string): Reference => {
+    const path = driver.buildTableName(given, configuredSchema(dataSource))
+    const { schema, tableName: name } = driver.parseTableName(path)
+    return path === name ? { name } : { schema, name }
+  }
+  return {
+    migrations: resolve(options.migrationsTableName ?? 'migrations'),
+    metadata: resolve(metadataTableName),
+  }
 }
 
 /** Compares TypeORM's table of migrations with those of the data source. */
 export async function readHistory({ readPlain, dataSource }: ViewSession): Promise<History> {
-  const table = qualified({ schema: configuredSchema(dataSource), name: migrationsTable(dataSource) })
+  const table = qualified(typeormTables(dataSource).migrations)
   const exists = (await readPlain(`SELECT WHERE to_regclass(${text(table)}) IS NOT NULL`)).length > 0
   // The IDs give the order in which they ran. Their timestamps do not, since branches merge out of order.
   const recorded = exists ? await readPlain<{ name: string }>(`SELECT name FROM ${table} ORDER BY id`) : []

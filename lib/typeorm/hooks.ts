@@ -21,23 +21,7 @@ import { type DataSourceViews, viewsOf } from './data-source-views'
 import { schemaRefusal } from './decorators'
 import type { RunRequest } from './run-migrations'
 import { migrationOptionsOf, ownSubscribers } from './subscriber'
-
-type Method = (...args: never[]) => unknown
-
-function wrap<Host, Key extends keyof Host>(
-  prototype: Host,
-  key: Key,
-  around: (
-    host: Host,
-    proceed: Extract<Host[Key], Method>,
-    ...args: Parameters<Extract<Host[Key], Method>>
-  ) => unknown,
-): void {
-  const original = prototype[key] as Method
-  prototype[key] = function (this: Host, ...args: Parameters<Extract<Host[Key], Method>>) {
-    return around(this, original.bind(this) as Extract<Host[Key], Method>, ...args)
-  } as Host[Key]
-}
+import { need, requireWrappedMethods, wrap } from './wrap'
 
 /** TypeORM 0.3 calls the data source of an executor or a builder `connection`. Both names are private. */
 function dataSourceOf(holder: object): DataSource {
@@ -75,7 +59,7 @@ function guardExecutor<T>(
 ): Promise<T> {
   const state = executor as unknown as { queryRunner?: QueryRunner }
   const [dataSource, runner] = [dataSourceOf(executor), state.queryRunner]
-  if (executor.fake || !isGuarded(dataSource)) return proceed()
+  if (!isGuarded(dataSource)) return proceed()
   const onRunner = (chosen: QueryRunner): Promise<T> => {
     state.queryRunner = chosen
     return proceed().finally(() => (state.queryRunner = runner))
@@ -119,6 +103,7 @@ export function installHooks(): void {
       : state.metadataArgsStorage.tables.map(({ target }) => target as Class).filter(optionsOf)
     if (schemaTarget) throw schemaRefusal(schemaTarget.name)
     if (!classes?.some(optionsOf)) return proceed(classes)
+    requireWrappedMethods()
     // eslint-disable-next-line @typescript-eslint/no-require-imports -- loaded on first use, and build() is synchronous
     const { buildWithViews } = require('./build-metadata') as typeof import('./build-metadata')
     return buildWithViews(dataSourceOf(builder), state.metadataArgsStorage, classes, (storage) => {
@@ -134,33 +119,37 @@ export function installHooks(): void {
     return proceed(kept.length > 0 ? { ...options, subscribers: kept } : options)
   })
 
-  // Migrations that were generated for a @ViewEntity write to TypeORM's own metadata table, which on a new
-  // database TypeORM creates only while there still is a @ViewEntity.
-  wrap(RdbmsSchemaBuilder.prototype, 'createMetadataTableIfNecessary', (builder, proceed, runner) => {
+  // An executor calls this with its runner before it runs or reverts a migration.
+  need(RdbmsSchemaBuilder.prototype, 'createTypeormMetadataTable')
+  wrap(RdbmsSchemaBuilder.prototype, 'createMetadataTableIfNecessary', async (builder, proceed, runner) => {
     const { connection: dataSource } = runner.manager
-    const needed =
-      (viewsOf(dataSource).declared.length > 0 || migrationOptionsOf(dataSource)) &&
-      dataSource.migrations.some(({ up }) => String(up).includes(dataSource.metadataTableName))
-    return needed ? builder['createTypeormMetadataTable'](runner) : proceed(runner)
+    if (viewsOf(dataSource).declared.length > 0 || isGuarded(dataSource)) {
+      const { provideMetadataTable } = await import('./typeorm-metadata')
+      provideMetadataTable(runner, () => builder['createTypeormMetadataTable'](runner))
+    }
+    return proceed(runner)
   })
 
-  wrap(DataSource.prototype, 'initialize', async (dataSource, proceed) =>
-    migrationOptionsOf(dataSource) && !viewsOf(dataSource).startup
+  wrap(DataSource.prototype, 'initialize', async (dataSource, proceed) => {
+    if (isGuarded(dataSource) || Object.values(dataSource.options.entities ?? []).some(optionsOf))
+      requireWrappedMethods()
+    return migrationOptionsOf(dataSource) && !viewsOf(dataSource).startup
       ? initializeWithSubscriber(dataSource, proceed)
-      : proceed(),
-  )
+      : proceed()
+  })
 
   wrap(MigrationExecutor.prototype, 'executePendingMigrations', (executor, proceed) =>
-    guardExecutor(executor, 'migrate', proceed, () => true),
+    executor.fake ? proceed() : guardExecutor(executor, 'migrate', proceed, () => true),
   )
 
+  // This one runs its migration whatever `fake` says.
   wrap(MigrationExecutor.prototype, 'executeMigration', (executor, proceed, migration) => {
     const wasLast = async (): Promise<boolean> => (await executor.getPendingMigrations()).length === 0
     return guardExecutor(executor, 'migrate', () => proceed(migration), wasLast)
   })
 
   wrap(MigrationExecutor.prototype, 'undoLastMigration', (executor, proceed) =>
-    guardExecutor(executor, 'revert', proceed, () => false),
+    executor.fake ? proceed() : guardExecutor(executor, 'revert', proceed, () => false),
   )
 
   wrap(DataSource.prototype, 'synchronize', async (dataSource, proceed, dropFirst) => {

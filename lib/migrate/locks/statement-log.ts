@@ -1,9 +1,9 @@
 import type { RangeVar } from 'libpg-query'
 import { mentionsInTree } from '../../postgres/sql/mentions'
-import type { Reference } from '../../postgres/sql/name'
+import { namesOf, type Reference } from '../../postgres/sql/name'
 import { loadParser, parse } from '../../postgres/sql/parser'
 import { nodesOfType } from '../../postgres/sql/tree'
-import { bookkeepingTables } from '../bookkeeping'
+import { typeormTables } from '../../sync/history'
 import { anyHasEffects } from '../catalog/server-code'
 import type { Run } from '../run'
 import { callsIn } from '../watch/effects'
@@ -71,7 +71,7 @@ export class StatementLog {
     const isCatalog = ({ schema, name }: Reference): boolean =>
       ['pg_catalog', 'information_schema'].includes(schema!) ||
       name.startsWith('pg_') ||
-      bookkeepingTables(this.run.dataSource).includes(name)
+      namesOf(Object.values(typeormTables(this.run.dataSource))).includes(name)
     try {
       const tree = parse(sql)
       const relations = mentionsInTree(tree).filter(({ role }) => role === 'source' || role === 'object')

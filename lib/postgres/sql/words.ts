@@ -19,6 +19,7 @@ const READ = after(
 )
 const WRITTEN = after('INTO|UPDATE|DELETE FROM|COPY|TRUNCATE(?: TABLE)?')
 const REPLACED = after('OR REPLACE VIEW')
+const CREATED = after('CREATE TABLE(?: IF NOT EXISTS)?')
 const CALLED = new RegExp(`(?<![\\w\\u0080-\\uffff])(${PART})\\s*\\(`, 'gi')
 const DROPPED = new RegExp(
   `\\bDROP\\s+(?:MATERIALIZED\\s+)?VIEW\\s+(?:IF\\s+EXISTS\\s+)?(${NAME}(?:\\s*,\\s*${NAME})*)`,
@@ -102,6 +103,10 @@ export function viewsDroppedIn(code: string): Reference[] {
 
 export function viewsReplacedIn(code: string): Reference[] {
   return [...code.matchAll(REPLACED)].map(([, name]) => toReference(name!))
+}
+
+export function tablesCreatedIn(code: string): Reference[] {
+  return [...code.matchAll(CREATED)].map(([, name]) => toReference(name!))
 }
 
 export function namesUsed(code: string, wanted: Use): Reference[] {
