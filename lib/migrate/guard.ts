@@ -207,7 +207,7 @@ export class Guard {
 
     if (!concernsViews) await transaction?.lockAhead(statement)
     const result = await (concernsViews && transaction
-      ? stepAside.execute(statement, send, transaction, !this.isOwn)
+      ? stepAside.execute(statement, send, transaction)
       : send())
     state.ran(statement)
     return result
@@ -271,7 +271,7 @@ export class Guard {
   /** Builds the views that have stand-ins, if more migrations follow. After the last, the end of the run does. */
   private async migrationEnded(): Promise<void> {
     const { run } = this
-    this.stepAside.migrationEnded()
+    await this.stepAside.migrationEnded()
     if (!this.builds.areDue || this.transaction || run.kind !== 'migrate') return
     const { complete } = await inTransaction(run, () => run.session(readHistory))
     if (!complete) await this.buildBetweenTransactions()

@@ -81,15 +81,10 @@ export class StepAside {
     )
   }
 
-  /**
-   * Runs a statement. `isMigrationsTransaction` says that the transaction is the migration's, and outlasts the
-   * statement.
-   */
   async execute<T>(
     statement: AnalyzedStatement,
     send: (sql?: string) => Promise<T>,
     transaction: Transaction,
-    isMigrationsTransaction: boolean,
   ): Promise<T> {
     const { run, hooks, ledger, columns, replacements } = this.state
     const remedies = new Set<string>()
@@ -111,12 +106,12 @@ export class StepAside {
           hooks.statements.reword(statement, (key) => Boolean(ledger.lifted(key)))
         if (rewording && once('reword')) sql = rewording
         else if (!sqlState(error) || !(await this.remedy(passage, error)))
-          throw columns.explain(statement, error)
+          throw await columns.explain(statement, error)
       })
       if (!attempt) continue
       await hooks.statements.after(statement)
       await noteReplacements()
-      await columns.check(attempt.atRisk, await this.after(passage), isMigrationsTransaction)
+      await columns.check(attempt.atRisk, await this.after(passage))
       return attempt.result
     }
   }
@@ -150,9 +145,10 @@ export class StepAside {
     transaction?.rolledBackToSavepoint()
   }
 
-  migrationEnded(): void {
+  async migrationEnded(): Promise<void> {
     this.state.migrationsEnded++
     this.state.replacements.forget()
+    await this.state.columns.migrationEnded()
   }
 
   private async attempt<T>(

@@ -1,7 +1,6 @@
 import { keyOfName, NAME, oidsOf, RELATIONS } from '../../postgres/catalog/fragments'
 import { partOrSelf } from '../../postgres/catalog/parts'
 import type { Reader } from '../../postgres/catalog/reader'
-import type { LiveView } from '../../postgres/catalog/views'
 import { literal, text } from '../../postgres/sql/literal'
 import { type Name, qualified, type Reference } from '../../postgres/sql/name'
 import { USES } from './obstacles'
@@ -12,13 +11,20 @@ export interface ColumnId {
   readonly number: number
 }
 
+export function sameColumn(one: ColumnId, other: ColumnId): boolean {
+  return one.table === other.table && one.number === other.number
+}
+
 export interface UsedColumn extends ColumnId {
   /** The OID of the view that uses it. */
   readonly view: string
 }
 
 /** The tables' columns that these views use. A generated column is left out, since it has no values of its own. */
-export async function readColumnsUsedBy(read: Reader, views: readonly LiveView[]): Promise<UsedColumn[]> {
+export async function readColumnsUsedBy(
+  read: Reader,
+  views: readonly { readonly oid: string }[],
+): Promise<UsedColumn[]> {
   if (views.length === 0) return []
   return read(`
     SELECT DISTINCT given AS view, d.refobjid AS table, d.refobjsubid AS number
@@ -52,6 +58,18 @@ export async function readColumnsNamed(read: Reader, columns: readonly NamedColu
   return all.filter((found) =>
     columns.some(({ key, column }) => key === found.key && column === found.column),
   )
+}
+
+/**
+ * The highest number of the columns that a table had at the drop of one of them. `known` is the highest from before
+ * the statement. A `DO` block may add a column first, which shows in the commands that wrote the two catalog rows.
+ */
+export async function readLastNumberAtDrop(read: Reader, dropped: ColumnId, known: number): Promise<number> {
+  const [row] = await read<{ number: number | null }>(`
+    SELECT max(added.attnum) AS number FROM pg_attribute gone JOIN pg_attribute added USING (attrelid)
+    WHERE attrelid = ${literal(dropped.table)} AND gone.attnum = ${literal(dropped.number)}
+      AND added.attnum > ${literal(known)} AND added.cmin::text::bigint < gone.cmin::text::bigint`)
+  return row!.number ?? known
 }
 
 /** The enum types of these columns, or of their elements. It needs the search path that finds the table. */

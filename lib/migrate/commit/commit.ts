@@ -27,7 +27,7 @@ export async function prepareCommit(
   isMigrationsTransaction: boolean,
 ): Promise<PendingBuild | undefined> {
   const { run, ledger, columns, watchlist } = state
-  if (!ledger.isUsed && !columns.hasDropped) return undefined
+  if (!ledger.isUsed && columns.lost.length === 0) return undefined
   const queries = await queriesIn(run.scope)
   const { down } = await watchlist.missingViews()
   return state.change(async (context) => {
@@ -35,7 +35,7 @@ export async function prepareCommit(
     const isLast =
       isMigrationsTransaction &&
       (kind === 'synchronize' || (kind === 'migrate' && (await readHistory(context.session)).complete))
-    if (kind === 'migrate' && !isLast) columns.checkBeforeMoreMigrations()
+    await columns.checkCommit({ withMore: kind === 'migrate' && !isLast })
     if (down.length > 0) await takeOverDown(context)
     const declared = await restoreViews(context, queries, isLast ? 'final' : 'midway')
     await refuseStrayPlaceholders(context)

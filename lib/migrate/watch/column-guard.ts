@@ -1,9 +1,8 @@
 import { isBitStringColumn } from '../../bits/column'
-import { PgViewsError } from '../../errors/error'
 import type { LiveView } from '../../postgres/catalog/views'
 import { withSavepoint } from '../../postgres/session/savepoint'
 import { sqlState } from '../../postgres/session/server-errors'
-import { display, identifier, named } from '../../postgres/sql/name'
+import { identifier, named } from '../../postgres/sql/name'
 import { wordOf } from '../../postgres/sql/words'
 import {
   type ColumnId,
@@ -11,50 +10,46 @@ import {
   readColumnsBeside,
   readColumnsNamed,
   readColumnsUsedBy,
+  readLastNumberAtDrop,
+  sameColumn,
   type TableColumn,
   type UsedColumn,
 } from '../catalog/columns'
 import type { Run } from '../run'
 import type { AnalyzedStatement } from './analyzer'
+import { lostByRename, lostByRetype, type NewColumn } from './column-errors'
 import { typeOfAddedColumn } from './effects'
+import { explainRename, refuseRenames, type Suspect } from './renames'
 
-/** A column that holds values. */
-interface Holding extends TableColumn {
+const NOT_NULL_VIOLATION = '23502'
+
+/** A guarded column, as it was before the statement that may drop it. */
+interface Guarded extends TableColumn {
+  readonly holdsValues: boolean
   /** The highest column number in its table; a higher one is a column added since. */
   readonly lastNumber: number
+  /** Once the migration that dropped it has ended: the numbers of the columns which that added after the drop. */
+  readonly addedNumbers?: readonly number[]
 }
 
 /** The columns that a statement may drop. */
 export interface AtRisk {
-  readonly holding: readonly Holding[]
+  readonly guarded: readonly Guarded[]
   /** The columns of the views that it may drop too. */
   readonly exposed: readonly UsedColumn[]
 }
 
-function sameColumn(one: ColumnId, other: ColumnId): boolean {
-  return one.table === other.table && one.number === other.number
-}
-
-function wouldLoseData(column: TableColumn, what: string, type: string, cause?: unknown): PgViewsError {
-  const name = identifier(column.column)
-  return new PgViewsError('WOULD_LOSE_DATA', {
-    column: column.column,
-    problem: `${display(column)}.${column.column} holds values, and is ${what}, which would lose them.`,
-    nextStep:
-      'If that is meant, set allowColumnRecreate in PgViewsSubscriber.configure(). To keep them, write this instead, with a USING clause where the values need converting:',
-    excerpt: `  ALTER TABLE ${column.key} ALTER COLUMN ${name} TYPE ${type}`,
-    cause,
-  })
-}
-
 /**
- * TypeORM changes a column's type by dropping it and adding it again. A view on the column stops that
- * by accident; once the view has stepped aside, this stops it on purpose. So does NOT NULL, unless the
+ * TypeORM changes a column's type, and often its name, by dropping it and adding it again. A view on the column stops
+ * that by accident; once the view has stepped aside, this stops it on purpose. So does NOT NULL, unless the
  * column has a default, which this package gives to each `BitStringColumn`.
  */
 export class ColumnGuard {
   private watched: ColumnId[] = []
-  private dropped: Holding[] = []
+  /** The guarded columns that the open transaction has dropped, and whose names no column has now. */
+  private dropped: Guarded[] = []
+  /** The columns that were renamed into the places of dropped ones, and so are no new names for others. */
+  private successors: ColumnId[] = []
   /** While TypeORM's `changeColumn` runs, the name and the type that the column is to get. */
   changingTo?: { readonly name: string; readonly type: string }
   private readonly bitColumns: readonly NamedColumn[]
@@ -76,22 +71,14 @@ export class ColumnGuard {
     this.watched.push(...(await this.usedBy(views)))
   }
 
-  get hasDropped(): boolean {
-    return this.dropped.length > 0
-  }
-
-  /** Refuses to commit the drop of a mapped column while migrations remain, since one may add it again, empty. */
-  checkBeforeMoreMigrations(): void {
-    for (const gone of this.dropped) this.refuseIfMapped(gone, 'dropped in a transaction of its own')
-  }
-
   /** Forgets the drops that a rollback to a savepoint has undone. */
   forgetUndoneDrops(): Promise<void> {
-    return this.check({ holding: [], exposed: [] }, [], true)
+    return this.check({ guarded: [], exposed: [] }, [])
   }
 
   transactionEnded(): void {
     this.dropped = []
+    this.successors = []
   }
 
   /** Whether the statement needs watching though no view is in its way. */
@@ -103,12 +90,12 @@ export class ColumnGuard {
     )
   }
 
-  /** The guarded columns with values that the statement may drop, by themselves or together with these views. */
+  /** The guarded columns that the statement may drop, by themselves or together with these views. */
   async atRisk(statement: AnalyzedStatement, views: readonly LiveView[]): Promise<AtRisk> {
     const { columns = [], mayRunDdl, drops, dynamic } = statement
     const named = columns.filter(({ change }) => change === 'drop').map(({ column }) => column)
     const exposed = await this.usedBy(views)
-    if (!(mayRunDdl && drops) && named.length === 0) return { holding: [], exposed }
+    if (!(mayRunDdl && drops) && named.length === 0) return { guarded: [], exposed }
 
     const isNamed = ({ column }: TableColumn): boolean =>
       mayRunDdl ? statement.words.has(wordOf(column)) : named.includes(column)
@@ -120,51 +107,95 @@ export class ColumnGuard {
       ...(await readColumnsNamed(this.run.read, [...this.bitColumns, ...renamed])),
     ]
     const all = await readColumnsBeside(this.run.read, [...guarded, ...exposed])
-    const holding: Holding[] = []
+    const found: Guarded[] = []
     for (const column of all) {
       const isAmong = (ids: readonly ColumnId[]): boolean => ids.some((id) => sameColumn(id, column))
       const mayGo = isNamed(column) ? isAmong(guarded) || isAmong(exposed) : dynamic && isAmong(guarded)
-      if (!mayGo || !(await this.holdsValues(column))) continue
+      if (!mayGo) continue
       const numbers = all.filter(({ table }) => table === column.table).map(({ number }) => number)
-      holding.push({ ...column, lastNumber: Math.max(...numbers) })
+      found.push({ ...column, holdsValues: await this.holdsValues(column), lastNumber: Math.max(...numbers) })
     }
-    return { holding, exposed }
+    return { guarded: found, exposed }
   }
 
   /** Throws if the statement has lost values. `fallen` are the OIDs of the views that it dropped. */
-  async check(
-    { holding: atRisk, exposed }: AtRisk,
-    fallen: readonly string[],
-    isMigrationsTransaction: boolean,
-  ): Promise<void> {
+  async check({ guarded, exposed }: AtRisk, fallen: readonly string[]): Promise<void> {
+    const { read } = this.run
     this.watched.push(...exposed.filter(({ view }) => fallen.includes(view)))
-    const candidates = [...this.dropped, ...atRisk]
-    if (candidates.length === 0) return
-    const now = await readColumnsBeside(this.run.read, candidates)
-    const dropped = candidates.filter((column) => !now.some((other) => sameColumn(column, other)))
-    for (const gone of dropped) {
-      // A column that was there before, and has been renamed into its place, may well have its values.
-      const again = now.find(
-        ({ table, column, number }) =>
-          table === gone.table && column === gone.column && number > gone.lastNumber,
-      )
-      if (again) throw wouldLoseData(gone, 'dropped and added again', again.type)
-      if (this.changingTo && atRisk.includes(gone))
-        throw wouldLoseData(gone, 'dropped by changeColumn()', this.changingTo.type)
-      if (!isMigrationsTransaction) this.refuseIfMapped(gone, 'dropped outside a transaction')
+    const now = await readColumnsBeside(read, [...this.dropped, ...guarded])
+    const isGone = (column: ColumnId): boolean => !now.some((other) => sameColumn(column, other))
+    const dropped = this.dropped.filter(isGone)
+    for (const gone of guarded.filter(isGone)) {
+      if (this.changingTo && gone.holdsValues)
+        throw lostByRetype(gone, 'dropped by changeColumn()', this.changingTo.type)
+      dropped.push({ ...gone, lastNumber: await readLastNumberAtDrop(read, gone, gone.lastNumber) })
     }
-    this.dropped = dropped.filter(
-      (gone) => !now.some(({ table, column }) => table === gone.table && column === gone.column),
-    )
+    this.dropped = dropped.filter((gone) => {
+      const again = now.find(({ table, column }) => table === gone.table && column === gone.column)
+      // A column that was there before, and has been renamed into its place, may well have its values.
+      if (again && again.number <= gone.lastNumber) this.successors.push(again)
+      else if (again && gone.holdsValues) throw lostByRetype(gone, 'dropped and added again', again.type)
+      return !again
+    })
+  }
+
+  /** Throws if the migration that has just ended has renamed a column by a drop and an add. */
+  async migrationEnded(): Promise<void> {
+    if (this.lost.length === 0) return
+    await this.forgetUndoneDrops()
+    const now = await readColumnsBeside(this.run.read, this.lost)
+    const added = now.filter((column) => !this.successors.some((other) => sameColumn(column, other)))
+    const suspects: Suspect[] = []
+    // Earlier migrations are judged again, since a later one may give their new column the name that a view reads.
+    this.dropped = this.lost.map((gone) => {
+      const after = added.filter(
+        ({ table, number }) =>
+          table === gone.table && (gone.addedNumbers?.includes(number) ?? number > gone.lastNumber),
+      )
+      if (after.length > 0) suspects.push({ gone, added: after })
+      return { ...gone, addedNumbers: after.map(({ number }) => number) }
+    })
+    await refuseRenames(this.run, suspects)
+  }
+
+  /** Refuses to commit a drop whose add may be yet to come: in the same migration, or `withMore` in a later one. */
+  async checkCommit({ withMore }: { withMore: boolean }): Promise<void> {
+    const { lost } = this
+    if (lost.some(({ addedNumbers }) => !addedNumbers)) await this.migrationEnded()
+    const now = await readColumnsBeside(this.run.read, lost)
+    for (const gone of lost) {
+      const isMidway = gone.addedNumbers === undefined
+      const lacking = this.mappedBeside(gone).filter(
+        ({ column }) => !now.some((other) => other.table === gone.table && other.column === column),
+      )
+      const itself = lacking.find(({ column }) => column === gone.column)
+      const how = isMidway ? 'dropped outside a transaction' : 'dropped in a transaction of its own'
+      if (itself && (isMidway || withMore))
+        throw lostByRetype(gone, `${how} while an entity still maps it`, itself.type)
+      if (!isMidway || lacking.length === 0) continue
+      const what = `${how} while an entity maps a column that the table lacks`
+      throw lostByRename(gone, lacking, { what, wayOut: 'add the new columns before it' })
+    }
   }
 
   /** Turns a NOT NULL violation from adding a dropped column again into the error about the lost values. */
-  explain({ sql, columns = [] }: AnalyzedStatement, error: unknown): unknown {
-    const gone = this.dropped.find(({ name, column }) =>
-      columns.some((added) => added.change === 'add' && added.table.name === name && added.column === column),
+  async explain({ sql, columns = [] }: AnalyzedStatement, error: unknown): Promise<unknown> {
+    const lost = this.lost.filter(({ name }) => name === columns[0]?.table.name)
+    if (lost.length === 0 || sqlState(error) !== NOT_NULL_VIOLATION) return error
+    const added = columns.flatMap(({ change, column }) =>
+      change === 'add' ? { column, type: typeOfAddedColumn(sql, column) } : [],
     )
-    if (!gone || sqlState(error) !== '23502') return error
-    return wouldLoseData(gone, 'dropped and added again', typeOfAddedColumn(sql, gone.column), error)
+    for (const gone of lost) {
+      const again = added.find(({ column }) => column === gone.column)
+      if (again) return lostByRetype(gone, 'dropped and added again', again.type, error)
+    }
+    const gone = lost.find(({ addedNumbers }) => !addedNumbers)
+    return gone ? explainRename(this.run, { gone, added }, error) : error
+  }
+
+  /** The dropped columns that held values. */
+  get lost(): readonly Guarded[] {
+    return this.dropped.filter(({ holdsValues }) => holdsValues)
   }
 
   private async usedBy(views: readonly LiveView[]): Promise<UsedColumn[]> {
@@ -185,15 +216,15 @@ export class ColumnGuard {
     })
   }
 
-  private refuseIfMapped(gone: TableColumn, how: string): void {
-    const { schema, name, column } = gone
+  /** The columns that entities map in the table of this one. */
+  private mappedBeside({ schema, name }: TableColumn): NewColumn[] {
     const { entityMetadatas, driver } = this.run.dataSource
-    const mapped = entityMetadatas
+    return entityMetadatas
       .filter((entity) => entity.tableName === name && (entity.schema ?? schema) === schema)
-      .flatMap(({ columns }) => columns)
-      .find(({ databaseName }) => databaseName === column)
-    if (!mapped) return
-    const type = driver.normalizeType(mapped) + (mapped.length ? `(${mapped.length})` : '')
-    throw wouldLoseData(gone, `${how} while an entity still maps it`, type)
+      .flatMap(({ columns }) => columns.filter(({ isVirtualProperty }) => !isVirtualProperty))
+      .map((mapped) => ({
+        column: mapped.databaseName,
+        type: driver.normalizeType(mapped) + (mapped.length ? `(${mapped.length})` : ''),
+      }))
   }
 }
