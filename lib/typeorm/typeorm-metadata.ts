@@ -18,18 +18,19 @@ function useOf(table: Reference, sql: string): Reference | undefined {
 }
 
 /** Has the runner call `create` before a statement that would miss the table. No sooner: a migration may create it. */
-export function provideMetadataTable(runner: QueryRunner, create: () => Promise<void>): void {
+export function provideMetadataTable(runner: QueryRunner, create: (on: QueryRunner) => Promise<void>): void {
   if (provided.has(runner)) return
   provided.add(runner)
   const { metadata } = typeormTables(runner.manager.connection)
-  const query = runner.query.bind(runner) as (...args: unknown[]) => Promise<unknown[]>
-  const afterCreating = async (table: Reference, args: unknown[]): Promise<unknown> => {
-    const absent = await query('SELECT WHERE to_regclass($1) IS NULL', [qualified(table)])
-    if (absent.length > 0) await create()
-    return query(...args)
+  const query = runner.query as (...args: unknown[]) => Promise<unknown[]>
+  const afterCreating = async (sender: QueryRunner, table: Reference, args: unknown[]): Promise<unknown> => {
+    const absent = await query.call(sender, 'SELECT WHERE to_regclass($1) IS NULL', [qualified(table)])
+    if (absent.length > 0) await create(sender)
+    return query.apply(sender, args)
   }
-  runner.query = ((...args: unknown[]) => {
+  // A runner that is derived from this one has a connection of its own, so `this` must stay what it is.
+  runner.query = function (this: QueryRunner, ...args: unknown[]) {
     const table = typeof args[0] === 'string' && useOf(metadata, args[0])
-    return table ? afterCreating(table, args) : query(...args)
-  }) as QueryRunner['query']
+    return table ? afterCreating(this, table, args) : query.apply(this, args)
+  } as QueryRunner['query']
 }
