@@ -2,29 +2,34 @@ import path from 'node:path'
 import { optionsAmong } from '../errors/option-rules'
 import { REFRESH_RULES, type RefreshOptions } from '../refresh/options'
 import type { RefreshResult } from '../refresh/results'
+import { needsForce } from '../sync/force-required'
 import type { Scope } from '../sync/operation/scope'
 import { SYNC_RULES, type SyncOptions } from '../sync/options'
 import type { ViewResult } from '../sync/results'
 import type { PgViews } from '../typeorm/api'
 import {
   formatCounts,
+  formatError,
   formatGenerated,
   formatGraph,
   formatRefreshes,
+  formatRehearsal,
   formatResults,
   formatStatuses,
   toJson,
 } from './format'
+import type { RehearsalOptions } from './rehearsal/rehearse'
 
 export interface Flags extends SyncOptions, RefreshOptions {
   readonly dataSource?: string
   readonly json?: boolean
   readonly dryRun?: boolean
   readonly out?: string
+  readonly transaction?: RehearsalOptions['transaction'] | 'default'
 }
 
 interface CommandOutcome {
-  readonly results: readonly object[]
+  readonly results: object
   readonly text: string
   /** Why the exit code is 1. */
   readonly failure?: string
@@ -39,8 +44,6 @@ type CommandAction = (
   scope: Scope,
 ) => Promise<CommandOutcome>
 
-const needsForce = ({ status }: ViewResult): boolean => status === 'FORCE_REQUIRED'
-
 /** What an operation would do, for a command that changes nothing. */
 function preview(results: readonly ViewResult[], { withSql }: { withSql: boolean }): CommandOutcome {
   return {
@@ -50,22 +53,52 @@ function preview(results: readonly ViewResult[], { withSql }: { withSql: boolean
   }
 }
 
+/** A plan goes by the tables as they are, so it says nothing of what migrations will do to the views. */
+async function notePendingMigrations(scope: Scope, { lockTimeout }: Flags): Promise<void> {
+  if (scope.dataSource.migrations.length === 0) return
+  const { nameMigrations, tryHistory } = await import('../sync/history')
+  const { withViewSession } = await import('../sync/operation/scope')
+  const pending = (await withViewSession(scope, { lockTimeout }, tryHistory))?.pending ?? []
+  if (pending.length === 0) return
+  process.stderr.write(
+    `Migrations are pending, and this leaves them out: ${nameMigrations(pending)}. To see the whole deploy, run pgviews-typeorm rehearse.\n`,
+  )
+}
+
+const REHEARSAL_NOTICE =
+  "This rehearsal runs the pending migrations' code, with their locks, in a transaction that it rolls back."
+
 const ACTIONS = {
-  async sync(views, _names, flags) {
+  async sync(views, _names, flags, scope) {
     const options = optionsAmong(flags, SYNC_RULES)
     if (!flags.dryRun)
       return views.sync(options).then((results) => ({ results, text: formatResults(results) }))
+    await notePendingMigrations(scope, flags)
     const results = await views.plan(options)
     const failure = results.some(needsForce) ? 'The sync would stop. Add --force to see the SQL.' : undefined
     return { ...preview(results, { withSql: true }), failure }
   },
-  async check(views, _names, { prune, lockTimeout }) {
+  async check(views, _names, { prune, lockTimeout }, scope) {
+    await notePendingMigrations(scope, { lockTimeout })
     const results = await views.plan({ prune, lockTimeout })
     const differs = results.some((result) => result.hasChanged || needsForce(result))
     const failure = differs
       ? `The views differ from their declarations. Run sync${prune ? ' --prune' : ''} to change them.`
       : undefined
     return { ...preview(results, { withSql: false }), failure }
+  },
+  async rehearse(_views, _names, { transaction, lockTimeout }, { dataSource }) {
+    const { rehearse } = await import('./rehearsal/rehearse')
+    const mode = transaction === 'default' ? undefined : transaction
+    const report = await rehearse(dataSource, { transaction: mode, lockTimeout })
+    const { verdict, error, views } = report
+    const refused = verdict === 'refused' ? 'The deploy would be refused. Nothing was changed.' : undefined
+    return {
+      results: report,
+      text: formatRehearsal(report),
+      failure: error ? formatError(error) : undefined,
+      summary: error ? refused : `The deploy would pass: ${formatCounts(views)}`,
+    }
   },
   async refresh(views, names, flags) {
     const results = await views.refresh(names, optionsAmong(flags, REFRESH_RULES))
@@ -95,8 +128,11 @@ const ACTIONS = {
     const results = await views.status({ lockTimeout })
     return { results, text: formatStatuses(results) }
   },
-  async graph(views, _names, { lockTimeout }) {
-    const results = await views.status({ lockTimeout })
+  async graph(views, names, { lockTimeout }, scope) {
+    const { dependentsOf } = await import('../sync/dependents')
+    const results = await (names
+      ? dependentsOf(scope, names, { lockTimeout })
+      : views.status({ lockTimeout }))
     return { results, text: formatGraph(results) }
   },
 } satisfies Record<string, CommandAction>
@@ -105,17 +141,21 @@ export type CommandName = keyof typeof ACTIONS
 
 export async function runCommand(name: CommandName, names: string[], flags: Flags): Promise<number> {
   const write = process.stdout.write.bind(process.stdout)
+  const writeError = process.stderr.write.bind(process.stderr)
   // Whatever the user's files and TypeORM's logger print must not mix with the results.
-  process.stdout.write = process.stderr.write.bind(process.stderr)
+  process.stdout.write = writeError
   const print = ({ results, text }: CommandOutcome): unknown =>
     write(`${flags.json ? toJson(results) : text}\n`)
+  const isRehearsal = name === 'rehearse'
+  if (isRehearsal) (flags.json ? writeError : write)(`${REHEARSAL_NOTICE}\n`)
   try {
     // These load TypeORM, which --help and a usage error can do without.
     const { pgViews } = await import('../index')
     const { viewsOf } = await import('../typeorm/data-source-views')
     const { openDataSource } = await import('./open-data-source')
     const { whileWatching } = await import('./terminal')
-    const dataSource = await openDataSource(flags.dataSource)
+    // migration:run leaves out all subscribers but this package's.
+    const dataSource = await openDataSource(flags.dataSource, isRehearsal ? { subscribers: [] } : {})
     const views = pgViews(dataSource)
     // A command that fails still shows what it had to say about single views.
     const blocked: ViewResult[] = []

@@ -2,14 +2,21 @@ import type { Class } from '../declare/options'
 import type { GenerateResult } from '../generate/generate'
 import { display } from '../postgres/sql/name'
 import type { RefreshResult } from '../refresh/results'
-import type { ViewResult, ViewStatus } from '../sync/results'
+import { type GraphNode, nodeName, type ViewResult, type ViewStatus } from '../sync/results'
+import type { RehearsedMigration } from './rehearsal/account'
+import type { RehearsalReport } from './rehearsal/rehearse'
 
 const NOTHING = 'No views.'
 
 /** A class becomes its name, and the lack of one `null`. */
-export function toJson(results: readonly object[]): string {
+export function toJson(results: object): string {
   const replacer = (key: string, value?: Class): unknown => (key === 'view' ? (value?.name ?? null) : value)
   return JSON.stringify(results, replacer, 2)
+}
+
+/** Masks the password in a connection URL, which an error from the user's own file may quote. */
+export function formatError({ code, message }: { code: string | null; message: string }): string {
+  return `${code ?? 'error'}: ${message.replace(/(\w:\/\/[^\s:/]*:)\S*@/g, '$1***@')}`
 }
 
 function aligned(rows: readonly (readonly string[])[]): string[] {
@@ -72,6 +79,29 @@ export function formatCounts(results: readonly ViewResult[]): string {
   return `${counts.join(', ') || '0 views'}. Nothing was changed.`
 }
 
+function migrationLines(migration: RehearsedMigration): string[] {
+  const lists = {
+    'Steps aside': migration.steppedAside,
+    'Built after the commit': migration.builtAfterCommit,
+    'Filled while tables are locked': migration.filledWhileLocked,
+  }
+  const lines = Object.entries(lists).flatMap(([title, views]) =>
+    views.length > 0 ? `${title}: ${views.join(', ')}` : [],
+  )
+  return [
+    migration.name,
+    ...(lines.length > 0 ? lines : ['No view has stepped aside.']).map((line) => `  ${line}`),
+  ]
+}
+
+export function formatRehearsal({ migrations, lockedTables, views, error }: RehearsalReport): string {
+  return [
+    ...(migrations.length > 0 || error ? migrations.flatMap(migrationLines) : ['No migration is pending.']),
+    ...(lockedTables.length > 0 ? [`Tables closed to readers meanwhile: ${lockedTables.join(', ')}`] : []),
+    ...(error && views.length === 0 ? [] : ['', formatResults(views, { withDiff: true })]),
+  ].join('\n')
+}
+
 export function formatGenerated(results: readonly GenerateResult[]): string {
   const detailsOf = ({ file, reason }: GenerateResult): string => [file, reason].filter(Boolean).join(': ')
   const rows = results.map((result) => [result.status, display(result), detailsOf(result)])
@@ -122,18 +152,22 @@ export function formatStatuses(statuses: readonly ViewStatus[]): string {
   return aligned([['VIEW', 'KIND', 'STATE', 'SIZE', 'LAST REFRESH', 'READS', 'INDEXES'], ...rows]).join('\n')
 }
 
-/** Tables, and views that are not declared, are boxes; plain views are rounded; materialized ones are cylinders. */
-export function formatGraph(statuses: readonly ViewStatus[]): string {
-  const kinds = new Map(statuses.map((status) => [display(status), status.kind]))
-  const names = [...new Set(statuses.flatMap((status) => [...status.dependencies, display(status)]))]
+/** Plain views are rounded, materialized ones are cylinders, and whatever else they read is a box. */
+export function formatGraph(nodes: readonly GraphNode[]): string {
+  const known = new Map(nodes.map((node) => [nodeName(node), node]))
+  const names = [...new Set(nodes.flatMap((node) => [...node.dependencies, nodeName(node)]))]
   const ids = new Map(names.map((name, position) => [name, `n${position + 1}`]))
-  const node = (name: string): string => {
-    const label = `"${name.replace(/["#<>&`\n]/g, (character) => `#${character.charCodeAt(0)};`)}"`
-    const kind = kinds.get(name)
-    return ids.get(name)! + (kind === 'materialized' ? `[(${label})]` : kind ? `(${label})` : `[${label}]`)
+  const shape = (name: string): string => {
+    const { kind, handMade } = known.get(name) ?? {}
+    const escaped = name.replace(/["#<>&`\n]/g, (character) => `#${character.charCodeAt(0)};`)
+    const label = `"${escaped}${handMade ? ' (hand-made)' : ''}"`
+    return (
+      ids.get(name)! +
+      (kind === 'materialized' ? `[(${label})]` : kind === 'view' ? `(${label})` : `[${label}]`)
+    )
   }
-  const edges = statuses.flatMap((status) =>
-    status.dependencies.map((source) => `${ids.get(source)} --> ${ids.get(display(status))}`),
+  const edges = nodes.flatMap((node) =>
+    node.dependencies.map((source) => `${ids.get(source)} --> ${ids.get(nodeName(node))}`),
   )
-  return ['flowchart LR', ...[...names.map(node), ...edges].map((line) => `  ${line}`)].join('\n')
+  return ['flowchart LR', ...[...names.map(shape), ...edges].map((line) => `  ${line}`)].join('\n')
 }

@@ -3,6 +3,7 @@ import path from 'node:path'
 import { Command, CommanderError, InvalidArgumentError, Option } from 'commander'
 import { messageOf, PgViewsError } from '../errors/error'
 import { type CommandName, type Flags, runCommand } from './commands'
+import { formatError } from './format'
 
 const UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 }
 
@@ -17,6 +18,19 @@ function positiveInteger(value: string): number {
   if (/^[1-9]\d*$/.test(value)) return Number(value)
   throw new InvalidArgumentError('Write a whole number, 1 or more.')
 }
+
+/** Takes the values of `migration:run`. Unlike that command, it refuses any other. */
+function transactionMode(value: string): Flags['transaction'] {
+  if (value === 'all' || value === 'each' || value === 'none' || value === 'default') return value
+  if (value === 'false') return 'none'
+  throw new InvalidArgumentError('Write all, each or none.')
+}
+
+const REHEARSAL_HELP = `
+It runs the migrations and plans the sync after them in one transaction, which it always rolls back.
+Their locks are held until then, so use it in CI or on a copy of production.
+Sequences and effects outside the database are not undone.
+It exits with 1 if the deploy would be refused, or if it cannot tell.`
 
 function buildProgram(act: (name: CommandName, views: string[], flags: Flags) => Promise<void>): Command {
   const { version } = JSON.parse(readFileSync(path.join(__dirname, '../../package.json'), 'utf8')) as {
@@ -48,6 +62,13 @@ function buildProgram(act: (name: CommandName, views: string[], flags: Flags) =>
     '--prune',
     'count views that are no longer declared as a difference',
   )
+  command('rehearse', "show what a deploy would do; it runs the pending migrations' code, with their locks")
+    .addOption(
+      new Option('-t, --transaction <mode>', 'all, each or none, as for migration:run').argParser(
+        transactionMode,
+      ),
+    )
+    .addHelpText('after', REHEARSAL_HELP)
   command('refresh', 'refresh materialized views (default: all)')
     .argument('[view...]', 'class or database names')
     .addOption(new Option('--concurrently', 'let readers go on; needs a unique index').conflicts('swap'))
@@ -64,7 +85,10 @@ function buildProgram(act: (name: CommandName, views: string[], flags: Flags) =>
     .argument('[view...]', 'database names')
     .option('--out <folder>', 'where to write them', 'src/views')
   command('status', 'show the state of each view')
-  command('graph', 'print tables and views as a Mermaid diagram')
+  command('graph', 'print tables and views as a Mermaid diagram, or only what depends on these').argument(
+    '[name...]',
+    'tables, views or table.column',
+  )
   return program
 }
 
@@ -78,14 +102,8 @@ export async function run(argv: readonly string[]): Promise<number> {
     return exitCode
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2
-    process.stderr.write(
-      `${error instanceof PgViewsError ? error.code : 'error'}: ${withoutPasswords(messageOf(error))}\n`,
-    )
+    const code = error instanceof PgViewsError ? error.code : null
+    process.stderr.write(`${formatError({ code, message: messageOf(error) })}\n`)
     return 1
   }
-}
-
-/** Masks the password in a connection URL, which an error from the user's own file may quote. */
-function withoutPasswords(message: string): string {
-  return message.replace(/(\w:\/\/[^\s:/]*:)\S*@/g, '$1***@')
 }

@@ -7,20 +7,27 @@ import { SYNC_RULES, type SyncOptions } from '../sync/options'
 import type { ViewResult } from '../sync/results'
 import type { MigrationOptions } from './options'
 
-/** The sync that follows migrations, unless this instance is older than the database. */
+export function closingOptions(options: MigrationOptions): SyncOptions {
+  return { ...optionsAmong(options, SYNC_RULES), force: options.force ?? true }
+}
+
+/** The sync that follows migrations, with its results. Nothing if this instance is older than the database. */
 export async function closingSync(
   scope: Scope,
   options: MigrationOptions,
   sync: (options: SyncOptions) => Promise<ViewResult[]>,
-): Promise<void> {
+): Promise<ViewResult[] | undefined> {
   const { dataSource } = scope
   const { newer } = await withViewSession(scope, options, readHistory)
   if (newer) {
     const why = `the database has run ${newer} after all the migrations of this data source`
-    return warn(dataSource, `The views were not synced: ${why}.`)
+    warn(dataSource, `The views were not synced: ${why}.`)
+    return undefined
   }
-  for (const result of await sync({ ...optionsAmong(options, SYNC_RULES), force: options.force ?? true })) {
+  const results = await sync(closingOptions(options))
+  for (const result of results) {
     if (result.status !== 'EXISTS')
       inform(dataSource, `${result.status} ${display(result)}: ${result.reason}`)
   }
+  return results
 }

@@ -188,7 +188,7 @@ export class Guard {
     if (bookkeeping) transaction?.log.recordBookkeeping(statement, call.parameters)
     else transaction?.log.record(statement, call.parameters)
     if (kind === 'setting' && /^RESET/i.test(sql)) await state.ledger.save(true)
-    if (bookkeeping === 'migration') await this.migrationEnded()
+    if (bookkeeping === 'migration') await this.migrationEnded(String(call.parameters?.at(-1)))
     return result
   }
 
@@ -269,9 +269,9 @@ export class Guard {
   }
 
   /** Builds the views that have stand-ins, if more migrations follow. After the last, the end of the run does. */
-  private async migrationEnded(): Promise<void> {
+  private async migrationEnded(name: string): Promise<void> {
     const { run } = this
-    await this.stepAside.migrationEnded()
+    await this.state.migrationEnded(name, this.inTransaction)
     if (!this.builds.areDue || this.transaction || run.kind !== 'migrate') return
     const { complete } = await inTransaction(run, () => run.session(readHistory))
     if (!complete) await this.buildBetweenTransactions()

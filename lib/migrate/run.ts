@@ -9,20 +9,31 @@ import { setLocally } from '../postgres/sql/settings'
 import { type Scope, withViewSession } from '../sync/operation/scope'
 import type { ViewSession } from '../sync/operation/view-session'
 import type { MigrationOptions } from './options'
+import type { Rehearsal } from './rehearsal'
 
 /** One run of migrations, a revert or a schema synchronization, on its one connection. */
 export interface Run extends PlacedViews {
   readonly kind: 'migrate' | 'revert' | 'synchronize'
   readonly dataSource: DataSource
   readonly options: MigrationOptions
+  readonly rehearsal?: Rehearsal
   readonly client: Client
   readonly scope: Scope
   /** Whether the connection was in a transaction of the caller's when the run began. */
   readonly joinsTransaction: boolean
+  /** The role that the connection had then. */
+  readonly user: string
+  /** Whether the last commit leaves the tables as the closing sync will find them, and that has views to look at. */
+  readonly checksClosingSync: boolean
   /** Reads under the migration's own settings. */
   readonly read: Reader
   /** Runs `work` in a savepoint of the open transaction, under the search path and role from before the run. */
   session<T>(work: (session: ViewSession) => Promise<T>): Promise<T>
+}
+
+export interface RunSettings extends Pick<Run, 'kind' | 'options' | 'rehearsal'> {
+  /** TypeORM's `synchronize` is to run between these migrations and their closing sync. */
+  readonly awaitsSynchronize: boolean
 }
 
 interface Identity {
@@ -47,7 +58,10 @@ async function asBefore<T>(
 }
 
 /** Reads how the connection is set up. The runner of `given` must lead to it directly, not through a guard. */
-export async function startRun(kind: Run['kind'], given: Scope, options: MigrationOptions): Promise<Run> {
+export async function startRun(
+  given: Scope,
+  { kind, options, rehearsal, awaitsSynchronize }: RunSettings,
+): Promise<Run> {
   const { dataSource, shared, runner } = given
   const client = (await runner!.connect()) as Client
   const read = plainReader(client)
@@ -55,18 +69,23 @@ export async function startRun(kind: Run['kind'], given: Scope, options: Migrati
     SELECT current_setting('search_path') AS "searchPath", current_schema() AS "currentSchema",
       current_setting('role') AS role, current_user AS user, session_user AS login,
       transaction_timestamp() <> statement_timestamp() AS "joinsTransaction"`)
-  const { joinsTransaction, searchPath, currentSchema } = found!
+  const { joinsTransaction, searchPath, currentSchema, user } = found!
   const scope = { ...given, nested: true, origin: { searchPath, currentSchema } }
   const defaultSchema = configuredSchema(dataSource) ?? currentSchema
+  const views = placeViews(defaultSchema === null ? [] : shared.declared, defaultSchema ?? '')
   return {
     kind,
     dataSource,
     options,
+    rehearsal,
     client,
     scope,
     defaultSchema,
-    ...placeViews(defaultSchema === null ? [] : shared.declared, defaultSchema ?? ''),
-    joinsTransaction,
+    ...views,
+    // The transaction around a rehearsal is no part of the deploy.
+    joinsTransaction: joinsTransaction && !rehearsal,
+    user,
+    checksClosingSync: kind === 'migrate' && !awaitsSynchronize && views.managed.size > 0,
     read,
     session: (work) =>
       asBefore(read, found!, () =>

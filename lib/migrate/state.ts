@@ -19,6 +19,11 @@ export class RunState {
   /** How many statements may have written rows. */
   writes = 0
   migrationsEnded = 0
+  /** The names of the migrations that TypeORM has recorded in the open transaction, and of those that are committed. */
+  ended: string[] = []
+  readonly applied: string[] = []
+  /** The OIDs of the relations that the run has changed, as of its latest commit. */
+  readonly changed = new Set<string>()
 
   constructor(
     readonly run: Run,
@@ -39,7 +44,17 @@ export class RunState {
     else if (kind === 'schema' && this.analyzer.isAffectedBy(statement)) this.analyzer.invalidate()
   }
 
+  /** Call when TypeORM has recorded a migration, or its revert. Throws if that migration loses values. */
+  async migrationEnded(name: string, inTransaction: boolean): Promise<void> {
+    this.migrationsEnded++
+    this.replacements.forget()
+    if (this.run.kind === 'migrate') (inTransaction ? this.ended : this.applied).push(name)
+    await this.columns.migrationEnded()
+  }
+
   transactionEnded(committed: boolean): void {
+    if (committed) this.applied.push(...this.ended)
+    this.ended = []
     this.ledger.close(committed)
     this.columns.transactionEnded()
     this.invalidate()

@@ -4,7 +4,7 @@ import { resolveRelations } from '../postgres/catalog/relations'
 import type { Snapshot } from '../postgres/catalog/snapshots'
 import { withSavepoint } from '../postgres/session/savepoint'
 import { sqlState } from '../postgres/session/server-errors'
-import type { Name } from '../postgres/sql/name'
+import { keysOf, type Name } from '../postgres/sql/name'
 import { STAND_IN_PREFIX } from '../sync/apply/feeds'
 import { readObstacles, readViewsOnColumns } from './catalog/obstacles'
 import type { Transaction } from './locks/transaction'
@@ -43,6 +43,7 @@ async function settle(context: MigrationContext, { statement, candidates }: Pass
   const { session, ledger } = context
   const fallen = await noteDrops(context, [...candidates.values()])
   if (fallen.length > 0) await context.hooks.sweep.afterDrop(session)
+  context.run.rehearsal?.steppedAside(keysOf(fallen), keysOf(fallen))
   if (changesSchema(statement)) {
     await adoptRemade(context, statement)
     if (statement.reshapes || statement.creates) await liftMisresolved(context)
@@ -143,12 +144,6 @@ export class StepAside {
     this.state.invalidate()
     this.provider.schemaChanged()
     transaction?.rolledBackToSavepoint()
-  }
-
-  async migrationEnded(): Promise<void> {
-    this.state.migrationsEnded++
-    this.state.replacements.forget()
-    await this.state.columns.migrationEnded()
   }
 
   private async attempt<T>(

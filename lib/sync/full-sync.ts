@@ -5,9 +5,11 @@ import { readViewDigests } from '../postgres/catalog/fingerprints'
 import { keysOf, qualified } from '../postgres/sql/name'
 import { lockTimeoutSetting, setLocally } from '../postgres/sql/settings'
 import { applyPlan } from './apply/apply-plan'
-import { type Plan, preparePlan, readCurrentState } from './apply/prepare-plan'
+import { writeOptionalColumn } from './apply/optional-columns'
+import { type Plan, preparePlan, readCurrentState, readStateAbove } from './apply/prepare-plan'
 import type { RecordUpdate } from './apply/records'
-import { type Digests, digestWith, writeFingerprints } from './compare/fingerprint'
+import { type Digests, digestWith } from './compare/fingerprint'
+import { rowSecurityWarnings } from './compare/row-security'
 import { changeLocks, takeAdvisoryLocks, tryAdvisoryLocks } from './operation/advisory-locks'
 import { type Attempt, START_OVER, type StartOver } from './operation/attempts'
 import type { ViewSession } from './operation/view-session'
@@ -16,6 +18,7 @@ import { unclaimedRecords } from './orphans'
 import { touches } from './plan/change'
 import { diffOf } from './plan/diff'
 import { NO_GRANTS } from './plan/grants'
+import type { PlanRequest } from './plan/request'
 import { resultsOf } from './plan/results'
 import { NOT_COMPARED, resultOf, UNDECLARED, type ViewResult } from './results'
 import type { Storage } from './storage'
@@ -27,20 +30,21 @@ export interface SyncCall {
   readonly options: SyncOptions
 }
 
-async function planSync(
+/** What a sync finds to do. With `only`, it looks at the declared views with those keys, and at the views above them. */
+export async function planSync(
   session: ViewSession,
-  { storage, options }: SyncCall,
+  { storage, options }: Omit<SyncCall, 'texts'>,
   queries: Queries,
-  hasSyncLock: boolean,
+  { only, ...request }: Pick<PlanRequest, 'hasSyncLock' | 'unfilled'> & { only?: ReadonlySet<string> } = {},
 ): Promise<Plan> {
   const { force, update = true, rebuild, prune } = options
-  const current = await readCurrentState(session)
+  const managed = [...session.managed.values()].filter(({ key }) => only?.has(key) ?? true)
+  const current = await (only ? readStateAbove(session, managed) : readCurrentState(session))
   const { live, records } = current
-  const managed = [...session.managed.values()]
   const due = managed.filter(({ key }) => update || !live.has(key))
   return preparePlan(session, storage, current, {
+    ...request,
     force,
-    hasSyncLock,
     withGrants: true,
     queries: queriesOf(due, queries),
     down: managed.flatMap((view) => {
@@ -58,7 +62,7 @@ function forgotten(session: ViewSession, { current, request }: Plan): RecordUpda
   return [...released, ...neverBack].map((record) => [record, null])
 }
 
-function report(session: ViewSession, plan: Plan, options: SyncOptions): ViewResult[] {
+export function resultsOfSync(session: ViewSession, plan: Plan, options: SyncOptions): ViewResult[] {
   const { current, changes, ahead, build, swap, grants, swept, request } = plan
   const steps = [...ahead, ...build, ...swap, ...grants, ...swept]
   const diffs = new Map(changes.map((change) => [change.key, diffOf(change)]))
@@ -97,11 +101,18 @@ async function leaveFingerprints(session: ViewSession, plan: Plan, { basis, view
     const view = digestWith(indexes, now.get(key) ?? views.get(key))
     return [node, { basis, position, indexes, view }] as const
   })
-  await writeFingerprints(session, new Map(fingerprints), plan.current.records)
+  await writeOptionalColumn(session, 'fingerprint', new Map(fingerprints), plan.current.records)
+}
+
+function warningsFor(session: ViewSession, { changes }: Plan): Promise<string[]> {
+  const nodes = changes.flatMap(({ action, node }) => (action === 'drop' ? [] : node))
+  return rowSecurityWarnings(session, nodes)
 }
 
 export async function planInFull(session: ViewSession, call: SyncCall): Promise<ViewResult[]> {
-  return report(session, await planSync(session, call, await parseQueries(call.texts), false), call.options)
+  const plan = await planSync(session, call, await parseQueries(call.texts))
+  for (const warning of await warningsFor(session, plan)) session.warn(warning)
+  return resultsOfSync(session, plan, call.options)
 }
 
 /** Compares every view, and applies the plan. The caller must hold `syncLocks`. */
@@ -112,7 +123,13 @@ export async function syncInFull(
 ): Promise<ViewResult[] | StartOver> {
   const [{ session }, { texts, options }] = [attempt, call]
   const queries = await parseQueries(texts)
-  const makePlan = (): Promise<Plan> => planSync(session, call, queries, true)
+  let warnings: string[] = []
+  // The warnings are worked out with the plan, while no reader waits yet.
+  const makePlan = async (): Promise<Plan> => {
+    const made = await planSync(session, call, queries, { hasSyncLock: true })
+    warnings = await warningsFor(session, made)
+    return made
+  }
   // An instance that starts with nothing to change should not wait for a long refresh.
   const locks = changeLocks(session)
   const isFree = await session.withRollback(() => tryAdvisoryLocks(session.readPlain, locks), Boolean)
@@ -120,6 +137,7 @@ export async function syncInFull(
   if (!isFree && !idle) await takeAdvisoryLocks(session, locks)
   const plan = idle ?? (await applyPlan(attempt, makePlan, (made) => forgotten(session, made)))
   if (plan === START_OVER) return plan
+  for (const warning of warnings) session.warn(warning)
   if (!plan.blocked && options.update !== false) await leaveFingerprints(session, plan, digests)
-  return report(session, plan, options)
+  return resultsOfSync(session, plan, options)
 }

@@ -1,6 +1,6 @@
 // What `sync`, `plan`, `clear` and `status` give. Nothing here may lead to the types of `pg`, which users need not have.
 import type { Class } from '../declare/options'
-import type { Name } from '../postgres/sql/name'
+import { display, type Name } from '../postgres/sql/name'
 
 /** What a sync or a clear did, or would do, to one view. */
 export interface ViewResult {
@@ -21,6 +21,7 @@ export interface ViewResult {
 
 export const UP_TO_DATE = 'it is up to date'
 export const NOT_COMPARED = 'it is there, and was not compared'
+export const SERVED_BY_STAND_IN = 'a stand-in has served its old rows since a migration'
 export const UNDECLARED = 'it is no longer declared'
 
 export function resultOf(
@@ -62,4 +63,22 @@ export interface ViewStatus {
   readonly lastRefresh: Date | null
   /** The tables and views that it reads, as `schema.name`. */
   readonly dependencies: string[]
+}
+
+/** A table, a view or a column in what the command `graph` draws. */
+export interface GraphNode {
+  /** The class, if it is a view that has one. */
+  readonly view: Class | undefined
+  readonly schema: string
+  readonly name: string
+  readonly column?: string
+  readonly kind: 'table' | 'column' | ViewStatus['kind']
+  /** It is a view that no sync has made. */
+  readonly handMade?: boolean
+  /** The nodes that it reads, as `schema.name` or `schema.name.column`. */
+  readonly dependencies: string[]
+}
+
+export function nodeName(node: Pick<GraphNode, 'schema' | 'name' | 'column'>): string {
+  return node.column === undefined ? display(node) : `${display(node)}.${node.column}`
 }

@@ -78,29 +78,35 @@ async function sync(attempt: Attempt, call: SyncCall): Promise<ViewResult[] | St
     await takeAdvisoryLocks(session, syncLocks(session))
     check = await checkFingerprints(session, call)
   }
-  return check.results ?? (await import('./full-sync')).syncInFull(attempt, call, check.digests)
+  return (
+    check.results ??
+    (await (await import('./old-release')).leaveToNewerRelease(session, call)) ??
+    (await import('./full-sync')).syncInFull(attempt, call, check.digests)
+  )
 }
 
-async function plan({ session }: Attempt, call: SyncCall): Promise<ViewResult[]> {
+async function plan(session: ViewSession, call: SyncCall, mode: SyncMode): Promise<ViewResult[]> {
   const mapped = [...session.declared.values()].filter(({ source }) => source === undefined)
   warnOfAbsent(session, await readViewsNamed(session.readPlain, mapped))
-  return (await import('./full-sync')).planInFull(session, call)
+  const left = await (await import('./old-release')).leaveToNewerRelease(session, call)
+  return (mode === 'rehearse' && left) || (await import('./full-sync')).planInFull(session, call)
 }
 
+/** `plan` shows the differences even where an old release would leave them. `rehearse` shows what `apply` would do. */
+export type SyncMode = 'apply' | 'plan' | 'rehearse'
+
 /** Syncs, or only plans. With `FORCE_REQUIRED` among the results, nothing was changed. */
-export async function syncViews(
-  scope: Scope,
-  options: SyncOptions,
-  mode: 'plan' | 'apply',
-): Promise<ViewResult[]> {
+export async function syncViews(scope: Scope, options: SyncOptions, mode: SyncMode): Promise<ViewResult[]> {
   await checkStockViews(scope.dataSource, scope.shared.declared)
   const call = { storage: scope.storage, texts: await queryTextsIn(scope), options }
   warnOfQueries(scope, call.texts)
   return inAttempts(transactionsIn(scope, options), (attempt) =>
-    (mode === 'plan' ? plan : sync)(attempt, call).catch(async (error: unknown) => {
-      const { blamePendingMigrations } = await import('./history')
-      // Inside a migration, that very migration is pending.
-      throw scope.nested ? error : await blamePendingMigrations(attempt.session, error)
-    }),
+    (mode === 'apply' ? sync(attempt, call) : plan(attempt.session, call, mode)).catch(
+      async (error: unknown) => {
+        const { blamePendingMigrations } = await import('./history')
+        // Inside a migration, that very migration is pending.
+        throw scope.nested ? error : await blamePendingMigrations(attempt.session, error)
+      },
+    ),
   )
 }

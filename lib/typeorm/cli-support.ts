@@ -7,7 +7,19 @@ export function loadDataSource(file: string): Promise<DataSource> {
   return CommandUtils.loadDataSource(file)
 }
 
+function poolsOf({ driver }: DataSource): { master: Pool; slaves: Pool[] } {
+  return driver as unknown as { master: Pool; slaves: Pool[] }
+}
+
 /** How an initialized data source connects to its primary. */
-export function primaryConnection({ driver }: DataSource): ClientConfig {
-  return (driver as unknown as { master: Pool }).master.options
+export function primaryConnection(dataSource: DataSource): ClientConfig {
+  return poolsOf(dataSource).master.options
+}
+
+/** From now on, each request for a connection of the data source fails with the error that `refusal` gives. */
+export function refuseConnections(dataSource: DataSource, refusal: () => Error): void {
+  const { master, slaves } = poolsOf(dataSource)
+  const connect = (callback?: (error: Error) => void): unknown =>
+    callback ? callback(refusal()) : Promise.reject(refusal())
+  for (const pool of [master, ...slaves]) pool.connect = connect as Pool['connect']
 }

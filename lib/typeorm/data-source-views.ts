@@ -3,6 +3,7 @@ import type { DeclaredView } from '../declare/declared-view'
 import type { Class } from '../declare/options'
 import { incrementalStorage } from '../incremental/sync/storage'
 import type { Guard } from '../migrate/guard'
+import type { Rehearsal } from '../migrate/rehearsal'
 import type { Monitor } from '../postgres/session/session'
 import { BackgroundRefresher } from '../refresh/background'
 import type { Refreshers } from '../refresh/refresher'
@@ -36,7 +37,9 @@ export class DataSourceViews implements SharedState {
   /** What `createQueryRunner()` is to give next, since TypeORM's schema builder asks for a runner of its own. */
   nextRunner?: QueryRunner
   /** Present inside `initialize()`, with the sync that is due when that ends. */
-  startup?: { sync?: () => Promise<void> }
+  startup?: { sync?: () => Promise<unknown> }
+  /** Present once the command `rehearse` has taken the data source. */
+  rehearsal?: Rehearsal
 
   constructor(readonly dataSource: DataSource) {}
 
@@ -64,6 +67,7 @@ export class DataSourceViews implements SharedState {
   }
 
   private async refreshInBackground(views: readonly Class[]): Promise<void> {
+    if (this.rehearsal) return
     const { refreshAfterWrites } = await import('../refresh/refresh-on')
     const done = await refreshAfterWrites(this.scope(), await this.refreshers(), views, {
       refreshed: (result) => this.listeners.emit('viewRefreshed', result),

@@ -2,32 +2,7 @@ import type { Client } from 'pg'
 import type { QueryRunner } from 'typeorm'
 import type { Guard } from '../migrate/guard'
 import { viewsOf } from './data-source-views'
-
-/** The forms in which `pg` takes a query. */
-type Query =
-  | string
-  | { text?: string; values?: unknown[]; cursor?: { text?: string }; submit?: unknown; callback?: unknown }
-type Callback = (error: unknown, result?: unknown) => void
-
-function queryThrough(guard: Guard, given: Query, ...rest: unknown[]): unknown {
-  const send = guard.run.client.query as (...args: unknown[]) => Promise<unknown>
-  const config = typeof given === 'string' ? { text: given } : given
-  const sql = config?.text ?? config?.cursor?.text
-  if (typeof sql !== 'string') return send(given, ...rest)
-  if (config.submit) {
-    guard.stream(sql, () => void send(given, ...rest))
-    return given
-  }
-  const callback = [...rest, config.callback].find(
-    (argument): argument is Callback => typeof argument === 'function',
-  )
-  const parameters = Array.isArray(rest[0]) ? (rest[0] as unknown[]) : config.values
-  const result = guard.query(sql, {
-    parameters,
-    send: (text) => send(given === sql ? text : { ...config, text, callback: undefined }, parameters),
-  })
-  return callback ? void result.then((value) => callback(null, value), callback) : result
-}
+import { type ClientQuery, queryThrough } from './intercept'
 
 /** Replaces methods of one object, until the result is called. */
 function override<Host extends object>(host: Host, methods: Partial<Host>): () => void {
@@ -50,10 +25,7 @@ export async function unguarded(runner: QueryRunner): Promise<QueryRunner> {
   return Object.create(runner, { connect: { value: async () => direct } })
 }
 
-/**
- * Sends all SQL on a runner's connection through a guard, until the result is called. It goes between TypeORM and
- * `pg`, so that TypeORM logs a statement and tells subscribers of it once, however often the guard has to try it.
- */
+/** Sends all SQL on a runner's connection through a guard, until the result is called. */
 export async function guardRunner(runner: QueryRunner, guard: Guard): Promise<() => void> {
   const client = (await runner.connect()) as Client
   const { release, changeColumn } = runner
@@ -68,8 +40,10 @@ export async function guardRunner(runner: QueryRunner, guard: Guard): Promise<()
     if (phase === 'dismissed' && !guard.inTransaction) detach()
     return phase !== 'detached'
   }
-  const query = (given: Query, ...rest: unknown[]): unknown =>
-    isActive() ? queryThrough(guard, given, ...rest) : Reflect.apply(client.query, client, [given, ...rest])
+  const query = (given: ClientQuery, ...rest: unknown[]): unknown =>
+    isActive()
+      ? queryThrough(guard, guard.run.client, given, ...rest)
+      : Reflect.apply(client.query, client, [given, ...rest])
 
   viewsOf(guard.run.dataSource).guarded.set(runner, { guard, isActive })
   const overrides = [

@@ -38,7 +38,7 @@ function guarded<T>(
   syncs: () => boolean | Promise<boolean>,
 ): Promise<T> {
   const { dataSource } = request
-  const close = async (sync: () => Promise<void>): Promise<void> => {
+  const close = async (sync: () => Promise<unknown>): Promise<void> => {
     if (!(await syncs())) return
     // With both migrationsRun and synchronize, the tables are ready only after synchronize, so the sync waits.
     const { startup } = viewsOf(dataSource)
@@ -125,7 +125,7 @@ export function installHooks(): void {
     const { connection: dataSource } = runner.manager
     if (viewsOf(dataSource).declared.length > 0 || isGuarded(dataSource)) {
       const { provideMetadataTable } = await import('./typeorm-metadata')
-      provideMetadataTable(runner, () => builder['createTypeormMetadataTable'](runner))
+      provideMetadataTable(runner, (on) => builder['createTypeormMetadataTable'](on))
     }
     return proceed(runner)
   })

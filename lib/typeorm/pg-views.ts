@@ -1,25 +1,18 @@
 import type { DataSource, EntityManager, QueryRunner } from 'typeorm'
 import type { ViewSelection } from '../declare/declared-view'
 import { requirePostgres } from '../declare/registry'
-import { PgViewsError, throwTogether } from '../errors/error'
+import { PgViewsError } from '../errors/error'
 import { checkOptions, MILLISECONDS } from '../errors/option-rules'
 import { afterCommit } from '../postgres/session/after-commit'
 import { checkedRefreshOptions, type RefreshOptions } from '../refresh/options'
 import type { RefreshResult } from '../refresh/results'
+import { needsForce, requireForce } from '../sync/force-required'
 import type { Scope } from '../sync/operation/scope'
 import { type LockOptions, SYNC_RULES, type SyncOptions } from '../sync/options'
 import type { ViewResult, ViewStatus } from '../sync/results'
 import type { PgViews } from './api'
 import { type DataSourceViews, viewsOf } from './data-source-views'
 import type { PgViewsEvents, PgViewsListener } from './events'
-
-function forceRequired({ view, name, reason }: ViewResult): PgViewsError {
-  return new PgViewsError('FORCE_REQUIRED', {
-    view: view!.name,
-    problem: `${view!.name} (${name}) has to be dropped and recreated: ${reason}.`,
-    nextStep: 'Nothing was changed. Sync with force (--force) once its readers are ready for that.',
-  })
-}
 
 /** @internal Each operation imports its code when it is first called, so that an application that only queries loads none. */
 export class Handle implements PgViews {
@@ -35,9 +28,8 @@ export class Handle implements PgViews {
     const tell = async (told: readonly ViewResult[]): Promise<void> => {
       for (const result of told) await this.views.listeners.emit('viewSynced', { update, force, ...result })
     }
-    const blocked = results.filter(({ status }) => status === 'FORCE_REQUIRED')
-    await tell(blocked)
-    throwTogether(blocked.map(forceRequired))
+    await tell(results.filter(needsForce))
+    requireForce(results)
     await this.afterCommit(() =>
       tell(results).then(() => this.views.listeners.emit('allViewsSynced', results)),
     )

@@ -19,7 +19,7 @@ export interface RunRequest<T> {
   /** Does TypeORM's part, on this runner. */
   proceed(runner: QueryRunner): Promise<T>
   /** Gets the closing sync, to run it now, later or never. */
-  close(sync: () => Promise<void>): Promise<void>
+  close(sync: () => Promise<unknown>): Promise<void>
 }
 
 /** Gives the runner's guard, and what to call when the run has ended. */
@@ -30,9 +30,36 @@ async function guardOf(
   const views = viewsOf(dataSource)
   const watching = views.guarded.get(runner)?.guard
   if (watching?.inTransaction) return [watching]
-  const run = await startRun(kind, views.scope(await unguarded(runner)), migrationOptionsOf(dataSource)!)
+  const run = await startRun(views.scope(await unguarded(runner)), {
+    kind,
+    options: migrationOptionsOf(dataSource)!,
+    rehearsal: views.rehearsal,
+    awaitsSynchronize: Boolean(views.startup && dataSource.options.synchronize),
+  })
   const guard = new Guard(run, migrationHooks(run))
   return [guard, await guardRunner(runner, guard)]
+}
+
+/** TypeORM wraps the guard's refusals as it does the server's. */
+function unwrapped(error: unknown): unknown {
+  return error instanceof QueryFailedError && error.driverError instanceof PgViewsError
+    ? error.driverError
+    : error
+}
+
+/** Adds to an error which migrations it has not undone. It stays the same object, since it may be the user's own. */
+function withApplied(error: unknown, applied: readonly string[]): unknown {
+  if (applied.length === 0 || !(error instanceof Error)) return error
+  const { message: before, stack } = error
+  const message = `${before}\nThese migrations are applied, and stay so: ${applied.join(', ')}.`
+  Reflect.set(error, 'message', message)
+  if (before)
+    Reflect.set(
+      error,
+      'stack',
+      stack?.replace(before, () => message),
+    )
+  return error
 }
 
 /** Runs migrations under a guard, builds what their last commit left to stand-ins, and syncs. */
@@ -59,19 +86,24 @@ export async function guardedRun<T>(request: RunRequest<T>): Promise<T> {
       if (!given) await runner.release()
     }
   }
+  if (views.rehearsal) return migrate().catch((error: unknown) => Promise.reject(unwrapped(error)))
+
+  const failAfterCommit = (error: unknown): never => {
+    throw withApplied(error, guard?.state.applied ?? [])
+  }
   const result = await migrate().catch(async (error: unknown) => {
     await guard?.builds.attempt(scope())
-    throw error instanceof QueryFailedError && error.driverError instanceof PgViewsError
-      ? error.driverError
-      : error
+    return failAfterCommit(unwrapped(error))
   })
   const { builds, run } = guard!
   await afterCommit(dataSource, given, async () => {
-    await builds.carryOut(scope())
+    await builds.carryOut(scope()).catch(failAfterCommit)
     // No sync follows a revert, so nothing else would finish the stand-ins of an earlier run.
     if (kind === 'revert') await builds.finishStandIns(scope())
     const handle = new Handle(views, given, run.scope.origin)
-    await close(() => closingSync(scope(), run.options, (options) => handle.sync(options)))
+    await close(() =>
+      closingSync(scope(), run.options, (options) => handle.sync(options)).catch(failAfterCommit),
+    )
   })
   return result
 }

@@ -1,7 +1,6 @@
 import { type Queries, queriesOf } from '../../declare/parse-queries'
-import { PgViewsError } from '../../errors/error'
 import { reachable } from '../../postgres/graph'
-import { byKey, mayMean } from '../../postgres/sql/name'
+import { byKey } from '../../postgres/sql/name'
 import { applyPlan } from '../../sync/apply/apply-plan'
 import { type Plan, preparePlan, readCurrentState } from '../../sync/apply/prepare-plan'
 import { isMadeAnew } from '../../sync/plan/decision'
@@ -9,6 +8,7 @@ import type { CurrentState } from '../../sync/plan/request'
 import { copyView } from '../rows/row-copies'
 import type { MigrationContext } from '../state'
 import { owesRows } from '../views/states'
+import { declaredSources } from './declared-sources'
 
 export interface DeclarationRequest {
   readonly views: readonly string[]
@@ -39,16 +39,9 @@ function withSources(
   request: DeclarationRequest,
 ): Set<string> {
   const { managed } = run
-  const sourcesOf = (key: string): string[] => {
-    const { target, dependencyKeys } = managed.get(key)!
-    const query = queries.get(target)
-    const mentions = query instanceof PgViewsError ? [] : query!.mentions
-    return [...managed.values()]
-      .filter(
-        (view) => dependencyKeys.includes(view.key) || mentions.some((mention) => mayMean(mention, view)),
-      )
-      .flatMap(({ key: source }) => (request.excluded.includes(source) ? [] : source))
-  }
+  const allSourcesOf = declaredSources(run, queries)
+  const sourcesOf = (key: string): string[] =>
+    allSourcesOf(key).filter((source) => !request.excluded.includes(source))
   if (request.beneath === 'all') return reachable(request.views, sourcesOf)
 
   const isMaterialized = (key: string): boolean => managed.get(key)!.materialized

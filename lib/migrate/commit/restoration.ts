@@ -2,7 +2,7 @@ import type { Queries } from '../../declare/parse-queries'
 import { labelOf } from '../../declare/view-errors'
 import { inContext, PgViewsError } from '../../errors/error'
 import { reachable, readersAmong } from '../../postgres/graph'
-import { sqlState } from '../../postgres/session/server-errors'
+import { isUncommittedEnumValue } from '../../postgres/session/server-errors'
 import { display, keysOf, type Name } from '../../postgres/sql/name'
 import { type RecordUpdate, updateRecords } from '../../sync/apply/records'
 import { type CurrentState, isOrphan } from '../../sync/plan/request'
@@ -32,7 +32,6 @@ const MISFITS = [
   'BUILD_FAILED',
   'WOULD_LOSE_OBJECT',
 ]
-const UNCOMMITTED_ENUM_VALUE = '55P04'
 
 /** How one try at bringing all views back ended. Only the first kind is kept. */
 type Outcome =
@@ -230,7 +229,7 @@ class Restoration {
       this.beneath = 'all'
       return true
     }
-    if (sqlState(error.cause) === UNCOMMITTED_ENUM_VALUE) this.strict = false
+    if (isUncommittedEnumValue(error.cause)) this.strict = false
     const { declared } = this.context.session
     const isBlamed = (one: string): boolean =>
       labelOf(declared.get(one) ?? this.names.get(one)!) === error.view

@@ -60,6 +60,7 @@ export class Builds {
   }
 
   add(due: PendingBuild): void {
+    if (this.run.rehearsal) return this.run.rehearsal.leftToBuild(due.views)
     this.due = { ...due, views: [...new Set([...(this.due?.views ?? []), ...due.views])] }
   }
 

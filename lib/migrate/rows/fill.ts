@@ -43,6 +43,7 @@ export async function fill(
 
   const names = due.map(display).join(', ')
   session.warn(`Refilling ${names} while the migration holds its locks; readers wait for that.`)
+  context.run.rehearsal?.filledUnderLocks(keysOf(due))
   for (const view of due) {
     if (!named.includes(view.key) && !owes(view.key)) continue
     try {

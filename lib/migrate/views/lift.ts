@@ -2,7 +2,7 @@ import type { PgViewsError } from '../../errors/error'
 import { readSnapshots } from '../../postgres/catalog/snapshots'
 import { type LiveView, readViewsFrom } from '../../postgres/catalog/views'
 import { inform } from '../../postgres/session/log'
-import { display, type Name } from '../../postgres/sql/name'
+import { display, keysOf, type Name } from '../../postgres/sql/name'
 import { definitionTrial, runTrials } from '../../sync/compare/trials'
 import { copyView } from '../rows/row-copies'
 import { type MigrationContext, nodeOf } from '../state'
@@ -33,7 +33,7 @@ export async function lift(
   obstacles: readonly Name[],
   stripped: Set<string>,
 ): Promise<boolean> {
-  const { session, ledger, columns } = context
+  const { run, session, ledger, columns } = context
   const locked = await LockedViews.open(context, obstacles)
   await columns.watch([...locked.views.values()].filter(({ key }) => !ledger.isPresumedAbsent(key)))
   const found = obstacles.filter(({ key }) => locked.views.has(key) && !stripped.has(key))
@@ -43,6 +43,8 @@ export async function lift(
 
   for (const { key } of real.length > 0 ? real : found) await locked.makePlaceholder(key, stripped.has(key))
   await locked.close(stripped)
+  const aside = ledger.allLifted(({ key, state }) => state === 'placeholder' && locked.views.has(key))
+  run.rehearsal?.steppedAside(keysOf(aside), [...locked.views.keys()])
   return found.length > 0
 }
 

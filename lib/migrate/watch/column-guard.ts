@@ -203,8 +203,9 @@ export class ColumnGuard {
   }
 
   /** Whether a column holds any value. Rows that this role may not see count as values. */
-  private holdsValues({ key, column }: TableColumn): Promise<boolean> {
-    const { client, read } = this.run
+  private async holdsValues({ key, column, ...id }: TableColumn): Promise<boolean> {
+    const { client, read, rehearsal } = this.run
+    if (rehearsal?.predates(id)) return true
     const look = async (): Promise<boolean> => {
       await client.query({ text: 'SET LOCAL row_security = off' })
       const rows = await read(`SELECT FROM ${key} WHERE ${identifier(column)} IS DISTINCT FROM NULL LIMIT 1`)

@@ -38,6 +38,8 @@ export interface ViewRecord extends Name {
   readonly down: Snapshot | null
   /** Absent where the table lacks this column. */
   readonly fingerprint?: Fingerprint | null
+  /** Absent where the table lacks this column. `migration` is the last one of the release that last changed the view. */
+  readonly details?: { readonly migration?: string } | null
 }
 
 export function formatOf(view: { readonly incremental?: unknown }): number {

@@ -20,6 +20,11 @@ export function isLockFailure(error: unknown): boolean {
   return ['55P03', '40P01'].includes(sqlState(error)!)
 }
 
+/** Whether a statement has used a value that its own transaction added to an enum. */
+export function isUncommittedEnumValue(error: unknown): boolean {
+  return sqlState(error) === '55P04'
+}
+
 /** Whether the statement is to blame, and not the connection, a lock, a cancel or the server's resources. */
 export function isStatementFault(error: unknown): error is DatabaseError & { code: string } {
   return (

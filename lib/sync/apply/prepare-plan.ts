@@ -58,6 +58,13 @@ export async function readCurrentState(
   return { declared, records, live: byKey(live) }
 }
 
+/** The current state of these views and of those above them, and of no other. */
+export async function readStateAbove(session: ViewSession, views: readonly Name[]): Promise<CurrentState> {
+  const { declared, read, defaultSchema } = session
+  const live = await readViewsFrom(read, views)
+  return { declared, records: await readRecords(read, defaultSchema, [...views, ...live]), live: byKey(live) }
+}
+
 async function schemaSteps(
   session: ViewSession,
   current: CurrentState,

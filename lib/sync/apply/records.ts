@@ -34,6 +34,7 @@ const COLUMNS = [
   'refreshed_at timestamptz',
   'down jsonb',
   'fingerprint jsonb',
+  'details jsonb',
 ]
 
 export async function serverTime(session: ViewSession): Promise<string> {

@@ -1,17 +1,14 @@
 // A sync that has compared in full leaves each view a fingerprint of its declaration and of what that rests on. While
 // all of them still hold, the next sync has nothing to do, and knows that without DDL or the parser.
 import { createHash } from 'node:crypto'
-import { isDeepStrictEqual } from 'node:util'
 import type { PlacedView } from '../../declare/declared-view'
 import type { QueryTexts } from '../../declare/resolve-query'
 import { readNamesDigest, readViewDigests, type ViewDigest } from '../../postgres/catalog/fingerprints'
-import { type Fingerprint, metadataTable, type ViewRecord } from '../../postgres/catalog/records'
-import { readPublications } from '../../postgres/catalog/relations'
-import { isLockFailure, isStatementFault } from '../../postgres/session/server-errors'
+import type { Fingerprint, ViewRecord } from '../../postgres/catalog/records'
 import { literal } from '../../postgres/sql/literal'
 import type { Name } from '../../postgres/sql/name'
-import { lockTimeoutSetting, setLocally } from '../../postgres/sql/settings'
 import { identifiersIn } from '../../postgres/sql/words'
+import { writeOptionalColumn } from '../apply/optional-columns'
 import type { ViewSession } from '../operation/view-session'
 
 /** Goes up when a release would judge the same declarations and catalogs differently. */
@@ -93,47 +90,6 @@ export function unchangedViews(
     : undefined
 }
 
-/**
- * The statements that give the table its `fingerprint` column. Nothing if it cannot get one: that would stop a logical
- * subscriber that lacks it, and only the table's owner may add it.
- */
-async function columnStatements(session: ViewSession): Promise<string[] | undefined> {
-  const table = metadataTable(session.defaultSchema)
-  const [state] = await session.readPlain<{ has: boolean; mayAdd: boolean }>(`
-    SELECT EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attname = 'fingerprint') AS has,
-      pg_has_role(relowner, 'USAGE') AS "mayAdd"
-    FROM pg_class c WHERE oid = to_regclass(${literal(table.key)}) AND has_table_privilege(oid, 'UPDATE')`)
-  if (state?.has) return []
-  if (!state?.mayAdd || (await readPublications(session.readPlain, table)).length > 0) return undefined
-  return [`ALTER TABLE ${table.key} ADD COLUMN IF NOT EXISTS fingerprint jsonb`]
-}
-
-/** Writes the fingerprints that have changed. They only save time, so a lock or a missing right is no failure. */
-export async function writeFingerprints(
-  session: ViewSession,
-  fingerprints: ReadonlyMap<Name, Fingerprint>,
-  records: ReadonlyMap<string, ViewRecord>,
-): Promise<void> {
-  const rows = [...fingerprints]
-    .filter(([{ key }, fingerprint]) => !isDeepStrictEqual(records.get(key)?.fingerprint, fingerprint))
-    .map(([{ schema, name }, fingerprint]) => ({ schema, name, fingerprint }))
-  if (rows.length === 0) return
-  const update = `
-    UPDATE ${metadataTable(session.defaultSchema).key} record SET fingerprint = new.fingerprint
-    FROM json_to_recordset(${literal(JSON.stringify(rows))}) AS new(schema text, name text, fingerprint jsonb)
-    WHERE (record.schema, record.name) = (new.schema, new.name)`
-  const [briefly, asBefore] = [50, session.lockTimeout].map((limit) => setLocally(lockTimeoutSetting(limit)))
-  // Readers may be waiting for this transaction, so it takes few round trips.
-  const write = async (): Promise<void> => {
-    const hasColumn = [...records.values()].some(({ fingerprint }) => fingerprint !== undefined)
-    const statements = hasColumn ? [] : await columnStatements(session)
-    if (statements) await session.execute([briefly, ...statements, update, asBefore].join(';'))
-  }
-  await session.savepoint(write).catch((error: unknown) => {
-    if (!isLockFailure(error) && !isStatementFault(error)) throw error
-  })
-}
-
 /** A swap changes no definition, so the fingerprints that held before it are made to hold after it. */
 export async function carryFingerprints(
   session: ViewSession,
@@ -147,5 +103,5 @@ export async function carryFingerprints(
     const view = digestWith(fingerprint!.indexes, after.get(record.key))
     return [record, { ...fingerprint!, view }] as const
   })
-  await writeFingerprints(session, new Map(carried), records)
+  await writeOptionalColumn(session, 'fingerprint', new Map(carried), records)
 }

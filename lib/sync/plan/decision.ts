@@ -1,4 +1,4 @@
-import { UP_TO_DATE } from '../results'
+import { SERVED_BY_STAND_IN, UP_TO_DATE } from '../results'
 import { columnMisfit, type ViewComparison } from './comparison'
 import type { PlanRequest } from './request'
 import type { ViewNode } from './view-node'
@@ -44,9 +44,7 @@ export function ownAction(
   const { key, live, down, query, declared, materialized } = node
   if (request.drop?.has(key)) return { action: 'drop', reason: 'it was asked for' }
   if (!live) return { action: 'create', reason: down ? 'a migration had taken it down' : 'it was absent' }
-  if (down?.standIn && materialized) {
-    return { action: 'recreate', reason: 'a stand-in has served its old rows since a migration' }
-  }
+  if (down?.standIn && materialized) return { action: 'recreate', reason: SERVED_BY_STAND_IN }
 
   if (query && comparison) {
     const misfit = columnMisfit(comparison.live!.columns, comparison.trial.columns)

@@ -1,0 +1,106 @@
+// A migration that commits, and whose closing sync is then refused, leaves a schema on which neither release can run.
+// So the last migration plans that sync first, for the views above the tables that the run has changed.
+import type { Queries } from '../../declare/parse-queries'
+import { faultsIn, inContext, PgViewsError } from '../../errors/error'
+import { readRelations } from '../../postgres/catalog/relations'
+import { readViewsFrom } from '../../postgres/catalog/views'
+import { reachable, reversed } from '../../postgres/graph'
+import { isLockFailure, isUncommittedEnumValue, sqlState } from '../../postgres/session/server-errors'
+import { keysOf } from '../../postgres/sql/name'
+import { lockTimeoutSetting, setLocally } from '../../postgres/sql/settings'
+import { compareGrants } from '../../sync/compare/grants'
+import { requireForce } from '../../sync/force-required'
+import { planSync, resultsOfSync } from '../../sync/full-sync'
+import { queriesIn } from '../../sync/operation/scope'
+import { closingOptions } from '../closing-sync'
+import type { MigrationContext } from '../state'
+import { declaredSources } from './declared-sources'
+
+/** What the commit has done already. */
+export interface Restored {
+  readonly queries: Queries
+  /** The keys of the views that it has brought to their declarations. */
+  readonly declared: ReadonlySet<string>
+}
+
+/** The keys of the views that the closing sync may still refuse. A commit leaves grants and storage to that sync. */
+async function unsettled({ run, session }: MigrationContext, restored?: Restored): Promise<Set<string>> {
+  const views = [...run.managed.values()]
+  const settled = views.filter(({ key, incremental }) => restored?.declared.has(key) && !incremental)
+  const { differing, faults } = await compareGrants(session, settled)
+  const keys = new Set(keysOf(views))
+  if (!run.options.rebuild && differing.length + faults.length === 0)
+    for (const { key } of settled) keys.delete(key)
+  return keys
+}
+
+/** The keys of the declared views above these relations, as they are in the database or as they are declared. */
+async function viewsAbove(
+  { run, session }: MigrationContext,
+  oids: Iterable<string>,
+  queries: Queries,
+): Promise<string[]> {
+  const known = Array.from(oids, (oid) => ({ oid }))
+  const changed = [...(await readRelations(session.readPlain, known)).values()]
+  const above = [...changed, ...(await readViewsFrom(session.read, changed))]
+  const sourcesOf = declaredSources(run, queries, [...above, ...run.managed.values()])
+  return [...reachable(keysOf(above), reversed(run.managed.keys(), sourcesOf))]
+}
+
+/** Gives why the sync would be refused, for `only` these views or for all. Nothing if only the commit can tell. */
+async function refusalOf(
+  { run, session }: MigrationContext,
+  queries: Queries,
+  only?: ReadonlySet<string>,
+): Promise<PgViewsError | undefined> {
+  const call = { storage: run.scope.storage, options: closingOptions(run.options) }
+  // Under a snapshot a sync could make no view anew, but the closing sync has a transaction of its own.
+  const request = { only, unfilled: session.environment.keepsSnapshot }
+  try {
+    const plan = await planSync(session, call, queries, request)
+    if (plan.blocked) requireForce(resultsOfSync(session, plan, call.options))
+    return undefined
+  } catch (error) {
+    if (!(error instanceof PgViewsError)) throw error
+    const isCertain = ({ view, cause }: PgViewsError): boolean =>
+      view !== undefined && !isLockFailure(cause) && !isUncommittedEnumValue(cause)
+    return faultsIn(error).some(isCertain) ? error : undefined
+  }
+}
+
+async function findRefusal(
+  context: MigrationContext,
+  changed: ReadonlySet<string>,
+  due: ReadonlySet<string>,
+  restored?: Restored,
+): Promise<PgViewsError | undefined> {
+  const { run, session } = context
+  await session.execute(setLocally(lockTimeoutSetting(1)))
+  const queries = restored?.queries ?? (await queriesIn(run.scope))
+  const views = (await viewsAbove(context, changed, queries)).filter((key) => due.has(key))
+  if (views.length === 0) return undefined
+  const only = reachable(views, declaredSources(run, queries))
+  const refusal = await refusalOf(context, queries, only)
+  // The views that were left out may change too, and so make room. Only the whole plan can tell.
+  return refusal && only.size < run.managed.size ? refusalOf(context, queries) : refusal
+}
+
+/** Throws if the closing sync would refuse a view above these relations. It runs no view's query, and waits for no lock. */
+export async function checkClosingSync(
+  context: MigrationContext,
+  changed: ReadonlySet<string>,
+  restored?: Restored,
+): Promise<void> {
+  const { run, session } = context
+  // A migration may have taken a role that says nothing about what the sync will be allowed.
+  if (session.environment.user !== run.user) return
+  const due = await unsettled(context, restored)
+  if (due.size === 0) return
+  const refusal = await session
+    .withRollback(() => findRefusal(context, changed, due, restored))
+    .catch((error: unknown) => {
+      if (!sqlState(error)) throw error
+    })
+  if (refusal)
+    throw inContext('The migration is rolled back, because the sync after it would be refused.', refusal)
+}
