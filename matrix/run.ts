@@ -15,6 +15,7 @@ const LONG_TESTS = ['spec/**/random-*.spec.ts', 'spec/migrate/killed-process.spe
 const LONG_SIZES = {
   PGVIEWS_MODEL_RUNS: '30',
   PGVIEWS_HISTORY_RUNS: '25',
+  PGVIEWS_RELEASE_RUNS: '30',
   PGVIEWS_GENERATE_VIEWS: '80',
   PGVIEWS_QUERY_RUNS: '60',
   PGVIEWS_KILL_STRIDE: '60',
