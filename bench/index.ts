@@ -1,10 +1,11 @@
 // npm run bench [-- part…], where a part is sync, generate, limit, refresh, memory, incremental, growth,
-// migrations, bits or startup. It exits with 1 if a measure misses its goal.
+// migrations, deploys, bits or startup. It exits with 1 if a measure misses its goal.
 import os from 'node:os'
 import 'reflect-metadata'
 import { cleanUp, createDatabase, useServer } from '../spec/support/database'
 import { startEmbeddedServer } from '../spec/support/embedded-server'
 import { bits } from './bits'
+import { deploys } from './deploys'
 import { growth, incremental } from './incremental'
 import { misses } from './measure'
 import { migrations } from './migrations'
@@ -21,6 +22,7 @@ const PARTS: Record<string, () => Promise<void>> = {
   incremental,
   growth,
   migrations,
+  deploys,
   bits,
   startup,
 }

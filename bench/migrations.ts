@@ -49,12 +49,12 @@ const migrate = (statements: string[], subscribers: Subscribers) => async () => 
   return committed! - started
 }
 
-const ORDERS = `CREATE TABLE orders AS SELECT n AS id, n % 97 AS total FROM generate_series(1, 10000) n;
+export const ORDERS = `CREATE TABLE orders AS SELECT n AS id, n % 97 AS total FROM generate_series(1, 10000) n;
   ALTER TABLE orders ADD PRIMARY KEY (id); CREATE TABLE pace AS SELECT 0 AS seconds; CREATE TABLE seed (id int, note text)`
-const RETYPE = 'ALTER TABLE orders ALTER total TYPE bigint'
+export const RETYPE = 'ALTER TABLE orders ALTER total TYPE bigint'
 
 class Spend {}
-const SPEND = 'SELECT id, total FROM orders, pg_sleep((SELECT seconds FROM pace))'
+export const SPEND = 'SELECT id, total FROM orders, pg_sleep((SELECT seconds FROM pace))'
 PgMaterializedView({ sql: SPEND, concurrentIndex: 'id' })(Spend)
 
 /** A data source whose one migration is `up`. With the subscriber, its database has the view. */

@@ -49,6 +49,10 @@ async function show({ url, rows }: Database): Promise<void> {
   const order = path.join(cwd, 'sample-app/entities/order.ts')
   fs.writeFileSync(order, fs.readFileSync(order, 'utf8').replace('precision: 12', 'precision: 14'))
   typeorm('migration:generate', 'sample-app/migrations/larger-totals')
+
+  say('A rehearsal tells what the deploy will do to the views, and changes nothing. Then the deploy does it.')
+  run('pgviews-typeorm', 'graph', 'orders.total')
+  run('pgviews-typeorm', 'rehearse')
   deploy()
   console.table(await rows('SELECT * FROM customer_spend ORDER BY id'))
 

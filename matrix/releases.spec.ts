@@ -1,13 +1,12 @@
 import { expect } from 'chai'
-import { execFileSync } from 'node:child_process'
 import fs from 'node:fs'
-import os from 'node:os'
 import path from 'node:path'
 import { belongings, debris, LOCKS } from '../spec/support/catalog'
+import { buildRelease, projectOn } from '../spec/support/earlier-releases'
 import { failure } from '../spec/support/failure'
 import { expectExact, incremental, order, parts, SHOP, SPEND } from '../spec/support/incremental'
 import { migrate, RETYPE, steps } from '../spec/support/migrating'
-import { COMMANDS, configFile, createProject, ROOT, start } from '../spec/support/project'
+import { configFile, ROOT, start } from '../spec/support/project'
 import { createGate, itemDatabase, matview, until } from '../spec/support/views'
 
 /** The commits of the earlier releases. The first wrote format 1, and the second added format 2. */
@@ -27,11 +26,8 @@ const views = (filter = 'id > 0') => ({
 
 /** Runs the command line of one release on these declarations, and gives each view's status or mode. */
 async function run(release, declared, ...args) {
-  const { folder } = createProject({ 'ormconfig.js': configFile(db.url, declared) })
   const root = roots[release]
-  const link = path.join(folder, 'node_modules/pgviews-typeorm')
-  fs.rmSync(link)
-  fs.symlinkSync(root, link)
+  const folder = projectOn(root, { 'ormconfig.js': configFile(db.url, declared) })
   const { code, stdout, output } = await start(
     process.execPath,
     [path.join(root, 'dist/cli/main.js'), ...args, '--json'],
@@ -41,19 +37,9 @@ async function run(release, declared, ...args) {
   return JSON.parse(stdout).map(({ status, mode }) => status ?? mode)
 }
 
-function build(commit) {
-  const folder = fs.mkdtempSync(path.join(os.tmpdir(), 'pgviews-release-'))
-  execFileSync('tar', ['-x', '-C', folder], {
-    input: execFileSync('git', ['archive', commit], { cwd: ROOT, maxBuffer: Infinity }),
-  })
-  fs.symlinkSync(path.join(ROOT, 'node_modules'), path.join(folder, 'node_modules'))
-  execFileSync(process.execPath, [COMMANDS.tsc, '-p', 'tsconfig.build.json'], { cwd: folder })
-  return folder
-}
-
 /** Builds that release for the current suite, and adds the tests that hold beside every release. */
 function beside(earlier) {
-  before(() => void (roots[earlier] = build(RELEASES[earlier])))
+  before(() => void (roots[earlier] = buildRelease(RELEASES[earlier])))
   after(() => fs.rmSync(roots[earlier], { recursive: true }))
   beforeEach(async () => {
     db = await itemDatabase()
