@@ -154,8 +154,8 @@ export async function runCommand(name: CommandName, names: string[], flags: Flag
     const { viewsOf } = await import('../typeorm/data-source-views')
     const { openDataSource } = await import('./open-data-source')
     const { whileWatching } = await import('./terminal')
-    // migration:run leaves out all subscribers but this package's.
-    const dataSource = await openDataSource(flags.dataSource, isRehearsal ? { subscribers: [] } : {})
+    if (isRehearsal) (await import('./rehearsal/initialization')).holdBackInitialization()
+    const dataSource = await openDataSource(flags.dataSource)
     const views = pgViews(dataSource)
     // A command that fails still shows what it had to say about single views.
     const blocked: ViewResult[] = []

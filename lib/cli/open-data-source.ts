@@ -42,14 +42,11 @@ async function load(file: string): Promise<DataSource> {
   }
 }
 
-/** Connects with these options, and runs none of what the data source would do to the schema by itself. */
-export async function openDataSource(
-  given: string | undefined,
-  options: { subscribers?: [] } = {},
-): Promise<DataSource> {
+/** Connects, and runs none of what the data source would do to the schema by itself. */
+export async function openDataSource(given: string | undefined): Promise<DataSource> {
   const dataSource = await load(locate(given))
   if (dataSource.isInitialized) return dataSource
-  dataSource.setOptions({ ...options, synchronize: false, migrationsRun: false, dropSchema: false })
+  dataSource.setOptions({ synchronize: false, migrationsRun: false, dropSchema: false })
   let connected = false
   const { driver } = dataSource
   const connect = driver.connect.bind(driver)

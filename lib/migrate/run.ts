@@ -1,6 +1,7 @@
 import type { Client } from 'pg'
 import type { DataSource } from 'typeorm'
 import { type PlacedViews, placeViews } from '../declare/declared-view'
+import { settingsAsJson } from '../postgres/catalog/environment'
 import { plainReader, type Reader } from '../postgres/catalog/reader'
 import { configuredSchema } from '../postgres/session/session'
 import { text } from '../postgres/sql/literal'
@@ -21,8 +22,9 @@ export interface Run extends PlacedViews {
   readonly scope: Scope
   /** Whether the connection was in a transaction of the caller's when the run began. */
   readonly joinsTransaction: boolean
-  /** The role that the connection had then. */
+  /** The role that the connection had then, and its settings that decide what a query means. */
   readonly user: string
+  readonly settings: Readonly<Record<string, string>>
   /** Whether the last commit leaves the tables as the closing sync will find them, and that has views to look at. */
   readonly checksClosingSync: boolean
   /** Reads under the migration's own settings. */
@@ -65,11 +67,13 @@ export async function startRun(
   const { dataSource, shared, runner } = given
   const client = (await runner!.connect()) as Client
   const read = plainReader(client)
-  const [found] = await read<NonNullable<Scope['origin']> & Identity & { joinsTransaction: boolean }>(`
+  const [found] = await read<
+    NonNullable<Scope['origin']> & Identity & Pick<Run, 'joinsTransaction' | 'settings'>
+  >(`
     SELECT current_setting('search_path') AS "searchPath", current_schema() AS "currentSchema",
-      current_setting('role') AS role, current_user AS user, session_user AS login,
+      current_setting('role') AS role, current_user AS user, session_user AS login, ${settingsAsJson()} AS settings,
       transaction_timestamp() <> statement_timestamp() AS "joinsTransaction"`)
-  const { joinsTransaction, searchPath, currentSchema, user } = found!
+  const { joinsTransaction, searchPath, currentSchema, user, settings } = found!
   const scope = { ...given, nested: true, origin: { searchPath, currentSchema } }
   const defaultSchema = configuredSchema(dataSource) ?? currentSchema
   const views = placeViews(defaultSchema === null ? [] : shared.declared, defaultSchema ?? '')
@@ -85,6 +89,7 @@ export async function startRun(
     // The transaction around a rehearsal is no part of the deploy.
     joinsTransaction: joinsTransaction && !rehearsal,
     user,
+    settings,
     checksClosingSync: kind === 'migrate' && !awaitsSynchronize && views.managed.size > 0,
     read,
     session: (work) =>

@@ -1,4 +1,4 @@
-import type { Name } from '../postgres/sql/name'
+import type { Name, Reference } from '../postgres/sql/name'
 import type { ViewSession } from '../sync/operation/view-session'
 import { bareNode, type ViewNode } from '../sync/plan/view-node'
 import type { MigrationHooks } from './hooks'
@@ -8,6 +8,13 @@ import { Replacements } from './views/replacements'
 import { type AnalyzedStatement, StatementAnalyzer } from './watch/analyzer'
 import { ColumnGuard } from './watch/column-guard'
 import { Watchlist } from './watch/watchlist'
+
+/** The relations that a run has changed, as of its latest commit. */
+export interface Changed {
+  readonly oids: Set<string>
+  /** The names that it has dropped or renamed. */
+  readonly formerNames: Reference[]
+}
 
 /** What is known about the views during a run. */
 export class RunState {
@@ -22,8 +29,7 @@ export class RunState {
   /** The names of the migrations that TypeORM has recorded in the open transaction, and of those that are committed. */
   ended: string[] = []
   readonly applied: string[] = []
-  /** The OIDs of the relations that the run has changed, as of its latest commit. */
-  readonly changed = new Set<string>()
+  readonly changed: Changed = { oids: new Set(), formerNames: [] }
 
   constructor(
     readonly run: Run,
@@ -38,13 +44,14 @@ export class RunState {
 
   /** Call after each statement that succeeded. */
   ran(statement: AnalyzedStatement): void {
-    const { kind, writes, reshapes, cascades } = statement
+    const { kind, writes, reshapes, cascades, droppedTables = [], rename } = statement
+    this.changed.formerNames.push(...droppedTables, ...(rename ? [rename.from] : []))
     if (writes) this.writes++
     if (reshapes || cascades) this.invalidate()
     else if (kind === 'schema' && this.analyzer.isAffectedBy(statement)) this.analyzer.invalidate()
   }
 
-  /** Call when TypeORM has recorded a migration, or its revert. Throws if that migration loses values. */
+  /** Call when TypeORM has recorded a migration, or its revert. */
   async migrationEnded(name: string, inTransaction: boolean): Promise<void> {
     this.migrationsEnded++
     this.replacements.forget()

@@ -208,7 +208,7 @@ export class StepAside {
     return this.state.change((context) => lift(context, obstacles, stripped))
   }
 
-  /** Brings the ledger up to what a statement did, and gives the OIDs of the views that it dropped. */
+  /** Brings the ledger up to what a statement did, and gives the keys of the views that it dropped. */
   private async after(passage: Passage): Promise<string[]> {
     const [{ run, ledger, writes }, { statement, candidates }] = [this.state, passage]
     const { mayRunDdl, refreshes } = statement
@@ -225,6 +225,6 @@ export class StepAside {
         ? await this.state.change((context) => settle(context, passage))
         : []
     await ledger.save(mayRunDdl)
-    return fallen.map(({ oid }) => oid)
+    return keysOf(fallen)
   }
 }

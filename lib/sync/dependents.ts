@@ -38,7 +38,7 @@ function findRoot(
   spellings: ReadonlyMap<string, Root[]>,
   name: string,
 ): Root {
-  const all = spellings.get(name) ?? []
+  const all = spellings.get(name) ?? spellings.get(name.replaceAll('"', '')) ?? []
   const [root, other] = all.length > 1 ? all.filter(({ schema }) => schema === defaultSchema) : all
   if (root && !other) return root
   throw new PgViewsError('UNKNOWN_VIEW', {

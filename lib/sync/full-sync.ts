@@ -2,11 +2,12 @@
 import { parseQueries, type Queries, queriesOf } from '../declare/parse-queries'
 import type { QueryTexts } from '../declare/resolve-query'
 import { readViewDigests } from '../postgres/catalog/fingerprints'
-import { keysOf, qualified } from '../postgres/sql/name'
+import { fromKey, keysOf, qualified } from '../postgres/sql/name'
 import { lockTimeoutSetting, setLocally } from '../postgres/sql/settings'
 import { applyPlan } from './apply/apply-plan'
 import { writeOptionalColumn } from './apply/optional-columns'
 import { type Plan, preparePlan, readCurrentState, readStateAbove } from './apply/prepare-plan'
+import { recordRelease } from './apply/record-release'
 import type { RecordUpdate } from './apply/records'
 import { type Digests, digestWith } from './compare/fingerprint'
 import { rowSecurityWarnings } from './compare/row-security'
@@ -30,7 +31,7 @@ export interface SyncCall {
   readonly options: SyncOptions
 }
 
-/** What a sync finds to do. With `only`, it looks at the declared views with those keys, and at the views above them. */
+/** What a sync finds to do. With `only`, it looks at the views with those keys, and at the views above them. */
 export async function planSync(
   session: ViewSession,
   { storage, options }: Omit<SyncCall, 'texts'>,
@@ -39,7 +40,9 @@ export async function planSync(
 ): Promise<Plan> {
   const { force, update = true, rebuild, prune } = options
   const managed = [...session.managed.values()].filter(({ key }) => only?.has(key) ?? true)
-  const current = await (only ? readStateAbove(session, managed) : readCurrentState(session))
+  const current = await (only
+    ? readStateAbove(session, Array.from(only, fromKey))
+    : readCurrentState(session))
   const { live, records } = current
   const due = managed.filter(({ key }) => update || !live.has(key))
   return preparePlan(session, storage, current, {
@@ -101,7 +104,14 @@ async function leaveFingerprints(session: ViewSession, plan: Plan, { basis, view
     const view = digestWith(indexes, now.get(key) ?? views.get(key))
     return [node, { basis, position, indexes, view }] as const
   })
-  await writeOptionalColumn(session, 'fingerprint', new Map(fingerprints), plan.current.records)
+  const { records } = plan.current
+  await writeOptionalColumn(session, 'fingerprint', new Map(fingerprints), records)
+  // A view that has changed by other means, and agrees with this release, was written by one of its migrations.
+  const rewritten = fingerprints.flatMap(([node, { view }]) => {
+    const before = records.get(node.key)?.fingerprint
+    return before && before.view !== view && !changed.includes(node) ? node : []
+  })
+  await recordRelease(session, rewritten, records)
 }
 
 function warningsFor(session: ViewSession, { changes }: Plan): Promise<string[]> {

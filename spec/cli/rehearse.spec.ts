@@ -147,6 +147,20 @@ describe('rehearse', () => {
     await predicts('passes', '-t', 'each')
   })
 
+  it('defers a new constraint, though an earlier commit has fired all', async () => {
+    const line = 'CREATE TABLE line (item int REFERENCES item INITIALLY DEFERRED)'
+    release([[RETYPE], [line, 'INSERT INTO line VALUES (4)', WRITE]])
+    await predicts('passes', '-t', 'each')
+  })
+
+  it('installs extensions only inside its transaction, and runs no migration while the file loads', async () => {
+    const more = `migrationsRun: true, entities: [new EntitySchema({ name: 'tag', columns: { id: { type: 'citext', primary: true } } })]`
+    release([['CREATE TABLE tag (id citext)']], {}, more)
+    project.write({ 'started.js': "exports.default = require('./ormconfig').initialize()" })
+    expect((await report('passes', '-d', 'started.js')).migrations).to.have.length(1)
+    expect(await db.value("SELECT to_regtype('citext')")).to.equal(null)
+  })
+
   it("ends a transaction's own settings with it, and lets a statement fail outside one", async () => {
     release([
       ['SET LOCAL search_path = pg_catalog, public', "SET LOCAL statement_timeout = '1h'"],
@@ -228,6 +242,14 @@ describe('rehearse', () => {
       expect(await everything()).to.deep.equal(before)
     })
   }
+
+  it('ends on SIGINT while a migration sends no SQL', async () => {
+    release([[WRITE, () => new Promise((resolve) => setTimeout(resolve, 600_000, console.log('waiting')))]])
+    const { child, done, output } = project.launch('pgviews-typeorm', 'rehearse')
+    await until(() => output().includes('waiting'))
+    child.kill('SIGINT')
+    expect([(await done).code, await db.value('SELECT count(*)::int FROM item')]).to.deep.equal([1, 3])
+  })
 
   it('plans the command sync for a data source without the subscriber', async () => {
     release([['ALTER TABLE item ADD rank int']], { listed: { sql: 'SELECT rank FROM item' } }, '')

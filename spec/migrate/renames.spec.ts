@@ -1,7 +1,7 @@
 import { expect } from 'chai'
 import { EntitySchema } from 'typeorm'
 import { PgViewsSubscriber } from 'pgviews-typeorm'
-import { columnsOf } from '../support/catalog'
+import { columnsOf, viewNames } from '../support/catalog'
 import { failure, refusal } from '../support/failure'
 import { migrate, MODES, steps } from '../support/migrating'
 import { deploy, itemDatabase, matview, migration, view } from '../support/views'
@@ -92,6 +92,44 @@ describe('a rename that is written as a drop and an add', () => {
     for (const transaction of ['all', 'each'])
       await refused([priced('cost, tax')], migrations, { transaction })
     await refused([priced('fee')], [steps(DROP, ADD), steps('ALTER TABLE item RENAME cost TO fee')])
+  })
+
+  it('is refused where a later migration renames the table, or the new column in the same way', async () => {
+    const moved = [steps(DROP, ADD), steps('ALTER TABLE item RENAME TO part')]
+    for (const transaction of ['all', 'each'])
+      await refused([view('priced', 'SELECT cost FROM part')], moved, { transaction })
+    const twice = [steps(DROP, ADD), steps('ALTER TABLE item DROP cost', 'ALTER TABLE item ADD fee int')]
+    for (const transaction of ['all', 'each'])
+      await refused([item({ fee: { type: 'int' } }), priced('fee')], twice, { transaction })
+  })
+
+  it('is refused where the view reads the new column through a hand-made one', async () => {
+    const above = (column) => [view('priced', `SELECT ${column} FROM by_hand`)]
+    await db.rows('CREATE VIEW by_hand AS SELECT price FROM item')
+    await deploy(db, above('price'), { force: true })
+    await refused(
+      above('cost'),
+      steps(`${DROP} CASCADE`, ADD, 'CREATE VIEW by_hand AS SELECT cost FROM item'),
+    )
+  })
+
+  it('is refused again by a second deploy, after the first has left the view down', async () => {
+    await deploy(db, [priced('price, name')])
+    const migrations = [steps('ALTER TABLE item DROP name'), steps(DROP, ADD)]
+    await failure(migrate(db, [priced()], migrations, { transaction: 'each' }), 'WOULD_LOSE_DATA')
+    expect(await viewNames(db)).to.deep.equal([])
+    await refused([priced()], migrations, { transaction: 'each' })
+  })
+
+  it('is not seen in a column that only shares its name with one that a view reads, or in another schema', async () => {
+    await db.rows(`CREATE TABLE offer (id int, cost int); CREATE SCHEMA archive;
+      CREATE TABLE archive.item AS TABLE item; CREATE VIEW archive.priced AS SELECT price FROM archive.item`)
+    const joined = [view('priced', 'SELECT tax, o.cost FROM item JOIN offer o USING (id)')]
+    const migrations = [steps(DROP, ADD), steps('ALTER TABLE item ADD tax int')]
+    await migrate(db, joined, migrations)
+    migrations.push(steps('ALTER TABLE archive.item DROP price CASCADE'))
+    await migrate(db, [item({ cost: { type: 'int' } }), ...joined], migrations, { transaction: 'none' })
+    expect(await columnsOf(db, 'archive.item')).to.deep.equal(['id integer', 'name text'])
   })
 
   it('is refused where the migration commits between the two', async () => {

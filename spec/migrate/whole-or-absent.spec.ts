@@ -52,6 +52,13 @@ describe('a deploy whose closing sync would be refused', () => {
       () => [listed(), view('fresh', 'SELECT name FROM listed')],
       RENAME,
     ],
+    ['a new view that does not parse', 'INVALID_SQL', () => [view('fresh', 'SELECT FROM FROM item')], RENAME],
+    [
+      "a new view on a table's former name",
+      'INVALID_SQL',
+      () => [view('fresh', 'TABLE item')],
+      'ALTER TABLE item RENAME TO part',
+    ],
     ['a view that needs force', 'FORCE_REQUIRED', () => [listed()], RENAME, { force: false }],
     [
       'a grant on a lifted view',
@@ -66,6 +73,13 @@ describe('a deploy whose closing sync would be refused', () => {
       expect(await applied()).to.deep.equal([])
     })
   }
+
+  it('rolls back for an orphan that cannot be pruned', async () => {
+    await deploy(db, [listed(), view('other', 'SELECT 1')])
+    await db.rows('CREATE VIEW by_hand AS TABLE listed')
+    const run = () => migrate(db, [view('other', 'SELECT 1')], steps(RENAME), { own: { prune: true } })
+    await refusal(db, run, 'WOULD_LOSE_OBJECT')
+  })
 
   it("rolls back for another role's view", async () => {
     const [owner, analyst] = [await db.createRole(), await db.createRole()]
@@ -128,6 +142,27 @@ describe('a deploy whose closing sync would be refused', () => {
     await migrator(db, entities, [steps(RENAME)], { migrationsRun: true, synchronize: true })
     expect(await viewNames(db)).to.deep.equal(['offered'])
   })
+
+  it("commits whatever the migration's settings and temporary tables", async () => {
+    const dated = view('dated', "SELECT title, date '01/31/2024' AS day FROM item")
+    await migrate(
+      db,
+      [dated],
+      steps(RENAME, 'CREATE TEMP TABLE item () ON COMMIT DROP', 'SET LOCAL DateStyle = DMY'),
+    )
+    expect(await viewNames(db)).to.deep.equal(['dated'])
+  })
+
+  for (const up of [RENAME, RETYPE]) {
+    it(`lends its connection to a sql function that imports the data source, for ${up}`, async () => {
+      await deploy(db, [view('cheapest', 'SELECT price FROM item')])
+      const sql = async () =>
+        `SELECT price FROM item WHERE id = ${(await dataSource.query('SELECT min(id) FROM item'))[0].min}`
+      const dataSource = await migrator(db, [view('cheapest', sql)], [steps(up)], { poolSize: 1 })
+      await dataSource.runMigrations()
+      expect(await db.column('SELECT price::int FROM cheapest')).to.deep.equal([10])
+    })
+  }
 
   it('commits under REPEATABLE READ', async () => {
     await deploy(db, [listed()])

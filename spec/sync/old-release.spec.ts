@@ -53,6 +53,14 @@ describe('a sync of the previous release', () => {
     await changesNothing([listed(), steady()])
   })
 
+  it('leaves a view that the migration wrote with its own SQL', async () => {
+    await releases(
+      [listed(), steady('id > 1')],
+      'CREATE OR REPLACE VIEW steady AS SELECT id FROM item WHERE id > 1',
+    )
+    await changesNothing([listed(), steady()])
+  })
+
   it('succeeds though its declarations no longer fit the tables', async () => {
     await releases([listed('key')], 'ALTER TABLE item RENAME id TO key')
     expect(statuses(await changesNothing([listed()]))).to.deep.equal({ listed: 'EXISTS' })

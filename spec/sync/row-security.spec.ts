@@ -38,9 +38,12 @@ describe('a view on a table with row-level security', () => {
   })
 
   it('is warned of exactly where another role sees past the policies', async () => {
-    await db.rows(`SET ROLE ${owner}; CREATE VIEW by_hand AS ${ALL}; RESET ROLE`)
+    await db.rows(
+      `SET ROLE ${owner}; CREATE VIEW by_hand AS ${ALL}; GRANT SELECT ON by_hand TO ${reader}; RESET ROLE`,
+    )
     const invoking = [
       view('invoked', ALL, { grants, securityInvoker: true }),
+      view('invoked_on_hand_made', 'TABLE by_hand', { grants, securityInvoker: true }),
       view('on_invoked', 'TABLE invoked', { grants }),
       matview('kept_invoked', 'TABLE invoked', { grants }),
     ]

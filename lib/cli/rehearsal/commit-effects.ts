@@ -2,21 +2,26 @@
 import { keyOfName } from '../../postgres/catalog/fragments'
 import type { Reader } from '../../postgres/catalog/reader'
 import { text } from '../../postgres/sql/literal'
+import { keysOf } from '../../postgres/sql/name'
 import { setLocally } from '../../postgres/sql/settings'
 
-/** The statements that fire all deferred constraints, and then defer again those that start out so. */
-export async function constraintStatements(read: Reader): Promise<string[]> {
-  // They go by name, since ALL would hold for the constraints that later migrations create too.
+export const ALL_IMMEDIATE = /^\s*SET\s+CONSTRAINTS\s+ALL\s+IMMEDIATE\s*;?\s*$/i
+
+/**
+ * The statements that fire all deferred constraints, and those that defer again the ones that start out so. They go by
+ * name, since ALL would outlast its savepoint, and hold for the constraints that later migrations create.
+ */
+export async function constraintStatements(read: Reader): Promise<{ fire: string[]; defer: string[] }> {
   const constraints = await read<{ key: string; deferred: boolean }>(`
     SELECT ${keyOfName('nspname', 'conname')} AS key, bool_and(condeferred) AS deferred
     FROM pg_constraint JOIN pg_namespace n ON n.oid = connamespace
     WHERE has_schema_privilege(n.oid, 'USAGE') AND NOT pg_is_other_temp_schema(n.oid)
       AND conname IN (SELECT conname FROM pg_constraint WHERE condeferrable)
     GROUP BY 1 HAVING bool_or(condeferrable)`)
-  const modes = { IMMEDIATE: constraints, DEFERRED: constraints.filter(({ deferred }) => deferred) }
-  return Object.entries(modes).flatMap(([mode, among]) =>
-    among.length > 0 ? `SET CONSTRAINTS ${among.map(({ key }) => key).join(', ')} ${mode}` : [],
-  )
+  const set = (among: typeof constraints, mode: string): string[] =>
+    among.length > 0 ? [`SET CONSTRAINTS ${keysOf(among).join(', ')} ${mode}`] : []
+  const deferred = constraints.filter((constraint) => constraint.deferred)
+  return { fire: set(constraints, 'IMMEDIATE'), defer: set(deferred, 'DEFERRED') }
 }
 
 const SET_LOCALLY =

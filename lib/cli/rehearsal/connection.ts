@@ -7,7 +7,7 @@ import { hasControl, type Statement, statementsIn } from '../../migrate/watch/st
 import { plainReader, type Reader } from '../../postgres/catalog/reader'
 import { sqlState } from '../../postgres/session/server-errors'
 import { type ClientQuery, type Interceptor, queryThrough } from '../../typeorm/intercept'
-import { constraintStatements, LocalSettings } from './commit-effects'
+import { ALL_IMMEDIATE, constraintStatements, LocalSettings } from './commit-effects'
 
 const SAVEPOINT = 'pgviews_rehearsal'
 const UNDO = `ROLLBACK TO ${SAVEPOINT}; RELEASE ${SAVEPOINT}`
@@ -54,6 +54,7 @@ export class RehearsalConnection implements Interceptor {
   /** The deploy's open transaction, and whether a migration's own code began it. */
   private transaction?: { readonly isMigrations: boolean }
   private queue: Promise<unknown> = Promise.resolve()
+  private unanswered = 0
 
   constructor(
     private readonly client: Client,
@@ -62,6 +63,10 @@ export class RehearsalConnection implements Interceptor {
     this.direct = { query: client.query.bind(client) } as Client
     this.read = plainReader(this.direct)
     this.settings = new LocalSettings(this.read)
+  }
+
+  get isIdle(): boolean {
+    return this.unanswered === 0
   }
 
   /** Opens the real transaction, runs `setUp` in it, and takes over the client for good. */
@@ -96,7 +101,8 @@ export class RehearsalConnection implements Interceptor {
   }
 
   private enqueue<T>(work: () => Promise<T>): Promise<T> {
-    const result = this.queue.then(work)
+    this.unanswered++
+    const result = this.queue.then(work).finally(() => this.unanswered--)
     this.queue = result.catch(() => {})
     return result
   }
@@ -129,7 +135,9 @@ export class RehearsalConnection implements Interceptor {
     let result: unknown
     try {
       await this.settings.watch(sql)
-      result = await call.send(sql)
+      result = await call.send(
+        ALL_IMMEDIATE.test(sql) ? (await constraintStatements(this.read)).fire.join() : sql,
+      )
     } catch (error) {
       const what = messageOf(error).includes(NEVER)
         ? COMMITS
@@ -149,8 +157,8 @@ export class RehearsalConnection implements Interceptor {
 
   private async commit(): Promise<void> {
     try {
-      const constraints = await constraintStatements(this.read)
-      await this.direct.query([...constraints, ...this.settings.end(), `RELEASE ${SAVEPOINT}`].join(';'))
+      const { fire, defer } = await constraintStatements(this.read)
+      await this.direct.query([...fire, ...defer, ...this.settings.end(), `RELEASE ${SAVEPOINT}`].join(';'))
       this.transaction = undefined
     } catch (error) {
       // As for PostgreSQL, a commit that fails is a rollback, and that of a failed transaction is no error.

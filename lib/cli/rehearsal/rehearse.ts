@@ -6,6 +6,7 @@ import { closingSync } from '../../migrate/closing-sync'
 import { readExclusiveLocks } from '../../postgres/catalog/blockers'
 import { type Environment, readEnvironment } from '../../postgres/catalog/environment'
 import { plainReader } from '../../postgres/catalog/reader'
+import { sleep } from '../../postgres/session/clock'
 import { cancelledError, isUncommittedEnumValue } from '../../postgres/session/server-errors'
 import type { Activity } from '../../postgres/session/session'
 import { lockTimeoutSetting, setLocally } from '../../postgres/sql/settings'
@@ -19,6 +20,7 @@ import { viewsOf } from '../../typeorm/data-source-views'
 import { migrationOptionsOf } from '../../typeorm/subscriber'
 import { Account, type RehearsedMigration } from './account'
 import { type Director, RehearsalConnection } from './connection'
+import { installExtensions } from './initialization'
 
 export interface RehearsalOptions {
   readonly transaction?: MigrationExecutor['transaction']
@@ -48,6 +50,7 @@ class RehearsedDeploy implements Director {
   private readonly activity: Activity
   /** Why it cannot go on. That holds even if the migration catches the error. */
   private stopped?: Error
+  private isOver = false
 
   constructor(
     private readonly dataSource: DataSource,
@@ -84,19 +87,26 @@ class RehearsedDeploy implements Director {
       lockedTables: [],
       views: [],
     }
-    let failure: { readonly error: unknown } | undefined
-    try {
+    const deploy = async (): Promise<void> => {
       await this.setUp(options)
       await this.migrate(options)
       report.lockedTables = account.tablesAmong(await readExclusiveLocks(connection.read))
       report.views = await this.planSync(options)
       requireForce(report.views)
-    } catch (error) {
-      failure = { error }
     }
+    const failure = await Promise.race([deploy(), this.interruption()]).catch((error: unknown) => ({ error }))
+    this.isOver = true
     await connection.close()
     viewsOf(this.dataSource).monitor.activities.delete(this.activity)
     return failure || this.stopped ? { ...report, ...this.verdictOn(failure?.error) } : report
+  }
+
+  /** Ctrl-C cancels a statement. This ends a migration that sends none, and holds its locks meanwhile. */
+  private async interruption(): Promise<void> {
+    while (!this.isOver) {
+      if (this.connection.isIdle) this.checkCancelled()
+      await sleep(100)
+    }
   }
 
   private async setUp({ lockTimeout }: RehearsalOptions): Promise<void> {
@@ -117,6 +127,7 @@ class RehearsedDeploy implements Director {
     // Behind a pooler, the backend is known only now.
     activity.pid = (await readEnvironment(connection.read)).pid
     views.monitor.activities.add(activity)
+    await installExtensions(dataSource, this.client)
     for (const migration of dataSource.migrations) {
       const [name, up] = [migrationName(migration), migration.up.bind(migration)]
       migration.up = (runner) => {
@@ -143,6 +154,8 @@ class RehearsedDeploy implements Director {
       syncViews(scope, { ...options, lockTimeout: lockTimeout ?? options.lockTimeout }, 'rehearse')
     const own = migrationOptionsOf(this.dataSource)
     this.activity.doing = 'planning the sync'
+    // The command has a process of its own, which no setting of a migration reaches.
+    if (!own) await this.runner.query(setLocally({ role: settings.role }))
     const results = (own && (await closingSync(scope, own, plan))) ?? (await plan())
     return results.map((result) => ({
       ...result,

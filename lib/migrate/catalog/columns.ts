@@ -1,4 +1,4 @@
-import { keyOfName, NAME, oidsOf, RELATIONS } from '../../postgres/catalog/fragments'
+import { keyOfName, keyOfOid, NAME, oidsOf, RELATIONS } from '../../postgres/catalog/fragments'
 import { partOrSelf } from '../../postgres/catalog/parts'
 import type { Reader } from '../../postgres/catalog/reader'
 import { literal, text } from '../../postgres/sql/literal'
@@ -16,7 +16,7 @@ export function sameColumn(one: ColumnId, other: ColumnId): boolean {
 }
 
 export interface UsedColumn extends ColumnId {
-  /** The OID of the view that uses it. */
+  /** The key of the view that uses it. */
   readonly view: string
 }
 
@@ -27,7 +27,7 @@ export async function readColumnsUsedBy(
 ): Promise<UsedColumn[]> {
   if (views.length === 0) return []
   return read(`
-    SELECT DISTINCT given AS view, d.refobjid AS table, d.refobjsubid AS number
+    SELECT DISTINCT ${keyOfOid('given')} AS view, d.refobjid AS table, d.refobjsubid AS number
     FROM unnest(${literal(views.map(({ oid }) => oid))}::oid[]) given, ${USES} JOIN pg_class t ON t.oid = d.refobjid
       JOIN pg_attribute a ON a.attrelid = t.oid AND a.attnum = d.refobjsubid AND a.attgenerated = ''
     WHERE v.oid = ${partOrSelf('given', 'query')} AND d.refobjsubid > 0 AND t.relkind IN ('r', 'p')`)
@@ -39,11 +39,11 @@ export interface TableColumn extends ColumnId, NamedColumn {
   readonly type: string
 }
 
-function readColumnsWhere(read: Reader, tableOids: string): Promise<TableColumn[]> {
+function readColumnsWhere(read: Reader, tableOids: string, condition = 'true'): Promise<TableColumn[]> {
   return read(`
     SELECT ${NAME}, c.oid AS table, a.attnum AS number, a.attname AS column, format_type(a.atttypid, a.atttypmod) AS type
     FROM ${RELATIONS} JOIN pg_attribute a ON a.attrelid = c.oid
-    WHERE c.oid = ANY (${tableOids}) AND a.attnum > 0 AND NOT a.attisdropped`)
+    WHERE c.oid = ANY (${tableOids}) AND a.attnum > 0 AND NOT a.attisdropped AND ${condition}`)
 }
 
 /** All columns of the tables that have, or had, these columns. */
@@ -52,10 +52,15 @@ export async function readColumnsBeside(read: Reader, columns: readonly ColumnId
   return tables.length > 0 ? readColumnsWhere(read, `${literal(tables)}::oid[]`) : []
 }
 
+/** The columns of the tables among these relations. A generated column is left out. */
+export async function readColumnsOf(read: Reader, relations: readonly Name[]): Promise<TableColumn[]> {
+  const isStored = "c.relkind IN ('r', 'p') AND a.attgenerated = ''"
+  return relations.length > 0 ? readColumnsWhere(read, `ARRAY(${oidsOf(relations)})`, isStored) : []
+}
+
 /** The columns among these that exist. */
 export async function readColumnsNamed(read: Reader, columns: readonly NamedColumn[]): Promise<ColumnId[]> {
-  const all = columns.length > 0 ? await readColumnsWhere(read, `ARRAY(${oidsOf(columns)})`) : []
-  return all.filter((found) =>
+  return (await readColumnsOf(read, columns)).filter((found) =>
     columns.some(({ key, column }) => key === found.key && column === found.column),
   )
 }

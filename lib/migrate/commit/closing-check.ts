@@ -6,14 +6,14 @@ import { readRelations } from '../../postgres/catalog/relations'
 import { readViewsFrom } from '../../postgres/catalog/views'
 import { reachable, reversed } from '../../postgres/graph'
 import { isLockFailure, isUncommittedEnumValue, sqlState } from '../../postgres/session/server-errors'
-import { keysOf } from '../../postgres/sql/name'
+import { keysOf, qualified } from '../../postgres/sql/name'
 import { lockTimeoutSetting, setLocally } from '../../postgres/sql/settings'
 import { compareGrants } from '../../sync/compare/grants'
 import { requireForce } from '../../sync/force-required'
 import { planSync, resultsOfSync } from '../../sync/full-sync'
 import { queriesIn } from '../../sync/operation/scope'
 import { closingOptions } from '../closing-sync'
-import type { MigrationContext } from '../state'
+import type { Changed, MigrationContext } from '../state'
 import { declaredSources } from './declared-sources'
 
 /** What the commit has done already. */
@@ -23,28 +23,28 @@ export interface Restored {
   readonly declared: ReadonlySet<string>
 }
 
-/** The keys of the views that the closing sync may still refuse. A commit leaves grants and storage to that sync. */
-async function unsettled({ run, session }: MigrationContext, restored?: Restored): Promise<Set<string>> {
-  const views = [...run.managed.values()]
-  const settled = views.filter(({ key, incremental }) => restored?.declared.has(key) && !incremental)
-  const { differing, faults } = await compareGrants(session, settled)
-  const keys = new Set(keysOf(views))
-  if (!run.options.rebuild && differing.length + faults.length === 0)
-    for (const { key } of settled) keys.delete(key)
-  return keys
+/** The keys of the views that the commit has left as the sync will. It leaves grants and storage to that sync. */
+async function settledViews({ run, session }: MigrationContext, restored?: Restored): Promise<Set<string>> {
+  const views = [...run.managed.values()].filter(
+    ({ key, incremental }) => restored?.declared.has(key) && !incremental,
+  )
+  const { differing, faults } = await compareGrants(session, views)
+  return new Set(run.options.rebuild || differing.length + faults.length > 0 ? [] : keysOf(views))
 }
 
-/** The keys of the declared views above these relations, as they are in the database or as they are declared. */
+/** The keys of the views above what has changed, as they are in the database or as they are declared. */
 async function viewsAbove(
   { run, session }: MigrationContext,
-  oids: Iterable<string>,
+  changed: Changed,
   queries: Queries,
 ): Promise<string[]> {
-  const known = Array.from(oids, (oid) => ({ oid }))
-  const changed = [...(await readRelations(session.readPlain, known)).values()]
-  const above = [...changed, ...(await readViewsFrom(session.read, changed))]
-  const sourcesOf = declaredSources(run, queries, [...above, ...run.managed.values()])
-  return [...reachable(keysOf(above), reversed(run.managed.keys(), sourcesOf))]
+  const known = Array.from(changed.oids, (oid) => ({ oid }))
+  const relations = [...(await readRelations(session.readPlain, known)).values()]
+  const live = await readViewsFrom(session.read, relations)
+  const starts = [...changed.formerNames, ...relations, ...live]
+  const sourcesOf = declaredSources(run, queries, [...starts, ...run.managed.values()])
+  const above = reachable(starts.map(qualified), reversed(run.managed.keys(), sourcesOf))
+  return [...[...above].filter((key) => run.managed.has(key)), ...(run.options.prune ? keysOf(live) : [])]
 }
 
 /** Gives why the sync would be refused, for `only` these views or for all. Nothing if only the commit can tell. */
@@ -70,34 +70,35 @@ async function refusalOf(
 
 async function findRefusal(
   context: MigrationContext,
-  changed: ReadonlySet<string>,
-  due: ReadonlySet<string>,
+  changed: Changed,
+  settled: ReadonlySet<string>,
   restored?: Restored,
 ): Promise<PgViewsError | undefined> {
   const { run, session } = context
-  await session.execute(setLocally(lockTimeoutSetting(1)))
+  // The sync will see neither the migration's settings nor its temporary tables.
+  const search_path = [session.searchPath, 'pg_temp'].filter(Boolean).join(', ')
+  await session.execute(setLocally({ ...run.settings, search_path, ...lockTimeoutSetting(1) }))
   const queries = restored?.queries ?? (await queriesIn(run.scope))
-  const views = (await viewsAbove(context, changed, queries)).filter((key) => due.has(key))
+  const views = (await viewsAbove(context, changed, queries)).filter((key) => !settled.has(key))
   if (views.length === 0) return undefined
-  const only = reachable(views, declaredSources(run, queries))
-  const refusal = await refusalOf(context, queries, only)
+  const refusal = await refusalOf(context, queries, reachable(views, declaredSources(run, queries)))
   // The views that were left out may change too, and so make room. Only the whole plan can tell.
-  return refusal && only.size < run.managed.size ? refusalOf(context, queries) : refusal
+  return refusal && refusalOf(context, queries)
 }
 
-/** Throws if the closing sync would refuse a view above these relations. It runs no view's query, and waits for no lock. */
+/** Throws if the closing sync would refuse a view above what has changed. It runs no view's query, and waits for no lock. */
 export async function checkClosingSync(
   context: MigrationContext,
-  changed: ReadonlySet<string>,
+  changed: Changed,
   restored?: Restored,
 ): Promise<void> {
   const { run, session } = context
   // A migration may have taken a role that says nothing about what the sync will be allowed.
   if (session.environment.user !== run.user) return
-  const due = await unsettled(context, restored)
-  if (due.size === 0) return
+  const settled = await settledViews(context, restored)
+  if (settled.size === run.managed.size && !run.options.prune) return
   const refusal = await session
-    .withRollback(() => findRefusal(context, changed, due, restored))
+    .withRollback(() => findRefusal(context, changed, settled, restored))
     .catch((error: unknown) => {
       if (!sqlState(error)) throw error
     })

@@ -39,8 +39,8 @@ export async function prepareCommit(
 ): Promise<PendingBuild | undefined> {
   const { run, ledger, columns, watchlist, changed, ended } = state
   // Whatever changes a table's name or columns closes it to readers.
-  if (run.checksClosingSync) for (const oid of await readExclusiveLocks(run.read)) changed.add(oid)
-  const mayCheck = changed.size > 0 && ended.length > 0
+  if (run.checksClosingSync) for (const oid of await readExclusiveLocks(run.read)) changed.oids.add(oid)
+  const mayCheck = changed.oids.size > 0 && ended.length > 0
   if (!ledger.isUsed && columns.lost.length === 0) {
     if (mayCheck)
       await state.change(async (context) => {

@@ -1,14 +1,16 @@
 import { isBitStringColumn } from '../../bits/column'
+import type { Snapshot } from '../../postgres/catalog/snapshots'
 import type { LiveView } from '../../postgres/catalog/views'
 import { withSavepoint } from '../../postgres/session/savepoint'
 import { sqlState } from '../../postgres/session/server-errors'
-import { identifier, named } from '../../postgres/sql/name'
-import { wordOf } from '../../postgres/sql/words'
+import { fromKey, identifier, named } from '../../postgres/sql/name'
+import { identifiersIn, wordOf } from '../../postgres/sql/words'
 import {
   type ColumnId,
   type NamedColumn,
   readColumnsBeside,
   readColumnsNamed,
+  readColumnsOf,
   readColumnsUsedBy,
   readLastNumberAtDrop,
   sameColumn,
@@ -17,9 +19,9 @@ import {
 } from '../catalog/columns'
 import type { Run } from '../run'
 import type { AnalyzedStatement } from './analyzer'
-import { lostByRename, lostByRetype, type NewColumn } from './column-errors'
+import { lostByRename, lostByRetype } from './column-errors'
 import { typeOfAddedColumn } from './effects'
-import { explainRename, refuseRenames, type Suspect } from './renames'
+import { explainRename, mappedColumns, refuseRenames } from './renames'
 
 const NOT_NULL_VIOLATION = '23502'
 
@@ -28,8 +30,10 @@ interface Guarded extends TableColumn {
   readonly holdsValues: boolean
   /** The highest column number in its table; a higher one is a column added since. */
   readonly lastNumber: number
-  /** Once the migration that dropped it has ended: the numbers of the columns which that added after the drop. */
-  readonly addedNumbers?: readonly number[]
+  /** The keys of the views that used it. */
+  readonly readers: readonly string[]
+  /** Once the migration that dropped it has ended: the columns that may be its new name, and the last that was looked at. */
+  readonly added?: { readonly numbers: readonly number[]; readonly upTo: number }
 }
 
 /** The columns that a statement may drop. */
@@ -45,7 +49,7 @@ export interface AtRisk {
  * column has a default, which this package gives to each `BitStringColumn`.
  */
 export class ColumnGuard {
-  private watched: ColumnId[] = []
+  private watched: UsedColumn[] = []
   /** The guarded columns that the open transaction has dropped, and whose names no column has now. */
   private dropped: Guarded[] = []
   /** The columns that were renamed into the places of dropped ones, and so are no new names for others. */
@@ -69,6 +73,16 @@ export class ColumnGuard {
   /** Starts guarding the columns that these views use. Call it before they step aside. */
   async watch(views: readonly LiveView[]): Promise<void> {
     this.watched.push(...(await this.usedBy(views)))
+  }
+
+  /** The same for views that an earlier run left down. Only their text can tell which columns they use. */
+  async watchDown(views: readonly Snapshot[]): Promise<void> {
+    for (const { key, reads, definition } of this.run.options.allowColumnRecreate ? [] : views) {
+      const names = identifiersIn(definition)
+      const columns = await readColumnsOf(this.run.read, reads.map(fromKey))
+      const used = columns.filter(({ column }) => names.includes(column))
+      this.watched.push(...used.map(({ table, number }) => ({ table, number, view: key })))
+    }
   }
 
   /** Forgets the drops that a rollback to a savepoint has undone. */
@@ -113,12 +127,20 @@ export class ColumnGuard {
       const mayGo = isNamed(column) ? isAmong(guarded) || isAmong(exposed) : dynamic && isAmong(guarded)
       if (!mayGo) continue
       const numbers = all.filter(({ table }) => table === column.table).map(({ number }) => number)
-      found.push({ ...column, holdsValues: await this.holdsValues(column), lastNumber: Math.max(...numbers) })
+      const readers = [...this.watched, ...exposed]
+        .filter((id) => sameColumn(id, column))
+        .map(({ view }) => view)
+      found.push({
+        ...column,
+        readers,
+        holdsValues: await this.holdsValues(column),
+        lastNumber: Math.max(...numbers),
+      })
     }
     return { guarded: found, exposed }
   }
 
-  /** Throws if the statement has lost values. `fallen` are the OIDs of the views that it dropped. */
+  /** Throws if the statement has lost values. `fallen` are the keys of the views that it dropped. */
   async check({ guarded, exposed }: AtRisk, fallen: readonly string[]): Promise<void> {
     const { read } = this.run
     this.watched.push(...exposed.filter(({ view }) => fallen.includes(view)))
@@ -139,33 +161,41 @@ export class ColumnGuard {
     })
   }
 
-  /** Throws if the migration that has just ended has renamed a column by a drop and an add. */
+  /** Notes which columns the migration that has just ended has added after its drops. The commit judges them. */
   async migrationEnded(): Promise<void> {
     if (this.lost.length === 0) return
     await this.forgetUndoneDrops()
-    const now = await readColumnsBeside(this.run.read, this.lost)
-    const added = now.filter((column) => !this.successors.some((other) => sameColumn(column, other)))
-    const suspects: Suspect[] = []
-    // Earlier migrations are judged again, since a later one may give their new column the name that a view reads.
+    const all = await readColumnsBeside(this.run.read, this.lost)
     this.dropped = this.lost.map((gone) => {
-      const after = added.filter(
-        ({ table, number }) =>
-          table === gone.table && (gone.addedNumbers?.includes(number) ?? number > gone.lastNumber),
-      )
-      if (after.length > 0) suspects.push({ gone, added: after })
-      return { ...gone, addedNumbers: after.map(({ number }) => number) }
+      const now = all.filter(({ table }) => table === gone.table).map(({ number }) => number)
+      const { numbers = [], upTo = gone.lastNumber } = gone.added ?? {}
+      const kept = numbers.filter((number) => now.includes(number))
+      // An earlier migration's new column may be renamed in the same way again.
+      const fresh = !gone.added || kept.length < numbers.length ? now.filter((number) => number > upTo) : []
+      return { ...gone, added: { numbers: [...kept, ...fresh], upTo: Math.max(upTo, ...now) } }
     })
-    await refuseRenames(this.run, suspects)
   }
 
-  /** Refuses to commit a drop whose add may be yet to come: in the same migration, or `withMore` in a later one. */
+  /** Refuses to commit a rename, or a drop whose add may be yet to come: in its own migration, or `withMore` in a later one. */
   async checkCommit({ withMore }: { withMore: boolean }): Promise<void> {
-    const { lost } = this
-    if (lost.some(({ addedNumbers }) => !addedNumbers)) await this.migrationEnded()
-    const now = await readColumnsBeside(this.run.read, lost)
-    for (const gone of lost) {
-      const isMidway = gone.addedNumbers === undefined
-      const lacking = this.mappedBeside(gone).filter(
+    const { run } = this
+    const midway = this.lost.filter(({ added }) => !added)
+    if (midway.length > 0) await this.migrationEnded()
+    const now = await readColumnsBeside(run.read, this.lost)
+    const isAddedAfter = ({ table, added }: Guarded, column: ColumnId): boolean =>
+      column.table === table &&
+      added!.numbers.includes(column.number) &&
+      !this.successors.some((other) => sameColumn(column, other))
+    const suspects = this.lost.map((gone) => ({
+      gone,
+      readers: gone.readers,
+      added: now.filter((column) => isAddedAfter(gone, column)),
+    }))
+    await refuseRenames(run, suspects)
+
+    for (const gone of this.lost) {
+      const isMidway = midway.some((other) => sameColumn(gone, other))
+      const lacking = mappedColumns(run, gone).filter(
         ({ column }) => !now.some((other) => other.table === gone.table && other.column === column),
       )
       const itself = lacking.find(({ column }) => column === gone.column)
@@ -189,8 +219,8 @@ export class ColumnGuard {
       const again = added.find(({ column }) => column === gone.column)
       if (again) return lostByRetype(gone, 'dropped and added again', again.type, error)
     }
-    const gone = lost.find(({ addedNumbers }) => !addedNumbers)
-    return gone ? explainRename(this.run, { gone, added }, error) : error
+    const gone = lost.find((one) => !one.added)
+    return gone ? explainRename(this.run, { gone, added, readers: gone.readers }, error) : error
   }
 
   /** The dropped columns that held values. */
@@ -215,17 +245,5 @@ export class ColumnGuard {
       if (sqlState(error) === '42501') return true
       throw error
     })
-  }
-
-  /** The columns that entities map in the table of this one. */
-  private mappedBeside({ schema, name }: TableColumn): NewColumn[] {
-    const { entityMetadatas, driver } = this.run.dataSource
-    return entityMetadatas
-      .filter((entity) => entity.tableName === name && (entity.schema ?? schema) === schema)
-      .flatMap(({ columns }) => columns.filter(({ isVirtualProperty }) => !isVirtualProperty))
-      .map((mapped) => ({
-        column: mapped.databaseName,
-        type: driver.normalizeType(mapped) + (mapped.length ? `(${mapped.length})` : ''),
-      }))
   }
 }

@@ -2,8 +2,9 @@
 // Nothing in that SQL ties the two columns together. What gives a rename away is a declared view that reads the new one.
 import type { PlacedView } from '../../declare/declared-view'
 import { PgViewsError, throwTogether } from '../../errors/error'
-import { readViewsNamed } from '../../postgres/catalog/relations'
-import { display, mayMean, type Name } from '../../postgres/sql/name'
+import { readDirectReaders } from '../../postgres/catalog/column-readers'
+import { readViewsFrom } from '../../postgres/catalog/views'
+import { display, fromKey, keysOf, mayMean, type Name } from '../../postgres/sql/name'
 import { parse } from '../../postgres/sql/parser'
 import type { Query } from '../../postgres/sql/query'
 import { nodesOfType } from '../../postgres/sql/tree'
@@ -13,21 +14,43 @@ import { trySteps } from '../../sync/operation/run-steps'
 import { queriesIn } from '../../sync/operation/scope'
 import type { ViewSession } from '../../sync/operation/view-session'
 import { bareNode } from '../../sync/plan/view-node'
-import { type ColumnId, readColumnsUsedBy, sameColumn, type TableColumn } from '../catalog/columns'
+import type { TableColumn } from '../catalog/columns'
 import type { Run } from '../run'
 import { lostByRename, type NewColumn } from './column-errors'
 
 /** A dropped column with values, and the columns that its migration then added to the table. */
 export interface Suspect<Added = TableColumn> {
   readonly gone: TableColumn
+  /** The keys of the views that read it. */
+  readonly readers: readonly string[]
   readonly added: readonly Added[]
 }
 
-async function declaredOn(run: Run, table: Name): Promise<[PlacedView, Query][]> {
-  const queries = await queriesIn(run.scope)
+/** The columns that entities map in a table. */
+export function mappedColumns({ dataSource, defaultSchema }: Run, { schema, name }: Name): NewColumn[] {
+  const { entityMetadatas, driver } = dataSource
+  return entityMetadatas
+    .filter((entity) => entity.tableName === name && (entity.schema ?? defaultSchema) === schema)
+    .flatMap(({ columns }) => columns.filter(({ isVirtualProperty }) => !isVirtualProperty))
+    .map((mapped) => ({
+      column: mapped.databaseName,
+      type: driver.normalizeType(mapped) + (mapped.length ? `(${mapped.length})` : ''),
+    }))
+}
+
+/** The declared views that read the dropped column, and those that name one of its readers or its table. */
+async function declaredOn(
+  run: Run,
+  table: Name,
+  { readers }: Suspect<NewColumn>,
+): Promise<[PlacedView, Query][]> {
+  const [queries, sources] = [await queriesIn(run.scope), [table, ...readers.map(fromKey)]]
   return [...run.managed.values()].flatMap((view) => {
     const query = queries.get(view.target)!
-    const isOn = !(query instanceof PgViewsError) && query.mentions.some((name) => mayMean(name, table))
+    if (query instanceof PgViewsError) return []
+    const isOn =
+      readers.includes(view.key) ||
+      query.mentions.some((name) => sources.some((source) => mayMean(name, source)))
     return isOn ? [[view, query]] : []
   })
 }
@@ -37,44 +60,60 @@ function mayRead({ sql }: Query, { column }: NewColumn): boolean {
   return identifiersIn(sql).includes(column) || nodesOfType(parse(sql), 'A_Star').length > 0
 }
 
-/** The tables' columns that a query reads. Nothing if it does not fit the tables yet. */
-function columnsReadBy(session: ViewSession, view: Name, { sql }: Query): Promise<ColumnId[] | undefined> {
+/** The columns among these that a query reads, itself or through views. Nothing if it does not fit the tables yet. */
+function readAmong(
+  session: ViewSession,
+  columns: readonly TableColumn[],
+  view: Name,
+  { sql }: Query,
+): Promise<TableColumn[] | undefined> {
   const { name, steps } = definitionTrial(bareNode(view), session.defaultSchema, sql)
   return session.withRollback(async () => {
     if (await trySteps(session, steps)) return undefined
-    return readColumnsUsedBy(session.read, [...(await readViewsNamed(session.read, [name])).values()])
+    const read: TableColumn[] = []
+    for (const column of columns) {
+      const direct = await readDirectReaders(session.read, column, column.column)
+      if (keysOf(await readViewsFrom(session.read, direct.map(fromKey))).includes(name.key)) read.push(column)
+    }
+    return read
   })
 }
 
 function refusal({ gone, added }: Suspect<NewColumn>, reader: Name, cause?: unknown): PgViewsError {
-  const what = `dropped by a migration that then adds a column which the view ${display(reader)} reads`
+  const what = `dropped by a migration that then adds a column for the view ${display(reader)}`
   return lostByRename(gone, added, { what, wayOut: 'give it a migration of its own', cause })
 }
 
-async function judge(run: Run, { gone, added }: Suspect): Promise<PgViewsError[]> {
-  const readers = new Map<TableColumn, Name>()
-  for (const [view, query] of await declaredOn(run, gone)) {
-    const used = await run.session((session) => columnsReadBy(session, view, query))
-    for (const column of added) {
-      if (used?.some((other) => sameColumn(column, other)) ?? mayRead(query, column))
-        readers.set(column, view)
-    }
-    if (readers.size === added.length) break
+async function judge(run: Run, suspect: Suspect): Promise<PgViewsError[]> {
+  const { added } = suspect
+  const mapped = mappedColumns(run, added[0]!)
+  // A later migration will rename such a column again, so the views have another name for it.
+  const isTransient = ({ column }: NewColumn): boolean =>
+    mapped.length > 0 && mapped.every((other) => other.column !== column)
+  const readerOf = new Map<TableColumn, Name>()
+  for (const [view, query] of await declaredOn(run, added[0]!, suspect)) {
+    const unread = added.filter((column) => !readerOf.has(column))
+    if (unread.length === 0) break
+    const read =
+      (await run.session((session) => readAmong(session, unread, view, query))) ??
+      unread.filter((column) => mayRead(query, column) || isTransient(column))
+    for (const column of read) readerOf.set(column, view)
   }
-  const [reader] = readers.values()
-  return reader ? [refusal({ gone, added: [...readers.keys()] }, reader)] : []
+  const [reader] = readerOf.values()
+  return reader ? [refusal({ ...suspect, added: [...readerOf.keys()] }, reader)] : []
 }
 
 /** Throws if a declared view reads a column that was added after one of these drops. */
 export async function refuseRenames(run: Run, suspects: readonly Suspect[]): Promise<void> {
   const faults: PgViewsError[] = []
-  for (const suspect of suspects) faults.push(...(await judge(run, suspect)))
+  for (const suspect of suspects.filter(({ added }) => added.length > 0))
+    faults.push(...(await judge(run, suspect)))
   throwTogether(faults)
 }
 
 /** The same refusal for columns that PostgreSQL would not add, because they are NOT NULL. */
 export async function explainRename(run: Run, suspect: Suspect<NewColumn>, cause: unknown): Promise<unknown> {
-  for (const [view, query] of await declaredOn(run, suspect.gone)) {
+  for (const [view, query] of await declaredOn(run, suspect.gone, suspect)) {
     const added = suspect.added.filter((column) => mayRead(query, column))
     if (added.length > 0) return refusal({ ...suspect, added }, view, cause)
   }

@@ -1,5 +1,4 @@
 import { text } from '../sql/literal'
-import { identifier } from '../sql/name'
 import type { Reader } from './reader'
 
 export interface Environment {
@@ -48,7 +47,7 @@ export async function readEnvironment(read: Reader): Promise<Environment> {
         FROM pg_default_acl, aclexplode(defaclacl)
         WHERE defaclobjtype IN ('r', 'f') AND pg_get_userbyid(defaclrole) = current_user
       ) AS "defaultGrantees",
-      json_build_object(${SETTINGS.map((name) => `'${name}', current_setting('${name}')`).join(', ')}) AS settings`)
+      ${settingsAsJson(SETTINGS)} AS settings`)
   return environment!
 }
 
@@ -59,8 +58,15 @@ const VALUE_SETTINGS =
     /\s+/,
   )
 
+/** SQL for a JSON object with the present values of these settings. */
+export function settingsAsJson(names: readonly string[] = VALUE_SETTINGS): string {
+  return `json_build_object(${names.map((name) => `${text(name)}, current_setting(${text(name)})`).join(', ')})`
+}
+
 /** The present values of these settings. */
 export async function readSettings(read: Reader, names = VALUE_SETTINGS): Promise<Record<string, string>> {
-  const values = names.map((name) => `current_setting(${text(name)}) AS ${identifier(name)}`)
-  return (await read<Record<string, string>>(`SELECT ${values.join(', ')}`))[0]!
+  const [row] = await read<{ settings: Record<string, string> }>(
+    `SELECT ${settingsAsJson(names)} AS settings`,
+  )
+  return row!.settings
 }

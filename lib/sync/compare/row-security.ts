@@ -70,8 +70,7 @@ function routesFrom(
       else follow(read, keptBy)
     }
   }
-  // The reader of such a view needs the right to read those beneath it too, so they are the ones that show rows.
-  if (!sources.get(start)!.isInvoker) follow(start)
+  follow(start)
   return routes
 }
 

@@ -1,8 +1,10 @@
 import type { Client } from 'pg'
 import type { DataSource, QueryRunner } from 'typeorm'
 import { placeViews } from '../../declare/declared-view'
+import type { QueryResult } from '../../declare/options'
 import type { Queries } from '../../declare/parse-queries'
 import { type QueryTexts, resolveQueryTexts } from '../../declare/resolve-query'
+import { whileLent } from '../../postgres/session/lent-runner'
 import { withSavepoint } from '../../postgres/session/savepoint'
 import { type SessionOptions, type SessionScope, withSession } from '../../postgres/session/session'
 import type { Storage } from '../storage'
@@ -36,8 +38,7 @@ export function transactionsIn(scope: Scope, options: SessionOptions): Transacti
 }
 
 /** The data source, with all its queries on this runner. */
-function boundTo(dataSource: DataSource, runner: QueryRunner): DataSource {
-  const borrowed: QueryRunner = Object.create(runner, { release: { value: async () => {} } })
+function boundTo(dataSource: DataSource, borrowed: QueryRunner): DataSource {
   return Object.create(dataSource, {
     createQueryRunner: { value: () => borrowed },
     manager: { value: dataSource.createEntityManager(borrowed) },
@@ -51,16 +52,16 @@ function boundTo(dataSource: DataSource, runner: QueryRunner): DataSource {
 export async function queryTextsIn({ dataSource, shared, runner, nested }: Scope): Promise<QueryTexts> {
   const views = shared.declared
   if (!runner) return resolveQueryTexts(views, dataSource)
-  const bound = boundTo(dataSource, runner)
-  if (!nested) return resolveQueryTexts(views, bound)
-
-  // A function whose query fails must not take the caller's transaction with it.
+  const borrowed: QueryRunner = Object.create(runner, { release: { value: async () => {} } })
+  const bound = boundTo(dataSource, borrowed)
   const client = (await runner.connect()) as Client
-  const guarded = views.map(({ target, source }) => ({
-    target,
-    source: typeof source === 'function' ? () => withSavepoint(client, async () => source(bound)) : source,
-  }))
-  return resolveQueryTexts(guarded, bound)
+  const onRunner = views.map(({ target, source }) => {
+    if (typeof source !== 'function') return { target, source }
+    const call = (): Promise<QueryResult> => whileLent(borrowed, async () => source(bound))
+    // A function whose query fails must not take the caller's transaction with it.
+    return { target, source: nested ? () => withSavepoint(client, call) : call }
+  })
+  return resolveQueryTexts(onRunner, bound)
 }
 
 export async function queriesIn(scope: Scope): Promise<Queries> {
