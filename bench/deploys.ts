@@ -82,7 +82,7 @@ export async function deploys() {
       ['with a second view on its other column', 0, { ids: { sql: 'SELECT id FROM orders' } }],
       ['with 1,000 other views declared', 1000, {}],
     ] as const) {
-      const { now, before } = await compare(others > 0 ? 7 : 15, {
+      const { now, before } = await compare(others > 0 ? 7 : 21, {
         now: tablesWait(ROOT, others, more),
         before: tablesWait(baseline, others, more),
       })

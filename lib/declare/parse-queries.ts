@@ -6,7 +6,7 @@ import { loadParser, parse, SqlTextError, tryParsing } from '../postgres/sql/par
 import { prepareQuery, type Query } from '../postgres/sql/query'
 import type { DeclaredView, PlacedView } from './declared-view'
 import type { Class } from './options'
-import type { QueryTexts } from './resolve-query'
+import type { QueryText, QueryTexts } from './resolve-query'
 
 /** The parsed query of each view. One that failed is kept as its error, which only an operation on that view throws. */
 export type Queries = ReadonlyMap<Class, Query | PgViewsError>
@@ -24,12 +24,20 @@ function invalidSql(view: string, subject: string, error: SqlTextError): PgViews
   })
 }
 
+/** Each view's last query that had no parameters. A deploy asks for the queries several times. */
+const parsed = new WeakMap<Class, { readonly text: string; readonly query: Query }>()
+
+function parseOnce(target: Class, { sql, parameters }: QueryText): Query {
+  if (parameters.length > 0) return prepareQuery(sql, parameters)
+  if (parsed.get(target)?.text !== sql) parsed.set(target, { text: sql, query: prepareQuery(sql) })
+  return parsed.get(target)!.query
+}
+
 export async function parseQueries(texts: QueryTexts): Promise<Queries> {
   await loadParser()
   const queries = new Map<Class, Query | PgViewsError>()
   for (const [target, given] of texts) {
-    const query =
-      given instanceof PgViewsError ? given : tryParsing(() => prepareQuery(given.sql, given.parameters))
+    const query = given instanceof PgViewsError ? given : tryParsing(() => parseOnce(target, given))
     queries.set(target, query instanceof SqlTextError ? invalidSql(target.name, 'The query', query) : query)
     // The parser has to be loaded again after it ran out of stack.
     if (query instanceof SqlTextError) await loadParser()

@@ -1,3 +1,5 @@
+import { parseQueries } from '../declare/parse-queries'
+import { resolveQueryTexts } from '../declare/resolve-query'
 import type { Name, Reference } from '../postgres/sql/name'
 import type { ViewSession } from '../sync/operation/view-session'
 import { bareNode, type ViewNode } from '../sync/plan/view-node'
@@ -30,6 +32,7 @@ export class RunState {
   ended: string[] = []
   readonly applied: string[] = []
   readonly changed: Changed = { oids: new Set(), formerNames: [] }
+  private isWarm = false
 
   constructor(
     readonly run: Run,
@@ -40,6 +43,16 @@ export class RunState {
     this.analyzer = new StatementAnalyzer(run)
     this.replacements = new Replacements(run.read, this.ledger)
     this.columns = new ColumnGuard(run)
+  }
+
+  /** Call before a table is locked. It loads and parses what the commit will need, when readers would wait for that. */
+  async warmUp(): Promise<void> {
+    const { managed, scope, dataSource } = this.run
+    if (this.isWarm || managed.size === 0) return
+    this.isWarm = true
+    const fixed = [...managed.values()].filter(({ source }) => typeof source === 'string')
+    await parseQueries(await resolveQueryTexts(fixed, dataSource))
+    await scope.storage.load()
   }
 
   /** Call after each statement that succeeded. */

@@ -15,6 +15,8 @@ import type { ViewStatus } from './results'
 export interface Storage {
   /** Whether all parts, triggers and recipes are in order, which no fingerprint covers. It only reads. */
   isSettled(session: ViewSession, recorded: Iterable<Name>): Promise<boolean>
+  /** Loads the code for a plan, for a caller that will make one while others wait. */
+  load(): Promise<unknown>
   /** Begins a plan. It only reads. */
   planner(session: ViewSession, current: CurrentState, request: PlanRequest): Promise<StoragePlanner>
   statusOf(session: ViewSession, view: LiveView): Promise<ViewStatus['incremental']>

@@ -104,13 +104,11 @@ describe('a rename that is written as a drop and an add', () => {
   })
 
   it('is refused where the view reads the new column through a hand-made one', async () => {
-    const above = (column) => [view('priced', `SELECT ${column} FROM by_hand`)]
-    await db.rows('CREATE VIEW by_hand AS SELECT price FROM item')
-    await deploy(db, above('price'), { force: true })
-    await refused(
-      above('cost'),
-      steps(`${DROP} CASCADE`, ADD, 'CREATE VIEW by_hand AS SELECT cost FROM item'),
-    )
+    const above = [view('priced', 'TABLE by_hand')]
+    await db.rows('CREATE VIEW by_hand AS SELECT id, price FROM item')
+    await deploy(db, above)
+    const replace = 'CREATE OR REPLACE VIEW by_hand AS SELECT id, cost AS price FROM item'
+    await refused(above, steps(DROP, ADD, replace))
   })
 
   it('is refused again by a second deploy, after the first has left the view down', async () => {

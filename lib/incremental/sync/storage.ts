@@ -8,6 +8,7 @@ export const incrementalStorage: Storage = {
     if (views.length === 0 && (await readSchemasWithParts(session.readPlain)).length === 0) return true
     return (await import('./settled')).areSettled(session, views, recorded)
   },
+  load: () => import('./planner'),
   planner: async (...args) => (await import('./planner')).IncrementalPlanner.begin(...args),
   statusOf: async (session, { parts }) =>
     parts ? (await import('./status')).statusOf(session, parts) : null,

@@ -86,6 +86,7 @@ export class Transaction {
    */
   async excludeOperations({ optional = false } = {}): Promise<void> {
     const { run } = this.state
+    await this.state.warmUp()
     if (!this.hasAdvisoryLocks) this.setAdvisoryLocks(await tryAdvisoryLocks(run.read, changeLocks(run)))
     if (this.hasAdvisoryLocks || (optional && this.wentAhead)) return
     const problem = 'The migration would hold a table or a snapshot while it waits for a sync or a refresh.'

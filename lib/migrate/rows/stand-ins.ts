@@ -2,7 +2,7 @@
 // migration's tables locked for as long as their queries run. So the copy of each one's old rows takes its place as
 // its stand-in, and the view itself is built after the commit.
 import { isDeepStrictEqual } from 'node:util'
-import type { Index } from '../../postgres/catalog/shapes'
+import { type Index, readShapes, type Shape } from '../../postgres/catalog/shapes'
 import { readSnapshots, type Snapshot } from '../../postgres/catalog/snapshots'
 import { readViewsFrom } from '../../postgres/catalog/views'
 import { reachable, topDown } from '../../postgres/graph'
@@ -43,7 +43,7 @@ async function nameIndexes(context: MigrationContext, view: Snapshot, copy: Copy
 }
 
 /** The record of a view that has a stand-in: all that the build needs, less what it will find on the stand-in. */
-function recordOf(view: Snapshot, standIn: Snapshot): RecordUpdate {
+function recordOf(view: Snapshot, standIn: Shape & Partial<Snapshot>): RecordUpdate {
   const isThere = (index: Index): boolean =>
     standIn.indexes.some((other) => other.name === index.name && sameIndex(other, index))
   const down = {
@@ -53,7 +53,7 @@ function recordOf(view: Snapshot, standIn: Snapshot): RecordUpdate {
     grants: view.grants.filter(({ grantee }) => grantee === view.owner),
     indexes: view.indexes.filter((index) => !isThere(index)),
     attachments: view.attachments.filter(
-      ({ sql }) => !standIn.attachments.some((other) => other.sql === sql),
+      ({ sql }) => !standIn.attachments?.some((other) => other.sql === sql),
     ),
     dependents: [],
     routines: [],
@@ -109,7 +109,9 @@ async function install(
   const misfits = above.filter((entry) => !isIntact(entry)).map(({ key }) => key)
   if (misfits.length > 0) return misfits
 
-  const standIns = await readSnapshots(session.read, views)
+  // Readers are waiting, and attachments take longest to read.
+  const hasAttachments = views.some(({ attachments }) => attachments.length > 0)
+  const standIns = await (hasAttachments ? readSnapshots : readShapes)(session.read, views)
   const records = views.map((view) => recordOf(view, standIns.get(view.key)!))
   await updateRecords(session, records)
   return []
