@@ -1,6 +1,7 @@
 import { expect } from 'chai'
 import { execFileSync } from 'node:child_process'
 import fs from 'node:fs'
+import path from 'node:path'
 import { Client } from 'pg'
 import { pgViews } from '..'
 import { belongings, columnsOf, debris } from '../spec/support/catalog'
@@ -8,7 +9,7 @@ import { afterTest, createDatabase, useServer } from '../spec/support/database'
 import { freePort, serverAccount, startEmbeddedServer } from '../spec/support/embedded-server'
 import { failure } from '../spec/support/failure'
 import { expectExact, incremental, order, SHOP, SPEND } from '../spec/support/incremental'
-import { configFile, createProject, start, temporaryFolder, writeFiles } from '../spec/support/project'
+import { configFile, createProject, ROOT, start, temporaryFolder, writeFiles } from '../spec/support/project'
 import {
   createGate,
   deploy,
@@ -76,6 +77,39 @@ describe('beyond one connection to one server', () => {
       expect(await belongings(copy, 'a')).to.deep.equal(before)
       expect(await copy.column('SELECT id FROM b')).to.deep.equal(await copy.column('SELECT id FROM item'))
     }
+  })
+
+  it("rehearses on the recipe's copy as on the database itself", async () => {
+    const views = {
+      stored: { sql: 'SELECT id, price FROM item', materialized: true },
+      kept: { sql: 'SELECT id, price FROM item', materialized: true, incremental: { key: 'id' } },
+      top: { sql: 'SELECT id FROM stored JOIN kept USING (id)' },
+    }
+    const first = 'class First1700000000001 { async up() {} }'
+    const second =
+      "class Second1700000000002 { up = (runner) => runner.query('ALTER TABLE item ALTER price TYPE bigint') }"
+    const release = (url, ...migrations) =>
+      createProject({
+        'ormconfig.js': configFile(
+          url,
+          views,
+          `subscribers: [PgViewsSubscriber], migrations: [${migrations}]`,
+        ),
+      })
+    await release(db.url, first).run('typeorm', 'migration:run', '-d', 'ormconfig.js')
+    await db.rows('CREATE MATERIALIZED VIEW by_hand AS SELECT price FROM item')
+
+    const copy = await createDatabase()
+    const recipe = /```sh\n(pg_dump.*\npg_dump.*)/.exec(
+      fs.readFileSync(path.join(ROOT, 'docs/recipes.md'), 'utf8'),
+    )[1]
+    execFileSync('sh', ['-c', recipe], {
+      env: { ...process.env, PRODUCTION_URL: db.url, DATABASE_URL: copy.url },
+    })
+    const rehearse = async ({ url }) => (await release(url, first, second).cli('rehearse')).stdout
+    expect(await rehearse(copy))
+      .to.equal(await rehearse(db))
+      .and.include('locked: public.by_hand')
   })
 
   it('goes on with an incremental view after a dump with changes pending, and fills it after a schema-only one', async () => {

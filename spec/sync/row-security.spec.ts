@@ -1,5 +1,11 @@
 import { expect } from 'chai'
+import fs from 'node:fs'
+import path from 'node:path'
+import { transpile } from 'typescript'
+import { PgMaterializedView, PgView } from 'pgviews-typeorm'
 import { serverVersion } from '../support/catalog'
+import { failure } from '../support/failure'
+import { ROOT } from '../support/project'
 import { handle, itemDatabase, matview, recordingLogger, view } from '../support/views'
 
 describe('a view on a table with row-level security', () => {
@@ -63,6 +69,31 @@ describe('a view on a table with row-level security', () => {
     expect(lines.find((line) => line.includes('direct')))
       .to.include(reader)
       .and.include('securityInvoker: true')
+  })
+
+  it('keeps tenants apart, with no warning, by the recipe in the manual', async function () {
+    if ((await serverVersion(db)) < 15) this.skip()
+    const page = fs.readFileSync(path.join(ROOT, 'docs/recipes.md'), 'utf8')
+    const recipe = page
+      .slice(page.indexOf('## How do I keep tenants apart'))
+      .replace(/\bapp(?=[:;])/g, reader)
+    const [sql, classes] = ['sql', 'ts'].map(
+      (kind) => new RegExp(`\`\`\`${kind}(.*?)\`\`\``, 's').exec(recipe)[1],
+    )
+    const declared = {}
+    const code = transpile(classes, { module: 'commonjs', target: 'es2022', experimentalDecorators: true })
+    new Function('exports', 'PgView', 'PgMaterializedView', code)(declared, PgView, PgMaterializedView)
+    await db.rows(
+      `SET ROLE ${owner}; ${sql} INSERT INTO ticket VALUES (1, 7, false), (2, 7, true), (3, 8, false); RESET ROLE`,
+    )
+    expect(await warnings(Object.values(declared))).to.deep.equal([])
+
+    const client = await db.connect(reader)
+    await client.query("BEGIN; SELECT set_config('app.tenant', '7', true)")
+    expect((await client.query('SELECT * FROM open_ticket, volume')).rows).to.deep.equal([
+      { id: 1, tickets: '2' },
+    ])
+    expect((await failure(client.query('TABLE all_volumes'))).code).to.equal('42501')
   })
 
   it('is warned of for a grant by hand or by default', async () => {
