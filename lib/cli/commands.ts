@@ -1,4 +1,5 @@
 import path from 'node:path'
+import type { DataSource } from 'typeorm'
 import { optionsAmong } from '../errors/option-rules'
 import { REFRESH_RULES, type RefreshOptions } from '../refresh/options'
 import type { RefreshResult } from '../refresh/results'
@@ -129,10 +130,8 @@ const ACTIONS = {
     return { results, text: formatStatuses(results) }
   },
   async graph(views, names, { lockTimeout }, scope) {
-    const { dependentsOf } = await import('../sync/dependents')
-    const results = await (names
-      ? dependentsOf(scope, names, { lockTimeout })
-      : views.status({ lockTimeout }))
+    const { graphAbove } = await import('../sync/dependents')
+    const results = await (names ? graphAbove(scope, names, { lockTimeout }) : views.status({ lockTimeout }))
     return { results, text: formatGraph(results) }
   },
 } satisfies Record<string, CommandAction>
@@ -154,8 +153,10 @@ export async function runCommand(name: CommandName, names: string[], flags: Flag
     const { viewsOf } = await import('../typeorm/data-source-views')
     const { openDataSource } = await import('./open-data-source')
     const { whileWatching } = await import('./terminal')
-    if (isRehearsal) (await import('./rehearsal/initialization')).holdBackInitialization()
-    const dataSource = await openDataSource(flags.dataSource)
+    const open = (): Promise<DataSource> => openDataSource(flags.dataSource)
+    const dataSource = await (isRehearsal
+      ? (await import('./rehearsal/initialization')).openHeldBack(open)
+      : open())
     const views = pgViews(dataSource)
     // A command that fails still shows what it had to say about single views.
     const blocked: ViewResult[] = []

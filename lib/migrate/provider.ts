@@ -48,8 +48,6 @@ export class Provider {
     const { absent, down } = await watchlist.missingViews()
     if (ledger.allDropped().length + down.length > 0 && (statement.grantsInBulk || this.looksUp(statement)))
       return true
-    // A view that is down still guards its columns.
-    if (down.length > 0 && statement.columns?.some(({ change }) => change === 'drop')) return true
     const unready = ledger.allLifted(
       ({ key, state }) => state !== 'ready' || (!this.upToDate && run.managed.has(key)),
     )

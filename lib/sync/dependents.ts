@@ -101,7 +101,7 @@ async function graphOf(
 }
 
 /** The named tables, views and columns, and all views above them. Above the first view, columns are not told apart. */
-export async function dependentsOf(
+export async function graphAbove(
   scope: Scope,
   names: readonly string[],
   options: SessionOptions,

@@ -104,14 +104,7 @@ async function leaveFingerprints(session: ViewSession, plan: Plan, { basis, view
     const view = digestWith(indexes, now.get(key) ?? views.get(key))
     return [node, { basis, position, indexes, view }] as const
   })
-  const { records } = plan.current
-  await writeOptionalColumn(session, 'fingerprint', new Map(fingerprints), records)
-  // A view that has changed by other means, and agrees with this release, was written by one of its migrations.
-  const rewritten = fingerprints.flatMap(([node, { view }]) => {
-    const before = records.get(node.key)?.fingerprint
-    return before && before.view !== view && !changed.includes(node) ? node : []
-  })
-  await recordRelease(session, rewritten, records)
+  await writeOptionalColumn(session, 'fingerprint', new Map(fingerprints), plan.current.records)
 }
 
 function warningsFor(session: ViewSession, { changes }: Plan): Promise<string[]> {
@@ -147,6 +140,7 @@ export async function syncInFull(
   if (!isFree && !idle) await takeAdvisoryLocks(session, locks)
   const plan = idle ?? (await applyPlan(attempt, makePlan, (made) => forgotten(session, made)))
   if (plan === START_OVER) return plan
+  if (idle) await recordRelease(session, idle)
   for (const warning of warnings) session.warn(warning)
   if (!plan.blocked && options.update !== false) await leaveFingerprints(session, plan, digests)
   return resultsOfSync(session, plan, options)

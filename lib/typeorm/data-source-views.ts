@@ -37,7 +37,7 @@ export class DataSourceViews implements SharedState {
   /** What `createQueryRunner()` is to give next, since TypeORM's schema builder asks for a runner of its own. */
   nextRunner?: QueryRunner
   /** Present inside `initialize()`, with the sync that is due when that ends. */
-  startup?: { sync?: () => Promise<unknown> }
+  startup?: { sync?: () => Promise<void> }
   /** Present once the command `rehearse` has taken the data source. */
   rehearsal?: Rehearsal
 

@@ -39,7 +39,7 @@ function guarded<T>(
   syncs: () => boolean | Promise<boolean>,
 ): Promise<T> {
   const { dataSource } = request
-  const close = async (sync: () => Promise<unknown>): Promise<void> => {
+  const close = async (sync: () => Promise<void>): Promise<void> => {
     if (!(await syncs())) return
     // With both migrationsRun and synchronize, the tables are ready only after synchronize, so the sync waits.
     const { startup } = viewsOf(dataSource)

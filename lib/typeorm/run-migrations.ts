@@ -4,8 +4,9 @@ import { migrationHooks } from '../incremental/migration'
 import { closingSync } from '../migrate/closing-sync'
 import { Guard } from '../migrate/guard'
 import { type Run, startRun } from '../migrate/run'
+import { keepColumns } from '../migrate/watch/kept-columns'
 import { afterCommit } from '../postgres/session/after-commit'
-import type { Scope } from '../sync/operation/scope'
+import { type Scope, withViewSession } from '../sync/operation/scope'
 import { viewsOf } from './data-source-views'
 import { guardRunner, unguarded } from './guard-runner'
 import { Handle } from './pg-views'
@@ -19,7 +20,7 @@ export interface RunRequest<T> {
   /** Does TypeORM's part, on this runner. */
   proceed(runner: QueryRunner): Promise<T>
   /** Gets the closing sync, to run it now, later or never. */
-  close(sync: () => Promise<unknown>): Promise<void>
+  close(sync: () => Promise<void>): Promise<void>
 }
 
 /** Gives the runner's guard, and what to call when the run has ended. */
@@ -95,15 +96,18 @@ export async function guardedRun<T>(request: RunRequest<T>): Promise<T> {
     await guard?.builds.attempt(scope())
     return failAfterCommit(unwrapped(error))
   })
-  const { builds, run } = guard!
+  const { builds, run, state } = guard!
   await afterCommit(dataSource, given, async () => {
     await builds.carryOut(scope()).catch(failAfterCommit)
     // No sync follows a revert, so nothing else would finish the stand-ins of an earlier run.
     if (kind === 'revert') await builds.finishStandIns(scope())
     const handle = new Handle(views, given, run.scope.origin)
-    await close(() =>
-      closingSync(scope(), run.options, (options) => handle.sync(options)).catch(failAfterCommit),
-    )
+    const finish = async (): Promise<void> => {
+      if (state.columns.areKept)
+        await withViewSession(scope(), run.options, (session) => keepColumns(session, []))
+      await closingSync(scope(), run.options, (options) => handle.sync(options))
+    }
+    await close(() => finish().catch(failAfterCommit))
   })
   return result
 }

@@ -159,6 +159,13 @@ describe('rehearse', () => {
     project.write({ 'started.js': "exports.default = require('./ormconfig').initialize()" })
     expect((await report('passes', '-d', 'started.js')).migrations).to.have.length(1)
     expect(await db.value("SELECT to_regtype('citext')")).to.equal(null)
+
+    project.write({
+      'migrating.js':
+        "exports.default = require('./started').default.then((source) => source.runMigrations())",
+    })
+    const { code, stderr } = await rehearse('-d', 'migrating.js')
+    expect([code, stderr.includes('while it loads')], stderr).to.deep.equal([1, true])
   })
 
   it("ends a transaction's own settings with it, and lets a statement fail outside one", async () => {

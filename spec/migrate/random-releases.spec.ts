@@ -105,7 +105,11 @@ const bare = (names) => [...new Set(names.map((name) => name.replace('public.', 
 async function checkBuilds(production, { migrations: [migration], views }, before) {
   const after = await production.builds()
   const built = Object.keys(after).filter((name) => after[name] !== before[name])
-  const bySync = views.filter(({ name, hasChanged }) => hasChanged && name in after).map(({ name }) => name)
+  const bySync = views
+    .filter(
+      ({ name, hasChanged, reason }) => hasChanged && name in after && !reason.includes('after the commit'),
+    )
+    .map(({ name }) => name)
   const named = [...migration.builtAfterCommit, ...migration.filledWhileLocked, ...bySync]
   const byHand = views.flatMap(({ sql }) => sql.join().match(/own\d/g) ?? []).filter((name) => name in after)
   expect(bare([...named, ...byHand]), 'the views that were built').to.deep.equal(bare(built))

@@ -1,7 +1,7 @@
 import { expect } from 'chai'
 import { EntitySchema } from 'typeorm'
 import { PgViewsSubscriber } from 'pgviews-typeorm'
-import { columnsOf, viewNames } from '../support/catalog'
+import { columnsOf } from '../support/catalog'
 import { failure, refusal } from '../support/failure'
 import { migrate, MODES, steps } from '../support/migrating'
 import { deploy, itemDatabase, matview, migration, view } from '../support/views'
@@ -111,13 +111,26 @@ describe('a rename that is written as a drop and an add', () => {
     await refused(above, steps(DROP, ADD, replace))
   })
 
-  it('is refused again by a second deploy, after the first has left the view down', async () => {
-    await deploy(db, [priced('price, name')])
-    const migrations = [steps('ALTER TABLE item DROP name'), steps(DROP, ADD)]
-    await failure(migrate(db, [priced()], migrations, { transaction: 'each' }), 'WOULD_LOSE_DATA')
-    expect(await viewNames(db)).to.deep.equal([])
-    await refused([priced()], migrations, { transaction: 'each' })
-  })
+  for (const [how, change, entities] of [
+    ['left the view down', 'DROP name', () => [priced()]],
+    ['dropped the view by CASCADE', 'DROP name CASCADE', () => [priced()]],
+    [
+      'given the view its new query',
+      'DROP name',
+      () => [priced('1'), view('fresh', 'SELECT cost FROM item')],
+    ],
+  ]) {
+    it(`is refused again by a second deploy, after the first has ${how}`, async () => {
+      await deploy(db, [priced('price, name')])
+      const first = steps(`ALTER TABLE item ${change}`)
+      const migrations = [first, steps(DROP, ADD)]
+      await failure(migrate(db, entities(), migrations, { transaction: 'each' }), 'WOULD_LOSE_DATA')
+      await refused(entities(), migrations, { transaction: 'each' })
+
+      await migrate(db, entities(), [first, steps(RENAME)], { transaction: 'each' })
+      expect(await db.rows("SELECT FROM pgviews_metadata WHERE details ? 'guarded'")).to.deep.equal([])
+    })
+  }
 
   it('is not seen in a column that only shares its name with one that a view reads, or in another schema', async () => {
     await db.rows(`CREATE TABLE offer (id int, cost int); CREATE SCHEMA archive;

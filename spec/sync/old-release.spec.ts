@@ -61,6 +61,19 @@ describe('a sync of the previous release', () => {
     await changesNothing([listed(), steady()])
   })
 
+  it('does not give back a right that the migration has revoked', async () => {
+    const granting = (...privileges) => view('listed', 'TABLE item', { grants: { PUBLIC: privileges } })
+    ;[first, second] = [steps(), steps('REVOKE ALL ON listed FROM PUBLIC')]
+    await migrate(db, [granting('SELECT')], first)
+    await migrate(db, [granting()], [first, second])
+    await changesNothing([granting('SELECT')])
+  })
+
+  it("succeeds where a view's new query only follows a rename", async () => {
+    await releases([listed('key AS id')], 'ALTER TABLE item RENAME id TO key')
+    await changesNothing([listed()])
+  })
+
   it('succeeds though its declarations no longer fit the tables', async () => {
     await releases([listed('key')], 'ALTER TABLE item RENAME id TO key')
     expect(statuses(await changesNothing([listed()]))).to.deep.equal({ listed: 'EXISTS' })

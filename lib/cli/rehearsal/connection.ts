@@ -38,7 +38,8 @@ function setsIsolation({ sql }: Statement): boolean {
 
 /** What the connection asks of the rehearsal. */
 export interface Director {
-  /** Whether a migration's own code is running. */
+  /** Whether the first migration has begun, and whether a migration's own code is running. */
+  hasBegun(): boolean
   isMigrating(): boolean
   /** Ends the rehearsal and the connection, because of what the migration does. Gives the error to throw. */
   stop(what: string): Error
@@ -157,7 +158,8 @@ export class RehearsalConnection implements Interceptor {
 
   private async commit(): Promise<void> {
     try {
-      const { fire, defer } = await constraintStatements(this.read)
+      // The first migration must find the constraints as a new transaction does.
+      const { fire = [], defer = [] } = this.director.hasBegun() ? await constraintStatements(this.read) : {}
       await this.direct.query([...fire, ...defer, ...this.settings.end(), `RELEASE ${SAVEPOINT}`].join(';'))
       this.transaction = undefined
     } catch (error) {

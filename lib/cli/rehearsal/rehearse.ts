@@ -63,6 +63,10 @@ class RehearsedDeploy implements Director {
     this.activity = { doing: 'rehearsing', since: Date.now(), awaited: [] }
   }
 
+  hasBegun(): boolean {
+    return this.account.migrations.length > 0
+  }
+
   isMigrating(): boolean {
     return this.account.running !== undefined
   }
@@ -154,6 +158,7 @@ class RehearsedDeploy implements Director {
       syncViews(scope, { ...options, lockTimeout: lockTimeout ?? options.lockTimeout }, 'rehearse')
     const own = migrationOptionsOf(this.dataSource)
     this.activity.doing = 'planning the sync'
+    await this.runner.query('DISCARD TEMP')
     // The command has a process of its own, which no setting of a migration reaches.
     if (!own) await this.runner.query(setLocally({ role: settings.role }))
     const results = (own && (await closingSync(scope, own, plan))) ?? (await plan())

@@ -39,11 +39,11 @@ export interface TableColumn extends ColumnId, NamedColumn {
   readonly type: string
 }
 
-function readColumnsWhere(read: Reader, tableOids: string, condition = 'true'): Promise<TableColumn[]> {
+function readColumnsWhere(read: Reader, tableOids: string): Promise<TableColumn[]> {
   return read(`
     SELECT ${NAME}, c.oid AS table, a.attnum AS number, a.attname AS column, format_type(a.atttypid, a.atttypmod) AS type
     FROM ${RELATIONS} JOIN pg_attribute a ON a.attrelid = c.oid
-    WHERE c.oid = ANY (${tableOids}) AND a.attnum > 0 AND NOT a.attisdropped AND ${condition}`)
+    WHERE c.oid = ANY (${tableOids}) AND a.attnum > 0 AND NOT a.attisdropped`)
 }
 
 /** All columns of the tables that have, or had, these columns. */
@@ -52,15 +52,10 @@ export async function readColumnsBeside(read: Reader, columns: readonly ColumnId
   return tables.length > 0 ? readColumnsWhere(read, `${literal(tables)}::oid[]`) : []
 }
 
-/** The columns of the tables among these relations. A generated column is left out. */
-export async function readColumnsOf(read: Reader, relations: readonly Name[]): Promise<TableColumn[]> {
-  const isStored = "c.relkind IN ('r', 'p') AND a.attgenerated = ''"
-  return relations.length > 0 ? readColumnsWhere(read, `ARRAY(${oidsOf(relations)})`, isStored) : []
-}
-
 /** The columns among these that exist. */
 export async function readColumnsNamed(read: Reader, columns: readonly NamedColumn[]): Promise<ColumnId[]> {
-  return (await readColumnsOf(read, columns)).filter((found) =>
+  const all = columns.length > 0 ? await readColumnsWhere(read, `ARRAY(${oidsOf(columns)})`) : []
+  return all.filter((found) =>
     columns.some(({ key, column }) => key === found.key && column === found.column),
   )
 }

@@ -53,10 +53,12 @@ export async function prepareCommit(
   const { down } = await watchlist.missingViews()
   return state.change(async (context) => {
     const isLast = await isLastOf(context, isMigrationsTransaction)
-    await columns.checkCommit({ withMore: run.kind === 'migrate' && !isLast })
+    const withMore = run.kind === 'migrate' && !isLast
+    await columns.checkCommit({ withMore })
     if (down.length > 0) await takeOverDown(context)
     const declared = await restoreViews(context, queries, isLast ? 'final' : 'midway')
     await refuseStrayPlaceholders(context)
+    if (withMore) await columns.keep(context.session)
 
     const views = keysOf(ledger.allLifted(owesRows))
     await dropUnusedCopies(context.session, [])

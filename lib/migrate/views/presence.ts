@@ -68,10 +68,7 @@ async function takeRecords({ run, session }: MigrationContext, present: boolean)
 
 /** Takes into the ledger the views that earlier transactions left down. */
 export async function takeOverDown(context: MigrationContext): Promise<void> {
-  const { ledger, columns } = context
-  const views = await takeRecords(context, false)
-  for (const view of views) ledger.foundDown(view)
-  await columns.watchDown(views.filter(({ key }) => !ledger.isPresumedAbsent(key)))
+  for (const view of await takeRecords(context, false)) context.ledger.foundDown(view)
 }
 
 /** Makes stand-ins that were never replaced lifted views again, each with its own query and a copy of its rows. */

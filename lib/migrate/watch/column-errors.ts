@@ -30,11 +30,14 @@ export function lostByRename(
     ({ column }) =>
       `  ALTER TABLE ${gone.key} RENAME COLUMN ${identifier(gone.column)} TO ${identifier(column)}`,
   )
+  const ofType = /_enum"?$/.test(gone.type)
+    ? ' Rename its enum too, in place of DROP TYPE and CREATE TYPE.'
+    : ''
   const which = renames.length > 1 ? 'one of these' : 'this'
   return new PgViewsError('WOULD_LOSE_DATA', {
     column: gone.column,
     problem: `${display(gone)}.${gone.column} holds values, and is ${what}. If that is a rename, the values would be lost.`,
-    nextStep: `If the drop is meant, ${wayOut}, or ${ALLOW}. To keep the values, write ${which} in place of the drop and the add, and change the type afterwards if need be:`,
+    nextStep: `If the drop is meant, ${wayOut}, or ${ALLOW}. To keep the values, rename the column, and change its type afterwards if need be.${ofType} Write ${which} in place of the drop and the add:`,
     excerpt: renames.join('\n'),
     cause,
   })

@@ -1,16 +1,15 @@
 import { isBitStringColumn } from '../../bits/column'
-import type { Snapshot } from '../../postgres/catalog/snapshots'
 import type { LiveView } from '../../postgres/catalog/views'
 import { withSavepoint } from '../../postgres/session/savepoint'
 import { sqlState } from '../../postgres/session/server-errors'
-import { fromKey, identifier, named } from '../../postgres/sql/name'
-import { identifiersIn, wordOf } from '../../postgres/sql/words'
+import { identifier, named } from '../../postgres/sql/name'
+import { wordOf } from '../../postgres/sql/words'
+import type { ViewSession } from '../../sync/operation/view-session'
 import {
   type ColumnId,
   type NamedColumn,
   readColumnsBeside,
   readColumnsNamed,
-  readColumnsOf,
   readColumnsUsedBy,
   readLastNumberAtDrop,
   sameColumn,
@@ -21,6 +20,7 @@ import type { Run } from '../run'
 import type { AnalyzedStatement } from './analyzer'
 import { lostByRename, lostByRetype } from './column-errors'
 import { typeOfAddedColumn } from './effects'
+import { keepColumns, readKeptColumns } from './kept-columns'
 import { explainRename, mappedColumns, refuseRenames } from './renames'
 
 const NOT_NULL_VIOLATION = '23502'
@@ -54,6 +54,8 @@ export class ColumnGuard {
   private dropped: Guarded[] = []
   /** The columns that were renamed into the places of dropped ones, and so are no new names for others. */
   private successors: ColumnId[] = []
+  /** Whether `pgviews_metadata` has guarded columns, from this run or an earlier one. Absent until that is read. */
+  areKept?: boolean
   /** While TypeORM's `changeColumn` runs, the name and the type that the column is to get. */
   changingTo?: { readonly name: string; readonly type: string }
   private readonly bitColumns: readonly NamedColumn[]
@@ -72,17 +74,14 @@ export class ColumnGuard {
 
   /** Starts guarding the columns that these views use. Call it before they step aside. */
   async watch(views: readonly LiveView[]): Promise<void> {
-    this.watched.push(...(await this.usedBy(views)))
+    this.add(await this.usedBy(views))
   }
 
-  /** The same for views that an earlier run left down. Only their text can tell which columns they use. */
-  async watchDown(views: readonly Snapshot[]): Promise<void> {
-    for (const { key, reads, definition } of this.run.options.allowColumnRecreate ? [] : views) {
-      const names = identifiersIn(definition)
-      const columns = await readColumnsOf(this.run.read, reads.map(fromKey))
-      const used = columns.filter(({ column }) => names.includes(column))
-      this.watched.push(...used.map(({ table, number }) => ({ table, number, view: key })))
-    }
+  /** Call at a commit that more migrations follow. */
+  async keep(session: ViewSession): Promise<void> {
+    if (this.watched.length === 0) return
+    await keepColumns(session, this.watched)
+    this.areKept = true
   }
 
   /** Forgets the drops that a rollback to a savepoint has undone. */
@@ -96,7 +95,12 @@ export class ColumnGuard {
   }
 
   /** Whether the statement needs watching though no view is in its way. */
-  concerns({ columns = [] }: AnalyzedStatement): boolean {
+  async concerns({ kind, mayRunDdl, columns = [] }: AnalyzedStatement): Promise<boolean> {
+    if (this.areKept === undefined && (kind === 'schema' || mayRunDdl)) {
+      const kept = await readKeptColumns(this.run)
+      this.areKept = kept.length > 0
+      if (!this.run.options.allowColumnRecreate) this.add(kept)
+    }
     return columns.some(
       ({ change, table }) =>
         change !== 'retype' &&
@@ -143,7 +147,7 @@ export class ColumnGuard {
   /** Throws if the statement has lost values. `fallen` are the keys of the views that it dropped. */
   async check({ guarded, exposed }: AtRisk, fallen: readonly string[]): Promise<void> {
     const { read } = this.run
-    this.watched.push(...exposed.filter(({ view }) => fallen.includes(view)))
+    this.add(exposed.filter(({ view }) => fallen.includes(view)))
     const now = await readColumnsBeside(read, [...this.dropped, ...guarded])
     const isGone = (column: ColumnId): boolean => !now.some((other) => sameColumn(column, other))
     const dropped = this.dropped.filter(isGone)
@@ -226,6 +230,13 @@ export class ColumnGuard {
   /** The dropped columns that held values. */
   get lost(): readonly Guarded[] {
     return this.dropped.filter(({ holdsValues }) => holdsValues)
+  }
+
+  private add(columns: readonly UsedColumn[]): void {
+    const all = [...this.watched, ...columns].map(
+      (one) => [`${one.table} ${one.number} ${one.view}`, one] as const,
+    )
+    this.watched = [...new Map(all).values()]
   }
 
   private async usedBy(views: readonly LiveView[]): Promise<UsedColumn[]> {

@@ -80,7 +80,7 @@ function readAmong(
 }
 
 function refusal({ gone, added }: Suspect<NewColumn>, reader: Name, cause?: unknown): PgViewsError {
-  const what = `dropped by a migration that then adds a column for the view ${display(reader)}`
+  const what = `dropped by a migration that then adds a column which the view ${display(reader)} may read`
   return lostByRename(gone, added, { what, wayOut: 'give it a migration of its own', cause })
 }
 

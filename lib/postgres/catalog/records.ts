@@ -23,6 +23,15 @@ export interface Fingerprint {
   readonly position: number
 }
 
+/** What deploys note about a view. */
+export interface Details {
+  /** The last migration of the release that last changed the view, and a digest of that release's declaration. */
+  readonly migration?: string
+  readonly declaration?: string
+  /** The columns that it used before a run of migrations that has not completed, by their table's OID and their number. */
+  readonly guarded?: readonly { readonly table: string; readonly number: number }[]
+}
+
 /** A row of `pgviews_metadata`: what the catalogs cannot tell about a view. */
 export interface ViewRecord extends Name {
   readonly format: number
@@ -38,8 +47,8 @@ export interface ViewRecord extends Name {
   readonly down: Snapshot | null
   /** Absent where the table lacks this column. */
   readonly fingerprint?: Fingerprint | null
-  /** Absent where the table lacks this column. `migration` is the last one of the release that last changed the view. */
-  readonly details?: { readonly migration?: string } | null
+  /** Absent where the table lacks this column. */
+  readonly details?: Details | null
 }
 
 export function formatOf(view: { readonly incremental?: unknown }): number {

@@ -8,7 +8,6 @@ import { type Attempt, START_OVER, type StartOver } from '../operation/attempts'
 import { underLocks } from '../operation/locks'
 import { runSteps } from '../operation/run-steps'
 import type { ViewSession } from '../operation/view-session'
-import { touches, type ViewChange } from '../plan/change'
 import { isMadeAnew } from '../plan/decision'
 import type { Step } from '../plan/step'
 import { dropUnusedFeeds } from './feeds'
@@ -35,13 +34,6 @@ function recordUpdates({ changes, request }: Plan, startedAt: string): RecordUpd
     }
     return [[node, facts]]
   })
-}
-
-/** The views that a plan brings to their declarations, or adopts. One that only gets its rows is as it was. */
-function redefined({ changes, current }: Plan): Name[] {
-  const isRedefined = (change: ViewChange): boolean =>
-    touches({ ...change, fill: false }) || !current.records.get(change.key)?.managed
-  return changes.flatMap((change) => (change.node.query && isRedefined(change) ? change.node : []))
 }
 
 /** A view that someone has changed since the plan read it, by a grant for instance. */
@@ -84,7 +76,7 @@ async function carryOut(
   await verifyGrants(session, [...new Set(plan.grants.map(({ node }) => node.declared!))])
   if (plan.changes.some(({ key }) => plan.current.records.get(key)?.down?.standIn))
     await dropUnusedFeeds(session)
-  await recordRelease(session, redefined(plan), plan.current.records)
+  await recordRelease(session, plan)
   for (const { node, previous, fill, reason } of plan.changes.filter(isMadeAnew)) {
     if (node.declared || !node.materialized || !previous?.populated || fill) continue
     session.warn(`${display(node)} is hand-made, and needs a REFRESH of yours: ${reason}.`)

@@ -47,7 +47,7 @@ function declarationOf(view: PlacedView, texts: QueryTexts): { facts: unknown[];
     const sql = [query.sql, ...query.parameters.map(literal), ...indexSql].join('\n')
     const facts = [key, materialized, columns, dependencyKeys, options, indexes, withData, tablespace, sql]
     const isDoubtful = DOUBTFUL.some((pattern) => pattern.test(sql))
-    return isDoubtful ? undefined : { sql, facts: [...facts, ...(view.incremental ?? [])] }
+    return isDoubtful ? undefined : { sql, facts: [...facts, ...(view.incremental ?? []), ...view.grants] }
   } catch {
     // A parameter is no SQL value, which the full comparison reports.
     return undefined
