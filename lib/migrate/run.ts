@@ -9,8 +9,10 @@ import { identifier } from '../postgres/sql/name'
 import { setLocally } from '../postgres/sql/settings'
 import { type Scope, withViewSession } from '../sync/operation/scope'
 import type { ViewSession } from '../sync/operation/view-session'
+import type { UsedColumn } from './catalog/columns'
 import type { MigrationOptions } from './options'
 import type { Rehearsal } from './rehearsal'
+import { readKeptColumns } from './watch/kept-columns'
 
 /** One run of migrations, a revert or a schema synchronization, on its one connection. */
 export interface Run extends PlacedViews {
@@ -27,6 +29,8 @@ export interface Run extends PlacedViews {
   readonly settings: Readonly<Record<string, string>>
   /** Whether the last commit leaves the tables as the closing sync will find them, and that has views to look at. */
   readonly checksClosingSync: boolean
+  /** The guarded columns that an earlier run has left, because it did not complete. */
+  readonly keptColumns: readonly UsedColumn[]
   /** Reads under the migration's own settings. */
   readonly read: Reader
   /** Runs `work` in a savepoint of the open transaction, under the search path and role from before the run. */
@@ -91,6 +95,7 @@ export async function startRun(
     user,
     settings,
     checksClosingSync: kind === 'migrate' && !awaitsSynchronize && views.managed.size > 0,
+    keptColumns: await readKeptColumns(read, { ...views, defaultSchema }),
     read,
     session: (work) =>
       asBefore(read, found!, () =>

@@ -72,10 +72,10 @@ export class StepAside {
     const { hooks, ledger, watchlist, columns } = this.state
     const { kind, mayRunDdl, firesTriggers } = statement
     return (
-      (await columns.concerns(statement)) ||
       mayRunDdl ||
       (kind === 'schema' && ledger.presumedAbsent().length > 0) ||
       (!ledger.isEmpty && Boolean(kind === 'schema' || firesTriggers || listsMaterializedViews(statement))) ||
+      columns.concerns(statement) ||
       hooks.statements.concerns(statement) ||
       (await watchlist.isRisky(statement)) ||
       this.provider.concerns(statement)

@@ -54,12 +54,8 @@ function withApplied(error: unknown, applied: readonly string[]): unknown {
   const { message: before, stack } = error
   const message = `${before}\nThese migrations are applied, and stay so: ${applied.join(', ')}.`
   Reflect.set(error, 'message', message)
-  if (before)
-    Reflect.set(
-      error,
-      'stack',
-      stack?.replace(before, () => message),
-    )
+  const restated = before ? stack?.replace(before, () => message) : stack
+  Reflect.set(error, 'stack', restated)
   return error
 }
 

@@ -132,6 +132,28 @@ describe('a rename that is written as a drop and an add', () => {
     })
   }
 
+  it('is refused again under another role, and where pgviews_metadata cannot get its new column', async () => {
+    const role = await db.createRole()
+    await deploy(db, [priced('price, name')])
+    await db.rows(`ALTER TABLE item OWNER TO ${role}; ALTER TABLE pgviews_metadata DROP details;
+      CREATE PUBLICATION everything FOR ALL TABLES`)
+    const migrations = [
+      steps('ALTER TABLE item DROP name'),
+      steps(`SET LOCAL ROLE ${role}`, DROP, ADD, 'RESET ROLE'),
+    ]
+    await failure(migrate(db, [priced()], migrations, { transaction: 'each' }), 'WOULD_LOSE_DATA')
+    await refused([priced()], migrations, { transaction: 'each' })
+  })
+
+  it('is not seen in a column that no view has read since a run was completed', async () => {
+    await deploy(db, [priced('price, name')])
+    const [first, options] = [steps('ALTER TABLE item DROP name'), { transaction: 'each' }]
+    await failure(migrate(db, [priced('1')], [first, steps('SELECT 1 / 0')], options))
+    await migrate(db, [priced('1')], first, options)
+    await migrate(db, [priced()], [first, steps(DROP, ADD)], options)
+    expect(await db.column('SELECT cost FROM priced')).to.deep.equal([null, null, null])
+  })
+
   it('is not seen in a column that only shares its name with one that a view reads, or in another schema', async () => {
     await db.rows(`CREATE TABLE offer (id int, cost int); CREATE SCHEMA archive;
       CREATE TABLE archive.item AS TABLE item; CREATE VIEW archive.priced AS SELECT price FROM archive.item`)

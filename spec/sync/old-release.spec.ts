@@ -132,6 +132,14 @@ describe('a sync of the previous release', () => {
     expect(statuses(await pgViews(ours).sync())).to.include({ listed: 'UPDATED' })
   })
 
+  it('is not seen in a view that another service has only compared', async () => {
+    ;[first, second] = [steps(), steps()]
+    await migrate(db, [listed()], first)
+    await db.rows('ALTER TABLE pgviews_metadata DROP details')
+    await migrate(db, [listed(), steady()], second)
+    expect(statuses(await (await open([listed('id, price')])).views.sync())).to.include({ listed: 'UPDATED' })
+  })
+
   it('is seen in a table of metadata that an earlier format made, unless that is published', async () => {
     await deploy(db, [steady()])
     await db.rows('ALTER TABLE pgviews_metadata DROP details')

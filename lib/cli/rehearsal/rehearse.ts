@@ -20,7 +20,7 @@ import { viewsOf } from '../../typeorm/data-source-views'
 import { migrationOptionsOf } from '../../typeorm/subscriber'
 import { Account, type RehearsedMigration } from './account'
 import { type Director, RehearsalConnection } from './connection'
-import { installExtensions } from './initialization'
+import { heldRunner, installExtensions } from './initialization'
 
 export interface RehearsalOptions {
   readonly transaction?: MigrationExecutor['transaction']
@@ -190,7 +190,7 @@ class RehearsedDeploy implements Director {
 
 /** Runs the pending migrations, plans the sync after them, and rolls all back. The data source is of no use afterwards. */
 export async function rehearse(dataSource: DataSource, options: RehearsalOptions): Promise<RehearsalReport> {
-  const runner = dataSource.createQueryRunner('master')
+  const runner = heldRunner(dataSource)
   try {
     const client = (await runner.connect()) as Client
     const read = plainReader(client)

@@ -13,6 +13,7 @@ import { type MigrationContext, nodeOf, tryChange } from '../state'
 import { putBack } from '../views/lift'
 import { bringBack, dropForNow } from '../views/presence'
 import type { Dropped } from '../views/states'
+import { columnsUsedBy } from '../watch/kept-columns'
 import { bringToDeclarations, type DeclarationRequest, stateWithOwedRows } from './declarations'
 
 /**
@@ -201,7 +202,8 @@ class Restoration {
       ...down.map(({ key, view, decidedBy }): RecordUpdate => {
         const droppedByName = decidedBy === 'migration'
         const how = { droppedByName, droppedByCascade: !droppedByName && ledger.isPresumedAbsent(key) }
-        return [view, { managed: true, down: { ...view, ...how }, refreshedAt: null }]
+        const guarded = columnsUsedBy(key, this.context.columns.watched)
+        return [view, { managed: true, down: { ...view, ...how, guarded }, refreshedAt: null }]
       }),
       ...this.from('gone').map((key): RecordUpdate => [this.names.get(key)!, null]),
     ])

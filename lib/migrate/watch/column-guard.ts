@@ -20,7 +20,7 @@ import type { Run } from '../run'
 import type { AnalyzedStatement } from './analyzer'
 import { lostByRename, lostByRetype } from './column-errors'
 import { typeOfAddedColumn } from './effects'
-import { keepColumns, readKeptColumns } from './kept-columns'
+import { keepColumns } from './kept-columns'
 import { explainRename, mappedColumns, refuseRenames } from './renames'
 
 const NOT_NULL_VIOLATION = '23502'
@@ -49,19 +49,22 @@ export interface AtRisk {
  * column has a default, which this package gives to each `BitStringColumn`.
  */
 export class ColumnGuard {
-  private watched: UsedColumn[] = []
+  /** The columns that lifted views used. */
+  watched: readonly UsedColumn[]
   /** The guarded columns that the open transaction has dropped, and whose names no column has now. */
   private dropped: Guarded[] = []
   /** The columns that were renamed into the places of dropped ones, and so are no new names for others. */
   private successors: ColumnId[] = []
-  /** Whether `pgviews_metadata` has guarded columns, from this run or an earlier one. Absent until that is read. */
-  areKept?: boolean
+  /** Whether `pgviews_metadata` has guarded columns, from this run or an earlier one. */
+  areKept: boolean
   /** While TypeORM's `changeColumn` runs, the name and the type that the column is to get. */
   changingTo?: { readonly name: string; readonly type: string }
   private readonly bitColumns: readonly NamedColumn[]
 
   constructor(private readonly run: Run) {
-    const { dataSource, defaultSchema, options } = run
+    const { dataSource, defaultSchema, options, keptColumns } = run
+    this.watched = options.allowColumnRecreate ? [] : keptColumns
+    this.areKept = keptColumns.length > 0
     const tables = dataSource.entityMetadatas.filter(({ tableType }) => tableType !== 'view')
     this.bitColumns = (options.allowColumnRecreate || defaultSchema === null ? [] : tables).flatMap(
       ({ schema, tableName, columns }) =>
@@ -95,12 +98,7 @@ export class ColumnGuard {
   }
 
   /** Whether the statement needs watching though no view is in its way. */
-  async concerns({ kind, mayRunDdl, columns = [] }: AnalyzedStatement): Promise<boolean> {
-    if (this.areKept === undefined && (kind === 'schema' || mayRunDdl)) {
-      const kept = await readKeptColumns(this.run)
-      this.areKept = kept.length > 0
-      if (!this.run.options.allowColumnRecreate) this.add(kept)
-    }
+  concerns({ columns = [] }: AnalyzedStatement): boolean {
     return columns.some(
       ({ change, table }) =>
         change !== 'retype' &&

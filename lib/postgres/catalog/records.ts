@@ -28,8 +28,8 @@ export interface Details {
   /** The last migration of the release that last changed the view, and a digest of that release's declaration. */
   readonly migration?: string
   readonly declaration?: string
-  /** The columns that it used before a run of migrations that has not completed, by their table's OID and their number. */
-  readonly guarded?: readonly { readonly table: string; readonly number: number }[]
+  /** The columns that it used before a run of migrations that has not completed. */
+  readonly guarded?: Snapshot['guarded']
 }
 
 /** A row of `pgviews_metadata`: what the catalogs cannot tell about a view. */

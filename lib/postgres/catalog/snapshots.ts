@@ -43,6 +43,8 @@ export interface Snapshot extends LiveView, Shape, SnapshotDetails {
   readonly droppedByName?: boolean
   /** A migration dropped something beneath it with CASCADE. */
   readonly droppedByCascade?: boolean
+  /** The columns that it used before a migration left it down, by their table's OID and their number. */
+  readonly guarded?: readonly { readonly table: string; readonly number: number }[]
   /**
    * A copy of its old rows serves under its name, with its grants. This is then the view to build, with
    * those of its indexes and attachments that the copy cannot have as they are.

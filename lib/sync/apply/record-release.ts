@@ -1,7 +1,9 @@
 import { createHash } from 'node:crypto'
+import type { Details } from '../../postgres/catalog/records'
+import type { Name } from '../../postgres/sql/name'
 import { listedMigrations, tryHistory } from '../history'
 import type { ViewSession } from '../operation/view-session'
-import { touches } from '../plan/change'
+import { touches, type ViewChange } from '../plan/change'
 import type { ViewNode } from '../plan/view-node'
 import { writeOptionalColumn } from './optional-columns'
 import type { Plan } from './prepare-plan'
@@ -21,16 +23,26 @@ export async function recordRelease(
   { changes, current: { records } }: Plan,
 ): Promise<void> {
   const listed = listedMigrations(session.dataSource)
-  const due = changes.flatMap((change) => {
-    const [{ node }, before] = [change, records.get(change.key)?.details]
-    if (!node.query || (listed.length === 0 && !before?.migration)) return []
-    const declaration = digestOfDeclaration(node)
+  const compared = changes.filter(({ node }) => node.query)
+  const isChanged = (change: ViewChange): boolean => {
+    const { managed, details } = records.get(change.key) ?? {}
+    const isRedeclared = details?.declaration && details.declaration !== digestOfDeclaration(change.node)
     // A view that only gets its rows is as it was.
-    const isChanged = touches({ ...change, fill: false }) || declaration !== before?.declaration
-    return isChanged ? { node, details: { ...before, declaration } } : []
+    return !managed || touches({ ...change, fill: false }) || Boolean(isRedeclared)
+  }
+  const changed = new Set(compared.filter(isChanged))
+  const history = changed.size > 0 && listed.length > 0 ? await tryHistory(session) : undefined
+  const details = compared.flatMap((change): [Name, Details][] => {
+    const { migration: before, ...others } = records.get(change.key)?.details ?? {}
+    // A data source that lists no migration is of no release.
+    if (listed.length === 0) return before && changed.has(change) ? [[change.node, others]] : []
+    const migration = changed.has(change) ? (history?.last ?? listed.at(-1)) : before
+    return [
+      [
+        change.node,
+        { ...others, ...(migration && { migration }), declaration: digestOfDeclaration(change.node) },
+      ],
+    ]
   })
-  if (due.length === 0) return
-  const migration = (await tryHistory(session))?.last ?? listed.at(-1)
-  const values = new Map(due.map(({ node, details }) => [node, { ...details, migration }]))
-  await writeOptionalColumn(session, 'details', values, records)
+  await writeOptionalColumn(session, 'details', new Map(details), records)
 }
