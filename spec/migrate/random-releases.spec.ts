@@ -99,6 +99,9 @@ class Production {
   ]
 }
 
+/** The reasons for a change that the migration's own account has to name, or that is no build. */
+const NOT_BUILT_BY_SYNC = /^it is built after the commit|^its triggers are made anew/
+
 const bare = (names) => [...new Set(names.map((name) => name.replace('public.', '')))].sort()
 
 /** Checks a rehearsal's account against which views were built, and in which transactions. */
@@ -106,9 +109,7 @@ async function checkBuilds(production, { migrations: [migration], views }, befor
   const after = await production.builds()
   const built = Object.keys(after).filter((name) => after[name] !== before[name])
   const bySync = views
-    .filter(
-      ({ name, hasChanged, reason }) => hasChanged && name in after && !reason.includes('after the commit'),
-    )
+    .filter(({ name, hasChanged, reason }) => hasChanged && name in after && !NOT_BUILT_BY_SYNC.test(reason))
     .map(({ name }) => name)
   const named = [...migration.builtAfterCommit, ...migration.filledWhileLocked, ...bySync]
   const byHand = views.flatMap(({ sql }) => sql.join().match(/own\d/g) ?? []).filter((name) => name in after)
