@@ -1,5 +1,5 @@
 import { inspect } from 'node:util'
-import { binaryDigits, checkCount, checkShift, invalidBits, show, toDigits } from './digits'
+import { binaryDigits, checkCount, checkShift, checkWidth, invalidBits, show, toDigits } from './digits'
 
 /** Binary (`'0010'`, `'0b0010'`), hexadecimal (`'0x2f'`), bytes, or `Bits`. */
 export type BitsInput = Bits | string | Uint8Array
@@ -93,7 +93,9 @@ export class Bits {
 
   /** These bits, then `other`. */
   concat(other: BitsInput): Bits {
-    return new Bits(this.digits + Bits.from(other).digits)
+    const { digits } = Bits.from(other)
+    checkWidth(this.length + digits.length)
+    return new Bits(this.digits + digits)
   }
 
   /** The bits from `start` up to, not including, `end`. A range outside the value is an error. */

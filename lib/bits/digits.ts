@@ -29,11 +29,20 @@ export function toDigits(value: bigint, length: number): string {
   return length === 0 ? '' : BigInt.asUintN(length, value).toString(2).padStart(length, '0')
 }
 
+/** Gives a width back, if PostgreSQL allows it. */
+export function checkWidth(width: number): number {
+  if (width <= MAX_LENGTH) return width
+  throw invalidBits(`${width} bits are over PostgreSQL's limit.`, `Keep to ${MAX_LENGTH} bits.`)
+}
+
 /** Turns any accepted form of input into binary digits, with no prefix or separator. */
 export function binaryDigits(input: unknown): string {
-  if (typeof input === 'string' && /^[01]*$/.test(input)) return input
+  if (typeof input === 'string' && /^[01]*$/.test(input)) {
+    checkWidth(input.length)
+    return input
+  }
   if (input instanceof Uint8Array)
-    return binaryDigits(input.length ? `0x${Buffer.from(input).toString('hex')}` : '')
+    return binaryDigits(checkWidth(input.length * 8) ? `0x${Buffer.from(input).toString('hex')}` : '')
   if (typeof input !== 'string') throw invalidBits(`${show(input)} is not a bit string.`, FORMS)
 
   const prefix = /^0[bx]/i.exec(input)?.[0].toLowerCase()
@@ -48,5 +57,6 @@ export function binaryDigits(input: unknown): string {
   }
   if (body === '') throw invalidBits(`${show(input)} has no digits.`, FORMS)
   const digits = body.replace(/[_ ]/g, '')
-  return hexadecimal ? toDigits(BigInt(`0x${digits}`), digits.length * 4) : digits
+  const width = checkWidth(digits.length * (hexadecimal ? 4 : 1))
+  return hexadecimal ? toDigits(BigInt(`0x${digits}`), width) : digits
 }

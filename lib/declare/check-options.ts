@@ -12,7 +12,8 @@ const NAMES: Rule = {
   accepts: (value) => isText(value) || (Array.isArray(value) && value.length > 0 && value.every(isText)),
 }
 const QUERY: Rule = {
-  expected: 'a string, or a function of the data source',
+  expected:
+    "a string, or a function of the data source. Read a file with an encoding, as in readFileSync(path, 'utf8')",
   accepts: (value) => typeof value === 'string' || typeof value === 'function',
 }
 const LIST: Rule = {

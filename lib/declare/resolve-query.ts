@@ -12,8 +12,11 @@ export interface QueryText {
 /** What each view's `sql` gave, not parsed yet. */
 export type QueryTexts = ReadonlyMap<Class, QueryText | PgViewsError>
 
+const READ_AS_TEXT = "Read the file with an encoding, as in readFileSync(path, 'utf8')"
+
 function textAndParameters(result: QueryResult): [string, (readonly unknown[])?] {
   if (typeof result === 'string') return [result]
+  if (result instanceof Uint8Array) throw new TypeError(`it returned a Buffer. ${READ_AS_TEXT}`)
   if (typeof result === 'object' && result !== null) {
     if ('getQueryAndParameters' in result) return result.getQueryAndParameters()
     if (typeof result.query === 'string' && Array.isArray(result.parameters ?? [])) {

@@ -1,4 +1,5 @@
 // Warnings about what is valid in a query, and most likely not meant.
+import { withoutComments } from '../postgres/sql/script'
 import type { QueryText } from './resolve-query'
 
 const [MINUTE, DAY] = [60_000, 86_400_000]
@@ -39,7 +40,7 @@ function valueHoldsClock(value: unknown, span: Span): boolean {
 
 export function warningsAbout({ sql, parameters, madeBetween }: QueryText): string[] {
   const warnings: string[] = []
-  if (textHoldsClock(sql.replace(/^\s*--.*/gm, ''), madeBetween) || valueHoldsClock(parameters, madeBetween))
+  if (textHoldsClock(withoutComments(sql), madeBetween) || valueHoldsClock(parameters, madeBetween))
     warnings.push(
       'holds the current time as a fixed value, so the view differs at each deploy and stands still in between. Write now() in the SQL instead.',
     )

@@ -94,6 +94,13 @@ export function inContext(context: string, error: PgViewsError, excerpt?: string
   return reworded(error, { problem: context, nextStep: error.message, excerpt })
 }
 
+const MAX_QUOTED = 500
+
+/** A message of the parser or the server, less the middle of a long one. Those quote a token whole, however long. */
+export function abridged(message: string): string {
+  return message.length > MAX_QUOTED ? `${message.slice(0, 200)}…${message.slice(-100)}` : message
+}
+
 export function messageOf(error: unknown): string {
   // Node.js reports a host that refused on several addresses as one error with no message.
   if (error instanceof AggregateError && !error.message) return messageOf(error.errors[0])

@@ -1,7 +1,7 @@
 import type { EntityMetadata } from 'typeorm'
 import type { DeclaredIndex } from '../declare/declared-view'
 import type { IndexOptions, PgViewOptions } from '../declare/options'
-import { derivedName, identifier } from '../postgres/sql/name'
+import { derivedName, identifier, truncated } from '../postgres/sql/name'
 
 function columnsNamed(metadata: EntityMetadata, names: string | readonly string[] = []): string[] {
   const list = typeof names === 'string' ? names.split(',').map((name) => name.trim()) : names
@@ -35,7 +35,7 @@ export function incrementalKey(
     metadata.primaryColumns.map(({ databaseName }) => databaseName),
     columnsNamed(metadata, concurrentIndex),
   ]
-  return [...new Set(candidates.find(({ length }) => length > 0))]
+  return [...new Set(candidates.find(({ length }) => length > 0)?.map((name) => truncated(name)))]
 }
 
 /** A refresh looks rows up by their key, so an incremental view gets an index on that, unless one begins with it. */
@@ -67,7 +67,7 @@ export function describeIndexes(metadata: EntityMetadata, options: PgViewOptions
     const columns = [
       ...(index === concurrent[0] ? concurrentColumns : index === forKey ? key : []),
       ...includedColumns,
-    ]
+    ].map((column) => truncated(column))
     return { name, unique, body, where, tablespace, columns }
   })
 }

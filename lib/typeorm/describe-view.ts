@@ -3,7 +3,7 @@ import type { DeclaredView } from '../declare/declared-view'
 import { type EntityInfo, type EntityLookup, listOf, type Report } from '../declare/entities'
 import type { Class, PgViewOptions } from '../declare/options'
 import { optionsOf } from '../declare/registry'
-import { MAX_NAME_BYTES, namesOf } from '../postgres/sql/name'
+import { MAX_NAME_BYTES, namesOf, truncated } from '../postgres/sql/name'
 import { describeIndexes, incrementalKey } from './describe-indexes'
 
 function viewOptions({
@@ -83,7 +83,7 @@ export function describeView(metadata: EntityMetadata, lookup: EntityLookup, rep
     source: options.synchronize === false ? undefined : (options.sql ?? options.expression),
     columns: metadata.columns
       .filter((column) => !column.isVirtualProperty)
-      .map((column) => column.databaseName),
+      .map((column) => truncated(column.databaseName)),
     dependencies: [...entities('dependencies'), ...entities('dependsOn')]
       .map(({ target }) => target as Class)
       .filter(optionsOf),

@@ -81,6 +81,17 @@ describe('Bits', () => {
     }
   })
 
+  it("refuses more bits than PostgreSQL's limit, however they arise", async () => {
+    const most = Bits.zeros(83_886_080)
+    for (const make of [
+      () => most.concat('1'),
+      () => Bits.from(`${most}1`),
+      () => Bits.from(`0x${'f'.repeat(most.length / 4 + 1)}`),
+      () => Bits.from(new Uint8Array(most.length / 8 + 1)),
+    ])
+      await failure(make, 'INVALID_BITS')
+  })
+
   it('gives what PostgreSQL gives', async () => {
     const db = await createDatabase()
     const cases = width.chain((length) =>

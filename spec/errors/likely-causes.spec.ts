@@ -17,6 +17,20 @@ describe('an error names its likely cause', () => {
       'SELECT 1 AS n UNION ALL SELECT n + 1 FROM nums',
       /Write WITH RECURSIVE nums/,
     ],
+    ['a trailing WITH NO DATA', 'SELECT 1\nWITH NO DATA; -- later', /the option withData/],
+    ['a trailing CHECK OPTION', 'TABLE item with local check option', /the option checkOption/],
+    [
+      'a name that a later version reserves',
+      "SELECT json_value('a', 'b', 1), json('{}')",
+      /write "json_value" with/,
+    ],
+    ['a Buffer from a function', () => Buffer.from('SELECT 1'), /readFileSync\(path, 'utf8'\)/],
+    [
+      'a fault in a long line, of which it quotes little',
+      `SELECT ${'1, '.repeat(1500)}nope, ${'1, '.repeat(90)}1`,
+      /^(?=[^]*nope)[^]{1,900}$/,
+    ],
+    ['a long string that never ends', `SELECT '${'x'.repeat(9000)}`, /^(?=[^]*unterminated)[^]{1,900}$/],
     ['UTF-16 with its mark', Buffer.from('\ufeffSELECT 1', 'utf16le').toString(), /UTF-16/],
     ['big-endian UTF-16', Buffer.from('SELECT 1', 'utf16le').swap16().toString(), /UTF-16/],
     ['a no-break space that the parser refuses', 'SELECT\u00a01', /Line 1 has a no-break space \(U\+00A0\)/],
@@ -35,6 +49,13 @@ describe('an error names its likely cause', () => {
       )
     })
   }
+
+  it('a Buffer in place of the query', async () => {
+    const { message } = await failure(async () =>
+      deploy(await itemDatabase(), [view('nums', Buffer.from('SELECT 1'))]),
+    )
+    expect(message).to.contain("readFileSync(path, 'utf8')")
+  })
 
   for (const [where, sql] of [
     ['its view', 'CREATE INDEX top ON stored (id DESC)'],

@@ -38,9 +38,9 @@ describe('a warning', () => {
     expect(await warned({ ...moving, ...fixed }, /current time.*now\(\)/)).to.deep.equal(Object.keys(moving))
   })
 
-  it('is given for a query that was read in the wrong encoding', async () => {
+  it('is given for a comment that was read in the wrong encoding', async () => {
     const views = {
-      misread: Buffer.from("SELECT 'Zürich' AS city", 'latin1').toString(),
+      misread: Buffer.from('SELECT 1 -- Zürich', 'latin1').toString(),
       right: "SELECT 'Zürich' AS city",
     }
     expect(await warned(views, /U\+FFFD/)).to.deep.equal(['misread'])

@@ -2,7 +2,7 @@ import { isBitStringColumn } from '../../bits/column'
 import type { LiveView } from '../../postgres/catalog/views'
 import { withSavepoint } from '../../postgres/session/savepoint'
 import { sqlState } from '../../postgres/session/server-errors'
-import { identifier, named } from '../../postgres/sql/name'
+import { identifier, named, truncated } from '../../postgres/sql/name'
 import { wordOf } from '../../postgres/sql/words'
 import type { ViewSession } from '../../sync/operation/view-session'
 import {
@@ -69,8 +69,8 @@ export class ColumnGuard {
     this.bitColumns = (options.allowColumnRecreate || defaultSchema === null ? [] : tables).flatMap(
       ({ schema, tableName, columns }) =>
         columns.filter(isBitStringColumn).map(({ databaseName }) => ({
-          ...named(schema ?? defaultSchema!, tableName),
-          column: databaseName,
+          ...named(schema ?? defaultSchema!, truncated(tableName)),
+          column: truncated(databaseName),
         })),
     )
   }

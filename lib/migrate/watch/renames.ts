@@ -4,7 +4,7 @@ import type { PlacedView } from '../../declare/declared-view'
 import { PgViewsError, throwTogether } from '../../errors/error'
 import { readDirectReaders } from '../../postgres/catalog/column-readers'
 import { readViewsFrom } from '../../postgres/catalog/views'
-import { display, fromKey, keysOf, mayMean, type Name } from '../../postgres/sql/name'
+import { display, fromKey, keysOf, mayMean, type Name, truncated } from '../../postgres/sql/name'
 import { parse } from '../../postgres/sql/parser'
 import type { Query } from '../../postgres/sql/query'
 import { nodesOfType } from '../../postgres/sql/tree'
@@ -30,10 +30,10 @@ export interface Suspect<Added = TableColumn> {
 export function mappedColumns({ dataSource, defaultSchema }: Run, { schema, name }: Name): NewColumn[] {
   const { entityMetadatas, driver } = dataSource
   return entityMetadatas
-    .filter((entity) => entity.tableName === name && (entity.schema ?? defaultSchema) === schema)
+    .filter((entity) => truncated(entity.tableName) === name && (entity.schema ?? defaultSchema) === schema)
     .flatMap(({ columns }) => columns.filter(({ isVirtualProperty }) => !isVirtualProperty))
     .map((mapped) => ({
-      column: mapped.databaseName,
+      column: truncated(mapped.databaseName),
       type: driver.normalizeType(mapped) + (mapped.length ? `(${mapped.length})` : ''),
     }))
 }

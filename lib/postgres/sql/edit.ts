@@ -42,11 +42,23 @@ export function applyEdits(sql: string, edits: readonly Edit[]): Edited {
   }
 }
 
+/** How many characters of a line an error shows on each side of its marker. */
+const MARGIN = 120
+
 /** The line of `sql` that holds the character at `position`, with a marker beneath it. */
 export function excerpt(sql: string, position: number): string {
-  const before = [...sql].slice(0, position).join('').split('\n')
-  const line = sql.split('\n')[before.length - 1]!
-  const label = `  LINE ${before.length}: `
-  const indent = [...before.at(-1)!].map((character) => (character === '\t' ? '\t' : ' ')).join('')
-  return `${label}${line.trimEnd()}\n${' '.repeat(label.length)}${indent}^`
+  const characters = [...sql]
+  const lines = characters.slice(0, position).join('').split('\n')
+  const left = [...lines.at(-1)!]
+  const right = [
+    ...characters
+      .slice(position, position + MARGIN + 1)
+      .join('')
+      .split('\n')[0]!,
+  ]
+  const before = left.length > MARGIN ? ['…', ...left.slice(-MARGIN)] : left
+  const after = right.length > MARGIN ? [...right.slice(0, MARGIN), '…'] : right
+  const label = `  LINE ${lines.length}: `
+  const indent = before.map((character) => (character === '\t' ? '\t' : ' ')).join('')
+  return `${label}${[...before, ...after].join('').trimEnd()}\n${' '.repeat(label.length)}${indent}^`
 }

@@ -22,10 +22,21 @@ const WRITES = new Set(['InsertStmt', 'UpdateStmt', 'DeleteStmt'])
 const TAKES_REGCLASS =
   /^(regclass|pg_(relation|total_relation|table|indexes)_size|pg_relation_(filenode|filepath|is_updatable)|pg_column_is_updatable|table_to_xml\w*)$/
 
+/** The CTEs in sight: the first `visible` of one WITH clause, and those of the clauses around it. */
+interface Ctes {
+  readonly positions: ReadonlyMap<string, number>
+  readonly visible: number
+  readonly outer?: Ctes
+}
+
 interface CteScope {
-  /** The names that mean a CTE here. */
-  readonly ctes: readonly string[]
+  readonly ctes?: Ctes
   readonly parent: string
+}
+
+function meansCte(name: string, ctes: Ctes | undefined): boolean {
+  for (; ctes; ctes = ctes.outer) if ((ctes.positions.get(name) ?? Infinity) < ctes.visible) return true
+  return false
 }
 
 function mention(role: Mention['role'], parts: readonly string[], location = 0): Mention {
@@ -60,26 +71,26 @@ function branchesWith(
 ): Branch<CteScope>[] {
   const { ctes = [], recursive } = node.withClause
   const defined = ctes.flatMap((cte) => ('CommonTableExpr' in cte ? cte.CommonTableExpr : []))
-  const names = defined.map(({ ctename }) => ctename!)
-  const seeing = (count: number): CteScope => ({ parent, ctes: [...outer, ...names.slice(0, count)] })
+  const positions = new Map(defined.map(({ ctename }, position) => [ctename!, position]))
+  const seeing = (visible: number): CteScope => ({ parent, ctes: { positions, visible, outer } })
   return [
     ...defined.map(({ ctequery }, index): Branch<CteScope> => [
       '',
       ctequery,
-      seeing(recursive ? names.length : index),
+      seeing(recursive ? defined.length : index),
     ]),
-    ...branchesOf(node, seeing(names.length)).filter(([key]) => key !== 'withClause'),
+    ...branchesOf(node, seeing(defined.length)).filter(([key]) => key !== 'withClause'),
   ]
 }
 
 /** The relations and types in a parse tree. A name that a CTE shadows is not one. */
 export function mentionsInTree(tree: object): Mention[] {
   const found: Mention[] = []
-  walk<CteScope>(tree, { ctes: [], parent: '' }, (key, node, { ctes, parent }) => {
+  walk<CteScope>(tree, { parent: '' }, (key, node, { ctes, parent }) => {
     if ('relname' in node) {
       const role = key === 'RangeVar' || WRITES.has(parent) ? 'source' : 'object'
       const relation = relationMention(node as RangeVar, role)
-      if (relation.parts > 1 || !ctes.includes(relation.name)) found.push(relation)
+      if (relation.parts > 1 || !meansCte(relation.name, ctes)) found.push(relation)
     } else if (['typeName', 'TypeName', 'argType', 'returnType'].includes(key)) {
       const { names, location } = node as TypeName
       found.push(mention('type', nameParts(names), location))

@@ -32,12 +32,16 @@ export function display({ schema, name }: Reference): string {
   return schema === undefined ? name : `${schema}.${name}`
 }
 
+/** A name as PostgreSQL keeps it: the whole characters that fit in 63 bytes, or in as many as are given. */
+export function truncated(name: string, bytes = MAX_NAME_BYTES): string {
+  if (name.length * 3 <= bytes) return name
+  return name.slice(0, new TextEncoder().encodeInto(name, new Uint8Array(bytes)).read)
+}
+
 /** As much of `readable` as fits, then a digest of `unique`, so that long names never collide. */
 export function derivedName(readable: string, unique: string): string {
   const digest = createHash('sha256').update(unique).digest('hex').slice(0, 10)
-  const characters = [...readable]
-  while (Buffer.byteLength(characters.join('')) > MAX_NAME_BYTES - digest.length - 1) characters.pop()
-  return `${characters.join('')}_${digest}`
+  return `${truncated(readable, MAX_NAME_BYTES - digest.length - 1)}_${digest}`
 }
 
 export function fromKey(key: string): Name {

@@ -1,5 +1,5 @@
 import type * as PgQuery from 'libpg-query'
-import { messageOf, PgViewsError } from '../../errors/error'
+import { abridged, messageOf, PgViewsError } from '../../errors/error'
 import { identifier } from './name'
 
 /** Locations in parse trees and tokens count bytes, not characters. */
@@ -46,7 +46,7 @@ export function parse(sql: string): PgQuery.RawStmt[] {
     if (error instanceof RangeError || /^memory exhausted/.test(messageOf(error)))
       throw new SqlTextError(TOO_DEEP, '')
     if (!parser.hasSqlDetails(error)) throw error
-    throw new SqlTextError(error.message, sql, error.sqlDetails?.cursorPosition)
+    throw new SqlTextError(abridged(error.message), sql, error.sqlDetails?.cursorPosition)
   }
 }
 

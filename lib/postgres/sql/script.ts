@@ -95,6 +95,11 @@ export function rewriteSql(
   return rewritten + code(sql.slice(done))
 }
 
+/** The string literals of SQL, with their quotes. */
+export function* stringsIn(sql: string): Generator<string> {
+  for (const { opening, start, end } of quotesIn(sql)) if (/['$]/.test(opening)) yield sql.slice(start, end)
+}
+
 /** The pieces of SQL that lie between its comments and string literals. */
 export function codeIn(sql: string): Iterable<string> {
   return piecesOf(sql, (opening) => opening !== '"')
@@ -102,6 +107,6 @@ export function codeIn(sql: string): Iterable<string> {
 
 /** Removes the comments from a function's body, or from a `DO` block and its dollar-quoted body. */
 export function withoutComments(code: string): string {
-  const [opening = ''] = new RegExp(`^DO\\b[\\s\\w]*?\\s*${DOLLAR_QUOTE}`, 'i').exec(code) ?? []
+  const [opening = ''] = new RegExp(`^DO\\b[\\s\\w]*${DOLLAR_QUOTE}`, 'i').exec(code) ?? []
   return [...piecesOf(code, (mark) => mark === '--' || mark === '/*', opening.length)].join(' ')
 }

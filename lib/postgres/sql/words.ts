@@ -1,11 +1,11 @@
 // Guesses from its words what code may use. That works on function bodies in any language, which no parser here can read.
-import type { Reference } from './name'
+import { type Reference, truncated } from './name'
 import { rewriteSql } from './script'
 
 const LETTER = /[a-z_\u0080-\uffff]/i
 const WORD = '[a-z_\\u0080-\\uffff][\\w\\u0080-\\uffff]*'
 const WORDS = new RegExp(WORD, 'gi')
-const PART = `(?:"(?:[^"]|""){1,63}"|${WORD}(?:\\$[\\w$]*)?)`
+const PART = `(?:"(?:[^"]|""){1,255}"|${WORD}(?:\\$[\\w$]*)?)`
 const PARTS = new RegExp(PART, 'gi')
 const NAME = `(?:${PART}\\s*\\.\\s*){0,2}${PART}`
 const NAMES = new RegExp(NAME, 'gi')
@@ -21,6 +21,10 @@ const WRITTEN = after('INTO|UPDATE|DELETE FROM|COPY|TRUNCATE(?: TABLE)?')
 const REPLACED = after('OR REPLACE VIEW')
 const CREATED = after('CREATE TABLE(?: IF NOT EXISTS)?')
 const CALLED = new RegExp(`(?<![\\w\\u0080-\\uffff])(${PART})\\s*\\(`, 'gi')
+const REFRESHED = new RegExp(
+  `\\bREFRESH\\s+MATERIALIZED\\s+VIEW\\s+(?:CONCURRENTLY\\s+)?(${NAME})?([.%]|'\\s*\\|\\|)?`,
+  'gi',
+)
 const DROPPED = new RegExp(
   `\\bDROP\\s+(?:MATERIALIZED\\s+)?VIEW\\s+(?:IF\\s+EXISTS\\s+)?(${NAME}(?:\\s*,\\s*${NAME})*)`,
   'gi',
@@ -36,9 +40,11 @@ const USES: readonly [Use, RegExp][] = [
 ]
 
 function unquoted(part: string): string {
-  return part.startsWith('"')
-    ? part.slice(1, -1).replaceAll('""', '"')
-    : part.replace(/[A-Z]/g, (letter) => letter.toLowerCase())
+  return truncated(
+    part.startsWith('"')
+      ? part.slice(1, -1).replaceAll('""', '"')
+      : part.replace(/[A-Z]/g, (letter) => letter.toLowerCase()),
+  )
 }
 
 function toReference(name: string): Reference {
@@ -54,7 +60,7 @@ export function referenceIn(text: string): Reference | undefined {
 /** Every name that SQL may hold, and more: all its words, and all that stands between two double quotes. */
 export function identifiersIn(sql: string): string[] {
   const words = new Set(sql.match(/[a-z_\u0080-\uffff][\w$\u0080-\uffff]*/gi))
-  const quoted = new Set(Array.from(sql.matchAll(/"(?=((?:[^"]|""){1,126})")/g), ([, name]) => `"${name}"`))
+  const quoted = new Set(Array.from(sql.matchAll(/"(?=((?:[^"]|""){1,255})")/g), ([, name]) => `"${name}"`))
   return [...words, ...quoted].map(unquoted).filter((name) => !name.includes('\0'))
 }
 
@@ -75,7 +81,7 @@ export function wordOf(name: string): string {
 export function wordsIn(pieces: Iterable<string>): Set<string> {
   const words = new Set([''])
   for (const code of pieces) {
-    if (LETTER.test(code)) for (const [word] of code.matchAll(WORDS)) words.add(word.toLowerCase())
+    if (LETTER.test(code)) for (const [word] of code.matchAll(WORDS)) words.add(truncated(word).toLowerCase())
   }
   return words
 }
@@ -103,6 +109,13 @@ export function viewsDroppedIn(code: string): Reference[] {
 
 export function viewsReplacedIn(code: string): Reference[] {
   return [...code.matchAll(REPLACED)].map(([, name]) => toReference(name!))
+}
+
+/** The views that code refreshes. A name that it puts together at run time is `undefined`. */
+export function viewsRefreshedIn(code: string): (Reference | undefined)[] {
+  return [...code.matchAll(REFRESHED)].map(([, name, more]) =>
+    name && !more ? toReference(name) : undefined,
+  )
 }
 
 export function tablesCreatedIn(code: string): Reference[] {

@@ -17,6 +17,7 @@ import { trialName } from '../compare/trials'
 import { runQuickSteps } from '../operation/run-steps'
 import type { ViewSession } from '../operation/view-session'
 import { changeFor } from '../plan/change'
+import { garbledQueries } from '../plan/comparison'
 import { decide } from '../plan/decide'
 import { planGrants } from '../plan/grants'
 import { checkNamesAreFree, lossesIn, staleSnapshotFaults } from '../plan/losses'
@@ -133,7 +134,8 @@ async function makePlan(
     (compared) => compared.keepsTrials,
   )
   // The user's own mistakes come first, then the need for force, and only then what force would cost.
-  throwTogether([...grantFaults, ...faults.filter(({ code }) => code !== 'WOULD_LOSE_OBJECT')])
+  const garbled = nodes.flatMap((node) => garbledQueries(node, comparisons.get(node.key)))
+  throwTogether([...garbled, ...grantFaults, ...faults.filter(({ code }) => code !== 'WOULD_LOSE_OBJECT')])
 
   const existing = nodes.filter(({ live }) => live)
   const callers = await functionCallers(session, nodes, existing)

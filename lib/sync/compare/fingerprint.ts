@@ -7,6 +7,7 @@ import { readNamesDigest, readViewDigests, type ViewDigest } from '../../postgre
 import type { Fingerprint, ViewRecord } from '../../postgres/catalog/records'
 import { literal } from '../../postgres/sql/literal'
 import type { Name } from '../../postgres/sql/name'
+import { stringsIn } from '../../postgres/sql/script'
 import { identifiersIn } from '../../postgres/sql/words'
 import { writeOptionalColumn } from '../apply/optional-columns'
 import type { ViewSession } from '../operation/view-session'
@@ -14,16 +15,17 @@ import type { ViewSession } from '../operation/view-session'
 /** Goes up when a release would judge the same declarations and catalogs differently. */
 const RULES = 1
 
-/** Matches SQL that no digest can follow: a literal such as 'now', a name in escapes, or an OID with no dependency. */
-const DOUBTFUL = [
-  /['$](\s|\\.)*(now|today|tomorrow|yesterday)\b(?!\s*\()/i,
-  /\b(now|today|tomorrow|yesterday)\s*['$]/i,
-  /\bU&"/i,
-  /\breg(namespace|role|\w+\s*\[)/i,
-]
+/** The words that PostgreSQL reads from the clock, in a string that becomes a time, or a range or an array of times. */
+const CLOCK_WORD = /(?:\\.|\b)(now|today|tomorrow|yesterday)\b(?!\s*\()/i
+
+/** Whether no digest can follow SQL: it has a literal such as 'now', a name in escapes, or an OID with no dependency. */
+function isDoubtful(sql: string): boolean {
+  if (/\bU&"|\breg(namespace|role|\w+\s*\[)/i.test(sql)) return true
+  return CLOCK_WORD.test(sql) && [...stringsIn(sql)].some((string) => CLOCK_WORD.test(string))
+}
 
 export interface Digests {
-  /** The digest of all declarations, and of all that their names can mean. Absent if any is `DOUBTFUL`. */
+  /** The digest of all declarations, and of all that their names can mean. Absent if any `isDoubtful`. */
   readonly basis?: string
   readonly views: ReadonlyMap<string, ViewDigest>
 }
@@ -46,8 +48,9 @@ function declarationOf(view: PlacedView, texts: QueryTexts): { facts: unknown[];
     const indexSql = indexes.flatMap(({ body, where }) => [body, where])
     const sql = [query.sql, ...query.parameters.map(literal), ...indexSql].join('\n')
     const facts = [key, materialized, columns, dependencyKeys, options, indexes, withData, tablespace, sql]
-    const isDoubtful = DOUBTFUL.some((pattern) => pattern.test(sql))
-    return isDoubtful ? undefined : { sql, facts: [...facts, ...(view.incremental ?? []), ...view.grants] }
+    return isDoubtful(sql)
+      ? undefined
+      : { sql, facts: [...facts, ...(view.incremental ?? []), ...view.grants] }
   } catch {
     // A parameter is no SQL value, which the full comparison reports.
     return undefined
@@ -81,8 +84,10 @@ export function unchangedViews(
   const isUnchanged = ({ key, withData }: PlacedView): boolean => {
     // A view may have been left empty for want of a source's rows, which no digest follows.
     if (withData && !views.get(key)?.populated) return false
-    const { managed = false, down, fingerprint } = records.get(key) ?? {}
-    return managed && !down && fingerprint?.basis === basis && holds(fingerprint, views.get(key))
+    const { managed = false, indexes = [], down, fingerprint } = records.get(key) ?? {}
+    if (!managed || down || fingerprint?.basis !== basis || !holds(fingerprint, views.get(key))) return false
+    // A sync that left no fingerprint may have added an index of its own since.
+    return indexes.every((name) => fingerprint!.indexes.includes(name))
   }
   const positionOf = ({ key }: Name): number => records.get(key)!.fingerprint!.position
   return basis !== undefined && managed.every(isUnchanged)

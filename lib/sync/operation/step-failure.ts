@@ -1,13 +1,13 @@
 import type { DatabaseError } from 'pg'
 import { viewError } from '../../declare/view-errors'
-import type { ErrorCode } from '../../errors/error'
+import { abridged, type ErrorCode } from '../../errors/error'
 import { DENIED, isStatementFault } from '../../postgres/session/server-errors'
 import { oddSpaceHint } from '../../postgres/sql/hints'
 import type { Step } from '../plan/step'
 import { wouldLose } from '../plan/view-node'
 
 function said({ message, detail }: DatabaseError): string {
-  return detail ? `${message} (${detail.replaceAll('\n', '; ')})` : message
+  return abridged(message) + (detail ? ` (${detail.split('\n').map(abridged).join('; ')})` : '')
 }
 
 function advice({ doing, node }: Step, error: DatabaseError): [ErrorCode, string] {
@@ -40,7 +40,11 @@ function advice({ doing, node }: Step, error: DatabaseError): [ErrorCode, string
 export function stepFailure(step: Step, error: unknown): unknown {
   if (!isStatementFault(error)) return error
   const { node, doing, restores } = step
-  if (restores) return wouldLose(node, restores, `it cannot be made again: ${said(error)}`, { cause: error })
+  if (restores)
+    return wouldLose(node, restores, `it cannot be made again: ${said(error)}`, {
+      cause: error,
+      column: error.column,
+    })
   const [code, nextStep] = advice(step, error)
   const problem = `: ${doing ? `${doing} it failed` : 'PostgreSQL says'}: ${said(error)}`
   const excerpt = error.position ? step.excerpt?.(Number(error.position) - 1) : undefined

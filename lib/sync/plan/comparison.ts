@@ -5,6 +5,7 @@ import type { Column, Index, Shape } from '../../postgres/catalog/shapes'
 import { oddSpaceHint } from '../../postgres/sql/hints'
 import { namesOf } from '../../postgres/sql/name'
 import type { Redirection } from '../../postgres/sql/redirect'
+import { withoutComments } from '../../postgres/sql/script'
 import type { ViewNode } from './view-node'
 
 /** Stage 2 of a plan: what PostgreSQL made of a view's query in a trial, beside the view as it is. */
@@ -32,6 +33,18 @@ export function columnMisfit(before: readonly Column[], after: readonly Column[]
     if (now.collation !== collation) return `column "${name}" changed its collation`
   }
   return undefined
+}
+
+/** Refuses to deploy a query that was read in the wrong encoding. A view that has that query already stays as it is. */
+export function garbledQueries(node: ViewNode, comparison: ViewComparison | undefined): PgViewsError[] {
+  const sql = node.query?.sql ?? ''
+  if (!sql.includes('\uFFFD') || comparison?.sameDefinition || !withoutComments(sql).includes('\uFFFD'))
+    return []
+  const problem =
+    'has the character U+FFFD in its query, the mark of a file that was read in the wrong encoding'
+  return [
+    viewError('INVALID_SQL', node, problem, "Save the file as UTF-8. If you mean it, write U&'\\FFFD'."),
+  ]
 }
 
 /** The errors for columns that the class maps or indexes, and that the query does not return. */
