@@ -3,6 +3,7 @@ import type { DataSource } from 'typeorm'
 import { type PlacedViews, placeViews } from '../declare/declared-view'
 import { settingsAsJson } from '../postgres/catalog/environment'
 import { plainReader, type Reader } from '../postgres/catalog/reader'
+import { clientOf } from '../postgres/session/connection'
 import { configuredSchema } from '../postgres/session/session'
 import { text } from '../postgres/sql/literal'
 import { identifier } from '../postgres/sql/name'
@@ -69,7 +70,7 @@ export async function startRun(
   { kind, options, rehearsal, awaitsSynchronize }: RunSettings,
 ): Promise<Run> {
   const { dataSource, shared, runner } = given
-  const client = (await runner!.connect()) as Client
+  const client = await clientOf(runner!)
   const read = plainReader(client)
   const [found] = await read<
     NonNullable<Scope['origin']> & Identity & Pick<Run, 'joinsTransaction' | 'settings'>

@@ -1,6 +1,7 @@
 import type { Client } from 'pg'
 import type { QueryRunner } from 'typeorm'
 import type { Guard } from '../migrate/guard'
+import { truncated } from '../postgres/sql/name'
 import { viewsOf } from './data-source-views'
 import { type ClientQuery, queryThrough } from './intercept'
 
@@ -21,13 +22,14 @@ function override<Host extends object>(host: Host, methods: Partial<Host>): () =
 /** The same runner, whose queries go on reaching the server directly once it is guarded. */
 export async function unguarded(runner: QueryRunner): Promise<QueryRunner> {
   const client = (await runner.connect()) as Client
-  const direct = { query: client.query.bind(client) }
+  const direct = { query: client.query.bind(client), end: () => client.end() }
   return Object.create(runner, { connect: { value: async () => direct } })
 }
 
 /** Sends all SQL on a runner's connection through a guard, until the result is called. */
 export async function guardRunner(runner: QueryRunner, guard: Guard): Promise<() => void> {
   const client = (await runner.connect()) as Client
+  const direct = { query: client.query.bind(client) }
   const { release, changeColumn } = runner
   const { columns } = guard.state
   let phase: 'running' | 'dismissed' | 'detached' = 'running'
@@ -42,7 +44,7 @@ export async function guardRunner(runner: QueryRunner, guard: Guard): Promise<()
   }
   const query = (given: ClientQuery, ...rest: unknown[]): unknown =>
     isActive()
-      ? queryThrough(guard, guard.run.client, given, ...rest)
+      ? queryThrough(guard, direct, given, ...rest)
       : Reflect.apply(client.query, client, [given, ...rest])
 
   viewsOf(guard.run.dataSource).guarded.set(runner, { guard, isActive })
@@ -55,7 +57,10 @@ export async function guardRunner(runner: QueryRunner, guard: Guard): Promise<()
       },
       // With a new name as well as a new type, nothing in the SQL ties the dropped column to the added one.
       async changeColumn(table, from, to) {
-        columns.changingTo = { name: to.name, type: guard.run.dataSource.driver.createFullType(to) }
+        columns.changingTo = {
+          name: truncated(to.name),
+          type: guard.run.dataSource.driver.createFullType(to),
+        }
         await changeColumn.call(runner, table, from, to).finally(() => (columns.changingTo = undefined))
       },
     }),

@@ -20,6 +20,10 @@ export function isLockFailure(error: unknown): boolean {
   return ['55P03', '40P01'].includes(sqlState(error)!)
 }
 
+export function isDenied(error: unknown): boolean {
+  return sqlState(error) === '42501'
+}
+
 /** Whether a statement has used a value that its own transaction added to an enum. */
 export function isUncommittedEnumValue(error: unknown): boolean {
   return sqlState(error) === '55P04'
@@ -57,10 +61,15 @@ export function cancelledError(doing: string, cause?: unknown): PgViewsError {
   })
 }
 
+/** `idle_in_transaction_session_timeout` and `transaction_timeout` end the connection. */
+const TIMED_OUT = ['25P03', '25P04']
+
 function sessionAdvice(error: unknown): [ErrorCode, string] {
   const state = sqlState(error)
-  if (!state || state === '25P03' || ['08', '28', '57'].includes(state.slice(0, 2))) {
-    return ['CONNECTION_FAILED', 'Check that the server is reachable, then run it again.']
+  if (!state || TIMED_OUT.includes(state) || ['08', '28', '57'].includes(state.slice(0, 2))) {
+    const isTimeout = state ? TIMED_OUT.includes(state) : messageOf(error) === 'Query read timeout'
+    const cure = isTimeout ? 'Raise that timeout' : 'Check that the server is reachable'
+    return ['CONNECTION_FAILED', `${cure}, then run it again.`]
   }
   if (state === '53200' && (error as DatabaseError).hint?.includes('max_locks_per_transaction')) {
     return ['TOO_MANY_LOCKS', 'One transaction cannot lock this many views: raise max_locks_per_transaction.']

@@ -1,4 +1,4 @@
-import type { Client, QueryConfig, QueryResult } from 'pg'
+import type { Client, QueryResult } from 'pg'
 import type { DataSource, QueryRunner } from 'typeorm'
 import { PgViewsError } from '../../errors/error'
 import { readBlockers } from '../catalog/blockers'
@@ -13,9 +13,10 @@ import {
 } from '../catalog/reader'
 import { identifier, type Name } from '../sql/name'
 import { lockTimeoutSetting, setLocally } from '../sql/settings'
+import { clientOf, destroy } from './connection'
 import { warn } from './log'
 import { withSavepoint } from './savepoint'
-import { cancelledError, isLockFailure, lockFault, onConnection, sessionFailure } from './server-errors'
+import { cancelledError, isLockFailure, lockFault, sessionFailure } from './server-errors'
 
 /** Where a session runs: on a connection of its own, or on the caller's. */
 export interface SessionScope {
@@ -105,6 +106,16 @@ export class Session {
     return [await this.client.query({ text: sql })].flat()
   }
 
+  /** Runs one statement, and undoes it if it fails, in one round trip. It must be sure to parse. */
+  async executeInSavepoint(sql: string): Promise<QueryResult> {
+    try {
+      return (await this.execute(`SAVEPOINT pgviews_one; ${sql}; RELEASE pgviews_one`))[1]!
+    } catch (error) {
+      await this.execute('ROLLBACK TO pgviews_one; RELEASE pgviews_one').catch(() => {})
+      throw error
+    }
+  }
+
   warn(message: string): void {
     warn(this.dataSource, message)
   }
@@ -176,8 +187,7 @@ export async function withSession<T>(
 
   monitor.activities.add(activity)
   try {
-    const connection = (await onConnection(runner.connect())) as Client
-    client = { query: (config: QueryConfig) => onConnection(connection.query(config)) } as Client
+    client = await clientOf(runner)
     if (nested) return await withSavepoint(client, run, (result) => result !== ROLL_BACK)
     // Whatever the default level, each statement must see what was committed while it waited for a lock.
     await runner.startTransaction('READ COMMITTED')
@@ -185,7 +195,8 @@ export async function withSession<T>(
     await (result === ROLL_BACK ? runner.rollbackTransaction() : runner.commitTransaction())
     return result
   } catch (error) {
-    if (!nested && runner.isTransactionActive) await runner.rollbackTransaction().catch(() => {})
+    if (!nested && client && runner.isTransactionActive)
+      await runner.rollbackTransaction().catch(() => destroy(client!))
     if (!isLockFailure(error)) throw sessionFailure(activity.doing, error)
     const blockers = await readBlockers(plainReader(client!), activity.awaited)
     throw new PgViewsError('LOCK_TIMEOUT', lockFault(activity.doing, blockers, error))

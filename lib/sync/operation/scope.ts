@@ -1,9 +1,8 @@
-import type { Client } from 'pg'
-import type { DataSource, QueryRunner } from 'typeorm'
 import { placeViews } from '../../declare/declared-view'
 import type { QueryResult } from '../../declare/options'
 import type { Queries } from '../../declare/parse-queries'
 import { type QueryTexts, resolveQueryTexts } from '../../declare/resolve-query'
+import { clientOf } from '../../postgres/session/connection'
 import { whileLent } from '../../postgres/session/lent-runner'
 import { withSavepoint } from '../../postgres/session/savepoint'
 import { type SessionOptions, type SessionScope, withSession } from '../../postgres/session/session'
@@ -37,31 +36,22 @@ export function transactionsIn(scope: Scope, options: SessionOptions): Transacti
   return { isNested: scope.nested, transact: (work) => withViewSession(scope, options, work) }
 }
 
-/** The data source, with all its queries on this runner. */
-function boundTo(dataSource: DataSource, borrowed: QueryRunner): DataSource {
-  return Object.create(dataSource, {
-    createQueryRunner: { value: () => borrowed },
-    manager: { value: dataSource.createEntityManager(borrowed) },
-  })
-}
-
 /**
- * Runs the views' `sql` functions. Do this before taking a connection, since they may need one.
- * With the caller's runner they use that: another connection could wait for its locks for ever.
+ * Runs the views' `sql` functions, with their queries on the caller's runner or else on the primary. Do this before
+ * taking a connection, since they may need one.
  */
 export async function queryTextsIn({ dataSource, shared, runner, nested }: Scope): Promise<QueryTexts> {
   const views = shared.declared
-  if (!runner) return resolveQueryTexts(views, dataSource)
-  const borrowed: QueryRunner = Object.create(runner, { release: { value: async () => {} } })
-  const bound = boundTo(dataSource, borrowed)
-  const client = (await runner.connect()) as Client
+  if (views.every(({ source }) => typeof source !== 'function')) return resolveQueryTexts(views, dataSource)
+  const lent = runner ?? dataSource.createQueryRunner('master')
+  const client = runner && (await clientOf(runner))
   const onRunner = views.map(({ target, source }) => {
     if (typeof source !== 'function') return { target, source }
-    const call = (): Promise<QueryResult> => whileLent(borrowed, async () => source(bound))
+    const call = (): Promise<QueryResult> => whileLent(lent, async () => source(dataSource))
     // A function whose query fails must not take the caller's transaction with it.
-    return { target, source: nested ? () => withSavepoint(client, call) : call }
+    return { target, source: nested ? () => withSavepoint(client!, call) : call }
   })
-  return resolveQueryTexts(onRunner, bound)
+  return resolveQueryTexts(onRunner, dataSource).finally(() => runner ?? lent.release())
 }
 
 export async function queriesIn(scope: Scope): Promise<Queries> {

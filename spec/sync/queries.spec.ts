@@ -1,0 +1,109 @@
+import { expect } from 'chai'
+import { pgViews } from 'pgviews-typeorm'
+import { createDatabase } from '../support/database'
+import { refusal } from '../support/failure'
+import { incremental } from '../support/incremental'
+import { deploy, handle, itemDatabase, matview, statuses, view } from '../support/views'
+
+describe('a query means what it would to the driver and the server', () => {
+  it('with any parameter', async () => {
+    const db = await createDatabase()
+    const parameters = [
+      { id: 7, toPostgres: () => 'seven' },
+      [{ toPostgres: () => 'a"b' }, undefined, { plain: 1 }],
+      { toPostgres: () => null },
+      new Date(Date.UTC(-43, 2, 15)),
+      new Date(Date.UTC(12345, 0, 1)),
+      new Uint16Array([1, 258]),
+      [Buffer.from('ab')],
+    ]
+    const types = ['text', 'text[]', 'text', 'timestamptz', 'timestamptz', 'bytea', 'bytea[]']
+    const query = `SELECT ${types.map((type, n) => `$${n + 1}::${type}::text AS p${n}`)}`
+    await deploy(db, [view('given', () => ({ query, parameters }))])
+    expect(await db.rows('TABLE given')).to.deep.equal(await db.rows(query, parameters))
+  })
+
+  const lastPrice = async (source) => {
+    const [{ last }] = await source
+      .createQueryBuilder()
+      .select('max(price)', 'last')
+      .from('item', 'item')
+      .cache(60_000)
+      .getRawMany()
+    return `SELECT ${last} AS last`
+  }
+
+  it('when its sql function reads, which goes to the primary', async () => {
+    const [db, replica] = [await itemDatabase('UPDATE item SET price = 99'), await itemDatabase()]
+    const replication = { master: { url: db.url }, slaves: [{ url: replica.url }] }
+    await deploy(db, [view('newest', lastPrice)], {}, { url: undefined, replication })
+    expect(await db.column('TABLE newest')).to.deep.equal([99])
+  })
+
+  it("and past TypeORM's query cache, which it leaves as it is", async () => {
+    const db = await itemDatabase()
+    const source = await db.open({ entities: [view('newest', lastPrice)], cache: true, synchronize: true })
+    const cached = await lastPrice(source)
+    await db.rows('UPDATE item SET price = 99')
+    await pgViews(source).sync()
+    expect([await db.column('TABLE newest'), await lastPrice(source)]).to.deep.equal([[99], cached])
+  })
+
+  it('with a column whose name is cut to 63 bytes', async () => {
+    const name = `${'x'.repeat(62)}ü_too_long`
+    const db = await createDatabase(`CREATE TABLE invoice AS SELECT 1 AS "${name}"`)
+    const options = { columns: [name], concurrentIndex: name, key: name }
+    expect(await deploy(db, [incremental('listed', 'TABLE invoice', options)])).to.deep.equal({
+      listed: 'CREATED',
+    })
+  })
+
+  it('with 20,000 CTEs, each of which sees only the earlier ones', async () => {
+    const db = await itemDatabase()
+    const many = Array.from({ length: 20_000 }, (_, n) => `c${n} AS (SELECT 1)`)
+    const entities = [
+      view('top', `WITH first AS (TABLE base), base AS (SELECT 1), ${many} TABLE first`),
+      view('base', 'TABLE item'),
+    ]
+    expect((await (await handle(db, entities)).status())[0].dependencies).to.deep.equal(['public.base'])
+  })
+
+  it('unless it was read in the wrong encoding, and would change a view', async () => {
+    const db = await createDatabase()
+    const misread = (sql) => Buffer.from(sql, 'latin1').toString()
+    await deploy(db, [view('city', misread("SELECT 'Bern' AS name -- not Zürich"))])
+    const garbled = [view('city', misread("SELECT 'Zürich' AS name"))]
+    expect((await refusal(db, () => deploy(db, garbled), 'INVALID_SQL')).message).to.contain("U&'\\FFFD'")
+    await deploy(db, [view('city', "SELECT U&'Z\\FFFDrich' AS name")])
+    expect(await deploy(db, garbled)).to.deep.equal({ city: 'EXISTS' })
+  })
+})
+
+describe('a sync and a plan agree', () => {
+  async function expectAgreement(db, entities, expected) {
+    const views = await handle(db, entities)
+    expect([statuses(await views.plan()), statuses(await views.sync())]).to.deep.equal([expected, expected])
+  }
+
+  for (const value of [
+    "'[now,)'::tstzrange",
+    "'{epoch,now}'::timestamptz[]",
+    '$$(now,infinity)$$::tsrange',
+  ]) {
+    it(`on ${value}`, async () => {
+      const db = await createDatabase()
+      await deploy(db, [view('coming', `SELECT ${value} AS span`)])
+      await expectAgreement(db, [view('coming', `SELECT ${value} AS span`)], { coming: 'UPDATED' })
+    })
+  }
+
+  it('after a release that could leave no fingerprints has added an index', async () => {
+    const db = await itemDatabase()
+    await deploy(db, [matview('stored', 'TABLE item')])
+    await deploy(db, [
+      matview('stored', 'TABLE item', { concurrentIndex: 'id' }),
+      view('label', "SELECT 'today' AS day"),
+    ])
+    await expectAgreement(db, [matview('stored', 'TABLE item')], { stored: 'UPDATED', label: 'ORPHANED' })
+  })
+})
