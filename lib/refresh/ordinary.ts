@@ -2,14 +2,14 @@
 import type { PlacedView } from '../declare/declared-view'
 import { viewError } from '../declare/view-errors'
 import { readViewDigests, type ViewDigest } from '../postgres/catalog/fingerprints'
-import { readMetadataAccess, readRecords } from '../postgres/catalog/records'
+import { readMetadataAccess, readVisibleRecords } from '../postgres/catalog/records'
 import { readViewsFrom } from '../postgres/catalog/views'
 import { byKey, display, keysOf, type Name } from '../postgres/sql/name'
 import { loadParser } from '../postgres/sql/parser'
 import { setLocally } from '../postgres/sql/settings'
 import { applyPlan } from '../sync/apply/apply-plan'
 import { preparePlan } from '../sync/apply/prepare-plan'
-import { serverTime, writeRecords } from '../sync/apply/records'
+import { recordRefresh, serverTime } from '../sync/apply/records'
 import { carryFingerprints } from '../sync/compare/fingerprint'
 import { START_OVER, type StartOver } from '../sync/operation/attempts'
 import { STALL_LIMIT } from '../sync/operation/locks'
@@ -21,13 +21,9 @@ import { bareNode } from '../sync/plan/view-node'
 import { refreshFault } from './faults'
 import type { Refreshed, Refresher, RefreshTask } from './refresher'
 
-async function readStateOf(
-  session: ViewSession,
-  views: readonly Name[],
-  withRecords: boolean,
-): Promise<CurrentState> {
+async function readStateOf(session: ViewSession, views: readonly Name[]): Promise<CurrentState> {
   const live = await readViewsFrom(session.read, views)
-  const records = withRecords ? await readRecords(session.read, session.defaultSchema, live) : new Map()
+  const records = await readVisibleRecords(session.readPlain, session.defaultSchema, live)
   return { declared: session.declared, live: byKey(live), records }
 }
 
@@ -42,14 +38,15 @@ async function refreshInPlace(
   task: RefreshTask,
 ): Promise<Refreshed | StartOver> {
   const [view, { session }, { concurrently, maxAge }] = [views[0]!, task.attempt, task.options]
-  // A role may be allowed to refresh and not to write `pgviews_metadata`. The refresh then goes unrecorded.
-  const recording =
-    maxAge !== undefined || (await readMetadataAccess(session.read, session.defaultSchema)).writable
-  const current = await readStateOf(session, views, recording)
+  const current = await readStateOf(session, views)
   if (!isDue(view, current, maxAge)) return new Map([[view, { mode: 'skipped' }]])
   const live = current.live.get(view.key)!
   // REFRESH cannot serve a stand-in, which has no query, nor a view whose rows a sync has just moved to another relation.
-  if (live.parts || current.records.get(view.key)?.down?.standIn)
+  const isStandIn = current.records.get(view.key)?.down?.standIn
+  if (
+    live.parts ||
+    (isStandIn && (await readMetadataAccess(session.readPlain, session.defaultSchema)).writable)
+  )
     return refreshBySwap(views, { ...task, options: {} })
 
   const mode = concurrently && live.populated ? 'concurrently' : 'plain'
@@ -58,7 +55,7 @@ async function refreshInPlace(
   session.announce(`refreshing ${display(view)}`, mode === 'plain' ? [view] : [])
   if (mode === 'plain') await session.execute(setLocally(STALL_LIMIT))
   await runSteps(session, [{ node: bareNode(view, view), sql, doing: 'refreshing' }])
-  if (recording) await writeRecords(session, current.records, [[view, { refreshedAt }]])
+  await recordRefresh(session, current.records, view, { refreshedAt, countsOnIt: Boolean(maxAge) })
   return new Map([[view, { mode }]])
 }
 
@@ -71,11 +68,12 @@ async function refreshBySwap(
   await loadParser()
   let digests = new Map<string, ViewDigest>()
   const applied = await applyPlan(attempt, async () => {
-    const current = await readStateOf(session, views, true)
+    const current = await readStateOf(session, views)
     digests = await readViewDigests(session.readQuickly, [...current.records.values()])
     const rebuild = new Set(keysOf(views.filter((view) => isDue(view, current, options.maxAge))))
     const down = standInsAmong(rebuild, current)
-    const plan = await preparePlan(session, storage, current, { rebuild, down, rebuildsOnlyReaders: true })
+    const refresh = { countsOnRecord: Boolean(options.maxAge) }
+    const plan = await preparePlan(session, storage, current, { rebuild, down, refresh })
     const emptied = plan.changes.find(
       ({ key, action, fill, node }) =>
         action === 'recreate' && node.materialized && !fill && (rebuild.has(key) || node.live!.populated),

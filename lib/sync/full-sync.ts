@@ -5,6 +5,7 @@ import { readViewDigests } from '../postgres/catalog/fingerprints'
 import { fromKey, keysOf, qualified } from '../postgres/sql/name'
 import { lockTimeoutSetting, setLocally } from '../postgres/sql/settings'
 import { applyPlan } from './apply/apply-plan'
+import { openTableWarnings } from './apply/metadata-table'
 import { writeOptionalColumn } from './apply/optional-columns'
 import { type Plan, preparePlan, readCurrentState, readStateAbove } from './apply/prepare-plan'
 import { recordRelease } from './apply/record-release'
@@ -107,9 +108,16 @@ async function leaveFingerprints(session: ViewSession, plan: Plan, { basis, view
   await writeOptionalColumn(session, 'fingerprint', new Map(fingerprints), plan.current.records)
 }
 
-function warningsFor(session: ViewSession, { changes }: Plan): Promise<string[]> {
+async function warningsFor(session: ViewSession, { changes, warnings }: Plan): Promise<string[]> {
   const nodes = changes.flatMap(({ action, node }) => (action === 'drop' ? [] : node))
-  return rowSecurityWarnings(session, nodes)
+  const owners = nodes.flatMap(({ declared, live }) =>
+    declared ? (live?.owner ?? session.environment.user) : [],
+  )
+  return [
+    ...warnings,
+    ...(await rowSecurityWarnings(session, nodes)),
+    ...(await openTableWarnings(session, owners)),
+  ]
 }
 
 export async function planInFull(session: ViewSession, call: SyncCall): Promise<ViewResult[]> {

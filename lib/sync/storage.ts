@@ -37,6 +37,8 @@ export interface StoragePlanner {
 export interface StoragePlan {
   readonly changes: readonly ViewChange[]
   readonly faults: readonly PgViewsError[]
+  /** For a sync or a plan to log. */
+  readonly warnings: readonly string[]
   /** Steps that create triggers. Those block writers until the commit, so they are committed first where possible. */
   readonly ahead: readonly Step[]
   /** Runs `steps`, which include those of `ahead`, under the locks that these need. */

@@ -27,6 +27,7 @@ export class DataSourceViews implements SharedState {
   readonly monitor: Monitor = { activities: new Set(), cancelled: false }
   isMigrating = false
   lastSeen?: KnownViews
+  readonly checkedOwners = new Set<string>()
   readonly listeners = new Listeners()
   readonly background = new BackgroundRefresher((views) => this.refreshInBackground(views))
   /** What `pgViews(dataSource)` gives. */

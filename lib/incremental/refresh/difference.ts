@@ -8,6 +8,8 @@ import { equals, PATTERN, type Recipe } from './recipe'
 /** What a refresh's statement gives, as JSON. */
 export interface Difference {
   readonly changedKeys: number
+  /** The view is left with no rows. */
+  readonly isEmpty: boolean
 }
 
 export interface KeyOutcome extends Difference {
@@ -72,7 +74,11 @@ function writeDifference(candidates: string, { rows }: PartNames, recipe: Recipe
       INSERT INTO ${rows.key} (${recipe.columns.map(identifier).join(', ')})
       SELECT (image).* FROM changed WHERE place IS NULL AND (SELECT count(*) FROM deleted) >= 0
     ),
-    outcome AS (SELECT count(*) AS "changedKeys" FROM (SELECT DISTINCT ${keys} FROM changed) changed_keys)`
+    outcome AS (
+      SELECT count(*) AS "changedKeys", NOT EXISTS (SELECT FROM changed WHERE place IS NULL)
+        AND NOT EXISTS (SELECT FROM ${rows.key} OFFSET (SELECT count(*) FROM deleted)) AS "isEmpty"
+      FROM (SELECT DISTINCT ${keys} FROM changed) changed_keys
+    )`
 }
 
 export function recomputeAll(parts: PartNames, recipe: Recipe): string {
@@ -99,18 +105,21 @@ function candidatesFor(patterns: readonly string[], parts: PartNames, recipe: Re
   return `SELECT * FROM (SELECT *, min(branch) OVER (PARTITION BY ${keyNames(recipe)}) AS first FROM (${all}) found) found WHERE branch = first`
 }
 
-/** Recomputes the touched keys. It does nothing for more than `limit`, a key of another pattern, or an untied table. */
+/**
+ * Recomputes the touched keys. It does nothing for more than `limit`, a key of another pattern, or an untied table. Nor
+ * does it if it `expectsRows` and finds none: then someone has deleted them, and probably the logs' rows too.
+ */
 export function recomputeKeys(
   parts: PartNames,
   recipe: Recipe,
-  patterns: readonly string[],
-  limit: number,
+  { patterns, limit, expectsRows }: { patterns: readonly string[]; limit: number; expectsRows: boolean },
 ): string {
   const { sql, untied } = recipe.byKey!
   const signs = recipe.logs.map(
     (log) => `EXISTS (SELECT FROM ${log}${untied.includes(log) ? '' : ' WHERE everything'})`,
   )
-  return `WITH sign AS MATERIALIZED (SELECT ${[...signs, 'false'].join(' OR ')} AS "needsAll"),
+  const wereDeleted = expectsRows ? `NOT EXISTS (SELECT FROM ${parts.rows.key})` : 'false'
+  return `WITH sign AS MATERIALIZED (SELECT ${[...signs, wereDeleted].join(' OR ')} AS "needsAll"),
     keys AS MATERIALIZED (SELECT DISTINCT * FROM (${sql}) touched WHERE NOT (TABLE sign)),
     verdict AS MATERIALIZED (
       SELECT *, NOT "needsAll" AND "touchedKeys" <= ${literal(limit)} AND patterns <@ ${literal(patterns)}::text[] AS "isDone"

@@ -2,21 +2,20 @@
 import { performance } from 'node:perf_hooks'
 import type { QueryResult } from 'pg'
 import { titleOf } from '../../declare/view-errors'
-import { PgViewsError } from '../../errors/error'
 import type { Parts } from '../../postgres/catalog/parts'
 import { sleep } from '../../postgres/session/clock'
 import { isLockFailure, isStatementFault } from '../../postgres/session/server-errors'
 import { lockTimeoutSetting, setLocally } from '../../postgres/sql/settings'
 import type { RefreshResult } from '../../refresh/results'
 import { type Attempt, START_OVER, type StartOver } from '../../sync/operation/attempts'
-import { underLocks } from '../../sync/operation/locks'
-import { runSteps } from '../../sync/operation/run-steps'
+import { STALL_LIMIT } from '../../sync/operation/locks'
+import { runSteps, succeeds } from '../../sync/operation/run-steps'
 import { stepFailure } from '../../sync/operation/step-failure'
 import type { ViewSession } from '../../sync/operation/view-session'
 import { stepsOf } from '../../sync/plan/step'
 import type { ViewNode } from '../../sync/plan/view-node'
 import { readSignature, type Signature } from '../catalog/signature'
-import { type SavedState, saveState } from '../parts/state'
+import { type SavedState, savedStateOf, saveState } from '../parts/state'
 import { showRows } from '../parts/statements'
 import { type Difference, estimates, type KeyOutcome, recomputeAll, recomputeKeys } from './difference'
 import { type Recipe, RECIPE_VERSION } from './recipe'
@@ -29,10 +28,9 @@ const FEW_KEYS = 100
 const SHARE_OF_KEYS = 0.25
 /** The planner prices a look-up by index as if it went to disk, which overstates it about this many times. */
 const LOOK_UP_DISCOUNT = 40
-/** How long a refresh tries to mend triggers, in milliseconds. */
-const REPAIR_PATIENCE = 1000
 
 type Result = Pick<RefreshResult, 'mode' | 'changedKeys'>
+type Outcome = Result & Difference
 
 export class IncrementalRefresh {
   private readonly session: ViewSession
@@ -41,13 +39,26 @@ export class IncrementalRefresh {
     private readonly attempt: Attempt,
     private readonly node: ViewNode,
     private readonly parts: Parts,
-    private readonly state: SavedState,
+    private state: SavedState,
   ) {
     this.session = attempt.session
   }
 
-  /** Tries by key first, and checks the signature only afterwards: it must hold for the rows that were read. */
   async run(full = false): Promise<Result | StartOver> {
+    const result = await this.recompute(full)
+    if (result === START_OVER) return result
+    const { isEmpty, ...outcome } = result
+    if (isEmpty !== Boolean(this.state.isEmpty)) await this.save({ isEmpty: isEmpty || undefined })
+    return outcome
+  }
+
+  private async save(changes: Partial<SavedState>): Promise<void> {
+    this.state = { ...this.state, populated: true, ...changes }
+    await this.session.execute(saveState(this.parts, this.state))
+  }
+
+  /** Tries by key first, and checks the signature only afterwards: it must hold for the rows that were read. */
+  private async recompute(full: boolean): Promise<Outcome | StartOver> {
     const { session, state } = this
     const saved = state.recipe?.version === RECIPE_VERSION ? state.recipe : undefined
     const outcome = saved && !full ? await this.byKey(saved) : undefined
@@ -71,13 +82,12 @@ export class IncrementalRefresh {
       let [patterns, limit] = [recipe.byKey!.patterns, FEW_KEYS]
       for (;;) {
         // With row_security off, a policy that would hide rows from a chain, and so hide keys, causes an error.
-        const attempt = await this.compute<KeyOutcome>(recomputeKeys(parts, recipe, patterns, limit), {
-          row_security: 'off',
-        })
+        const sql = recomputeKeys(parts, recipe, { patterns, limit, expectsRows: !this.state.isEmpty })
+        const attempt = await this.compute<KeyOutcome>(sql, { row_security: 'off' })
         if (attempt.needsAll) return undefined
         if (attempt.isDone) {
           const holds = isSame(await readSignature(session.read, recipe.basis), recipe.signature)
-          return holds ? { changedKeys: attempt.changedKeys } : undefined
+          return holds ? { changedKeys: attempt.changedKeys, isEmpty: attempt.isEmpty } : undefined
         }
         patterns = [...new Set([...patterns, ...attempt.patterns])]
         if (attempt.touchedKeys > limit) limit = await this.limitFor(recipe, attempt.patterns)
@@ -90,17 +100,17 @@ export class IncrementalRefresh {
       .catch((error: unknown) => (isStatementFault(error) ? 'failed' : Promise.reject(error)))
   }
 
-  private async whole(recipe: Recipe): Promise<Result> {
-    const { session, node, parts, state } = this
+  private async whole(recipe: Recipe): Promise<Outcome> {
+    const { session, node, parts } = this
     const { doubt } = recipe
     if (doubt) session.warn(`${titleOf(node)} is recomputed whole until a sync has run, because ${doubt}.`)
     const sql = recomputeAll(parts, recipe)
-    const { changedKeys } = await this.compute<Difference>(sql).catch((error: unknown) =>
+    const difference = await this.compute<Difference>(sql).catch((error: unknown) =>
       Promise.reject(stepFailure({ node, sql, doing: 'refreshing' }, error)),
     )
     const firstRows = [showRows(node, parts, recipe.columns), `ANALYZE ${parts.rows.key}`]
-    if (!state.populated) await runSteps(session, stepsOf(node, firstRows))
-    return { mode: 'full', changedKeys }
+    if (!savedStateOf(parts)!.populated) await runSteps(session, stepsOf(node, firstRows))
+    return { mode: 'full', ...difference }
   }
 
   /** Triggers that can be mended are mended first, in a transaction of their own, since writers wait for its commit. */
@@ -111,21 +121,21 @@ export class IncrementalRefresh {
       await this.repair(inspection)
       return START_OVER
     }
-    await session.execute(saveState(parts, { ...state, populated: true, recipe }))
+    await this.save({ recipe })
     return recipe
   }
 
-  /** Mends the triggers, if their tables can be locked soon. If not, the refresh is a full one, and no less right. */
+  /** Mends the triggers, unless a table is busy: writers would queue behind a wait. The refresh is then a full one. */
   private async repair({ repairs }: Inspection): Promise<void> {
-    const { session, node } = this
-    const steps = repairs.flatMap(({ statements }) => stepsOf(node, statements))
-    const locks = { views: [], tables: repairs.map(({ table }) => table), admitsReaders: true }
-    const patience = Math.min(REPAIR_PATIENCE, session.lockTimeout)
-    await session
-      .savepoint(() => underLocks(session, locks, () => runSteps(session, steps), patience))
-      .catch((error: unknown) =>
-        error instanceof PgViewsError || isStatementFault(error) ? undefined : Promise.reject(error),
-      )
+    const tables = repairs.map(({ table }) => table.key).join(', ')
+    const statements = [
+      `LOCK TABLE ${tables} IN SHARE ROW EXCLUSIVE MODE NOWAIT`,
+      setLocally({ ...lockTimeoutSetting(1), ...STALL_LIMIT }),
+      ...repairs.flatMap((repair) => repair.statements),
+    ]
+    await succeeds(this.session, statements).catch((error: unknown) => {
+      if (!isLockFailure(error)) throw error
+    })
   }
 
   private async limitFor(recipe: Recipe, patterns: readonly string[]): Promise<number> {

@@ -2,11 +2,11 @@
 import type { PlacedView } from '../../declare/declared-view'
 import { viewError } from '../../declare/view-errors'
 import { type Parts, readParts } from '../../postgres/catalog/parts'
-import { readExistingRecords, readMetadataAccess } from '../../postgres/catalog/records'
+import { readVisibleRecords } from '../../postgres/catalog/records'
 import { display } from '../../postgres/sql/name'
 import { ordinaryRefresher } from '../../refresh/ordinary'
 import type { Refresher, Refreshers, RefreshTask } from '../../refresh/refresher'
-import { serverTime, writeRecords } from '../../sync/apply/records'
+import { recordRefresh, serverTime } from '../../sync/apply/records'
 import { START_OVER } from '../../sync/operation/attempts'
 import type { ViewSession } from '../../sync/operation/view-session'
 import { bareNode } from '../../sync/plan/view-node'
@@ -38,18 +38,16 @@ async function refresh(
   if (!parts) return undefined
   const state = checkedState(session, view, parts)
 
-  const { exists, writable } = await readMetadataAccess(read, defaultSchema)
-  const recording = writable || maxAge > 0
-  const records = recording && exists ? await readExistingRecords(read, defaultSchema, [view]) : new Map()
+  const records = await readVisibleRecords(read, defaultSchema, [view])
   if (state.populated && (records.get(view.key)?.age ?? Infinity) < maxAge)
     return new Map([[view, { mode: 'skipped' }]])
   const refreshedAt = await serverTime(session)
   session.announce(`refreshing ${display(view)}`)
-  const result = await asBuilt(session, parts.owner, state, () =>
+  const result = await asBuilt(session, view, parts.owner, state, () =>
     new IncrementalRefresh(attempt, bareNode(view, view), parts, state).run(full),
   )
   if (result === START_OVER) return result
-  if (recording) await writeRecords(session, records, [[view, { refreshedAt }]])
+  await recordRefresh(session, records, view, { refreshedAt, countsOnIt: maxAge > 0 })
   return new Map([[view, result]])
 }
 

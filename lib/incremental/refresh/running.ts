@@ -1,5 +1,7 @@
 // What a first fill and a refresh both do around the view's query.
+import { type NamedView, titleOf, viewError } from '../../declare/view-errors'
 import { readSettings } from '../../postgres/catalog/environment'
+import { text } from '../../postgres/sql/literal'
 import { type Name, named } from '../../postgres/sql/name'
 import { setLocally } from '../../postgres/sql/settings'
 import type { AdvisoryLock } from '../../sync/operation/advisory-locks'
@@ -14,13 +16,38 @@ export function logLocks({ key }: Name): AdvisoryLock[] {
   return [{ name: `store ${key}` }]
 }
 
+/**
+ * Checks that the login may become the view's owner. Unlike under `REFRESH`, a function that the query calls can then
+ * return to the login's own role, so a superuser is warned, once for each owner.
+ */
+async function checkOwner(session: ViewSession, view: NamedView, owner: string): Promise<void> {
+  const { checkedOwners } = session.shared
+  if (checkedOwners.has(owner)) return
+  const maySet = session.environment.version >= 160000 ? 'SET' : 'MEMBER'
+  const [found] = await session.readPlain<{ mayBecome: boolean; gains: boolean }>(`
+    SELECT pg_has_role(login.oid, owner.oid, '${maySet}') AS "mayBecome", login.rolsuper AND NOT owner.rolsuper AS gains
+    FROM pg_roles login, pg_roles owner WHERE login.rolname = session_user AND owner.rolname = ${text(owner)}`)
+  if (!found!.mayBecome) {
+    const problem = `is incremental, so its query runs as its owner ${owner}, which this role cannot become`
+    const nextStep =
+      'Connect as that role, or give the view to this one with ALTER VIEW … OWNER TO, and sync.'
+    throw viewError('PERMISSION_DENIED', view, problem, nextStep)
+  }
+  checkedOwners.add(owner)
+  const risk = `A function of ${owner} in the query of ${titleOf(view)} could act as this superuser, since the view is incremental`
+  if (found!.gains)
+    session.warn(`${risk}. Unless you trust that role, connect as ${owner} to refresh the view.`)
+}
+
 /** As `REFRESH` does, this runs a view's query as its owner. It also takes on the settings of the view's build. */
 export async function asBuilt<T>(
   session: ViewSession,
+  view: NamedView,
   owner: string,
   state: SavedState,
   work: () => Promise<T>,
 ): Promise<T> {
+  if (owner !== session.environment.user) await checkOwner(session, view, owner)
   const settings: Record<string, string> = {
     ...state.settings,
     jit: 'off',

@@ -1,4 +1,4 @@
-import { viewError } from '../../declare/view-errors'
+import { titleOf, viewError } from '../../declare/view-errors'
 import type { PgViewsError } from '../../errors/error'
 import { readSettings } from '../../postgres/catalog/environment'
 import { rowsOf } from '../../postgres/catalog/parts'
@@ -17,6 +17,7 @@ import { type Inventory, readInventory } from '../parts/inventory'
 import { savedStateOf } from '../parts/state'
 import { dropStrayParts, sweepCaptures } from '../parts/sweep'
 import { PartsAssigner, type PartsPlan } from './assign-parts'
+import { refreshingTriggers } from './refreshing-triggers'
 import { captureSteps, createCaptures, incrementalSteps, sweptSteps } from './steps'
 
 function refusalsOf(node: ViewNode, examination: Examination | undefined): PgViewsError[] {
@@ -30,8 +31,21 @@ function rightsFaults(node: ViewNode, { captures }: PartsPlan): PgViewsError[] {
     .filter(({ state, need }) => state === 'absent' && !need.table.mayAct)
     .map(({ need: { table } }) => {
       const problem = `needs triggers on ${displayKey(table.label)}, and this role may not act for its owner ${table.owner}`
-      return viewError('PERMISSION_DENIED', node, problem, 'Connect as a member of that role.')
+      return viewError(
+        'PERMISSION_DENIED',
+        node,
+        problem,
+        'Connect as that role, or give the table to this one with ALTER TABLE … OWNER TO.',
+      )
     })
+}
+
+function grantWarnings(node: ViewNode): string[] {
+  const roles = [...(node.declared?.grants ?? [])].flatMap(([role, privileges]) =>
+    privileges.includes('MAINTAIN') ? (role ?? 'PUBLIC') : [],
+  )
+  const problem = `grants MAINTAIN to ${roles.join(', ')}, which lets no role refresh an incremental view`
+  return roles.length > 0 ? [`${titleOf(node)} ${problem}. Refresh it as its owner.`] : []
 }
 
 /**
@@ -98,7 +112,13 @@ export class IncrementalPlanner implements StoragePlanner {
       const owner = (node.live ?? node.down)?.owner ?? environment.user
       if (key && query) this.examinations.set(node.key, await examine(read, { query, key, owner, locate }))
     }
-    return nodes.flatMap((node) => (node.query ? refusalsOf(node, this.examinations.get(node.key)) : []))
+    const turning = nodes.filter(
+      ({ query, declared, live }) => query && declared!.incremental && !live?.parts,
+    )
+    return [
+      ...nodes.flatMap((node) => (node.query ? refusalsOf(node, this.examinations.get(node.key)) : [])),
+      ...(await refreshingTriggers(read, turning)),
+    ]
   }
 
   conversions(nodes: readonly ViewNode[]): Map<string, ActionWithReason> {
@@ -139,6 +159,7 @@ export class IncrementalPlanner implements StoragePlanner {
         ...refusalsOf(node, examinations.get(node.key)),
         ...rightsFaults(node, parts),
       ]),
+      warnings: assigned.flatMap(({ node }) => grantWarnings(node)),
       ahead: assigned.flatMap(({ node, parts }) => captureSteps(session, node, parts)),
       runAhead: (steps) => createCaptures(session, plans, steps),
       sweep: mayLeaveStrays ? (transactions) => sweepCaptures(transactions, session.dataSource) : undefined,

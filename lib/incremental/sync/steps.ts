@@ -33,13 +33,16 @@ async function fillWithRecipe(
 ): Promise<void> {
   const { owner, state } = parts
   await takeAdvisoryLocks(session, logLocks(view))
-  await asBuilt(session, owner, state, async () => {
+  await asBuilt(session, view, owner, state, async () => {
     await forgetCachedCode(session, parts, state)
     const { recipe } = await writeRecipe(session.read, parts, state, owner)
     await session.execute(recipe.logs.map((log) => `DELETE FROM ${log};`).join(''))
     await insert()
     // A snapshot from before the triggers misses writes that no log has. Without a recipe, the next refresh is full.
-    if (!session.environment.keepsSnapshot) await session.execute(saveState(parts, { ...state, recipe }))
+    if (session.environment.keepsSnapshot) return
+    const isEmpty =
+      (await session.readPlain(`SELECT FROM ${parts.rows.key} LIMIT 1`)).length === 0 || undefined
+    await session.execute(saveState(parts, { ...state, isEmpty, recipe }))
   })
   await warnIfPublished(session, [parts.rows])
 }

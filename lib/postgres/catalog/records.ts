@@ -59,18 +59,21 @@ export function metadataTable(schema: string): Name {
   return named(schema, 'pgviews_metadata')
 }
 
-/** Whether the table is there, and whether the current role could write it, creating it if need be. */
-export async function readMetadataAccess(
-  read: Reader,
-  schema: string,
-): Promise<{ exists: boolean; writable: boolean }> {
-  const [access] = await read<{ exists: boolean; writable: boolean }>(`
-    SELECT count(oid) > 0 AS exists, coalesce(
-      bool_and(has_table_privilege(oid, privilege)),
-      (SELECT has_schema_privilege(oid, 'CREATE') FROM pg_namespace WHERE nspname = ${literal(schema)}),
-      false
-    ) AS writable
-    FROM (${oidsOf([metadataTable(schema)])}) metadata, unnest(ARRAY['SELECT', 'INSERT', 'UPDATE']) privilege`)
+export interface MetadataAccess {
+  readonly exists: boolean
+  readonly readable: boolean
+  /** The current role could write all of it, creating it if need be. */
+  readonly writable: boolean
+}
+
+export async function readMetadataAccess(read: Reader, schema: string): Promise<MetadataAccess> {
+  const [access] = await read<MetadataAccess>(`
+    SELECT oid IS NOT NULL AS exists, coalesce(has_table_privilege(oid, 'SELECT') AND "inSchema", false) AS readable,
+      coalesce("inSchema" AND coalesce(has_table_privilege(oid, 'SELECT') AND has_table_privilege(oid, 'INSERT')
+        AND has_table_privilege(oid, 'UPDATE'), "mayCreate"), false) AS writable
+    FROM (${oidsOf([metadataTable(schema)])}) metadata LEFT JOIN (
+      SELECT has_schema_privilege(oid, 'USAGE') AS "inSchema", has_schema_privilege(oid, 'CREATE') AS "mayCreate"
+      FROM pg_namespace WHERE nspname = ${literal(schema)}) home ON true`)
   return access!
 }
 
@@ -83,8 +86,18 @@ export async function readRecords(
   return (await readMetadataAccess(read, schema)).exists ? readExistingRecords(read, schema, only) : new Map()
 }
 
-/** `readRecords`, for a caller that knows that the table exists. */
-export async function readExistingRecords(
+/** `readRecords` for a refresh, which needs no right on the table. It gives none to a role that may not read them. */
+export async function readVisibleRecords(
+  read: Reader,
+  schema: string,
+  only: readonly Name[],
+): Promise<Map<string, ViewRecord>> {
+  return (await readMetadataAccess(read, schema)).readable
+    ? readExistingRecords(read, schema, only)
+    : new Map()
+}
+
+async function readExistingRecords(
   read: Reader,
   schema: string,
   only?: readonly Name[],

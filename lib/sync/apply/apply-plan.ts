@@ -13,7 +13,7 @@ import type { Step } from '../plan/step'
 import { dropUnusedFeeds } from './feeds'
 import type { Plan } from './prepare-plan'
 import { recordRelease } from './record-release'
-import { type RecordUpdate, serverTime, writeRecords } from './records'
+import { recordRefresh, type RecordUpdate, serverTime, writeRecords } from './records'
 import { verifyGrants, verifyViews } from './verify'
 
 const MAX_PLANS = 3
@@ -34,6 +34,19 @@ function recordUpdates({ changes, request }: Plan, startedAt: string): RecordUpd
     }
     return [[node, facts]]
   })
+}
+
+/** A refresh needs no right on `pgviews_metadata`, unless it also finishes a stand-in. */
+async function record(
+  session: ViewSession,
+  { request: { refresh, down = [] }, current: { records } }: Plan,
+  updates: readonly RecordUpdate[],
+): Promise<void> {
+  if (!refresh || down.length > 0) return writeRecords(session, records, updates)
+  for (const [view, facts] of updates) {
+    const [refreshedAt, countsOnIt] = [facts?.refreshedAt, refresh.countsOnRecord]
+    if (refreshedAt !== undefined) await recordRefresh(session, records, view, { refreshedAt, countsOnIt })
+  }
 }
 
 /** A view that someone has changed since the plan read it, by a grant for instance. */
@@ -69,7 +82,7 @@ async function carryOut(
   await plan.runAhead(plan.ahead)
   await runSteps(session, remaining(plan, plan.build))
   if (plan.build.length + plan.swap.length > 0) await dropUnusedFeeds(session)
-  await writeRecords(session, plan.current.records, [...recordUpdates(plan, startedAt), ...also])
+  await record(session, plan, [...recordUpdates(plan, startedAt), ...also])
   const changed = await session.withPreparedReads((read) => swap(session, read, plan))
   if (changed) return changed
   await runSteps(session, plan.grants)

@@ -1,16 +1,10 @@
 import { isDeepStrictEqual } from 'node:util'
-import {
-  FORMAT,
-  metadataTable,
-  readMetadataAccess,
-  readRecords,
-  type ViewRecord,
-} from '../../postgres/catalog/records'
-import { readPublications } from '../../postgres/catalog/relations'
+import { FORMAT, metadataTable, readRecords, type ViewRecord } from '../../postgres/catalog/records'
+import { isDenied } from '../../postgres/session/server-errors'
 import { literal, text } from '../../postgres/sql/literal'
 import { display, type Name } from '../../postgres/sql/name'
-import { metadataLocks, takeAdvisoryLocks } from '../operation/advisory-locks'
 import type { ViewSession } from '../operation/view-session'
+import { ensureMetadataTable, refreshGrant } from './metadata-table'
 
 type Facts = Pick<ViewRecord, 'format' | 'managed' | 'indexes' | 'refreshedAt' | 'down'>
 
@@ -25,36 +19,9 @@ const NO_FACTS: Facts = {
   down: null,
 }
 
-const COLUMNS = [
-  'schema text NOT NULL',
-  'name text NOT NULL',
-  'format integer NOT NULL',
-  'managed boolean NOT NULL',
-  'indexes text[] NOT NULL',
-  'refreshed_at timestamptz',
-  'down jsonb',
-  'fingerprint jsonb',
-  'details jsonb',
-]
-
 export async function serverTime(session: ViewSession): Promise<string> {
   const [row] = await session.readPlain<{ now: string }>('SELECT clock_timestamp() AS now')
   return row!.now
-}
-
-async function ensureTable(session: ViewSession): Promise<void> {
-  if ((await readMetadataAccess(session.readPlain, session.defaultSchema)).exists) return
-  // Two refreshes may get here at once.
-  await takeAdvisoryLocks(session, metadataLocks(session.defaultSchema))
-  if ((await readMetadataAccess(session.readPlain, session.defaultSchema)).exists) return
-  const table = metadataTable(session.defaultSchema)
-  const create = `CREATE TABLE ${table.key} (${COLUMNS.join(', ')}, PRIMARY KEY (schema, name))`
-  await session.execute(create)
-
-  const publications = await readPublications(session.readPlain, table)
-  if (publications.length === 0) return
-  const problem = `${display(table)} is new, and the publication ${publications.join(', ')} covers it`
-  session.warn(`${problem}. Its subscribers stop until they have the table, so run this on each: ${create}`)
 }
 
 /** Writes what differs from `records`. With nothing to write, it does not create the table. */
@@ -74,7 +41,7 @@ export async function writeRecords(
   if (rows.length + forgotten.length === 0) return
 
   const table = metadataTable(session.defaultSchema).key
-  if (records.size === 0) await ensureTable(session)
+  if (records.size === 0) await ensureMetadataTable(session)
   session.announce('writing pgviews_metadata')
   if (forgotten.length > 0) {
     const names = forgotten.map(([{ schema, name }]) => `(${text(schema)}, ${text(name)})`)
@@ -86,6 +53,32 @@ export async function writeRecords(
       ON CONFLICT (schema, name) DO UPDATE SET (format, managed, indexes, refreshed_at, down) =
         (excluded.format, excluded.managed, excluded.indexes, excluded.refreshed_at, excluded.down)`)
   }
+}
+
+/**
+ * Notes when a view's refresh began. A role may be allowed to refresh and not to write that, be it for row-level
+ * security. The refresh then goes unrecorded, with a warning if the caller `countsOnIt`.
+ */
+export async function recordRefresh(
+  session: ViewSession,
+  records: ReadonlyMap<string, ViewRecord>,
+  view: Name,
+  { refreshedAt, countsOnIt = false }: { refreshedAt: string | null; countsOnIt?: boolean },
+): Promise<void> {
+  const table = metadataTable(session.defaultSchema)
+  const update = `UPDATE ${table.key} SET refreshed_at = ${literal(refreshedAt)}
+    WHERE (schema, name) = (${text(view.schema)}, ${text(view.name)})`
+  session.announce('writing pgviews_metadata')
+  const writing = records.has(view.key)
+    ? session.executeInSavepoint(update).then(({ rowCount }) => rowCount === 1)
+    : session.savepoint(() => writeRecords(session, records, [[view, { refreshedAt }]])).then(() => true)
+  const isRecorded = await writing.catch((error: unknown) => {
+    if (!isDenied(error)) throw error
+  })
+  if (isRecorded || !countsOnIt) return
+  const problem = `maxAge has no effect on ${display(view)}, since this role cannot record its refreshes`
+  const cure = `Let any policy on ${display(table)} admit the role, and run: ${refreshGrant(table, session.environment.user)}`
+  session.warn(`${problem}. ${cure}`)
 }
 
 /** Reads the records of these views as they are now, and writes the updates to them. */

@@ -5,7 +5,7 @@ import { viewError } from '../../declare/view-errors'
 import type { PgViewsError } from '../../errors/error'
 import type { Access, Grant } from '../../postgres/catalog/access'
 import type { Environment } from '../../postgres/catalog/environment'
-import { asRole, privilegeOf, roleName } from './statements'
+import { asRole, inGrantingOrder, privilegeOf, roleName } from './statements'
 import { type ViewNode, wouldLose } from './view-node'
 
 const MAINTAIN_SINCE = 170000
@@ -63,26 +63,29 @@ function passedOn(node: ViewNode, { owner, grants }: Access): PgViewsError[] {
     })
 }
 
-/** What listed roles have from other roles than the owner, and are to lose. Only its grantor can revoke a privilege. */
+/**
+ * What listed roles have from other roles than the owner, and are to lose. Only its grantor can revoke a privilege.
+ * One on the whole view goes with its grantor's grant option, and one on a column does not.
+ */
 function unwantedFromOthers(
   view: DeclaredView,
   wanted: readonly Wanted[],
   { owner, grants }: Access,
 ): Grant[] {
-  const fromOthers = grants.filter(({ grantor }) => grantor !== owner && !view.grants.has(grantor))
-  return wanted.flatMap(([role, privileges]) =>
-    fromOthers.filter((grant) => grant.grantee === role && !isWanted(grant, privileges)),
-  )
+  const privilegesOf = new Map(wanted)
+  const isUnwanted = (grant: Grant): boolean =>
+    view.grants.has(grant.grantor)
+      ? grant.column !== null
+      : !isWanted(grant, privilegesOf.get(grant.grantee)!)
+  return inGrantingOrder(grants, owner)
+    .filter((grant) => grant.grantor !== owner && privilegesOf.has(grant.grantee) && isUnwanted(grant))
+    .reverse()
 }
 
-function irrevocable(node: ViewNode, { privilege, grantee, grantor }: Grant): PgViewsError {
+function irrevocable(node: ViewNode, { privilege, grantee, grantor, column }: Grant): PgViewsError {
   const problem = `: ${grantor} has granted ${privilege} to ${grantee ?? 'PUBLIC'}, and this role may not act for ${grantor} to revoke that`
-  return viewError(
-    'PERMISSION_DENIED',
-    node,
-    problem,
-    `List ${grantor} in grants too, or revoke it as that role.`,
-  )
+  const nextStep = column === null ? `List ${grantor} in grants too, or revoke it` : 'Revoke it'
+  return viewError('PERMISSION_DENIED', node, problem, `${nextStep} as that role.`)
 }
 
 /** Plans a view's declared grants. `access` is what it has by then; a new view may have some by default privileges. */

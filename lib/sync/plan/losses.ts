@@ -14,7 +14,14 @@ function ownershipFaults({ node, action, grants }: ViewChange): PgViewsError[] {
   if (!live || live.mayAct || (action === 'keep' && grants.roles.length === 0)) return []
   const why = `it belongs to the role ${live.owner}, which this role may not act for`
   if (action === 'recreate' || (action === 'replace' && !query)) return [wouldLose(node, 'the view', why)]
-  return [viewError('PERMISSION_DENIED', node, `cannot be changed: ${why}`, 'Connect as a member of it.')]
+  return [
+    viewError(
+      'PERMISSION_DENIED',
+      node,
+      `cannot be changed: ${why}`,
+      'Connect as that role, or give the view to this one with ALTER … OWNER TO.',
+    ),
+  ]
 }
 
 /** Whether a dependent is a function or a policy that this role can point at the view's successor. */

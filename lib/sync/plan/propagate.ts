@@ -166,7 +166,7 @@ export function propagate(
     const { key, live, down, materialized } = node
     const comparison = evidence.comparisons.get(key)
     const beneath = lookBeneath(node, decided, evidence)
-    const sources = request.rebuildsOnlyReaders ? beneath.direct : beneath.all
+    const sources = request.refresh ? beneath.direct : beneath.all
     const own = actions.get(key)!
     const inherited = ['keep', 'replace'].includes(own.action) && inheritedAction(node, comparison, sources)
     // The view's own action holds, unless its sources force a stronger one.

@@ -32,8 +32,8 @@ export interface PlanRequest {
   readonly unmapped?: ReadonlySet<string>
   /** No other sync can run now, so an absent view is tried under its real name and nothing need point at a trial. */
   readonly hasSyncLock?: boolean
-  /** A view that reads a rebuilt one only through a function is not rebuilt for that. */
-  readonly rebuildsOnlyReaders?: boolean
+  /** It is a refresh by a swap. A view that reads a rebuilt one only through a function is not rebuilt for that. */
+  readonly refresh?: { readonly countsOnRecord: boolean }
 }
 
 export function isOrphan({ records, declared }: CurrentState, key: string): boolean {

@@ -83,7 +83,7 @@ export function asRole(role: string, statement: string, { settings }: Environmen
 }
 
 /** Orders grants so that a role has received a privilege before it passes it on. */
-function inGrantingOrder(grants: readonly Grant[], owner: string): Grant[] {
+export function inGrantingOrder(grants: readonly Grant[], owner: string): Grant[] {
   const ordered = new Set(grants.filter(({ grantor }) => grantor === owner))
   for (const { grantee, privilege, grantable, column } of ordered) {
     if (!grantable || grantee === owner) continue
