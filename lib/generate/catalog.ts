@@ -53,7 +53,7 @@ export function readDescribedViews(
     SELECT d.refobjid::regoperator::text FROM pg_rewrite r JOIN pg_depend d ON d.classid = r.tableoid AND d.objid = r.oid
     WHERE r.ev_class = c.oid AND d.refclassid = 'pg_operator'::regclass AND d.refobjid::regoperator::text LIKE '%.=(%'
   ) AS "unseenEqualities"`
-  return readAbout<DescribedView>(read, views, columns, ({ pretty }) => pretty === null)
+  return readAbout<DescribedView>(read, views, columns, { isTorn: ({ pretty }) => pretty === null })
 }
 
 /** The schemas in which the current role could create a view. */

@@ -63,7 +63,7 @@ export function incrementalSteps(session: ViewSession, change: ViewChange, parts
     kind: 'VIEW',
     rows,
     create: (name, clauses, define) => [
-      define(query, { materialized: false }),
+      ...define(query, { materialized: false }),
       ...stepsOf(node, [
         aroundQuery(rows, { ...clauses, asTable: true }).join(`TABLE ${query.key}`),
         identifyRows(rows, parts.columns),

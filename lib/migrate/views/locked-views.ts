@@ -11,6 +11,7 @@ import { verifyViews } from '../../sync/apply/verify'
 import { trialName } from '../../sync/compare/trials'
 import { runSteps, trySteps } from '../../sync/operation/run-steps'
 import { canCarry } from '../../sync/plan/losses'
+import { meaningCheck, queryOfView } from '../../sync/plan/meaning'
 import { routineSteps } from '../../sync/plan/routines'
 import { dropView, kindOf, liveKindOf } from '../../sync/plan/statements'
 import { accessSteps, type Step, stepsOf } from '../../sync/plan/step'
@@ -227,11 +228,12 @@ export class LockedViews {
   private async redefine(key: string, query: string): Promise<PgViewsError | undefined> {
     const view = this.intended(key)
     // The migration may have renamed the placeholder's columns.
-    const columns = query === this.entry(key).formerQuery ? undefined : view.columns
-    const define = (name: Name): Promise<PgViewsError | undefined> =>
-      trySteps(this.context.session, [
-        defineStep(this.context, view, query, { name, replace: name === view, columns }),
-      ])
+    const { columns, columnUses }: Partial<Snapshot> = query === this.entry(key).formerQuery ? {} : view
+    const define = (name: Name): Promise<PgViewsError | undefined> => {
+      const step = defineStep(this.context, view, query, { name, replace: name === view, columns })
+      const check = meaningCheck(step, { sql: view.definition, columnUses }, queryOfView(name))
+      return trySteps(this.context.session, [step, ...check])
+    }
 
     const inPlace = view.materialized ? undefined : await define(view)
     if (inPlace && sqlState(inPlace.cause) !== COLUMNS_DIFFER) return inPlace

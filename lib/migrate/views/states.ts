@@ -46,8 +46,8 @@ export interface LiftedFacts extends Entry {
   /** The query to put back. Printing the view anew each time would bake in the casts of each type on the way. */
   readonly query: string
   readonly reads: readonly string[]
-  /** The operators and column types that `query` used, which it has to use again. */
-  readonly meaning?: Pick<Snapshot, 'equalities' | 'columnTypes' | 'operatorSchemas'>
+  /** The operators, columns and column types that `query` used, which it has to use again. */
+  readonly meaning?: Pick<Snapshot, 'equalities' | 'columnTypes' | 'columnUses' | 'operatorSchemas'>
   /** How PostgreSQL printed the view when it was put back. If it prints otherwise, the migration has changed it since. */
   readonly printed: string
   /** Its query before the last such change. */
@@ -95,8 +95,8 @@ export function droppedEntry(view: Snapshot, earlier?: Partial<Entry>): Dropped 
 
 /** What a view has to get back, if it is to be as `view` describes it. */
 export function definitionOf(view: Snapshot): Pick<LiftedFacts, 'query' | 'reads' | 'meaning'> {
-  const { definition, reads, equalities, columnTypes, operatorSchemas } = view
-  return { query: definition, reads, meaning: { equalities, columnTypes, operatorSchemas } }
+  const { definition, reads, equalities, columnTypes, columnUses, operatorSchemas } = view
+  return { query: definition, reads, meaning: { equalities, columnTypes, columnUses, operatorSchemas } }
 }
 
 /** Brings an entry up to the view as it is now. A query that the migration has given the view becomes its own. */
@@ -109,7 +109,10 @@ export function entryFor(live: Snapshot, known?: Lifted): Lifted {
     ...fittingsMissingFrom(live, entry.missing),
     options: isSame ? known.missing.options : [],
   }
-  const changes = isSame ? {} : { ...definitionOf(live), formerQuery: known?.query }
+  // Behind an alias, a column can be renamed with no change to the text.
+  const renamed =
+    phase.state === 'placeholder' ? {} : { meaning: { ...entry.meaning, columnUses: live.columnUses } }
+  const changes = isSame ? renamed : { ...definitionOf(live), formerQuery: known?.query }
   return { ...entry, ...phase, ...changes, oid, printed: definition, missing }
 }
 

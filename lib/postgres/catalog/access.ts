@@ -45,8 +45,11 @@ export function accessOf(owner: string, acl: string, acls: string): string {
 const ACLS = `SELECT 0, NULL::name, coalesce(c.relacl, acldefault('r', c.relowner))
   UNION ALL SELECT attnum, attname, attacl FROM pg_attribute WHERE attrelid = c.oid AND cardinality(attacl) > 0`
 
-const USED = `pg_depend d WHERE d.classid = 'pg_rewrite'::regclass
-  AND d.objid = (SELECT oid FROM pg_rewrite WHERE ev_class = ${partOrSelf('c.oid', 'query')} AND rulename = '_RETURN')`
+/** The FROM item `query(rule)`, with the OID of the rule that holds the query of the view `c`. */
+export const QUERY_RULE = `(SELECT oid FROM pg_rewrite
+  WHERE ev_class = ${partOrSelf('c.oid', 'query')} AND rulename = '_RETURN' OFFSET 0) query(rule)`
+
+const USED = `pg_depend d WHERE d.classid = 'pg_rewrite'::regclass AND d.objid = query.rule`
 
 const ACCESS = accessOf('c.relowner', 'c.relacl', ACLS)
 
@@ -55,7 +58,7 @@ export function readAccess(read: Reader, views: readonly Name[]): Promise<Map<st
   return readAbout<Access & Name>(read, views, ACCESS)
 }
 
-/** SQL for the columns of `ViewInvariants`, given the view `c`. */
+/** SQL for the columns of `ViewInvariants`, given the view `c` and its `QUERY_RULE`. */
 export const INVARIANTS = `${ACCESS},
   ARRAY(
     SELECT DISTINCT d.refobjid::regoperator::text FROM ${USED} AND d.refclassid = 'pg_operator'::regclass
@@ -68,7 +71,7 @@ export const INVARIANTS = `${ACCESS},
   ), NULL) AS "columnTypes"`
 
 export function readInvariants(read: Reader, views: readonly Name[]): Promise<Map<string, ViewInvariants>> {
-  return readAbout(read, views, INVARIANTS)
+  return readAbout(read, views, INVARIANTS, { beside: QUERY_RULE })
 }
 
 /** The views that have lost a grant since this transaction's snapshot. `has_table_privilege` sees the present. */

@@ -2,6 +2,7 @@
 import { literal } from '../sql/literal'
 import { byKey, type Name } from '../sql/name'
 import { type Access, accessOf } from './access'
+import { type ColumnUse, columnUsesOf } from './column-uses'
 import { keyOfName, keyOfOid } from './fragments'
 import type { Reader } from './reader'
 
@@ -21,6 +22,7 @@ interface Common {
   /** The keys of the relations that it uses, and the OIDs of the functions. */
   readonly reads: readonly string[]
   readonly calls: readonly string[]
+  readonly columnUses?: readonly ColumnUse[]
 }
 
 export interface StoredFunction extends Common, Name, Access {
@@ -33,6 +35,10 @@ export interface StoredFunction extends Common, Name, Access {
   readonly notes: readonly string[]
   /** The keys of the views whose row types it takes or returns. It has to be made anew with them. */
   readonly rowTypes: readonly string[]
+  /** The key of the relation whose rows it returns, if its body lists their columns and has no `*` or `TABLE`. */
+  readonly returns?: string | null
+  /** Its body is a string, whose names are looked up when it is called. */
+  readonly bindsLate?: boolean
 }
 
 export interface Policy extends Common {
@@ -79,7 +85,8 @@ function common(table: string): string {
     `FROM pg_depend WHERE classid = '${table}'::regclass AND objid = p.oid AND refclassid = '${target}'::regclass`
   return `p.oid, pg_describe_object(p.tableoid, p.oid, 0) AS what,
     ARRAY(SELECT DISTINCT ${keyOfOid('refobjid')} ${used('pg_class')} ORDER BY 1) AS reads,
-    ARRAY(SELECT DISTINCT refobjid ${used('pg_proc')} ORDER BY 1) AS calls`
+    ARRAY(SELECT DISTINCT refobjid ${used('pg_proc')} ORDER BY 1) AS calls,
+    ${columnUsesOf(table, 'p.oid')} AS "columnUses"`
 }
 
 const ACL = `SELECT 0, NULL, coalesce(p.proacl, acldefault('f', p.proowner))`
@@ -101,7 +108,8 @@ export async function readRoutines(read: Reader, oids: readonly string[]): Promi
     SELECT ${common('pg_proc')}, kind, n.nspname AS schema, p.proname AS name, ${keyOfName('n.nspname', 'p.proname')} AS key,
       signature, pg_has_role(p.proowner, 'USAGE') AS "mayAct",
       substr(pg_get_functiondef(p.oid), length(format('CREATE OR REPLACE %s %I.%I', kind, n.nspname, p.proname)) + 1) AS definition,
-      ${ACCESS}, ARRAY(${NOTES}) AS notes,
+      ${ACCESS}, ARRAY(${NOTES}) AS notes, p.prosrc <> '' AS "bindsLate",
+      CASE WHEN p.prosrc !~* '[*]|[[:<:]](TABLE|ROWTYPE)[[:>:]]' THEN ${keyOfOid('(SELECT typrelid FROM pg_type WHERE oid = p.prorettype)')} END AS returns,
       ARRAY(SELECT DISTINCT ${keyOfOid('used.oid')} FROM (${ROW_TYPES}) used ORDER BY 1) AS "rowTypes"
     FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace, format('%s', p.oid::regprocedure) signature,
       LATERAL (SELECT CASE p.prokind WHEN 'p' THEN 'PROCEDURE' ELSE 'FUNCTION' END) kinds(kind)

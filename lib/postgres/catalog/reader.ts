@@ -96,15 +96,15 @@ export async function withPreparedReads<T>(client: Client, work: (read: Reader) 
   }
 }
 
-/** Reads `columns`, which is SQL given `RELATIONS`, for those of these relations that exist. The rows are by key. */
+/** Reads `columns`, which is SQL given `RELATIONS` and a FROM item `beside` them, for those of these relations that exist. The rows are by key. */
 export async function readAbout<Row extends { readonly key: string }>(
   read: Reader,
   relations: readonly Name[],
   columns: string,
-  isTorn?: (row: Row) => boolean,
+  { beside, isTorn }: { beside?: string; isTorn?: (row: Row) => boolean } = {},
 ): Promise<Map<string, Row>> {
   if (relations.length === 0) return new Map()
   const query = `SELECT ${keyOfName('n.nspname', 'c.relname')} AS key, ${columns}
-    FROM (${oidsOf(relations)}) wanted JOIN (${RELATIONS}) ON c.oid = wanted.oid`
+    FROM (${oidsOf(relations)}) wanted JOIN (${RELATIONS}) ON c.oid = wanted.oid${beside ? ` LEFT JOIN LATERAL ${beside} ON true` : ''}`
   return byKey(await read(query, isTorn))
 }

@@ -65,7 +65,7 @@ function readOwnShapes(
     : `''`
   const columns = `${printed} AS definition, ${jsonList(COLUMNS)} AS columns,
     CASE WHEN c.relkind <> 'v' THEN ${jsonList(INDEXES)} ELSE '[]' END AS indexes, ${tablespaceOf('c')} AS tablespace`
-  return readAbout(read, views, columns, isTorn)
+  return readAbout(read, views, columns, { isTorn })
 }
 
 function isTorn({ definition, indexes }: Shape): boolean {

@@ -1,5 +1,6 @@
 import { byKey, type Name } from '../sql/name'
-import { INVARIANTS, type ViewInvariants } from './access'
+import { INVARIANTS, QUERY_RULE, type ViewInvariants } from './access'
+import { type ColumnUse, columnUsesOf } from './column-uses'
 import { type Dependent, dependentsOf, readRoutines, type Routine } from './dependents'
 import { jsonList, keyOfName } from './fragments'
 import { readViewsOfParts, relationsOf } from './parts'
@@ -31,6 +32,8 @@ export interface SnapshotDetails extends ViewInvariants {
   readonly accessMethod: string | null
   /** The schemas of the operators, other than PostgreSQL's own, that it or anything on it uses. */
   readonly operatorSchemas?: readonly string[]
+  /** Absent in what an earlier release saved. */
+  readonly columnUses?: readonly ColumnUse[]
   readonly attachments: readonly Attachment[]
   readonly dependents: readonly Dependent[]
 }
@@ -168,7 +171,7 @@ function withParts(
   }
 }
 
-const DETAILS = `${INVARIANTS}, coalesce(c.reloptions, '{}') AS options,
+const DETAILS = `${INVARIANTS}, coalesce(c.reloptions, '{}') AS options, ${columnUsesOf('pg_rewrite', 'query.rule')} AS "columnUses",
   (SELECT amname FROM pg_am WHERE oid = c.relam) AS "accessMethod", ARRAY(${OPERATOR_SCHEMAS}) AS "operatorSchemas",
   (SELECT ${jsonList(ATTACHMENTS)} FROM format('%s', c.oid::regclass) self) AS attachments,
   ${jsonList(dependentsOf(DEPENDS_ON_RELATION))} AS dependents`
@@ -179,7 +182,7 @@ export async function readSnapshots(
 ): Promise<Map<string, Snapshot>> {
   const shapes = await readShapes(read, views)
   const relations = views.flatMap((view) => [view, ...relationsOf(view.parts)])
-  const details = await readAbout<SnapshotDetails>(read, relations, DETAILS)
+  const details = await readAbout<SnapshotDetails>(read, relations, DETAILS, { beside: QUERY_RULE })
   const all = [...details.values()].flatMap(({ dependents }) => dependents)
   const [hosts, oids] = [all.flatMap(({ host }) => host ?? []), all.flatMap(({ routine }) => routine ?? [])]
   const [viewOf, known] = [await readViewsOfParts(read, hosts), await readRoutines(read, oids)]

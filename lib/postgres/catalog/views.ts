@@ -98,5 +98,5 @@ export async function readViewsFrom(read: Reader, roots: readonly Name[]): Promi
 /** Bytes on disk by key, indexes included. */
 export function readSizes(read: Reader, views: readonly Name[]): Promise<Map<string, { size: number }>> {
   const column = `pg_total_relation_size(${partOrSelf('c.oid', 'rows')}) AS size`
-  return readAbout<Name & { size: number }>(read, views, column, ({ size }) => size === null)
+  return readAbout<Name & { size: number }>(read, views, column, { isTorn: ({ size }) => size === null })
 }

@@ -105,7 +105,8 @@ async function tryFunctions({ session, toTrials }: TrialContext, nodes: readonly
   const existing = nodes.map(({ live }) => live!)
   const snapshots = await readSnapshots(session.read, existing)
   const views = new Map(nodes.map((node) => [node, snapshots.get(node.key)!]))
-  if (views.size > 0) await trySteps(session, routineTrials(views, toTrials, trialName)(new Set()))
+  const steps = routineTrials(views, toTrials, trialName)(new Set()).filter(({ isInternal }) => !isInternal)
+  await trySteps(session, steps)
 }
 
 /** Creates the views' queries as trial views, a level at a time. None is run. */

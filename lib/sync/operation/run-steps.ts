@@ -58,7 +58,7 @@ export async function runSteps(session: ViewSession, steps: readonly Step[]): Pr
       await runQuickSteps(session, quick.splice(0))
       await (step.around?.(() => runLongStep(session, step)) ?? runLongStep(session, step))
     } else {
-      session.dataSource.logger.logQuery(step.sql)
+      if (!step.isInternal) session.dataSource.logger.logQuery(step.sql)
       if (!step.done) quick.push(step)
     }
   }

@@ -24,8 +24,8 @@ export function mergeFittings(first: Fittings, second: Fittings): Fittings {
  */
 export function mergeSnapshots(live: Snapshot, earlier: Snapshot): Snapshot {
   if (earlier.standIn) {
-    const { definition, equalities, columnTypes, options, tablespace, accessMethod } = earlier
-    const toBuild = { definition, equalities, columnTypes, options, tablespace, accessMethod }
+    const { definition, equalities, columnTypes, columnUses, options, tablespace, accessMethod } = earlier
+    const toBuild = { definition, equalities, columnTypes, columnUses, options, tablespace, accessMethod }
     const operatorSchemas = [...(live.operatorSchemas ?? []), ...(earlier.operatorSchemas ?? [])]
     return { ...live, ...toBuild, operatorSchemas, ...mergeFittings(earlier, live) }
   }

@@ -40,7 +40,8 @@ export function resultsOf(
   const reported = changes.filter(isReported)
   const sql = new Map(reported.map(({ key }) => [key, [] as string[]]))
   const causes = (key: string): string[] => (sql.has(key) ? [] : [index.get(key)?.cause ?? []].flat())
-  for (const step of steps) sql.get([...reachable([step.node.key], causes)].at(-1)!)?.push(step.sql)
+  for (const step of steps.filter(({ isInternal }) => !isInternal))
+    sql.get([...reachable([step.node.key], causes)].at(-1)!)?.push(step.sql)
   return reported.map((change) => {
     const { key, node } = change
     return resultOf(node.declared ?? node, statusOf(change, force), reasonOf(change, index), sql.get(key))

@@ -4,8 +4,10 @@ import type { Policy, Routine, StoredFunction } from '../../postgres/catalog/dep
 import type { Environment } from '../../postgres/catalog/environment'
 import type { Snapshot } from '../../postgres/catalog/snapshots'
 import { sourcesFirst } from '../../postgres/graph'
+import { literal, text } from '../../postgres/sql/literal'
 import { derivedName, identifier, type Name, named } from '../../postgres/sql/name'
 import { redirect, type Redirection } from '../../postgres/sql/redirect'
+import { meaningCheck, queryOfView, type Successor } from './meaning'
 import { restoreAccess } from './statements'
 import type { Step } from './step'
 import type { ViewNode } from './view-node'
@@ -55,6 +57,47 @@ function stepOf({ routine, node }: Carried, sql: string): Step {
   return { node, sql, restores: routine.what }
 }
 
+/** A policy's conditions as a query. */
+function asQuery({ table, using, check }: Policy): string {
+  return `SELECT FROM ${table.key} WHERE (${using ?? 'true'}) AND (${check ?? 'true'})`
+}
+
+/** The steps that make a function or a policy again with `sql`, and check its meaning. `trial` stands for a policy. */
+function remake(entry: Carried, sql: string, trial?: Name): Step[] {
+  const { routine } = entry
+  const step = stepOf(entry, sql)
+  if (routine.kind === 'POLICY') {
+    const policy: Successor = ['pg_policy', `SELECT ${literal(routine.oid)}::oid`]
+    return [
+      step,
+      ...meaningCheck(step, { ...routine, sql: asQuery(routine) }, trial ? queryOfView(trial) : policy),
+    ]
+  }
+  const named = `SELECT p.oid FROM pg_proc p JOIN pg_namespace n ON n.oid = pronamespace
+    WHERE (nspname, proname) = (${text(routine.schema)}, ${text(routine.name)})`
+  return [step, ...meaningCheck(step, { ...routine, sql: defineFunction(routine) }, ['pg_proc', named])]
+}
+
+/**
+ * A body that relies on its callers' search path may not pass PostgreSQL's check under ours. So `probe` tries that check
+ * before anything changes, and `around` repeats it for the new function only if it passed.
+ */
+function bodyCheck(entry: Carried<StoredFunction>): { probe: Step; around(steps: Step[]): Step[] } {
+  const passed = text(`pgviews_typeorm.checks_${entry.routine.oid}`)
+  const internal = (sql: string): Step => ({ ...stepOf(entry, sql), isInternal: true })
+  const probe = `BEGIN PERFORM set_config(${passed}, 'on', true); SET LOCAL check_function_bodies = on;
+    EXECUTE ${text(defineFunction(entry.routine))};
+    EXCEPTION WHEN syntax_error_or_access_rule_violation OR invalid_schema_name THEN PERFORM set_config(${passed}, 'off', true); END`
+  return {
+    probe: internal(`DO ${text(probe)}`),
+    around: (steps) => [
+      internal(`SELECT set_config('check_function_bodies', current_setting(${passed}), true)`),
+      ...steps,
+      internal('SET LOCAL check_function_bodies = on'),
+    ],
+  }
+}
+
 /** The functions and policies on these views, each once. A function comes before those that call it. */
 function carriedBy(views: ReadonlyMap<ViewNode, Snapshot>): Carried[] {
   const all = [...views].flatMap(([node, { routines = [] }]) =>
@@ -85,15 +128,22 @@ export function routineSteps(views: ReadonlyMap<ViewNode, Snapshot>, environment
       entry.routine.kind !== 'POLICY' && entry.routine.rowTypes.some((key) => keys.has(key)),
   )
   const [waiting, common] = [new Set(remade), new Set(remade)]
+  const checks = new Map(
+    remade.flatMap((entry) => (entry.routine.bindsLate ? [[entry as Carried, bodyCheck(entry)]] : [])),
+  )
   const finish = (entry: Carried): Step[] => {
     const { routine } = entry
-    if (routine.kind === 'POLICY') return [stepOf(entry, alterPolicy(routine))]
+    if (routine.kind === 'POLICY') return remake(entry, alterPolicy(routine))
     const access = restoreAccess(`ROUTINE ${routine.signature}`, routine, environment).map(({ sql }) => sql)
     const restored = remade.some((other) => other === entry) ? [...access, ...routine.notes] : []
-    return [defineFunction(routine), ...restored].map((sql) => stepOf(entry, sql))
+    const steps = remake(entry, defineFunction(routine))
+    return [...(checks.get(entry)?.around(steps) ?? steps), ...restored.map((sql) => stepOf(entry, sql))]
   }
   return {
-    setAside: remade.map((entry) => stepOf(entry, renameFunction(entry.routine, oldName(entry.routine)))),
+    setAside: [
+      ...Array.from(checks.values(), ({ probe }) => probe),
+      ...remade.map((entry) => stepOf(entry, renameFunction(entry.routine, oldName(entry.routine)))),
+    ],
     create: (toCome) =>
       takeReady(waiting, toCome, (entry) => [stepOf(entry, unchecked(defineFunction(entry.routine)))]),
     finish: carried.flatMap(finish),
@@ -120,14 +170,12 @@ export function routineTrials(
   const trialSteps = (entry: Carried): Step[] => {
     const { routine, node } = entry
     if (routine.kind !== 'POLICY') {
-      const setAside = renameFunction(routine, trialName(routine.schema))
-      return [setAside, unchecked(redirect(defineFunction(routine), toCopies).sql)].map((sql) =>
-        stepOf(entry, sql),
-      )
+      const setAside = stepOf(entry, renameFunction(routine, trialName(routine.schema)))
+      return [setAside, ...remake(entry, unchecked(redirect(defineFunction(routine), toCopies).sql))]
     }
     // A policy is tried as a view, since ALTER POLICY would lock its table.
-    const query = `SELECT FROM ${routine.table.key} WHERE (${routine.using ?? 'true'}) AND (${routine.check ?? 'true'})`
-    return [stepOf(entry, `CREATE VIEW ${trialName(node.schema).key} AS ${redirect(query, toCopies).sql}`)]
+    const trial = trialName(node.schema)
+    return remake(entry, `CREATE VIEW ${trial.key} AS ${redirect(asQuery(routine), toCopies).sql}`, trial)
   }
   return (toCome) => takeReady(waiting, toCome, trialSteps)
 }

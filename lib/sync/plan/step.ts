@@ -16,6 +16,8 @@ export interface Step {
   readonly restores?: string
   /** For a statement with `doing`: runs it through `run`, with what has to come right before and after it. */
   readonly around?: (run: () => Promise<void>) => Promise<void>
+  /** It only checks or sets something for another step, and is neither logged nor listed in results. */
+  readonly isInternal?: boolean
   /** The statement has run already, and is only to be logged. */
   readonly done?: boolean
   /** Shows the user's SQL at a position in the statement. */

@@ -9,8 +9,8 @@ export interface StorageSteps {
   readonly kind: string
   /** The table for its rows, if the view does not hold them itself. */
   readonly rows?: Name
-  /** Makes the view, empty. `define` gives the step that creates a relation from its query. */
-  create(name: Name, clauses: CreateClauses, define: (name: Name, clauses: CreateClauses) => Step): Step[]
+  /** Makes the view, empty. `define` gives the steps that create a relation from its query. */
+  create(name: Name, clauses: CreateClauses, define: (name: Name, clauses: CreateClauses) => Step[]): Step[]
   /** Steps before the view's fill and indexes. A trial leaves them out. */
   readonly beforeFill: readonly Step[]
   fill(name: Name): Step
@@ -27,7 +27,7 @@ export interface StorageSteps {
 export function ordinarySteps(node: ViewNode): StorageSteps {
   return {
     kind: kindOf(node),
-    create: (name, clauses, define) => [define(name, clauses)],
+    create: (name, clauses, define) => define(name, clauses),
     beforeFill: [],
     fill: ({ key }) => ({ node, sql: `REFRESH MATERIALIZED VIEW ${key}`, doing: 'filling' }),
     afterSwap: [],

@@ -7,6 +7,7 @@ import { type Name, qualified } from '../../postgres/sql/name'
 import { redirect, type Redirection } from '../../postgres/sql/redirect'
 import type { ViewChange } from './change'
 import { isMadeAnew } from './decision'
+import { meaningCheck, queryOfView } from './meaning'
 import { createIndex, createStatistics } from './statements'
 import { accessSteps, createStep, type Step } from './step'
 import type { Resolver } from './view-graph'
@@ -63,11 +64,13 @@ export function define(change: ViewChange, placement: Placement, { replace = fal
   const clauses = { materialized, replace, options, tablespace, accessMethod: previous?.accessMethod }
   // Only PostgreSQL's own print of a query can be pointed at other names with no doubt about its meaning.
   const redirection = node.reads.some((key) => placement.moved?.has(key)) ? placement.redirection : undefined
-  return storage.create(placement.name, clauses, (name, given) =>
-    node.query
-      ? createStep(node, name, given, redirection && change.comparison!.printQuery(redirection))
-      : createStep(node, name, given, previous!.definition, redirection),
-  )
+  return storage.create(placement.name, clauses, (name, given) => {
+    if (node.query)
+      return [createStep(node, name, given, redirection && change.comparison!.printQuery(redirection))]
+    const { definition: sql, columnUses } = previous!
+    const step = createStep(node, name, given, sql, redirection)
+    return [step, ...meaningCheck(step, { sql, columnUses }, queryOfView(name))]
+  })
 }
 
 /** Creates a view with its owner and grants. The owner precedes any fill, since row-level security depends on it. */

@@ -1,0 +1,122 @@
+import { expect } from 'chai'
+import { failure, refusal } from '../../support/failure'
+import { migrate, MODES, steps } from '../../support/migrating'
+import { createDatabase } from '../../support/database'
+import { deploy, handle, matview, synced } from '../../support/views'
+
+describe('what is made again from its text', () => {
+  describe('after a migration drops a column', () => {
+    const EMAIL = `CREATE TABLE email (id int, email text, count int, to_json text, token text);
+      INSERT INTO email VALUES (1, 'address', 42, 'json', 'private');`
+
+    for (const [column, query] of [
+      ['email', 'SELECT id, email FROM email'],
+      ['email', 'SELECT id FROM email WHERE email IS NOT NULL'],
+      ['count', 'SELECT email.count FROM email, (VALUES (1)) other'],
+      ['to_json', 'SELECT e.to_json FROM email e, email other'],
+      ['email', 'SELECT b FROM email e (a, b)'],
+    ]) {
+      it(`is refused if it would read something else: ${query}`, async () => {
+        const db = await createDatabase(`${EMAIL} CREATE VIEW report AS ${query}`)
+        const drop = () => migrate(db, [], steps(`ALTER TABLE email DROP ${column}`))
+        expect((await refusal(db, drop, 'WOULD_LOSE_OBJECT')).message).to.contain('public.report')
+      })
+    }
+
+    it('names the column', async () => {
+      const db = await createDatabase(
+        `${EMAIL} CREATE VIEW report AS SELECT e.to_json FROM email e, email other`,
+      )
+      const error = await failure(migrate(db, [], steps('ALTER TABLE email DROP to_json')))
+      expect([error.column, error.message.includes('"to_json"')]).to.deep.equal(['to_json', true])
+    })
+
+    for (const transaction of MODES.slice(0, 2)) {
+      it(`waits for a column that takes its place, in mode ${transaction}`, async () => {
+        const db = await createDatabase(`${EMAIL} CREATE VIEW report AS SELECT id, email FROM email`)
+        const swap = steps('ALTER TABLE email DROP email', 'ALTER TABLE email RENAME token TO email')
+        await migrate(db, [], swap, { transaction })
+        expect(await db.rows('TABLE report')).to.deep.equal([{ id: 1, email: 'private' }])
+      })
+    }
+
+    it('allows for a rename behind an alias, and for a column that it does not read', async () => {
+      const db = await createDatabase(`${EMAIL} CREATE VIEW report AS SELECT a, b FROM email e (a, b)`)
+      const retype = (type) => `ALTER TABLE email ALTER id TYPE ${type}`
+      const up = steps(
+        retype('bigint'),
+        'ALTER TABLE email RENAME email TO mail',
+        'ALTER TABLE email DROP token',
+        retype('int'),
+      )
+      await migrate(db, [], up)
+      expect(await db.rows('TABLE report')).to.deep.equal([{ a: 1, b: 'address' }])
+    })
+  })
+
+  describe("after a view's columns move", () => {
+    const declare = (columns) => [matview('membership', `SELECT ${columns} FROM member`)]
+    const MINE =
+      "CREATE FUNCTION mine() RETURNS SETOF membership LANGUAGE sql AS 'SELECT * FROM public.membership';"
+    let db
+    beforeEach(async () => {
+      db = await createDatabase(
+        'CREATE TABLE member AS SELECT 1 AS org, 2 AS person; CREATE TABLE doc (org int)',
+      )
+      await deploy(db, declare('org, person'))
+    })
+
+    for (const [what, sql] of Object.entries({
+      'policy own': `${MINE} CREATE POLICY own ON doc USING (org IN (SELECT org FROM mine()))`,
+      'public.both_columns': `${MINE} CREATE VIEW both_columns AS SELECT org - person AS difference FROM mine()`,
+      'public.aliased': 'CREATE VIEW aliased AS SELECT a - b AS difference FROM membership m (a, b)',
+      'public.built': 'CREATE VIEW built AS SELECT (ROW(1, 2)::membership).org',
+      'function public.everyone':
+        'CREATE FUNCTION everyone() RETURNS SETOF membership BEGIN ATOMIC TABLE membership; END',
+      'function public.listed':
+        "CREATE FUNCTION listed() RETURNS SETOF membership LANGUAGE sql AS 'SELECT org, person FROM membership'",
+    })) {
+      it(`is refused, by a plan too: ${what}`, async () => {
+        await db.rows(sql)
+        const views = await handle(db, declare('person, org'))
+        for (const verb of ['plan', 'sync']) {
+          const { message } = await refusal(db, () => views[verb](), 'WOULD_LOSE_OBJECT')
+          expect(message)
+            .to.contain(what)
+            .and.match(/column "(org|person)"/)
+        }
+        expect(await deploy(db, declare('org, person, 3 AS role'), {}).catch(({ code }) => code)).to.satisfy(
+          // Those that list all of a row's columns cannot take a new one either.
+          (outcome) =>
+            /function|built/.test(what) ? outcome === 'WOULD_LOSE_OBJECT' : outcome.membership === 'UPDATED',
+        )
+      })
+    }
+
+    it('is kept where it goes by names', async () => {
+      await db.rows(`${MINE} CREATE VIEW named AS SELECT org, n FROM membership, generate_series(5, 5) n;
+        CREATE POLICY own ON doc USING (org IN (SELECT org FROM membership))`)
+      await deploy(db, declare('person, org'))
+      expect(await db.rows('SELECT named.*, person FROM named, mine()')).to.deep.equal([
+        { org: 1, n: 5, person: 2 },
+      ])
+    })
+  })
+
+  it("may be a function that relies on its callers' search path, in a swap, a sync and a migration", async () => {
+    const db = await createDatabase('CREATE TABLE item AS SELECT 1 AS id')
+    const declare = (sql = 'TABLE item') => [matview('totals', sql, { schema: 'reports' })]
+    const views = await synced(db, declare())
+    await db.rows(
+      `SET search_path = reports; CREATE FUNCTION listed() RETURNS SETOF totals LANGUAGE sql AS 'TABLE totals'`,
+    )
+    await views.refresh('totals', { swap: true })
+    await deploy(db, declare('SELECT id + 1 AS id FROM item'))
+    await migrate(
+      db,
+      declare('SELECT id + 1 AS id FROM item'),
+      steps('ALTER TABLE item ALTER id TYPE smallint'),
+    )
+    expect(await db.column('SELECT id FROM listed()')).to.deep.equal([2])
+  })
+})
