@@ -1,7 +1,6 @@
 import { messageOf } from '../errors/error'
 import { warn } from '../postgres/session/log'
 import { sqlState } from '../postgres/session/server-errors'
-import { readHistory } from '../sync/history'
 import { Deadlock } from '../sync/operation/locks'
 import type { Scope } from '../sync/operation/scope'
 import { bookkeepingIn } from './bookkeeping'
@@ -36,7 +35,6 @@ export class Guard {
   readonly state: RunState
   readonly builds: Builds
   private readonly stepAside: StepAside
-  private transaction?: Transaction
   /** The transaction is one that this guard opened around a single query. */
   private isOwn = false
   private queue: Promise<unknown> = Promise.resolve()
@@ -46,13 +44,13 @@ export class Guard {
     hooks: MigrationHooks,
   ) {
     this.state = new RunState(run, hooks)
-    this.builds = new Builds(run, hooks.sweep)
+    this.builds = new Builds(run, hooks)
     this.stepAside = new StepAside(this.state)
-    if (run.joinsTransaction) this.transaction = Transaction.underway(this.state)
+    if (run.joinsTransaction) this.state.transaction = Transaction.underway(this.state)
   }
 
   get inTransaction(): boolean {
-    return this.transaction !== undefined
+    return this.state.transaction !== undefined
   }
 
   /** Takes the place of `client.query`. */
@@ -73,15 +71,16 @@ export class Guard {
   stream(sql: string, start: () => void): void {
     const prepare = async (): Promise<void> => {
       await this.buildBetweenTransactions()
-      await this.transaction?.endOpening()
+      await this.state.transaction?.endOpening()
       for await (const statement of statementsIn(sql)) {
         const analyzed = await this.state.analyzer.of(statement)
-        if (this.transaction) await this.stepAside.provide(analyzed, this.transaction)
+        if (this.state.transaction) await this.stepAside.provide(analyzed)
         this.state.ran(analyzed)
+        if (analyzed.mayRunDdl) this.state.invalidate()
       }
     }
     void this.enqueue(async () => {
-      this.transaction?.log.close()
+      this.state.transaction?.log.close()
       await prepare()
         .catch((error: unknown) => this.abort(error))
         .catch((error: unknown) => warn(this.run.dataSource, messageOf(error)))
@@ -92,11 +91,19 @@ export class Guard {
   /** Lends the connection to a sync or a refresh that the migration calls. That follows the migration's search path. */
   lend<T>(work: (scope: Scope) => Promise<T>): Promise<T> {
     return this.enqueue(async () => {
-      this.transaction?.log.close()
+      this.state.transaction?.log.close()
       await this.buildBetweenTransactions()
-      await this.transaction?.endOpening()
-      const scope = { ...this.run.scope, origin: undefined, nested: this.inTransaction }
-      return this.stepAside.handOver(() => work(scope)).finally(() => this.state.invalidate())
+      await this.state.transaction?.endOpening()
+      const call = (): Promise<T> => {
+        const scope = { ...this.run.scope, origin: undefined, nested: this.inTransaction }
+        return this.stepAside.handOver(() => work(scope)).finally(() => this.state.invalidate())
+      }
+      return call().catch(async (error: unknown) => {
+        const supply = (): Promise<boolean> => this.stepAside.supplyMissed(error)
+        if (!(await (this.inTransaction ? supply() : this.inOwnTransaction(supply)))) throw error
+        await this.buildBetweenTransactions()
+        return call()
+      })
     })
   }
 
@@ -108,16 +115,16 @@ export class Guard {
 
   /** Aborts the transaction, as the failure would have without our savepoint. Half a lift must never commit. */
   private async abort(error: unknown): Promise<never> {
-    if (this.transaction) {
-      this.transaction.aborted = true
-      this.transaction.log.close()
+    if (this.state.transaction) {
+      this.state.transaction.aborted = true
+      this.state.transaction.log.close()
       await this.run.client.query("SELECT 'a statement of the migration failed'::integer").catch(() => {})
     }
     throw error
   }
 
   private async executeAll(text: string, call: Call): Promise<unknown> {
-    if (!this.transaction?.aborted && !(await canBeSplit(this.run.client, text)))
+    if (!this.state.transaction?.aborted && !(await canBeSplit(this.run.client, text)))
       return this.execute(unknownStatement(text), call)
     const work = (): Promise<unknown> =>
       inBatches(text, {
@@ -126,24 +133,27 @@ export class Guard {
         execute: (statement) => this.execute(statement, call),
       })
     // PostgreSQL runs the statements of one query as one transaction.
-    return this.transaction || hasControl(text) ? work() : this.inOwnTransaction(work)
+    return this.inTransaction || hasControl(text) ? work() : this.inOwnTransaction(work)
   }
 
   private async canBatch(statement: Statement): Promise<boolean> {
-    const { transaction } = this
+    const { transaction } = this.state
     const canBatch =
       transaction?.isOpening === false && !transaction.aborted && (await this.isQuietWrite(statement))
     if (canBatch) transaction.log.record(statement)
     return canBatch
   }
 
-  /** Whether a statement is a write that concerns no view. The names in it tell that, at next to no cost. */
-  private async isQuietWrite({ kind, sql }: Statement): Promise<boolean> {
-    const { state, stepAside } = this
-    const isQuiet =
-      kind === 'write' &&
-      (await state.analyzer.isQuiet(sql, state.ledger, (write) => stepAside.concerns(write)))
-    if (isQuiet) state.writes++
+  /** Whether a statement concerns no view. The names in it tell that, at next to no cost. */
+  private isQuiet(statement: Statement): Promise<boolean> {
+    return this.state.analyzer.isQuiet(statement, this.state.ledger, (worst) =>
+      this.stepAside.concerns(worst),
+    )
+  }
+
+  private async isQuietWrite(statement: Statement): Promise<boolean> {
+    const isQuiet = statement.kind === 'write' && (await this.isQuiet(statement))
+    if (isQuiet) this.state.writes++
     return isQuiet
   }
 
@@ -155,7 +165,7 @@ export class Guard {
           ? this.control(statement, call)
           : this.dispatch(statement, call))
       } catch (error) {
-        const restart = error instanceof Deadlock && (await this.transaction?.restartFor(error))
+        const restart = error instanceof Deadlock && (await this.state.transaction?.restartFor(error))
         if (!restart) throw error
         await this.startOver(restart)
       }
@@ -176,7 +186,8 @@ export class Guard {
   }
 
   private async dispatch(statement: Statement, call: Call): Promise<unknown> {
-    const { transaction, state } = this
+    const { state } = this
+    const { transaction } = state
     const { kind, sql } = statement
     if (transaction?.aborted) return call.send(sql)
     const bookkeeping = kind === 'write' ? bookkeepingIn(this.run.dataSource, sql) : undefined
@@ -193,23 +204,24 @@ export class Guard {
   }
 
   private async guard(given: Statement, call: Call): Promise<unknown> {
-    const { transaction, state, stepAside } = this
+    const { state, stepAside } = this
+    const { transaction } = state
     if (transaction?.isOpening) await transaction.endOpening()
     if (await this.isQuietWrite(given)) return call.send(given.sql)
 
     const statement = await state.analyzer.of(given, call.parameters)
-    const send = (sql = statement.sql): Promise<unknown> => call.send(sql)
-    const { kind, onlyAdds, locks = [] } = statement
-    if (locks.length > 0 || kind === 'lock' || (kind === 'schema' && !onlyAdds))
-      await transaction?.excludeOperations({ optional: true })
+    if (statement.mayClose) await transaction?.excludeOperations({ optional: true })
     const concernsViews = await stepAside.concerns(statement)
     if (concernsViews && !transaction && !statement.commits) return this.guardAlone(given, statement, call)
 
     if (!concernsViews) await transaction?.lockAhead(statement)
     const result = await (concernsViews && transaction
-      ? stepAside.execute(statement, send, transaction)
-      : send())
+      ? stepAside.execute(statement, call.send)
+      : call.send(given.sql))
     state.ran(statement)
+    if (statement.mayRunDdl && !transaction) state.invalidate()
+    if (statement.tiesCode || statement.reshapes)
+      await state.analyzer.review(given, () => this.isQuiet(given))
     return result
   }
 
@@ -219,14 +231,15 @@ export class Guard {
       return await this.inOwnTransaction(() => this.execute(given, call))
     } catch (error) {
       if (sqlState(error) !== NOT_IN_A_TRANSACTION) throw error
-      await this.inOwnTransaction(() => this.stepAside.provide(statement, this.transaction!))
+      await this.inOwnTransaction(() => this.stepAside.provide(statement))
       await this.buildBetweenTransactions()
-      return call.send(statement.sql)
+      return (await this.state.hooks.adapt(statement)).carryOut(call.send)
     }
   }
 
   private async control(statement: Statement, call = this.plainly(), restart?: Restart): Promise<unknown> {
-    const { state, transaction } = this
+    const { state } = this
+    const { transaction } = state
     const { control, chains, sql } = statement
     await this.buildBetweenTransactions()
     const commits = control === 'commit' && transaction?.aborted === false
@@ -239,13 +252,13 @@ export class Guard {
       const result = await call.send(sql)
       committed = commits
       if (due) this.builds.add(due)
-      if (control === 'begin') this.transaction ??= new Transaction(state, restart)
-      if (control === 'rollbackTo') await this.stepAside.rolledBackToSavepoint(transaction)
-      this.transaction?.log.record(statement)
+      if (control === 'begin') this.state.transaction ??= new Transaction(state, restart)
+      if (control === 'rollbackTo') await this.stepAside.rolledBackToSavepoint()
+      this.state.transaction?.log.record(statement)
       return result
     } finally {
       if (transaction && (control === 'commit' || control === 'rollback')) {
-        this.transaction = chains ? Transaction.underway(state) : undefined
+        this.state.transaction = chains ? Transaction.underway(state) : undefined
         transaction.ended()
         state.transactionEnded(committed)
       }
@@ -272,13 +285,12 @@ export class Guard {
   private async migrationEnded(name: string): Promise<void> {
     const { run } = this
     await this.state.migrationEnded(name, this.inTransaction)
-    if (!this.builds.areDue || this.transaction || run.kind !== 'migrate') return
-    const { complete } = await inTransaction(run, () => run.session(readHistory))
-    if (!complete) await this.buildBetweenTransactions()
+    if (!this.builds.areDue || this.state.transaction || run.kind !== 'migrate') return
+    if (!(await inTransaction(run, () => this.state.isComplete()))) await this.buildBetweenTransactions()
   }
 
   private async buildBetweenTransactions(): Promise<void> {
-    if (!this.builds.areDue || this.transaction) return
+    if (!this.builds.areDue || this.state.transaction) return
     await this.builds.betweenTransactions()
     this.state.invalidate()
   }

@@ -1,9 +1,9 @@
 import type { PlacedView } from '../declare/declared-view'
 import { PgViewsError } from '../errors/error'
 import { readSearchPath } from '../postgres/catalog/names'
-import { resolveRelations, resolveType } from '../postgres/catalog/relations'
+import { resolveRelations } from '../postgres/catalog/relations'
 import { sqlState } from '../postgres/session/server-errors'
-import { mayMean, type Name, named, qualified, type Reference } from '../postgres/sql/name'
+import { mayMean, type Name, named, qualified } from '../postgres/sql/name'
 import { wordOf } from '../postgres/sql/words'
 import { typeormTables } from '../sync/history'
 import { queriesIn } from '../sync/operation/scope'
@@ -17,6 +17,7 @@ import { type Dropped, owesRows } from './views/states'
 import type { AnalyzedStatement } from './watch/analyzer'
 
 const [NO_RELATION, NO_TYPE, NO_SCHEMA, NO_COLUMN] = ['42P01', '42704', '3F000', '42703']
+const NOT_SUPPORTED = '0A000'
 const NAME_TAKEN = ['42P07', '42710']
 const CATALOG =
   /^(pg_(class|views|matviews|attribute|indexes|depend|rewrite)|information_schema|(to_)?regclass)$/
@@ -56,7 +57,7 @@ export class Provider {
   }
 
   /** Readies the views that the statement would otherwise skip or misread without an error. */
-  async before(statement: AnalyzedStatement): Promise<void> {
+  async before(statement: AnalyzedStatement, { oneTry = false } = {}): Promise<void> {
     const { run, ledger, watchlist } = this.state
     const { kind, dynamic, takesColumns } = statement
     if ((await watchlist.missingViews()).down.length > 0) await this.state.change(takeOverDown)
@@ -76,14 +77,19 @@ export class Provider {
     // A table made from a placeholder with no columns would have none either, so the statement must not find one.
     const blanks = ledger.allLifted(({ query }) => isPlaceholder(query))
     if (takesColumns && !dynamic) await this.dropForNow(among(statement.names, blanks))
-    await this.fillWhatItReads(statement)
+    await this.fillAhead(statement, oneTry)
   }
 
   /** Removes the cause of a failure, if a view is the cause, and says whether it did. */
   async remedy(statement: AnalyzedStatement, error: Error, once: Once): Promise<boolean> {
     const { ledger } = this.state
     const state = sqlState(error)!
-    const empty = emptyViewsIn(ledger, error).filter(({ key }) => once(`fill ${key}`))
+    // REFRESH CONCURRENTLY does not say which view is empty.
+    const refreshed = state === NOT_SUPPORTED && statement.kind === 'command' ? (statement.targets ?? []) : []
+    const targets = ledger.allLifted(
+      (view) => owesRows(view) && refreshed.some((name) => mayMean(name, view)),
+    )
+    const empty = [...emptyViewsIn(ledger, error), ...targets].filter(({ key }) => once(`fill ${key}`))
     if (empty.length > 0) {
       await this.toDeclarations()
       await this.fill(empty)
@@ -100,12 +106,14 @@ export class Provider {
     return this.dropForNow(clashing.filter(({ key }) => once(`drop ${key}`)))
   }
 
-  /** Creates the declared view of this name, if there is one and no relation has the name. */
-  async createDeclared(name: Reference | undefined): Promise<void> {
-    const { run, watchlist } = this.state
-    if (!name || (await resolveType(run.read, name))) return
-    const wanted = (await watchlist.missingViews()).absent.filter((view) => mayMean(name, view))
-    if (wanted.length > 0) await this.toDeclarations(wanted)
+  /** Creates the declared views among these that are not in the database, and says whether there were any. */
+  async createDeclared(
+    isWanted: (view: PlacedView) => boolean,
+    options?: { blanks: boolean },
+  ): Promise<boolean> {
+    const wanted = (await this.state.watchlist.missingViews()).absent.filter(isWanted)
+    if (wanted.length > 0) await this.toDeclarations(wanted, options)
+    return wanted.length > 0
   }
 
   /** Brings back and fills all views, for a sync or a refresh that the migration calls. */
@@ -168,7 +176,7 @@ export class Provider {
   }
 
   private async supply(statement: AnalyzedStatement, error: Error, once: Once): Promise<boolean> {
-    const { ledger, watchlist } = this.state
+    const { run, ledger, watchlist } = this.state
     const { takesColumns } = statement
     const state = sqlState(error)
     const isBlamed = ({ schema, name }: Name): boolean =>
@@ -183,14 +191,17 @@ export class Provider {
       )
     await this.bringBack(dropped)
     const { absent } = await watchlist.missingViews()
-    const wanted = absent.filter(
+    const unfit = ledger
+      .allLifted(({ state }) => state === 'placeholder')
+      .flatMap(({ key }) => run.managed.get(key) ?? [])
+    const wanted = [...absent, ...unfit].filter(
       (view) => !ledger.dropped(view.key) && isBlamed(view) && once(`create ${view.key}`),
     )
     const isOutdated = !this.upToDate && ledger.allLifted().length > 0 && once('declarations')
     if (dropped.length + wanted.length === 0 && !isOutdated) return false
 
     await this.toDeclarations(wanted, { blanks: !takesColumns })
-    await this.fillWhatItReads(statement)
+    await this.fillAhead(statement)
     return true
   }
 
@@ -225,27 +236,24 @@ export class Provider {
     this.upToDate = true
   }
 
-  /** Fills the empty views that a statement surely reads, or if it catches errors, all that it may read. */
-  private async fillWhatItReads(statement: AnalyzedStatement): Promise<void> {
-    const { ledger, analyzer } = this.state
-    const { kind, names, catches, dynamic, refreshes } = statement
-    const empty = ledger.allLifted(owesRows)
-    const possible = catches && dynamic ? empty : among(names, empty)
-    if (possible.length === 0 || kind === 'schema') return
-    const read = catches ? undefined : await analyzer.relationsRead(statement)
-    const views = possible.filter(({ key }) => read?.has(key) ?? true)
-    await this.fillIfPossible(views, refreshes !== undefined)
+  /**
+   * Fills the empty views that a statement may read, if it could catch the error of reading one and so be silently wrong,
+   * or if it has `oneTry`. Any other statement gets a view filled when it fails for it.
+   */
+  private async fillAhead({ names, catches, dynamic }: AnalyzedStatement, oneTry = false): Promise<void> {
+    const empty = catches || oneTry ? this.state.ledger.allLifted(owesRows) : []
+    await this.fillIfPossible(catches && dynamic ? empty : among(names, empty))
   }
 
   /** Fills views, and ignores a failure: the statement may not read them, and if it does, the failure comes again. */
-  private fillIfPossible(views: readonly Name[], sourcesOnly = false): Promise<void> {
-    return this.fill(views, sourcesOnly).catch((error: unknown) => {
+  private fillIfPossible(views: readonly Name[]): Promise<void> {
+    return this.fill(views).catch((error: unknown) => {
       if (!(error instanceof PgViewsError && error.code === 'BUILD_FAILED')) throw error
     })
   }
 
-  private async fill(views: readonly Name[], sourcesOnly = false): Promise<void> {
+  private async fill(views: readonly Name[]): Promise<void> {
     const empty = views.filter(({ key }) => owesRows(this.state.ledger.lifted(key)))
-    if (empty.length > 0) await this.state.change((context) => fill(context, empty, { sourcesOnly }))
+    if (empty.length > 0) await this.state.change((context) => fill(context, empty))
   }
 }

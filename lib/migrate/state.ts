@@ -1,9 +1,11 @@
 import { parseQueries } from '../declare/parse-queries'
 import { resolveQueryTexts } from '../declare/resolve-query'
 import type { Name, Reference } from '../postgres/sql/name'
+import { readHistory } from '../sync/history'
 import type { ViewSession } from '../sync/operation/view-session'
 import { bareNode, type ViewNode } from '../sync/plan/view-node'
 import type { MigrationHooks } from './hooks'
+import type { Transaction } from './locks/transaction'
 import type { Run } from './run'
 import { Ledger } from './views/ledger'
 import { Replacements } from './views/replacements'
@@ -25,6 +27,7 @@ export class RunState {
   readonly analyzer: StatementAnalyzer
   readonly replacements: Replacements
   readonly columns: ColumnGuard
+  transaction?: Transaction
   /** How many statements may have written rows. */
   writes = 0
   migrationsEnded = 0
@@ -32,6 +35,7 @@ export class RunState {
   ended: string[] = []
   readonly applied: string[] = []
   readonly changed: Changed = { oids: new Set(), formerNames: [] }
+  private pending?: readonly string[]
   private isWarm = false
 
   constructor(
@@ -57,11 +61,10 @@ export class RunState {
 
   /** Call after each statement that succeeded. */
   ran(statement: AnalyzedStatement): void {
-    const { kind, writes, reshapes, cascades, droppedTables = [], rename } = statement
+    const { writes, droppedTables = [], rename } = statement
     this.changed.formerNames.push(...droppedTables, ...(rename ? [rename.from] : []))
     if (writes) this.writes++
-    if (reshapes || cascades) this.invalidate()
-    else if (kind === 'schema' && this.analyzer.isAffectedBy(statement)) this.analyzer.invalidate()
+    this.watchlist.ran(statement)
   }
 
   /** Call when TypeORM has recorded a migration, or its revert. */
@@ -72,12 +75,21 @@ export class RunState {
     await this.columns.migrationEnded()
   }
 
+  /** Whether TypeORM has recorded all of the data source's migrations. It needs a transaction the first time. */
+  async isComplete(): Promise<boolean> {
+    this.pending ??= (await this.run.session(readHistory)).pending
+    const recorded = new Set([...this.applied, ...this.ended])
+    return this.pending.every((name) => recorded.has(name))
+  }
+
   transactionEnded(committed: boolean): void {
     if (committed) this.applied.push(...this.ended)
     this.ended = []
+    if (!committed) this.pending = undefined
+    if (!committed || this.ledger.isUsed) this.invalidate()
+    this.watchlist.doubt()
     this.ledger.close(committed)
     this.columns.transactionEnded()
-    this.invalidate()
   }
 
   /** Forgets what was read from the catalogs, since views, functions or triggers may have come or gone. */
@@ -86,8 +98,9 @@ export class RunState {
     this.analyzer.invalidate()
   }
 
-  /** Changes views and ledger together, or neither. */
-  change<T>(work: (context: MigrationContext) => Promise<T>): Promise<T> {
+  /** Changes views and ledger together, or neither, while no sync or refresh runs. */
+  async change<T>(work: (context: MigrationContext) => Promise<T>): Promise<T> {
+    await this.transaction!.excludeOperations()
     return this.ledger
       .attempt(() => this.run.session((session) => work({ ...this, session })))
       .finally(() => this.invalidate())
@@ -100,6 +113,8 @@ export interface MigrationContext extends Readonly<
 > {
   readonly session: ViewSession
 }
+
+export type RunSession = Pick<MigrationContext, 'run' | 'session'>
 
 /** Runs `work` in a savepoint. Views and ledger are both taken back if it fails, or if `keep` says no to its result. */
 export function tryChange<T>(

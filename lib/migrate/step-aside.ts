@@ -1,24 +1,26 @@
 import type { DatabaseError } from 'pg'
+import type { PlacedView } from '../declare/declared-view'
+import { labelOf } from '../declare/view-errors'
+import { faultsIn, PgViewsError } from '../errors/error'
 import { PART_NAMES } from '../postgres/catalog/parts'
 import { resolveRelations } from '../postgres/catalog/relations'
 import type { Snapshot } from '../postgres/catalog/snapshots'
 import { withSavepoint } from '../postgres/session/savepoint'
 import { sqlState } from '../postgres/session/server-errors'
-import { keysOf, type Name } from '../postgres/sql/name'
+import { keysOf, mayMean, type Name, qualified } from '../postgres/sql/name'
 import { STAND_IN_PREFIX } from '../sync/apply/feeds'
 import { readObstacles, readViewsOnColumns } from './catalog/obstacles'
-import type { Transaction } from './locks/transaction'
 import { type Once, Provider } from './provider'
 import { dropUnusedCopies, hideCopy, loosenCopy, replaceCopies } from './rows/row-copies'
 import type { MigrationContext, RunState } from './state'
-import { adoptRemade, findDroppable, noteDrops, prepareForDrop } from './views/drops'
+import { Drops } from './views/drops'
 import { copyRowsAbove, lift, liftMisresolved, putBack } from './views/lift'
-import { type Dropped, owesRows } from './views/states'
+import { adoptRemade } from './views/presence'
+import { owesRows } from './views/states'
 import type { AnalyzedStatement } from './watch/analyzer'
 import type { AtRisk } from './watch/column-guard'
 
 const STOPPED_BY_DEPENDENT = ['0A000', '2BP01']
-const WRONG_KIND = '42809'
 
 /** One statement on its way past the views, with what has been tried for it so far. */
 interface Passage {
@@ -26,12 +28,17 @@ interface Passage {
   /** The keys of the placeholders that have given up their types, rules and triggers too. */
   readonly stripped: Set<string>
   readonly once: Once
-  /** The views that it may drop, each in the state that it would then have, by key. */
-  readonly candidates: Map<string, Dropped>
+  readonly drops: Drops
 }
 
-function changesSchema({ kind, mayRunDdl, creates, drops }: AnalyzedStatement): boolean {
-  return Boolean(kind === 'schema' || mayRunDdl || creates || drops)
+interface Success<T> {
+  readonly result: T
+  readonly atRisk: AtRisk
+  readonly changedSchema: boolean
+}
+
+function changesSchema({ kind, creates, drops }: AnalyzedStatement): boolean {
+  return Boolean(kind === 'schema' || creates || drops)
 }
 
 function listsMaterializedViews({ kind, words }: AnalyzedStatement): boolean {
@@ -39,19 +46,14 @@ function listsMaterializedViews({ kind, words }: AnalyzedStatement): boolean {
 }
 
 /** Notes what a statement did to the views, and puts back those that fit. Gives those that it dropped. */
-async function settle(context: MigrationContext, { statement, candidates }: Passage): Promise<Snapshot[]> {
-  const { session, ledger } = context
-  const fallen = await noteDrops(context, [...candidates.values()])
-  if (fallen.length > 0) await context.hooks.sweep.afterDrop(session)
+async function settle(context: MigrationContext, { statement, drops }: Passage): Promise<Snapshot[]> {
+  const fallen = await drops.enter(context)
   context.run.rehearsal?.steppedAside(keysOf(fallen), keysOf(fallen))
-  if (changesSchema(statement)) {
-    await adoptRemade(context, statement)
-    if (statement.reshapes || statement.creates) await liftMisresolved(context)
-    await putBack(context)
-  }
-  for (const { key } of ledger.allLifted((entry) => entry.copy && !owesRows(entry)))
-    ledger.amend(key, { copy: undefined })
-  await dropUnusedCopies(session, ledger.all())
+  await adoptRemade(context, statement)
+  if (statement.tiesCode || statement.reshapes || statement.mayRunDdl || statement.creates)
+    await liftMisresolved(context)
+  await putBack(context)
+  await dropUnusedCopies(context.session, context.ledger.all())
   return fallen
 }
 
@@ -69,68 +71,63 @@ export class StepAside {
 
   /** Whether the statement has to come through `execute`. Any other is sent as it is. */
   async concerns(statement: AnalyzedStatement): Promise<boolean> {
-    const { hooks, ledger, watchlist, columns } = this.state
+    const { ledger, watchlist, columns } = this.state
     const { kind, mayRunDdl, firesTriggers } = statement
     return (
       mayRunDdl ||
       (kind === 'schema' && ledger.presumedAbsent().length > 0) ||
       (!ledger.isEmpty && Boolean(kind === 'schema' || firesTriggers || listsMaterializedViews(statement))) ||
       columns.concerns(statement) ||
-      hooks.statements.concerns(statement) ||
       (await watchlist.isRisky(statement)) ||
       this.provider.concerns(statement)
     )
   }
 
-  async execute<T>(
-    statement: AnalyzedStatement,
-    send: (sql?: string) => Promise<T>,
-    transaction: Transaction,
-  ): Promise<T> {
-    const { run, hooks, ledger, columns, replacements } = this.state
+  async execute<T>(statement: AnalyzedStatement, send: (sql: string) => Promise<T>): Promise<T> {
+    const { state } = this
+    const { run, columns, replacements } = state
     const remedies = new Set<string>()
     const once: Once = (remedy) => remedies.size < remedies.add(remedy).size
-    const passage: Passage = { statement, once, stripped: new Set(), candidates: new Map() }
+    const passage: Passage = { statement, once, stripped: new Set(), drops: new Drops(state, statement) }
 
-    await transaction.excludeOperations()
     await this.provider.before(statement)
     // PostgreSQL names only one view for a retyped column, so where the SQL names the column, all go at once.
-    const known = await readViewsOnColumns(run.read, statement.columns ?? [])
-    if (known.length === 0) await transaction.lockAhead(statement)
-    else await this.lift(known, passage, () => transaction.lockAhead(statement, known))
+    const known = await readViewsOnColumns(
+      run.read,
+      statement.columns?.filter(({ cascades }) => !cascades) ?? [],
+    )
+    if (known.length === 0) await state.transaction!.lockAhead(statement)
+    else await this.lift(known, passage, () => state.transaction!.lockAhead(statement, known))
     const noteReplacements = await replacements.watch(statement)
 
-    for (let { sql } = statement; ;) {
-      const attempt = await this.attempt(passage, () => send(sql)).catch(async (error: DatabaseError) => {
-        const rewording =
-          error.code === WRONG_KIND &&
-          hooks.statements.reword(statement, (key) => Boolean(ledger.lifted(key)))
-        if (rewording && once('reword')) sql = rewording
-        else if (!sqlState(error) || !(await this.remedy(passage, error)))
+    for (;;) {
+      const success = await this.attempt(passage, send).catch(async (error: DatabaseError) => {
+        if (!sqlState(error) || !(await this.remedy(passage, error)))
           throw await columns.explain(statement, error)
       })
-      if (!attempt) continue
-      await hooks.statements.after(statement)
+      if (!success) continue
       await noteReplacements()
-      await columns.check(attempt.atRisk, await this.after(passage))
-      return attempt.result
+      await columns.check(success.atRisk, await this.after(passage, success.changedSchema))
+      return success.result
     }
   }
 
   /** Readies the views for a statement that cannot be tried in a savepoint. */
-  async provide(statement: AnalyzedStatement, transaction: Transaction): Promise<void> {
+  async provide(statement: AnalyzedStatement): Promise<void> {
     if (!(await this.provider.concerns(statement))) return
-    await transaction.excludeOperations()
-    await this.provider.before(statement)
-    await this.provider.createDeclared(statement.indexes)
+    await this.provider.before(statement, { oneTry: true })
+    const { targets = [] } = statement
+    const found = await resolveRelations(this.state.run.read, targets)
+    await this.provider.createDeclared((view) =>
+      targets.some((name) => !found.has(qualified(name)) && mayMean(name, view)),
+    )
     await this.state.ledger.save()
   }
 
-  /** Runs a sync or a refresh that the migration has called, which may change any view. */
+  /** Runs a sync or a refresh that the migration has called, which may change any view, or miss one as a statement may. */
   async handOver<T>(work: () => Promise<T>): Promise<T> {
     const { run, ledger, writes } = this.state
-    if (ledger.isEmpty) return work()
-    await this.provider.provideAll()
+    if (!ledger.isEmpty) await this.provider.provideAll()
     await ledger.save()
     const result = await work()
     await ledger.follow(run.read, writes)
@@ -138,25 +135,34 @@ export class StepAside {
     return result
   }
 
-  async rolledBackToSavepoint(transaction: Transaction | undefined): Promise<void> {
+  /** Creates the declared views that an error says are not in the database. It says whether there were any. */
+  async supplyMissed(error: unknown): Promise<boolean> {
+    const missed = error instanceof PgViewsError && error.code === 'UNKNOWN_VIEW' ? faultsIn(error) : []
+    const isMissed = (view: PlacedView): boolean => missed.some((fault) => fault.view === labelOf(view))
+    const wereAny = await this.provider.createDeclared(isMissed, { blanks: false })
+    await this.state.ledger.save()
+    return wereAny
+  }
+
+  async rolledBackToSavepoint(): Promise<void> {
     await this.state.ledger.reload()
     await this.state.columns.forgetUndoneDrops()
     this.state.invalidate()
     this.provider.schemaChanged()
-    transaction?.rolledBackToSavepoint()
+    this.state.transaction?.rolledBackToSavepoint()
   }
 
+  /** Tries the statement once. It gives nothing if the statement has to be tried again. */
   private async attempt<T>(
-    { statement, candidates }: Passage,
-    send: () => Promise<T>,
-  ): Promise<{ result: T; atRisk: AtRisk }> {
-    const { state } = this
-    const { run, ledger, columns } = state
-    const views = await findDroppable(run, statement, send)
-    if (views.length > 0) {
-      const named = new Set((await resolveRelations(run.read, statement.namedDrops)).values())
-      await state.change((context) => prepareForDrop(context, statement, views, named, candidates))
-    }
+    passage: Passage,
+    send: (sql: string) => Promise<T>,
+  ): Promise<Success<T> | undefined> {
+    const [{ state }, { statement, drops }] = [this, passage]
+    const { run, hooks, ledger, columns } = state
+    const { toLift = [], carryOut } = await hooks.adapt(statement)
+    if (await this.lift(toLift, passage)) return undefined
+    await drops.foresee()
+    const { candidates } = drops
     if (
       [...ledger.all(), ...candidates.values()].some(({ copy }) => copy) &&
       listsMaterializedViews(statement)
@@ -169,29 +175,35 @@ export class StepAside {
       statement.droppedViews || ledger.isPresumedAbsent(key) ? [] : view,
     )
     const atRisk = await columns.atRisk(statement, protecting)
-    return { result: await withSavepoint(run.client, send), atRisk }
+    const tryOut = async (): Promise<Success<T> | undefined> => {
+      const result = await carryOut(send)
+      // Code is only guessed to run DDL. The server's own counts tell whether it has.
+      const changedSchema = statement.mayRunDdl
+        ? await state.transaction!.hasChangedCatalogs()
+        : changesSchema(statement)
+      return !changedSchema || (await drops.wereForeseen()) ? { result, atRisk, changedSchema } : undefined
+    }
+    return withSavepoint(run.client, tryOut, Boolean)
   }
 
   /** Removes the cause of a failure, if a view or a copy of one is the cause, and says whether it did. */
   private async remedy(passage: Passage, error: DatabaseError): Promise<boolean> {
-    const [{ run, hooks }, { statement, once, candidates }] = [this.state, passage]
+    const [{ run, hooks }, { statement, once, drops }] = [this.state, passage]
     const said = `${error.message} ${error.detail}`
     const moved: string[] = (said.match(new RegExp(`${STAND_IN_PREFIX}\\w+`, 'g')) ?? []).filter(once)
     if (moved.length > 0) {
       await this.state.change((context) =>
-        replaceCopies(context, candidates, async (copy) =>
+        replaceCopies(context, drops.candidates, async (copy) =>
           moved.includes(copy.name) ? loosenCopy(context.session, copy, error) : copy.oid,
         ),
       )
       return true
     }
-    if (error.code === WRONG_KIND && (await this.lift(await hooks.statements.toLift(statement), passage)))
-      return true
     if (!STOPPED_BY_DEPENDENT.includes(error.code!)) return this.provider.remedy(statement, error, once)
     if (await this.lift(await readObstacles(run.read, error), passage)) return true
     const parts = (said.match(PART_NAMES) ?? []).filter(once)
     const dropped =
-      parts.length > 0 && (await this.state.change(({ session }) => hooks.sweep.obstacles(session, parts)))
+      parts.length > 0 && (await this.state.change(({ session }) => hooks.dropObstacles(session, parts)))
     return dropped || this.provider.remedy(statement, error, once)
   }
 
@@ -209,21 +221,23 @@ export class StepAside {
   }
 
   /** Brings the ledger up to what a statement did, and gives the keys of the views that it dropped. */
-  private async after(passage: Passage): Promise<string[]> {
-    const [{ run, ledger, writes }, { statement, candidates }] = [this.state, passage]
-    const { mayRunDdl, refreshes } = statement
-    if (changesSchema(statement)) this.provider.schemaChanged()
-    if (ledger.isEmpty && candidates.size === 0) return ledger.save(mayRunDdl).then(() => [])
+  private async after(passage: Passage, changedSchema: boolean): Promise<string[]> {
+    const [{ state }, { statement, drops }] = [this, passage]
+    const { run, hooks, ledger, writes } = state
+    const { mayRunDdl, refreshes, cascading } = statement
+    if (changedSchema) this.provider.schemaChanged()
+    if (changedSchema && mayRunDdl) state.invalidate()
+    if (changedSchema && (statement.drops || cascading.length > 0)) await hooks.afterDrop()
 
     await ledger.follow(run.read, writes)
     // A view that is still empty after the migration's REFRESH got WITH NO DATA, and so is meant to be.
-    for (const key of (await resolveRelations(run.read, refreshes ? [refreshes] : [])).values()) {
+    for (const key of (
+      await resolveRelations(run.read, refreshes && !ledger.isEmpty ? [refreshes] : [])
+    ).values()) {
       if (owesRows(ledger.lifted(key))) ledger.setOwesRows(key, false)
     }
-    const fallen =
-      changesSchema(statement) || statement.writes || refreshes
-        ? await this.state.change((context) => settle(context, passage))
-        : []
+    const isSettled = drops.candidates.size === 0 && (ledger.isEmpty || !changedSchema)
+    const fallen = isSettled ? [] : await state.change((context) => settle(context, passage))
     await ledger.save(mayRunDdl)
     return keysOf(fallen)
   }

@@ -1,6 +1,6 @@
 import { type DataSource, QueryFailedError, type QueryRunner } from 'typeorm'
 import { PgViewsError } from '../errors/error'
-import { migrationHooks } from '../incremental/migration'
+import { migrationHooks } from '../incremental/migrate/hooks'
 import { closingSync } from '../migrate/closing-sync'
 import { Guard } from '../migrate/guard'
 import { type Run, startRun } from '../migrate/run'

@@ -60,6 +60,21 @@ export async function readCaptures(
   return rows.map((row) => ({ ...row, table: row.table === null ? null : fromKey(row.table) }))
 }
 
+/**
+ * The captures whose function is older than the last change to a column that it names, or names one that is gone. The
+ * ages of rows that are a billion transactions old say nothing, so such a function counts as older.
+ */
+export function readStaleCaptures(read: Reader): Promise<Name[]> {
+  return read(`
+    SELECT n.nspname AS schema, proname AS name, ${keyOfName('n.nspname', 'proname')} AS key
+    FROM pg_proc p JOIN pg_namespace n ON n.oid = pronamespace
+    WHERE ${namesPart('proname', 'log')} AND pg_has_role(proowner, 'USAGE') AND EXISTS (
+      SELECT FROM pg_trigger, regexp_matches(prosrc, 'NEW[.]"((?:[^"]|"")+)"', 'g') named
+      WHERE tgfoid = p.oid AND tgparentid = 0 AND NOT EXISTS (
+        SELECT FROM pg_attribute a WHERE attrelid = tgrelid AND attname = replace(named[1], '""', '"')
+          AND age(p.xmin) BETWEEN -1e9 AND age(a.xmin) - 1))`)
+}
+
 /** The schemas that hold any part of any incremental view. It is the one read that a database without them pays for. */
 export async function readSchemasWithParts(read: Reader): Promise<string[]> {
   const named = (['rows', 'query', 'log'] as const).map(

@@ -1,13 +1,13 @@
 // The incremental side of a refresh, and the choice between it and the ordinary side.
-import type { PlacedView } from '../../declare/declared-view'
-import { viewError } from '../../declare/view-errors'
+import { type NamedView, viewError } from '../../declare/view-errors'
 import { type Parts, readParts } from '../../postgres/catalog/parts'
 import { readVisibleRecords } from '../../postgres/catalog/records'
 import { display } from '../../postgres/sql/name'
 import { ordinaryRefresher } from '../../refresh/ordinary'
 import type { Refresher, Refreshers, RefreshTask } from '../../refresh/refresher'
+import type { RefreshResult } from '../../refresh/results'
 import { recordRefresh, serverTime } from '../../sync/apply/records'
-import { START_OVER } from '../../sync/operation/attempts'
+import { START_OVER, type StartOver } from '../../sync/operation/attempts'
 import type { ViewSession } from '../../sync/operation/view-session'
 import { bareNode } from '../../sync/plan/view-node'
 import { type SavedState, savedStateOf } from '../parts/state'
@@ -15,7 +15,7 @@ import { IncrementalRefresh } from './refresh'
 import { asBuilt, logLocks } from './running'
 
 /** Gives the view's state, or throws why it cannot be refreshed. */
-function checkedState({ environment }: ViewSession, view: PlacedView, parts: Parts): SavedState {
+function checkedState({ environment }: ViewSession, view: NamedView, parts: Parts): SavedState {
   if (environment.keepsSnapshot) {
     const problem =
       'is incremental, and a REPEATABLE READ or SERIALIZABLE transaction would refresh it from rows that are out of date'
@@ -28,30 +28,37 @@ function checkedState({ environment }: ViewSession, view: PlacedView, parts: Par
   throw viewError('BUILD_FAILED', view, `cannot be refreshed: ${why}`, 'Run a sync first.')
 }
 
-async function refresh(
-  views: readonly PlacedView[],
-  { attempt, options }: RefreshTask,
-): ReturnType<Refresher['refresh']> {
-  const [{ session }, view, { full, maxAge = 0 }] = [attempt, views[0]!, options]
+/** Refreshes a view. It gives nothing if the view is not incremental. The caller must hold `logLocks`. */
+export async function refreshIncremental(
+  view: NamedView,
+  { attempt, options }: Pick<RefreshTask, 'attempt' | 'options'>,
+): Promise<Pick<RefreshResult, 'mode' | 'changedKeys'> | StartOver | undefined> {
+  const [{ session }, { full, maxAge = 0 }] = [attempt, options]
   const { readPlain: read, defaultSchema } = session
   const parts = (await readParts(read, [view])).get(view.key)
   if (!parts) return undefined
   const state = checkedState(session, view, parts)
 
   const records = await readVisibleRecords(read, defaultSchema, [view])
-  if (state.populated && (records.get(view.key)?.age ?? Infinity) < maxAge)
-    return new Map([[view, { mode: 'skipped' }]])
+  if (state.populated && (records.get(view.key)?.age ?? Infinity) < maxAge) return { mode: 'skipped' }
   const refreshedAt = await serverTime(session)
   session.announce(`refreshing ${display(view)}`)
   const result = await asBuilt(session, view, parts.owner, state, () =>
-    new IncrementalRefresh(attempt, bareNode(view, view), parts, state).run(full),
+    new IncrementalRefresh(attempt, bareNode(view, session.declared.get(view.key)), parts, state).run(full),
   )
   if (result === START_OVER) return result
   await recordRefresh(session, records, view, { refreshedAt, countsOnIt: maxAge > 0 })
-  return new Map([[view, result]])
+  return result
 }
 
-const incrementalRefresher: Refresher = { ignoresMode: true, locks: logLocks, refresh }
+const incrementalRefresher: Refresher = {
+  ignoresMode: true,
+  locks: logLocks,
+  async refresh([view], task) {
+    const result = await refreshIncremental(view!, task)
+    return typeof result === 'object' ? new Map([[view!, result]]) : result
+  },
+}
 
 export const refreshers: Refreshers = {
   of: ({ parts }) => (parts ? incrementalRefresher : ordinaryRefresher),

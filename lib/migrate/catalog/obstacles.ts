@@ -1,10 +1,10 @@
 import type { DatabaseError } from 'pg'
-import { FIRST_USER_OID, NAME, RELATIONS } from '../../postgres/catalog/fragments'
+import { FIRST_USER_OID, jsonList, NAME, RELATIONS, rowTypeOwner } from '../../postgres/catalog/fragments'
 import { namesPart, PART_NAMES, readPartsNamed, readViewsOfParts } from '../../postgres/catalog/parts'
 import type { Reader } from '../../postgres/catalog/reader'
 import { literal, text } from '../../postgres/sql/literal'
 import { byKey, fromKey, keysOf, type Name, qualified, type Reference } from '../../postgres/sql/name'
-import type { ColumnChange } from '../watch/effects'
+import type { ColumnChange, Effects } from '../watch/effects'
 
 // Names come from a migration's SQL here, so these reads need the migration's search path.
 
@@ -18,45 +18,79 @@ function oidsNamed(references: readonly Reference[]): string {
   return `SELECT to_regclass(name)::oid AS oid FROM unnest(${literal(references.map(qualified))}::text[]) name`
 }
 
-/**
- * The bare names of all relations that a migration cannot lock or change without meeting a view, with
- * the columns that views use. Parents, indexes and referencing tables count, as they lock the table too.
- */
-export async function readWatchedNames(read: Reader): Promise<Map<string, string[]>> {
-  const rows = await read<{ name: string; columns: string[] }>(`
-    WITH RECURSIVE used(oid, name) AS (
-      SELECT d.refobjid, a.attname FROM ${USES} LEFT JOIN pg_attribute a ON a.attrelid = d.refobjid AND a.attnum = d.refobjsubid
-      UNION SELECT inhparent, name FROM used JOIN pg_inherits ON inhrelid = used.oid
-    )
-    SELECT c.relname AS name, array_remove(array_agg(DISTINCT watched.name), NULL) AS columns
-    FROM (
-      TABLE used
-      UNION SELECT indexrelid, NULL FROM used JOIN pg_index ON indrelid = used.oid
-      UNION SELECT conrelid, NULL FROM used JOIN pg_constraint ON confrelid = used.oid
-    ) watched JOIN pg_class c USING (oid)
-    GROUP BY 1`)
-  return new Map(rows.map(({ name, columns }) => [name, columns]))
+/** Where a statement can meet a view, by bare names. */
+export interface Watched {
+  /** The tables that views use, or whose children they use, with the columns. */
+  readonly used: readonly { readonly name: string; readonly columns: readonly string[] }[]
+  /** The tables that readers of plain views wait for. */
+  readonly underPlainViews: readonly string[]
+  /** The indexes of those tables, and the tables that have a foreign key to them or from them. */
+  readonly linked: readonly string[]
+  readonly plainViews: readonly string[]
+  /** A materialized view has a column of a row type, and so can stop a change to a column that it does not name. */
+  readonly holdsWholeRows: boolean
 }
 
-/** The tables that get closed to readers when these tables or indexes are altered, and these constraints dropped. */
-export function readClosingTables(
-  read: Reader,
-  relations: readonly Reference[],
-  constraints: readonly string[],
-): Promise<Name[]> {
-  return read(`
-    WITH RECURSIVE named AS (${oidsNamed(relations)}), closing(oid) AS (
-      SELECT coalesce(indrelid, oid) FROM named LEFT JOIN pg_index ON indexrelid = named.oid
-      UNION SELECT confrelid FROM named JOIN pg_constraint ON conrelid = named.oid AND conname = ANY (${literal(constraints)})
-      UNION SELECT inhrelid FROM closing JOIN pg_inherits ON inhparent = closing.oid
+export async function readWatched(read: Reader): Promise<Watched> {
+  const names = (oids: string): string =>
+    `ARRAY(SELECT relname FROM pg_class WHERE oid = ANY (ARRAY(${oids})))`
+  const [watched] = await read<Watched>(`
+    WITH RECURSIVE used(oid, name, by_plain) AS (
+      SELECT d.refobjid, (SELECT attname FROM pg_attribute WHERE attrelid = d.refobjid AND attnum = d.refobjsubid), v.relkind = 'v' FROM ${USES}
+      UNION SELECT inhparent, name, by_plain FROM used JOIN pg_inherits ON inhrelid = used.oid
+    ), awaited(oid) AS (
+      SELECT oid FROM used WHERE by_plain UNION SELECT inhrelid FROM awaited JOIN pg_inherits ON inhparent = awaited.oid
     )
-    SELECT ${NAME} FROM closing JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace
+    SELECT ${jsonList('SELECT (SELECT relname FROM pg_class WHERE oid = used.oid) AS name, array_agg(name) AS columns FROM used GROUP BY 1')} AS used,
+      ${names('TABLE awaited')} AS "underPlainViews",
+      ${names(`SELECT indexrelid FROM pg_index WHERE indrelid = ANY (ARRAY(TABLE awaited))
+        UNION ALL SELECT unnest(ARRAY[conrelid, confrelid]) FROM pg_constraint
+        WHERE contype = 'f' AND ARRAY[conrelid, confrelid] && ARRAY(TABLE awaited)`)} AS linked,
+      ARRAY(SELECT relname FROM pg_class WHERE relkind = 'v' AND oid >= ${FIRST_USER_OID}) AS "plainViews",
+      EXISTS (
+        SELECT FROM pg_attribute WHERE atttypid >= ${FIRST_USER_OID} AND ${rowTypeOwner('atttypid')} IS NOT NULL
+          AND attrelid = ANY (ARRAY(SELECT oid FROM pg_class WHERE relkind = 'm' OR ${namesPart('relname', 'rows')}))
+      ) AS "holdsWholeRows"`)
+  return watched!
+}
+
+export type ClosingTable = Name & { readonly isClosed: boolean }
+
+/**
+ * The tables that a statement closes to readers. Dropping or remaking a foreign key closes both its tables, and
+ * dropping a partition its parent. The other parents are not closed, but their readers wait all the same.
+ */
+export function readClosingTables(read: Reader, effects: Effects): Promise<ClosingTable[]> {
+  const {
+    locks = [],
+    columns = [],
+    droppedConstraints = [],
+    droppedTables,
+    emptiesKeys,
+    addsPartition,
+  } = effects
+  const changed = columns.flatMap(({ change, column }) => (change === 'add' ? [] : column))
+  const isDropped = literal(droppedTables !== undefined)
+  return read(`
+    WITH RECURSIVE named AS (${oidsNamed(locks)}), closing(oid) AS (
+      SELECT coalesce(indrelid, oid) FROM named LEFT JOIN pg_index ON indexrelid = named.oid
+      UNION SELECT unnest(ARRAY[conrelid, confrelid]) FROM named JOIN pg_constraint ON contype = 'f' AND named.oid IN (conrelid, confrelid)
+        WHERE CASE named.oid WHEN conrelid THEN conname = ANY (${literal(droppedConstraints)}) ELSE ${literal(Boolean(emptiesKeys))} END
+          OR ${isDropped} OR CASE named.oid WHEN conrelid THEN conkey ELSE confkey END
+            && ARRAY(SELECT attnum FROM pg_attribute WHERE attrelid = named.oid AND attname = ANY (${literal(changed)}))
+      UNION SELECT inhrelid FROM closing JOIN pg_inherits ON inhparent = closing.oid AND NOT ${literal(Boolean(addsPartition))}
+    ), awaited(oid, "isClosed") AS (
+      SELECT oid, true FROM closing
+      UNION SELECT inhparent, ${isDropped} AND inhrelid IN (SELECT oid FROM pg_class JOIN named USING (oid) WHERE relispartition)
+        FROM awaited JOIN pg_inherits ON inhrelid = awaited.oid
+    )
+    SELECT ${NAME}, "isClosed" FROM awaited JOIN (${RELATIONS}) ON c.oid = awaited.oid
     WHERE c.relkind IN ('r', 'p') AND has_table_privilege(c.oid, 'UPDATE, DELETE, TRUNCATE')`)
 }
 
-/** The views that stop these changes to one table's columns. */
+/** The views on the columns that these changes drop or retype, all in one table. */
 export async function readViewsOnColumns(read: Reader, changes: readonly ColumnChange[]): Promise<Name[]> {
-  const stopped = changes.filter(({ change, cascades }) => change !== 'add' && !cascades)
+  const stopped = changes.filter(({ change }) => change !== 'add')
   if (!stopped[0]) return []
   const views = await read<Name>(`
     SELECT DISTINCT ${NAME} FROM ${USES}
@@ -66,15 +100,6 @@ export async function readViewsOnColumns(read: Reader, changes: readonly ColumnC
       AND a.attname = ANY (${literal(stopped.map(({ column }) => column))})`)
   const viewOf = await readViewsOfParts(read, keysOf(views))
   return views.map(({ key }) => fromKey(viewOf(key)))
-}
-
-/** Whether a materialized view has a column of a row type. Then it can stop a change to a column that it does not name. */
-export async function anyHoldsWholeRows(read: Reader): Promise<boolean> {
-  const rows = await read(`
-    SELECT FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid AND a.atttypid >= ${FIRST_USER_OID}
-      JOIN pg_type t ON t.oid = a.atttypid LEFT JOIN pg_type element ON element.oid = t.typelem
-    WHERE (c.relkind = 'm' OR ${namesPart('c.relname', 'rows')}) AND 'C' IN (t.typcategory, element.typcategory) LIMIT 1`)
-  return rows.length > 0
 }
 
 /** The views that a server error blames, in whatever language: the server describes each for comparison. */

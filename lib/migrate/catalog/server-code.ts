@@ -1,4 +1,4 @@
-import { FIRST_USER_OID, keyOfName } from '../../postgres/catalog/fragments'
+import { FIRST_USER_OID } from '../../postgres/catalog/fragments'
 import { namesPart } from '../../postgres/catalog/parts'
 import type { Reader } from '../../postgres/catalog/reader'
 import { literal } from '../../postgres/sql/literal'
@@ -8,8 +8,6 @@ import type { Use } from '../../postgres/sql/words'
 export interface ServerCode {
   readonly use: Use
   readonly name: string
-  /** The key of the relation. `null` for a function. */
-  readonly key: string | null
   readonly code: string
 }
 
@@ -51,10 +49,9 @@ const PASSED_ON = `
 export function readServerCode(read: Reader): Promise<ServerCode[]> {
   return read(`
     SELECT * FROM (
-      SELECT use, coalesce(function, c.relname) AS name, ${keyOfName('n.nspname', 'c.relname')} AS key,
-        coalesce(code, verb || ' ' || (pg_identify_object('pg_class'::regclass, target, 0)).identity) AS code
-      FROM (${[BODIES, DEPENDENCIES, TRIGGERS, PASSED_ON].join(' UNION ALL ')}) found(use, host, function, verb, target, code)
-        LEFT JOIN pg_class c ON c.oid = host LEFT JOIN pg_namespace n ON n.oid = c.relnamespace
+      SELECT use, coalesce(function, (SELECT relname FROM pg_class WHERE oid = host)) AS name,
+        coalesce(code, verb || ' ' || target::regclass) AS code
+      FROM (${[BODIES, DEPENDENCIES, TRIGGERS, PASSED_ON].join(' UNION ALL ')}) found(use, host, function, verb, target, code) OFFSET 0
     ) consequences WHERE name IS NOT NULL AND code IS NOT NULL`)
 }
 
@@ -65,4 +62,13 @@ export async function anyHasEffects(read: Reader, names: readonly string[]): Pro
       AND (oid >= ${FIRST_USER_OID} AND provolatile <> 'i' OR provolatile = 'v' AND proname <> 'pg_sleep')
     UNION ALL SELECT FROM pg_type WHERE typname = ANY (${literal(names)}::name[]) AND strpos(typdefault, '(') > 0`)
   return rows.length > 0
+}
+
+/** A count that rises whenever this transaction writes to the catalogs. `null` where the server keeps no counts. */
+export async function readCatalogWrites(read: Reader): Promise<number | null> {
+  const [row] = await read<{ count: number | null }>(`
+    SELECT sum(pg_stat_get_xact_tuples_inserted(catalog) + pg_stat_get_xact_tuples_updated(catalog) + pg_stat_get_xact_tuples_deleted(catalog)) AS count
+    FROM unnest('{pg_class, pg_attribute, pg_type, pg_proc, pg_namespace, pg_rewrite, pg_depend}'::regclass[]) catalog
+    WHERE current_setting('track_counts')::boolean`)
+  return row!.count
 }

@@ -13,7 +13,7 @@ import { requireForce } from '../../sync/force-required'
 import { planSync, resultsOfSync } from '../../sync/full-sync'
 import { queriesIn } from '../../sync/operation/scope'
 import { closingOptions } from '../closing-sync'
-import type { Changed, MigrationContext } from '../state'
+import type { Changed, RunSession } from '../state'
 import { declaredSources } from './declared-sources'
 
 /** What the commit has done already. */
@@ -24,7 +24,7 @@ export interface Restored {
 }
 
 /** The keys of the views that the commit has left as the sync will. It leaves grants and storage to that sync. */
-async function settledViews({ run, session }: MigrationContext, restored?: Restored): Promise<Set<string>> {
+async function settledViews({ run, session }: RunSession, restored?: Restored): Promise<Set<string>> {
   const views = [...run.managed.values()].filter(
     ({ key, incremental }) => restored?.declared.has(key) && !incremental,
   )
@@ -34,7 +34,7 @@ async function settledViews({ run, session }: MigrationContext, restored?: Resto
 
 /** The keys of the views above what has changed, as they are in the database or as they are declared. */
 async function viewsAbove(
-  { run, session }: MigrationContext,
+  { run, session }: RunSession,
   changed: Changed,
   queries: Queries,
 ): Promise<string[]> {
@@ -49,7 +49,7 @@ async function viewsAbove(
 
 /** Gives why the sync would be refused, for `only` these views or for all. Nothing if only the commit can tell. */
 async function refusalOf(
-  { run, session }: MigrationContext,
+  { run, session }: RunSession,
   queries: Queries,
   only?: ReadonlySet<string>,
 ): Promise<PgViewsError | undefined> {
@@ -69,7 +69,7 @@ async function refusalOf(
 }
 
 async function findRefusal(
-  context: MigrationContext,
+  context: RunSession,
   changed: Changed,
   settled: ReadonlySet<string>,
   restored?: Restored,
@@ -88,7 +88,7 @@ async function findRefusal(
 
 /** Throws if the closing sync would refuse a view above what has changed. It runs no view's query, and waits for no lock. */
 export async function checkClosingSync(
-  context: MigrationContext,
+  context: RunSession,
   changed: Changed,
   restored?: Restored,
 ): Promise<void> {

@@ -2,7 +2,6 @@ import { throwTogether } from '../../errors/error'
 import { readExclusiveLocks } from '../../postgres/catalog/blockers'
 import { readNewDefinitions } from '../../postgres/catalog/relations'
 import { keysOf } from '../../postgres/sql/name'
-import { readHistory } from '../../sync/history'
 import { queriesIn } from '../../sync/operation/scope'
 import { wouldLose } from '../../sync/plan/view-node'
 import type { PendingBuild } from '../rows/builds'
@@ -23,15 +22,6 @@ async function refuseStrayPlaceholders(context: MigrationContext): Promise<void>
   throwTogether(stray.map((view) => wouldLose(nodeOf(context, view), 'its query', why)))
 }
 
-/** Whether the transaction ends the run. `isMigrationsTransaction` says that it is the migration's own. */
-async function isLastOf(
-  { run, session }: MigrationContext,
-  isMigrationsTransaction: boolean,
-): Promise<boolean> {
-  if (!isMigrationsTransaction || run.kind === 'revert') return false
-  return run.kind === 'synchronize' || (await readHistory(session)).complete
-}
-
 /** Makes the views fit to be committed, or throws. `isMigrationsTransaction` says that the transaction is the migration's own. */
 export async function prepareCommit(
   state: RunState,
@@ -41,18 +31,19 @@ export async function prepareCommit(
   // Whatever changes a table's name or columns closes it to readers.
   if (run.checksClosingSync) for (const oid of await readExclusiveLocks(run.read)) changed.oids.add(oid)
   const mayCheck = changed.oids.size > 0 && ended.length > 0
-  if (!ledger.isUsed && columns.lost.length === 0) {
-    if (mayCheck)
-      await state.change(async (context) => {
-        if (await isLastOf(context, isMigrationsTransaction)) await checkClosingSync(context, changed)
-      })
+  const needsViews = ledger.isUsed || columns.lost.length > 0
+  if (!needsViews && !mayCheck) return undefined
+  const isLast =
+    isMigrationsTransaction &&
+    (run.kind === 'synchronize' || (run.kind === 'migrate' && (await state.isComplete())))
+  if (!needsViews) {
+    if (isLast) await run.session((session) => checkClosingSync({ run, session }, changed))
     return undefined
   }
 
   const queries = await queriesIn(run.scope)
   const { down } = await watchlist.missingViews()
   return state.change(async (context) => {
-    const isLast = await isLastOf(context, isMigrationsTransaction)
     const withMore = run.kind === 'migrate' && !isLast
     await columns.checkCommit({ withMore })
     if (down.length > 0) await takeOverDown(context)

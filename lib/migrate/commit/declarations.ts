@@ -14,6 +14,8 @@ export interface DeclarationRequest {
   readonly views: readonly string[]
   /** The views among those whose classes may map columns that their queries lack. */
   readonly unmapped: readonly string[]
+  /** The views among those whose sources may change for them. */
+  readonly leading: readonly string[]
   /** Views to leave alone, even where one of the others reads them. */
   readonly excluded: readonly string[]
   /**
@@ -42,21 +44,19 @@ function withSources(
   const allSourcesOf = declaredSources(run, queries)
   const sourcesOf = (key: string): string[] =>
     allSourcesOf(key).filter((source) => !request.excluded.includes(source))
-  if (request.beneath === 'all') return reachable(request.views, sourcesOf)
+  if (request.beneath === 'all') return new Set([...request.views, ...reachable(request.leading, sourcesOf)])
 
   const isMaterialized = (key: string): boolean => managed.get(key)!.materialized
   const feeding = reachable(
-    request.beneath === 'feeding' ? request.views.filter(isMaterialized) : [],
+    request.beneath === 'feeding' ? request.leading.filter(isMaterialized) : [],
     (key) => sourcesOf(key).filter((source) => !isMaterialized(source) && current.live.has(source)),
   )
   return new Set([...request.views, ...feeding])
 }
 
 /** Enters in the ledger what a plan is about to do, and copies the rows that it would drop. */
-async function enter(
-  { run, session, ledger }: MigrationContext,
-  { changes, snapshots, current }: Plan,
-): Promise<void> {
+async function enter(context: MigrationContext, { changes, snapshots, current }: Plan): Promise<void> {
+  const { run, ledger } = context
   for (const change of changes) {
     const { key, node, fill } = change
     const live = snapshots.get(key)
@@ -65,7 +65,7 @@ async function enter(
       const entry = ledger.lifted(key)!
       const losesRows =
         fill && live.materialized && live.populated && !owesRows(entry) && run.managed.has(key)
-      if (losesRows && !entry.copy) ledger.amend(key, { copy: await copyView(session, live) })
+      if (losesRows && !entry.copy) ledger.amend(key, { copy: await copyView(context, live) })
     } else if (isMadeAnew(change) || (fill && !ledger.lifted(key))) {
       ledger.supplied(node, { isNew: !current.live.has(key) })
     }

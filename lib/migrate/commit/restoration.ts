@@ -65,7 +65,7 @@ class Restoration {
     private readonly current: CurrentState,
     private readonly queries: Queries,
     private readonly moment: Moment,
-    wanted: readonly Name[],
+    private readonly wanted: readonly Name[],
   ) {
     const { run, ledger } = context
     const { live } = current
@@ -99,6 +99,15 @@ class Restoration {
   private mustFit(key: string): boolean {
     const { ledger } = this.context
     return this.strict && (ledger.lifted(key) ?? ledger.dropped(key))?.before !== 'down'
+  }
+
+  /** A view that the migrations have dropped changes no other by coming back, unless a statement needs it. */
+  private mayChangeSources(key: string): boolean {
+    return (
+      this.moment === 'final' ||
+      !this.context.ledger.isPresumedAbsent(key) ||
+      keysOf(this.wanted).includes(key)
+    )
   }
 
   /** The origin to try first. Before the last commit a view that was dropped by name stays so: it may be created again. */
@@ -137,6 +146,7 @@ class Restoration {
     this.forgetDeclaredIndexes(current)
     const declared = await bringToDeclarations(context, current, this.queries, {
       views: this.from('declaration', 'query'),
+      leading: this.from('declaration', 'query').filter((key) => this.mayChangeSources(key)),
       unmapped: this.from('query'),
       excluded: [
         ...this.from('previous'),

@@ -1,34 +1,25 @@
-import { PgViewsError } from '../../errors/error'
 import { readExclusiveLocks } from '../../postgres/catalog/blockers'
 import { readRelations } from '../../postgres/catalog/relations'
 import { type LiveView, readViewsFrom } from '../../postgres/catalog/views'
 import { reachable, readersAmong } from '../../postgres/graph'
-import { keysOf, type Name, type Reference } from '../../postgres/sql/name'
-import { underLocks } from '../../sync/operation/locks'
+import { keysOf, type Name } from '../../postgres/sql/name'
+import { tryLocks, underLocks } from '../../sync/operation/locks'
 import type { ViewSession } from '../../sync/operation/view-session'
-import { readClosingTables } from '../catalog/obstacles'
+import type { ClosingTable } from '../catalog/obstacles'
 import type { Run } from '../run'
 
-export interface Closing {
-  /** The tables, or indexes of tables, that a statement is about to close to readers. */
-  readonly relations: readonly Reference[]
-  readonly droppedConstraints: readonly string[]
-  /** The views that are known to stop it. */
-  readonly obstacles: readonly Name[]
-}
-
 /**
- * Locks the views above a table before a statement locks the table. Otherwise a reader could hold a
- * view while it waits for the table, and no later statement could lift that view.
+ * Locks the views above these tables, and then those that a statement is about to close. Otherwise a reader could
+ * hold a view while it waits for a table, and no later statement could lift that view. Readers of a materialized view do
+ * not wait for the table, so it and what is above it are left open, unless it is among the statement's `obstacles`.
  *
- * Readers of a materialized view do not wait for the table, so it and what is above it are left open
- * unless this statement lifts them. If the locks are not to be had, it gives the error.
+ * With no obstacle, the migration may never need those views, so they get one short attempt.
  */
-export async function lockAhead(
+export function lockAhead(
   run: Run,
-  { relations, droppedConstraints, obstacles }: Closing,
-): Promise<PgViewsError | undefined> {
-  const tables = await readClosingTables(run.read, relations, droppedConstraints)
+  tables: readonly ClosingTable[],
+  obstacles: readonly Name[],
+): Promise<void> {
   return run.session(async (session) => {
     const all = await readViewsFrom(session.read, tables)
     const plain = new Set(all.filter(({ materialized }) => !materialized).map(({ key }) => key))
@@ -36,13 +27,9 @@ export async function lockAhead(
     const waiting = reachable(keysOf(tables), (key) => [...above(key)].filter((view) => plain.has(view)))
     const lifting = reachable(keysOf(obstacles), above)
     const views = all.filter(({ key, mayAct }) => mayAct && (waiting.has(key) || lifting.has(key)))
-    try {
-      if (views.length > 0) await underLocks(session, { views, tables }, async () => {})
-      return undefined
-    } catch (error) {
-      if (error instanceof PgViewsError && error.code === 'LOCK_TIMEOUT') return error
-      throw error
-    }
+    const locks = { views, tables: tables.filter(({ isClosed }) => isClosed), only: true }
+    if (views.length > 0)
+      await (obstacles.length > 0 ? underLocks(session, locks, async () => {}) : tryLocks(session, locks))
   })
 }
 

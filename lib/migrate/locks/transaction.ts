@@ -1,15 +1,25 @@
 import { PgViewsError } from '../../errors/error'
 import { KEEPS_SNAPSHOT } from '../../postgres/catalog/environment'
-import { type Name, qualified } from '../../postgres/sql/name'
+import { type Name, qualified, type Reference } from '../../postgres/sql/name'
 import { changeLocks, takeAdvisoryLocks, tryAdvisoryLocks } from '../../sync/operation/advisory-locks'
 import { Deadlock } from '../../sync/operation/locks'
+import { readClosingTables } from '../catalog/obstacles'
+import { readCatalogWrites } from '../catalog/server-code'
 import type { Run } from '../run'
-import type { RunState } from '../state'
 import type { Statement } from '../watch/statement'
+import type { Watchlist } from '../watch/watchlist'
 import { lockAhead, lockFirst } from './lock-ahead'
 import { type LoggedStatement, StatementLog } from './statement-log'
 
 const MAX_RESTARTS = 3
+
+/** What a transaction needs of its run's state. */
+interface Host {
+  readonly run: Run
+  readonly watchlist: Watchlist
+  warmUp(): Promise<void>
+  invalidate(): void
+}
 
 /** How to send a transaction again. */
 export interface Restart {
@@ -43,20 +53,21 @@ export class Transaction {
   /** The transaction has had only `SET` and `LOCK`, and so has no snapshot yet. A read of ours would give it one. */
   isOpening = true
   private readonly leadingLocks: Statement[] = []
-  private readonly lockedTables = new Set<string>()
+  private readonly closedTables = new Set<string>()
   private hasAdvisoryLocks = false
+  private catalogWrites?: number | null
   /** The transaction has locked tables while a sync or a refresh was running. */
   private wentAhead = false
 
   constructor(
-    private readonly state: RunState,
+    private readonly state: Host,
     private readonly restart?: Restart,
   ) {
     this.log = new StatementLog(state.run)
   }
 
   /** A transaction whose beginning the guard did not see, and which therefore cannot be sent again. */
-  static underway(state: RunState): Transaction {
+  static underway(state: Host): Transaction {
     const transaction = new Transaction(state)
     transaction.log.close()
     return transaction
@@ -102,20 +113,19 @@ export class Transaction {
   /** Locks the views above the tables that a statement closes to readers, and then those tables. */
   async lockAhead(statement: Statement, obstacles: readonly Name[] = []): Promise<void> {
     const { run, watchlist } = this.state
-    const { locks = [], droppedConstraints = [] } = statement
-    const open = locks.filter(
-      (table) => droppedConstraints.length > 0 || !this.lockedTables.has(qualified(table)),
-    )
-    const relations = await watchlist.underViews(open)
-    if (relations.length === 0) return
-    // The migration may never need those views, so a timeout is an error only if a view is known to be in its way.
-    const timeout = await lockAhead(run, { relations, droppedConstraints, obstacles })
-    if (
-      timeout &&
-      (obstacles.length > 0 || (timeout instanceof Deadlock && (await this.restartFor(timeout))))
-    )
-      throw timeout
-    for (const relation of relations) this.lockedTables.add(qualified(relation))
+    const isClosed = (table: Reference): boolean => this.closedTables.has(qualified(table))
+    if (!(await watchlist.holdsUpReaders(statement, isClosed)) && obstacles.length === 0) return
+    const tables = await readClosingTables(run.read, statement)
+    const closing = tables.filter((table) => table.isClosed)
+    if (obstacles.length > 0 || !closing.every(isClosed)) await lockAhead(run, tables, obstacles)
+    for (const table of [...closing, ...(statement.locks ?? [])]) this.closedTables.add(qualified(table))
+  }
+
+  /** Whether the transaction may have changed the catalogs since this was last asked. */
+  async hasChangedCatalogs(): Promise<boolean> {
+    const before = this.catalogWrites
+    this.catalogWrites = await readCatalogWrites(this.state.run.read)
+    return this.catalogWrites === null || this.catalogWrites !== (before ?? 0)
   }
 
   /** How to start over after a deadlock. Nothing if that would not be safe, or would not help. */
@@ -131,7 +141,7 @@ export class Transaction {
 
   rolledBackToSavepoint(): void {
     this.aborted = this.hasAdvisoryLocks = false
-    this.lockedTables.clear()
+    this.closedTables.clear()
   }
 
   ended(): void {

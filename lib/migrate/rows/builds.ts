@@ -12,7 +12,7 @@ import { type Scope, transactionsIn, withViewSession } from '../../sync/operatio
 import type { ViewSession } from '../../sync/operation/view-session'
 import { standInsAmong } from '../../sync/plan/request'
 import type { Storage } from '../../sync/storage'
-import type { SweepHook } from '../hooks'
+import type { MigrationHooks } from '../hooks'
 import { inTransaction, type Run } from '../run'
 
 /** What a transaction leaves to be built after its commit. */
@@ -52,7 +52,7 @@ export class Builds {
 
   constructor(
     private readonly run: Run,
-    private readonly sweep: SweepHook,
+    private readonly hooks: MigrationHooks,
   ) {}
 
   get areDue(): boolean {
@@ -88,7 +88,7 @@ export class Builds {
     const views = left.filter(({ key, standIn }) => standIn && managed.has(key)).map(({ key }) => key)
     if (views.length > 0) this.add({ views, declared: new Set(), queries: new Map() })
     await this.attempt(scope)
-    await this.sweep.afterRevert(this.transactionsIn(scope))
+    await this.hooks.afterRevert(this.transactionsIn(scope))
   }
 
   async carryOut(scope: Scope, transactions = this.transactionsIn(scope)): Promise<void> {

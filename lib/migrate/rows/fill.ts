@@ -24,11 +24,7 @@ async function refresh(context: MigrationContext, view: LiveView): Promise<void>
 }
 
 /** Fills materialized views of the ledger inside the transaction, after the empty ones that they read. */
-export async function fill(
-  context: MigrationContext,
-  views: readonly Name[],
-  { sourcesOnly = false } = {},
-): Promise<void> {
+export async function fill(context: MigrationContext, views: readonly Name[]): Promise<void> {
   const { session, ledger } = context
   if (views.length === 0) return
   const owes = (key: string): boolean => owesRows(ledger.lifted(key))
@@ -38,7 +34,7 @@ export async function fill(
   const runs = (key: string): boolean => owes(key) || named.includes(key) || !live.get(key)?.materialized
   const needed = reachable(named, (key) => (runs(key) ? sourcesOf(key) : []))
   const ordered = sourcesFirst([...live.values()], ({ key }) => sourcesOf(key))
-  const due = ordered.filter(({ key }) => (named.includes(key) ? !sourcesOnly : needed.has(key) && owes(key)))
+  const due = ordered.filter(({ key }) => named.includes(key) || (needed.has(key) && owes(key)))
   if (due.length === 0) return
 
   const names = due.map(display).join(', ')

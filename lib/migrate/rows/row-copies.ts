@@ -94,12 +94,23 @@ export async function copyRows(
   return oidOf(session, copy)
 }
 
-/** Copies a view's rows. A column of a table's row type is copied as text, or it would stop that table from changing. */
-export function copyView(session: ViewSession, view: Snapshot): Promise<string | undefined> {
-  const rowTypes = view.holdsRowsOf.map((key) => displayKey(key).replaceAll('"', ''))
+/**
+ * Copies a view's rows. A column of a table's row type is copied as text, or it would stop that table from changing. So
+ * is one of a type that the migration has renamed, as TypeORM does with an enum that it is about to drop.
+ */
+export function copyView(
+  { session, replacements }: MigrationContext,
+  view: Snapshot,
+): Promise<string | undefined> {
+  const types = [...view.holdsRowsOf, ...replacements.renamedKeys].map((key) =>
+    displayKey(key).replaceAll('"', ''),
+  )
   session.announce(`copying the rows of ${display(view)}`)
-  const isRow = ({ type }: Column): boolean => rowTypes.includes(type.replace(/"|\[\]$/g, ''))
-  return copyRows(session, view, asText(view.columns, isRow))
+  return copyRows(
+    session,
+    view,
+    asText(view.columns, ({ type }) => types.includes(type.replace(/"|\[\]$/g, ''))),
+  )
 }
 
 /** Turns a copy into a temporary table, which pg_matviews does not list. Without the TEMP right, the copy is lost. */

@@ -11,16 +11,14 @@ import { isPlaceholder } from './placeholder'
 import type { Lifted } from './states'
 
 /** Copies the rows of the declared materialized views among and above these, before any is locked. */
-export async function copyRowsAbove(
-  { run, session, ledger }: MigrationContext,
-  roots: readonly Name[],
-): Promise<void> {
+export async function copyRowsAbove(context: MigrationContext, roots: readonly Name[]): Promise<void> {
+  const { run, session, ledger } = context
   const needsCopy = ({ key, materialized, populated, mayAct }: LiveView): boolean =>
     materialized && populated && mayAct && run.managed.has(key) && !ledger.lifted(key)?.copy
   const stored = (await readViewsFrom(session.read, roots)).filter(needsCopy)
   for (const [key, view] of await readSnapshots(session.read, stored)) {
     ledger.enter(view)
-    ledger.amend(key, { copy: await copyView(session, view) })
+    ledger.amend(key, { copy: await copyView(context, view) })
   }
 }
 

@@ -166,7 +166,7 @@ export class LockedViews {
     this.checkOwner(view)
     if (!this.bare.has(key)) {
       if (live.materialized && live.populated && run.managed.has(key) && !this.entry(key).copy)
-        ledger.amend(key, { copy: await copyView(session, live) })
+        ledger.amend(key, { copy: await copyView(this.context, live) })
       if (live.parts && !run.managed.has(key))
         session.warn(
           `${display(live)} is an ordinary materialized view from here on, until a sync that has its class.`,

@@ -1,17 +1,21 @@
 // Moves views between being absent and being in the database.
 import type { PlacedView } from '../../declare/declared-view'
+import { readMissing } from '../../postgres/catalog/names'
 import { readRecords } from '../../postgres/catalog/records'
 import { readViewsNamed } from '../../postgres/catalog/relations'
 import type { Column } from '../../postgres/catalog/shapes'
-import type { Snapshot } from '../../postgres/catalog/snapshots'
+import { readSnapshots, type Snapshot } from '../../postgres/catalog/snapshots'
+import { readViewsFrom } from '../../postgres/catalog/views'
 import { topDown } from '../../postgres/graph'
-import { keysOf, type Name } from '../../postgres/sql/name'
+import { display, keysOf, type Name } from '../../postgres/sql/name'
+import { wordOf, wordsIn } from '../../postgres/sql/words'
 import { type RecordUpdate, updateRecords } from '../../sync/apply/records'
 import { runSteps, trySteps } from '../../sync/operation/run-steps'
+import { fittingsMissingFrom, mergeSnapshots } from '../../sync/plan/merge-snapshots'
 import { aroundQuery } from '../../sync/plan/statements'
 import { accessSteps } from '../../sync/plan/step'
 import { type MigrationContext, nodeOf } from '../state'
-import { withExistingRoles } from './drops'
+import type { AnalyzedStatement } from '../watch/analyzer'
 import { copyRowsAbove, putBack } from './lift'
 import { LockedViews } from './locked-views'
 import { asText, placeholderQuery } from './placeholder'
@@ -84,4 +88,47 @@ export async function takeOverStandIns(context: MigrationContext): Promise<void>
   }
   await locked.close()
   await putBack(context)
+}
+
+/** Whether a statement's code may REVOKE on a view. A name that the code puts together could be any. */
+function mayRevokeOn({ revokes }: AnalyzedStatement, { name }: Name): boolean {
+  return revokes.some((sql) => wordsIn([sql]).has(wordOf(name)) || /\bALL\s+TABLES\b|%|\|\|/i.test(sql))
+}
+
+/**
+ * After the statement: finds the dropped views that it has made again. A declared one gets its owner and grants
+ * back now, so that a later REVOKE holds. One that the migration did not know to be absent gets everything back.
+ */
+export async function adoptRemade(context: MigrationContext, statement: AnalyzedStatement): Promise<void> {
+  const { run, session, ledger } = context
+  const remade = await readViewsNamed(session.readPlain, ledger.allDropped())
+  if (remade.size === 0) return
+  const views = (await readViewsFrom(session.read, [...remade.values()])).filter(({ key }) => remade.has(key))
+  for (const [key, live] of await readSnapshots(session.read, views)) {
+    const onPurpose = ledger.isPresumedAbsent(key)
+    if (onPurpose && !run.managed.has(key)) {
+      ledger.disowned(key)
+      continue
+    }
+
+    const earlier = await withExistingRoles(context, ledger.dropped(key)!.view)
+    const merged = mergeSnapshots(live, { ...earlier, droppedByName: onPurpose })
+    ledger.adopted(live, fittingsMissingFrom(live, merged))
+    const access = accessSteps(nodeOf(context, merged), merged, session.environment)
+    const why = 'the statement that made it again may revoke them'
+    if (!mayRevokeOn(statement, live)) await runSteps(session, access)
+    else session.warn(`${display(live)} does not get its earlier grants back: ${why}.`)
+  }
+}
+
+/** Leaves out the grants of roles that are gone: while a view is absent, nothing stops a migration from dropping them. */
+async function withExistingRoles({ session }: MigrationContext, view: Snapshot): Promise<Snapshot> {
+  const roles = view.grants.flatMap(({ grantee, grantor }) => [grantee ?? grantor, grantor])
+  const gone = await readMissing(session.readPlain, 'role', roles)
+  const problem = `${display(view)} comes back without its grants to ${gone.join(', ')}`
+  if (gone.length > 0) session.warn(`${problem}: there is no such role now.`)
+  const grants = view.grants.filter(
+    ({ grantee, grantor }) => !gone.includes(grantee!) && !gone.includes(grantor),
+  )
+  return { ...view, grants }
 }

@@ -37,6 +37,11 @@ export class Replacements {
     private readonly ledger: Ledger,
   ) {}
 
+  /** The keys that renamed tables and types have now. */
+  get renamedKeys(): string[] {
+    return this.known.map(({ from }) => from.key)
+  }
+
   forget(): void {
     this.known = []
   }

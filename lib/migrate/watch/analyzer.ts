@@ -1,30 +1,26 @@
-import { resolveRelations } from '../../postgres/catalog/relations'
 import { reachable } from '../../postgres/graph'
-import { identifier, qualified, type Reference } from '../../postgres/sql/name'
+import { identifier, namesOf, type Reference } from '../../postgres/sql/name'
 import { codeIn, withoutComments } from '../../postgres/sql/script'
-import {
-  patternFor,
-  type Use,
-  usesIn,
-  viewsDroppedIn,
-  viewsReplacedIn,
-  wordOf,
-  wordsIn,
-} from '../../postgres/sql/words'
+import { patternFor, type Use, usesIn, viewsReplacedIn, wordOf, wordsIn } from '../../postgres/sql/words'
 import { readServerCode, type ServerCode } from '../catalog/server-code'
 import type { Run } from '../run'
 import type { Ledger } from '../views/ledger'
-import type { Statement } from './statement'
+import { onlyStatementIn, type Statement } from './statement'
 
 const BUILDS_SQL = /\bEXECUTE\b(?!\s+(FUNCTION|PROCEDURE|ON)\b)/i
-const LINKS_TABLES = ['cascade', 'partition', 'inherit', 'inherits']
+const ALTERS = /\b(ALTER|DROP)\s/i
+const MAKES_OR_GRANTS = /\b(CREATE|GRANT|REVOKE|REASSIGN)\s/i
+const COMMITS = /\b(COMMIT|ROLLBACK)\s*(;|\(|AND\b)/i
+const OPAQUE = /\bEXTENSION\b|\bLANGUAGE\s+(?!["']?(sql|plpgsql)\b)/i
 
 /** A statement, with what it may do through functions, triggers and views. */
 export interface AnalyzedStatement extends Statement {
   /** It runs code that may change the schema. */
   readonly mayRunDdl: boolean
+  /** It may close a table or a view to readers. */
+  readonly mayClose: boolean
   readonly buildsSql: boolean
-  /** Its code uses EXECUTE and it is no write, so it is taken to use anything. */
+  /** It is no write, and calls code that uses EXECUTE, so it may use anything. */
   readonly dynamic: boolean
   readonly writes: boolean
   /** It may end its transaction from within. */
@@ -33,7 +29,9 @@ export interface AnalyzedStatement extends Statement {
   readonly catches: boolean
   /** The `REVOKE` statements in its code. */
   readonly revokes: readonly string[]
-  /** The views that it, or its code, drops by name. */
+  /** The statement, or those in its code, that may drop views without an error. One that does not parse is `code`. */
+  readonly cascading: readonly Statement[]
+  /** The views that those drop by name. */
   readonly namedDrops: readonly Reference[]
   /** The views that its code replaces by name. */
   readonly namedReplacements: readonly Reference[]
@@ -47,15 +45,27 @@ function ownCode({ kind, sql }: Statement): Iterable<string> {
   return kind === 'code' ? [withoutComments(sql)] : codeIn(sql)
 }
 
+/** The statements in code, or in its strings, that drop a view or say CASCADE. */
+async function cascadingIn(bodies: readonly string[]): Promise<Statement[]> {
+  const found: Statement[] = []
+  for (const piece of bodies.flatMap((body) => body.split(';'))) {
+    const start = /\bDROP\s/i.test(piece) ? piece.search(/\b(ALTER\s+TABLE|DROP)\s/i) : -1
+    if (start < 0 || !/\b(CASCADE|VIEW|OWNED)\b/i.test(piece)) continue
+    const statement = await onlyStatementIn(piece.slice(start).split(/['$]/, 1)[0]!)
+    if (statement?.cascades || statement?.kind === 'code') found.push(statement)
+  }
+  return found
+}
+
 /**
- * Tells what a statement may lead to, with no round trip and no parse, so that one which concerns no view can be
+ * Tells what a statement may lead to, with no round trip, so that one which concerns no view can be
  * sent as it is. It errs towards too much. What it misses meets a placeholder or an empty view, and so an error.
  */
 export class StatementAnalyzer {
   private serverCode?: Map<string, ServerCode[]>
   /** Matches the names of the views, and of the functions and tables with code, that can make a write concern a view. */
   private notable?: RegExp
-  /** For each set of such names that a write has had, whether it concerned no view. */
+  /** For each set of such names that a statement has had, whether it concerned no view. */
   private readonly verdicts = new Map<string, boolean>()
 
   constructor(private readonly run: Run) {}
@@ -65,54 +75,55 @@ export class StatementAnalyzer {
     this.verdicts.clear()
   }
 
-  /** Whether DDL may tie a table to known code, as a default or a foreign key does. */
-  isAffectedBy({ words }: AnalyzedStatement): boolean {
-    return [...words].some((word) => this.serverCode?.has(`called ${word}`) || LINKS_TABLES.includes(word))
+  /**
+   * Call after DDL that may have tied code to a name. What it has tied need not be read while that leads to no DDL and no view: the
+   * statement that changes this will not be quiet itself.
+   */
+  async review({ sql }: Statement, isQuiet: () => Promise<boolean>): Promise<void> {
+    const isLoud = [BUILDS_SQL, ALTERS, MAKES_OR_GRANTS, COMMITS, OPAQUE].some((words) =>
+      words.test(sql.slice(1)),
+    )
+    if (this.serverCode && (isLoud || !(await isQuiet()))) this.invalidate()
   }
 
-  /** Whether a write concerns no view, however it uses the names in it. That is judged once for each set of names. */
+  /** Whether a statement concerns no view, however it uses the names in it. That is judged once for each set of names. */
   async isQuiet(
-    sql: string,
+    { kind, sql }: Statement,
     ledger: Ledger,
-    concerns: (write: AnalyzedStatement) => Promise<boolean>,
+    concerns: (statement: AnalyzedStatement) => Promise<boolean>,
   ): Promise<boolean> {
     this.serverCode ??= await this.readServerCode()
     const notable = (this.notable ??= patternFor(
-      [...[...this.serverCode.values()].flat(), ...this.run.managed.values(), ...ledger.all()].map(
-        ({ name }) => name,
-      ),
+      namesOf([...[...this.serverCode.values()].flat(), ...this.run.managed.values(), ...ledger.all()]),
     ))
     const found = new Set<string>()
     for (let match; (match = notable.exec(sql));) found.add(identifier(match[0]))
-    const worstCase = [...found].map((name) => `UPDATE ${name} ${name}()`).join(' ')
+    const worstCase = [kind, ...Array.from(found, (name) => `UPDATE ${name} ${name}()`)].join(' ')
     if (!this.verdicts.has(worstCase)) {
-      const write = await this.of({ kind: 'write', sql: worstCase, start: 0 })
-      this.verdicts.set(worstCase, !write.buildsSql && !(await concerns(write)))
+      const worst = await this.of({ kind: kind === 'write' ? kind : 'code', sql: worstCase, start: 0 })
+      this.verdicts.set(worstCase, !worst.buildsSql && !worst.commits && !(await concerns(worst)))
     }
     return this.verdicts.get(worstCase)!
   }
 
   async of(statement: Statement, parameters: readonly unknown[] = []): Promise<AnalyzedStatement> {
-    const { kind, sql, droppedViews } = statement
+    const { kind, sql, locks = [], onlyAdds } = statement
     const runsCode = !['schema', 'lock', 'setting'].includes(kind)
     if (runsCode) this.serverCode ??= await this.readServerCode()
 
     const strings = (): string[] => [sql, ...parameters.flat().filter((value) => typeof value === 'string')]
-    const { writes, bodies } = this.follow(runsCode ? ownCode(statement) : [])
-    if (kind === 'code') bodies.push(...ownCode(statement))
-    const has = (pattern: RegExp): boolean => bodies.some((body) => pattern.test(body))
+    const { writes, called, triggered } = this.follow(runsCode ? ownCode(statement) : [])
+    if (kind === 'code') called.push(...ownCode(statement))
+    const bodies = [...called, ...triggered]
+    const has = (pattern: RegExp, among = bodies): boolean => among.some((body) => pattern.test(body))
     const buildsSql = has(BUILDS_SQL)
     // The SQL that a function executes may come from the statement's strings and parameters.
     if (buildsSql) bodies.push(...strings())
 
-    // A trigger that executes SQL is common, and must not cost each row that is written a savepoint.
-    const dynamic = buildsSql && kind !== 'write'
-    const drops = dynamic || has(/\bDROP\s/i)
-    const mayRunDdl =
-      kind === 'code' ||
-      drops ||
-      has(/\bALTER\s/i) ||
-      (kind !== 'write' && has(/\b(CREATE|GRANT|REVOKE|REASSIGN)\s/i))
+    // Writes come in great numbers, and triggers that execute SQL are common. Those must not cost a savepoint each.
+    const dynamic = kind !== 'write' && has(BUILDS_SQL, called)
+    const mayRunDdl = dynamic || has(ALTERS) || (kind !== 'write' && has(MAKES_OR_GRANTS, called))
+    const cascading = statement.cascades ? [statement] : await cascadingIn(mayRunDdl ? bodies : [])
     const namesIn = (pieces: Iterable<string>): ReadonlySet<string> =>
       reachable([...wordsIn(pieces), ...wordsIn(bodies)], (word) =>
         this.after('read', word).flatMap(({ code }) => [...wordsIn([code])]),
@@ -122,20 +133,23 @@ export class StatementAnalyzer {
     const analyzed: AnalyzedStatement = {
       ...statement,
       ...(mayRunDdl && {
-        drops,
-        cascades: dynamic || (drops && has(/\b(CASCADE|VIEW|OWNED)\b/i)),
+        drops: dynamic || has(/\bDROP\s/i),
         grantsInBulk: has(/\b(GRANT|REVOKE|OWNED)\b/i),
         takesColumns: has(/\bCREATE\s/i),
-        reshapes: kind !== 'write',
       }),
       mayRunDdl,
+      mayClose:
+        locks.length > 0 ||
+        kind === 'lock' ||
+        (kind === 'schema' ? !onlyAdds : kind !== 'write' && has(ALTERS)),
       buildsSql,
       dynamic,
       writes: writes || dynamic,
-      commits: kind === 'code' && has(/\b(COMMIT|ROLLBACK)\s*(;|\(|AND\b)/i),
+      commits: kind === 'code' && has(COMMITS),
       catches: has(/\b(WHEN|OR)\s+(OTHERS|SQLSTATE|object_not_in_prerequisite_state)\b/i),
       revokes: bodies.flatMap((body) => body.match(/\bREVOKE\b[^;]*/gi) ?? []),
-      namedDrops: droppedViews ?? (mayRunDdl ? bodies.flatMap(viewsDroppedIn) : []),
+      cascading,
+      namedDrops: cascading.flatMap(({ droppedViews = [] }) => droppedViews),
       namedReplacements: mayRunDdl ? bodies.flatMap(viewsReplacedIn) : [],
       get names() {
         return (names ??= namesIn(ownCode(statement)))
@@ -147,46 +161,24 @@ export class StatementAnalyzer {
     return analyzed
   }
 
-  /** The keys of the relations that a statement surely names as a source, itself or in the code that it sets off. */
-  async relationsRead(statement: Statement): Promise<Set<string>> {
-    this.serverCode ??= await this.readServerCode()
-    const [read, followed] = [new Set<string>(), new Set<ServerCode>()]
-    for (let code = [...ownCode(statement)]; code.length > 0;) {
-      const uses = new Map(
-        code.flatMap((piece) => [...usesIn(piece)]).map((use) => [`${use[0]} ${qualified(use[1])}`, use]),
-      )
-      const references = [...uses.values()].map(([, reference]) => reference)
-      const keys = await resolveRelations(this.run.read, references)
-      code = [...uses.values()].flatMap(([use, reference]) => {
-        const key = use === 'called' ? null : keys.get(qualified(reference))
-        if (use === 'read' && key) read.add(key)
-        const next = this.after(use, wordOf(reference.name)).filter(
-          (one) => one.key === key && !followed.has(one),
-        )
-        for (const called of next) followed.add(called)
-        return next.map((called) => called.code)
-      })
-    }
-    return read
-  }
-
   private after(use: Use, word: string): ServerCode[] {
     return this.serverCode?.get(`${use} ${word}`) ?? []
   }
 
-  /** Gives all the code that this code may set off. */
-  private follow(code: Iterable<string>): { writes: boolean; bodies: string[] } {
+  /** Gives all the code that this code may set off. It is `triggered` if it is reached only through a write. */
+  private follow(code: Iterable<string>): { writes: boolean; called: string[]; triggered: string[] } {
     let writes = false
-    const bodies = new Set<string>()
-    const visit = (piece: string): void => {
+    const [called, triggered] = [new Set<string>(), new Set<string>()]
+    const visit = (piece: string, into: Set<string>): void => {
       for (const [use, { name }] of usesIn(piece)) {
         writes ||= use === 'written'
-        for (const called of this.after(use, wordOf(name))) bodies.add(called.code)
+        for (const next of this.after(use, wordOf(name)))
+          (use === 'written' ? triggered : into).add(next.code)
       }
     }
-    for (const piece of code) visit(piece)
-    for (const body of bodies) visit(body)
-    return { writes, bodies: [...bodies] }
+    for (const piece of code) visit(piece, called)
+    for (const bodies of [called, triggered]) for (const body of bodies) visit(body, bodies)
+    return { writes, called: [...called], triggered: [...triggered] }
   }
 
   private async readServerCode(): Promise<Map<string, ServerCode[]>> {

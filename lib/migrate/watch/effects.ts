@@ -5,6 +5,7 @@ import type {
   DropStmt,
   FuncCall,
   Node,
+  PartitionCmd,
   RangeVar,
   RenameStmt,
 } from 'libpg-query'
@@ -38,9 +39,17 @@ export interface Effects {
   readonly onlyAdds?: boolean
   /** Tables that it closes to readers, or indexes of such tables. */
   readonly locks?: readonly Reference[]
+  /** It adds a partition to the table in `locks`, and so leaves the other partitions open. */
+  readonly addsPartition?: boolean
+  /** The tables that get an index, a foreign key or a partition, through which a later statement can close them. */
+  readonly links?: readonly Reference[]
+  /** It makes the server run code when something is used: a function, a trigger, a default and so on. */
+  readonly tiesCode?: boolean
   readonly columns?: readonly ColumnChange[]
   /** Functions that it may run for each row of a table, and the types of new columns, which may have defaults. */
   readonly calls?: readonly string[]
+  /** It is a `TRUNCATE … CASCADE`, which also closes the tables that refer to those in `locks`. */
+  readonly emptiesKeys?: boolean
   readonly droppedConstraints?: readonly string[]
   readonly droppedViews?: readonly Reference[]
   readonly droppedTables?: readonly Reference[]
@@ -50,15 +59,15 @@ export interface Effects {
   readonly takesColumns?: boolean
   /** It makes deferred triggers fire. */
   readonly firesTriggers?: boolean
-  /** The relation that it makes an index on. */
-  readonly indexes?: Reference
+  /** The relations that it alters, drops, indexes, comments on or refreshes, for which it matters what kind they are. */
+  readonly targets?: readonly Reference[]
   /** The materialized view whose rows it replaces without reading them. */
   readonly refreshes?: Reference
   /** It drops an object that any view might use. */
   readonly drops?: boolean
   /** It may drop views without an error. */
   readonly cascades?: boolean
-  /** It changes which views, functions or triggers exist, or their names. */
+  /** It may change which views exist, or what a name means. */
   readonly reshapes?: boolean
   /** It changes who may use all relations of a schema or a role. */
   readonly grantsInBulk?: boolean
@@ -96,12 +105,22 @@ const SCHEMA =
   /^(Create|Alter|Drop|Rename|Comment|SecLabel|Grant|Reassign|Index|View|Define|Rule|CompositeType)/
 const SETTING = /^(Variable|Listen|Unlisten|Notify|CheckPoint)/
 const ADDITION = /^(Create(Function|Enum|Seq|Domain|Range|Role|)|CompositeType)Stmt/
-const RESHAPE = /^(Create(Function|Trig|Policy|Extension|Schema)|Rule|AlterObjectSchema)Stmt/
+const RESHAPE = /^(Create(Extension|Schema)|Rule|AlterObjectSchema)Stmt/
+const CODE = /^(CreateFunction|CreateTrig|(Create|Alter)Policy)Stmt/
+const CLOSING = /^((Create|Alter)Policy|Rule|AlterObjectSchema|Cluster)Stmt/
 
 const ACCESS_EXCLUSIVE = 8
 
 function relation({ schemaname, relname }: RangeVar = {}): Reference {
   return { schema: schemaname, name: relname! }
+}
+
+/** The relations that a statement names, other than the one that it creates or alters. */
+function relationsIn(node: Node): Reference[] {
+  const partitions = nodesOfType<PartitionCmd>(node, 'PartitionCmd').map(({ name }) => name)
+  return [...['RangeVar', 'pktable'].flatMap((key) => nodesOfType<RangeVar>(node, key)), ...partitions].map(
+    relation,
+  )
 }
 
 function lasting(made?: RangeVar): Reference | undefined {
@@ -135,7 +154,12 @@ function alterTable(statement: AlterTableStmt): Details {
         nameParts(typeName?.names).slice(-1),
       ),
     ],
-    locks: statement.objtype !== 'OBJECT_INDEX' && commands.some(closesTable) ? [table] : [],
+    locks: [
+      ...(statement.objtype !== 'OBJECT_INDEX' && commands.some(closesTable) ? [table] : []),
+      ...nodesOfType<PartitionCmd>(commands, 'PartitionCmd').flatMap(({ name, concurrent }) =>
+        concurrent ? [] : relation(name),
+      ),
+    ],
     droppedConstraints: commands.flatMap(({ subtype, name }) =>
       subtype === 'AT_DropConstraint' ? name! : [],
     ),
@@ -156,12 +180,12 @@ function drop({ removeType, objects = [], behavior, concurrent }: DropStmt): Det
     case 'OBJECT_TRIGGER':
     case 'OBJECT_POLICY':
     case 'OBJECT_RULE':
-      return { cascades, reshapes: true, locks: names.map((parts) => dotted(parts.slice(0, -1))) }
+      return { locks: names.map((parts) => dotted(parts.slice(0, -1))) }
     case 'OBJECT_TABLE':
       return { cascades, locks: names.map(dotted), droppedTables: names.map(dotted) }
     case 'OBJECT_VIEW':
     case 'OBJECT_MATVIEW':
-      return { cascades: true, reshapes: true, droppedViews: names.map(dotted) }
+      return { cascades: true, reshapes: true, droppedViews: names.map(dotted), targets: names.map(dotted) }
     default:
       return { cascades, drops: true }
   }
@@ -179,58 +203,72 @@ function rename({ renameType, relation: table, object, newname }: RenameStmt): D
   }
 }
 
+function ofSchema(node: Node, type: string): Details {
+  if ('AlterTableStmt' in node) return alterTable(node.AlterTableStmt)
+  if ('DropStmt' in node) return drop(node.DropStmt)
+  if ('RenameStmt' in node) return rename(node.RenameStmt)
+  if ('ViewStmt' in node) return { reshapes: true, takesColumns: true, creates: lasting(node.ViewStmt.view) }
+  if ('IndexStmt' in node) return { links: [relation(node.IndexStmt.relation)] }
+  if ('GrantStmt' in node) return { grantsInBulk: node.GrantStmt.targtype === 'ACL_TARGET_ALL_IN_SCHEMA' }
+  if ('ReassignOwnedStmt' in node) return { grantsInBulk: true }
+  if ('DropOwnedStmt' in node) return { grantsInBulk: true, drops: true, cascades: true, reshapes: true }
+  if ('CommentStmt' in node && node.CommentStmt.objtype!.endsWith('VIEW'))
+    return { targets: [dotted(nameParts(nodesOfType<Node[]>(node, 'items')[0]))] }
+  const { relation: made, partbound } = 'CreateStmt' in node ? node.CreateStmt : {}
+  return {
+    reshapes: RESHAPE.test(type),
+    creates: made && lasting(made),
+    takesColumns: ['TableLikeClause', 'sql_body'].some((part) => nodesOfType(node, part).length > 0),
+    onlyAdds: ADDITION.test(type) && relationsIn(node).length === 0,
+    ...(partbound && { addsPartition: true, locks: relationsIn(node).slice(0, 1) }),
+  }
+}
+
 export function effectsOf(node: Node): Effects {
-  const [type = ''] = Object.keys(node)
-  const relations = (): Reference[] => nodesOfType<RangeVar>(node, 'RangeVar').map(relation)
-  if ('TransactionStmt' in node) {
+  const [type, fields] = Object.entries(node)[0] as [string, { relation?: RangeVar; table?: RangeVar }]
+  const subject = [fields.relation ?? fields.table].flatMap((one) => (one ? relation(one) : []))
+  const locks = CLOSING.test(type) ? subject : []
+  if ('TransactionStmt' in node)
     return {
       kind: 'control',
       control: CONTROL[node.TransactionStmt.kind!],
       chains: node.TransactionStmt.chain,
     }
-  }
   if ('LockStmt' in node) {
     const closes = node.LockStmt.mode === ACCESS_EXCLUSIVE && !node.LockStmt.nowait
-    return { kind: 'lock', locks: closes ? relations() : [] }
+    return { kind: 'lock', locks: closes ? relationsIn(node) : [] }
   }
-  if ('TruncateStmt' in node) return { kind: 'command', locks: relations() }
-  if ('CreateTableAsStmt' in node) {
-    const { into = {} } = node.CreateTableAsStmt
+  if ('TruncateStmt' in node)
     return {
-      kind: into.skipData ? 'schema' : 'command',
-      reshapes: true,
-      takesColumns: true,
-      creates: lasting(into.rel),
+      kind: 'command',
+      locks: relationsIn(node),
+      emptiesKeys: node.TruncateStmt.behavior === 'DROP_CASCADE',
     }
+  if ('CreateTableAsStmt' in node) {
+    const { into = {}, objtype } = node.CreateTableAsStmt
+    const [kind, reshapes] = [into.skipData ? 'schema' : 'command', objtype === 'OBJECT_MATVIEW'] as const
+    return { kind, reshapes, takesColumns: true, creates: lasting(into.rel) }
   }
-  if ('RefreshMatViewStmt' in node) {
-    const { concurrent, relation: view } = node.RefreshMatViewStmt
-    return { kind: 'command', refreshes: concurrent ? undefined : relation(view) }
-  }
+  if ('RefreshMatViewStmt' in node)
+    return {
+      kind: 'command',
+      targets: subject,
+      refreshes: node.RefreshMatViewStmt.concurrent ? undefined : subject[0],
+    }
   if ('ConstraintsSetStmt' in node)
     return { kind: 'setting', firesTriggers: !node.ConstraintsSetStmt.deferred }
-  if (!SCHEMA.test(type)) return { kind: SETTING.test(type) ? 'setting' : 'command' }
-
-  const kind = 'schema'
-  if ('AlterTableStmt' in node) return { kind, ...alterTable(node.AlterTableStmt) }
-  if ('DropStmt' in node) return { kind, ...drop(node.DropStmt) }
-  if ('RenameStmt' in node) return { kind, ...rename(node.RenameStmt) }
-  if ('ViewStmt' in node)
-    return { kind, reshapes: true, takesColumns: true, creates: lasting(node.ViewStmt.view) }
-  if ('IndexStmt' in node) return { kind, indexes: relation(node.IndexStmt.relation) }
-  if ('GrantStmt' in node)
-    return { kind, grantsInBulk: node.GrantStmt.targtype === 'ACL_TARGET_ALL_IN_SCHEMA' }
-  if ('ReassignOwnedStmt' in node) return { kind, grantsInBulk: true }
-  if ('DropOwnedStmt' in node)
-    return { kind, grantsInBulk: true, drops: true, cascades: true, reshapes: true }
   // An extension's update script may drop and retype as any migration does.
   if ('AlterExtensionStmt' in node) return { kind: 'command', drops: true, cascades: true, reshapes: true }
+  if (!SCHEMA.test(type)) return { kind: SETTING.test(type) ? 'setting' : 'command', locks }
+
+  const others = /^(Create|AlterTable)Stmt/.test(type) ? relationsIn(node) : []
   return {
-    kind,
-    reshapes: RESHAPE.test(type),
-    creates: 'CreateStmt' in node ? lasting(node.CreateStmt.relation) : undefined,
-    takesColumns: ['TableLikeClause', 'sql_body'].some((part) => nodesOfType(node, part).length > 0),
-    onlyAdds: ADDITION.test(type) && relations().length + nodesOfType(node, 'pktable').length === 0,
+    kind: 'schema',
+    locks,
+    targets: /^(Alter|Rename|Index)/.test(type) ? subject : [],
+    links: others.length > 0 ? [...subject, ...others] : [],
+    tiesCode: CODE.test(type) || others.length + callsIn(node).length > 0,
+    ...ofSchema(node, type),
   }
 }
 

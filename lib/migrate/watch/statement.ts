@@ -1,5 +1,5 @@
-import { loadParser, parse, SqlTextError, TOO_DEEP } from '../../postgres/sql/parser'
-import { nextSemicolon, nextToken } from '../../postgres/sql/script'
+import { loadParser, parse, SqlTextError, TOO_DEEP, tryParsing } from '../../postgres/sql/parser'
+import { endOfStatement, nextToken } from '../../postgres/sql/script'
 import { type Effects, effectsOf } from './effects'
 
 /** The most characters that go to the parser. */
@@ -18,21 +18,15 @@ export interface Statement extends Effects {
   readonly start: number
 }
 
-/** Classifies a statement. It is `unfinished` if it was cut at a semicolon of its own, as a function's body has. */
-async function classify(sql: string): Promise<Effects | 'unfinished' | 'invalid'> {
+/** Classifies a statement. Nothing if it does not parse. */
+async function classify(sql: string): Promise<Effects | undefined> {
   const known = KINDS.find(([firstWord]) => firstWord.test(sql))
-  if (known) return { kind: known[1] }
-  if (sql.length > MAX_PARSED)
-    return /\bBEGIN\s+ATOMIC\b|\bRULE\b.*\bDO\b/is.test(sql) ? 'invalid' : { kind: 'code' }
+  if (known || sql.length > MAX_PARSED) return { kind: known?.[1] ?? 'code' }
   // The parser has to be loaded again after it ran out of stack.
   await loadParser()
-  try {
-    const [statement, other] = parse(sql)
-    return statement?.stmt && !other ? effectsOf(statement.stmt) : 'invalid'
-  } catch (error) {
-    if (!(error instanceof SqlTextError) || error.message === TOO_DEEP) return { kind: 'code' }
-    return error.message.includes('at end of input') ? 'unfinished' : 'invalid'
-  }
+  const parsed = tryParsing(() => parse(sql))
+  if (parsed instanceof SqlTextError) return parsed.message === TOO_DEEP ? { kind: 'code' } : undefined
+  return parsed.length === 1 ? effectsOf(parsed[0]!.stmt!) : undefined
 }
 
 /** A text that cannot be taken apart, which is taken to run any code. */
@@ -43,13 +37,9 @@ export function unknownStatement(sql: string, start = 0): Statement {
 /** The statements of a text, one at a time. From one that does not parse, the rest comes whole, for the server to judge. */
 export async function* statementsIn(text: string): AsyncGenerator<Statement> {
   for (let start = nextToken(text, 0); start < text.length;) {
-    let end = nextSemicolon(text, start)
-    let effects = await classify(text.slice(start, end))
-    while (effects === 'unfinished' && end < text.length) {
-      end = nextSemicolon(text, end + 1)
-      effects = await classify(text.slice(start, end))
-    }
-    if (typeof effects === 'string') return yield unknownStatement(text.slice(start), start)
+    const end = endOfStatement(text, start)
+    const effects = await classify(text.slice(start, end))
+    if (!effects) return yield unknownStatement(text.slice(start), start)
     yield { ...effects, sql: text.slice(start, end), start }
     start = nextToken(text, end)
   }
@@ -58,23 +48,16 @@ export async function* statementsIn(text: string): AsyncGenerator<Statement> {
 /** The statement of a text that has just one. It is quicker than `statementsIn`, which serves for any. */
 export async function onlyStatementIn(text: string): Promise<Statement | undefined> {
   const start = nextToken(text, 0)
-  const end = nextSemicolon(text, start)
+  const end = endOfStatement(text, start)
   if (start === end || nextToken(text, end) < text.length) return undefined
   const sql = text.slice(start, end)
-  const effects = await classify(sql)
-  return typeof effects === 'string' ? unknownStatement(sql, start) : { sql, start, ...effects }
+  return { ...unknownStatement(sql, start), ...(await classify(sql)) }
 }
 
 /** Whether a text may begin or end a transaction or a savepoint. */
 export function hasControl(text: string): boolean {
-  for (
-    let start = nextToken(text, 0);
-    start < text.length;
-    start = nextToken(text, nextSemicolon(text, start))
-  ) {
-    const head = text.slice(start, start + 10)
-    if (/^(BEGIN|START|COMMIT|ROLLBACK|ABORT|SAVEPOINT|RELEASE)\b/i.test(head)) return true
-    if (/^END\b/i.test(head) && !/\bBEGIN\s+ATOMIC\b/i.test(text)) return true
-  }
+  for (let at = nextToken(text, 0); at < text.length; at = nextToken(text, endOfStatement(text, at)))
+    if (/^(BEGIN|START|COMMIT|END|ROLLBACK|ABORT|SAVEPOINT|RELEASE)\b/i.test(text.slice(at, at + 10)))
+      return true
   return false
 }

@@ -1,18 +1,13 @@
 import type { PlacedView } from '../../declare/declared-view'
 import { readLeftBehind } from '../../postgres/catalog/records'
-import { readViewsNamed } from '../../postgres/catalog/relations'
+import { readViewsNamed, type Relation } from '../../postgres/catalog/relations'
 import type { Name, Reference } from '../../postgres/sql/name'
-import { anyHoldsWholeRows, readWatchedNames } from '../catalog/obstacles'
+import { readWatched, type Watched } from '../catalog/obstacles'
 import type { Run } from '../run'
-import type { Statement } from './statement'
-
-interface Tables {
-  /** The columns that views use, by the bare name of their table. */
-  readonly names: ReadonlyMap<string, readonly string[]>
-  readonly wholeRowsAreHeld: boolean
-}
+import type { Effects } from './effects'
 
 interface MissingViews {
+  readonly present: Relation[]
   /** The declared views that are not in the database. */
   readonly absent: readonly PlacedView[]
   /** The absent views that an earlier transaction left down. */
@@ -20,57 +15,89 @@ interface MissingViews {
   readonly standIns: readonly Name[]
 }
 
+function anyNamed(relations: readonly Reference[], names: readonly string[]): boolean {
+  return relations.some(({ name }) => names.includes(name))
+}
+
 /** Knows which tables have views above them and which views are missing, so that a statement on any other costs no round trip. */
 export class Watchlist {
-  private tables?: Tables
+  private tables?: Watched
   private views?: MissingViews
+  private recorded?: (Name & { standIn: boolean })[]
+  /** The digest of all views' rules when it was last compared, and whether that is due again. */
+  private rules?: string
+  private isDoubted = false
 
   constructor(private readonly run: Run) {}
 
   invalidate(): void {
-    this.tables = this.views = undefined
+    this.tables = this.views = this.recorded = undefined
+  }
+
+  /** Call at a commit. Others may change views before the next transaction. */
+  doubt(): void {
+    this.isDoubted = true
+  }
+
+  ran({ reshapes, cascades, links = [] }: Effects): void {
+    if (reshapes || cascades) this.views = undefined
+    if (reshapes || cascades || anyNamed(links, this.tables?.underPlainViews ?? [])) this.tables = undefined
   }
 
   async missingViews(): Promise<MissingViews> {
-    if (this.views) return this.views
     const { read, managed, defaultSchema } = this.run
+    if (this.isDoubted && managed.size > 0) await this.settleDoubt()
+    if (this.views) return this.views
     const present = await readViewsNamed(read, [...managed.values()])
-    const recorded = managed.size > 0 ? await readLeftBehind(read, defaultSchema!) : []
+    this.recorded ??= managed.size > 0 ? await readLeftBehind(read, defaultSchema!) : []
     return (this.views = {
+      present: [...present.values()],
       absent: [...managed.values()].filter(({ key }) => !present.has(key)),
-      down: recorded.filter(({ key }) => managed.has(key) && !present.has(key)),
-      standIns: recorded.filter(({ key, standIn }) => standIn && present.has(key)),
+      down: this.recorded.filter(({ key }) => managed.has(key) && !present.has(key)),
+      standIns: this.recorded.filter(({ key, standIn }) => standIn && present.has(key)),
     })
   }
 
-  /** Whether a view can stop the statement, be dropped by it, or follow it to a new name. */
-  async isRisky(statement: Statement): Promise<boolean> {
-    const { columns = [], locks = [], droppedTables = [], droppedConstraints = [] } = statement
+  /** Whether a view can stop the statement, be dropped by it, follow it to a new name, or be of another kind than it says. */
+  async isRisky(statement: Effects): Promise<boolean> {
+    const { columns = [], locks = [], targets = [], droppedTables, droppedConstraints = [] } = statement
     if (statement.drops || statement.cascades || statement.rename) return true
-    if (locks.length === 0) return false
-    const { names, wholeRowsAreHeld } = await this.watched()
+    if (locks.length + targets.length === 0) return false
+    const { used, plainViews, holdsWholeRows } = await this.watched()
+    const [mayBeStopped, meant] = [
+      droppedTables || droppedConstraints.length > 0,
+      used.filter(({ name }) => anyNamed(locks, [name])),
+    ]
     return (
-      [...droppedTables, ...(droppedConstraints.length > 0 ? locks : [])].some(({ name }) =>
-        names.has(name),
-      ) ||
+      anyNamed(targets, plainViews) ||
+      (mayBeStopped && meant.length > 0) ||
       columns.some(
-        ({ table, column, change }) =>
-          wholeRowsAreHeld || (change !== 'add' && names.get(table.name)?.includes(column)),
+        ({ column, change }) =>
+          holdsWholeRows || (change !== 'add' && meant.some((table) => table.columns.includes(column))),
       )
     )
   }
 
-  /** The tables and indexes among these that have views above them. */
-  async underViews(relations: readonly Reference[]): Promise<Reference[]> {
-    const watched = relations.length > 0 ? await this.watched() : undefined
-    return relations.filter(({ name }) => watched!.names.has(name))
+  /** Whether readers of a plain view may have to wait for the statement. The transaction has some tables closed already. */
+  async holdsUpReaders(statement: Effects, isClosed: (table: Reference) => boolean): Promise<boolean> {
+    const { locks = [], columns = [], droppedConstraints } = statement
+    if (locks.length === 0) return false
+    const { underPlainViews, linked } = await this.watched()
+    // Of the forms of ALTER TABLE, only these close another table than their own.
+    const mayUnlink = droppedConstraints?.length !== 0 || columns.some(({ change }) => change !== 'add')
+    const open = locks.filter((table) => !isClosed(table))
+    return anyNamed(open, underPlainViews) || (mayUnlink && anyNamed(locks, linked))
   }
 
-  private async watched(): Promise<Tables> {
-    const { read } = this.run
-    return (this.tables ??= {
-      names: await readWatchedNames(read),
-      wholeRowsAreHeld: await anyHoldsWholeRows(read),
-    })
+  private async watched(): Promise<Watched> {
+    if (this.isDoubted) await this.settleDoubt()
+    return (this.tables ??= await readWatched(this.run.read))
+  }
+
+  private async settleDoubt(): Promise<void> {
+    const [row] = await this.run.read<{ sum: string }>('SELECT sum(xmin::text::bigint)::text FROM pg_rewrite')
+    if (row!.sum !== this.rules) this.invalidate()
+    this.rules = row!.sum
+    this.isDoubted = false
   }
 }

@@ -1,7 +1,6 @@
 import { PgViewsError } from '../../errors/error'
 import { literal } from '../sql/literal'
 import { byKey, display, type Name, named, namesOf, qualified } from '../sql/name'
-import { oidsOf } from './fragments'
 import type { Reader } from './reader'
 import type { Snapshot } from './snapshots'
 
@@ -68,12 +67,12 @@ export interface MetadataAccess {
 
 export async function readMetadataAccess(read: Reader, schema: string): Promise<MetadataAccess> {
   const [access] = await read<MetadataAccess>(`
-    SELECT oid IS NOT NULL AS exists, coalesce(has_table_privilege(oid, 'SELECT') AND "inSchema", false) AS readable,
-      coalesce("inSchema" AND coalesce(has_table_privilege(oid, 'SELECT') AND has_table_privilege(oid, 'INSERT')
-        AND has_table_privilege(oid, 'UPDATE'), "mayCreate"), false) AS writable
-    FROM (${oidsOf([metadataTable(schema)])}) metadata LEFT JOIN (
-      SELECT has_schema_privilege(oid, 'USAGE') AS "inSchema", has_schema_privilege(oid, 'CREATE') AS "mayCreate"
-      FROM pg_namespace WHERE nspname = ${literal(schema)}) home ON true`)
+    SELECT metadata IS NOT NULL AS exists, coalesce(has_schema_privilege(home, 'USAGE') AND has_table_privilege(metadata, 'SELECT'), false) AS readable,
+      coalesce(has_schema_privilege(home, 'USAGE') AND coalesce(has_table_privilege(metadata, 'SELECT') AND has_table_privilege(metadata, 'INSERT')
+        AND has_table_privilege(metadata, 'UPDATE'), has_schema_privilege(home, 'CREATE')), false) AS writable
+    FROM (
+      SELECT home, (SELECT oid FROM pg_class WHERE relname = ${literal(metadataTable(schema).name)} AND relnamespace = home) AS metadata
+      FROM (SELECT (SELECT oid FROM pg_namespace WHERE nspname = ${literal(schema)}) AS home OFFSET 0) schema OFFSET 0) found`)
   return access!
 }
 

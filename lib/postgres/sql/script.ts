@@ -42,7 +42,7 @@ function skipPlain(sql: string, from: number): number {
 }
 
 /** The position of the next semicolon outside quotes and comments, or the end of the text. */
-export function nextSemicolon(sql: string, from: number): number {
+function nextSemicolon(sql: string, from: number): number {
   if (!sql.includes(';', from)) return sql.length
   for (let mark; (mark = find(OPENING, sql, skipPlain(sql, from)));) {
     if (mark[0] === ';') return mark.index
@@ -59,6 +59,32 @@ export function nextToken(sql: string, from: number): number {
     from = endOf(mark[0], sql, mark.index + 2)
   }
   return sql.length
+}
+
+/** The first words of the statement at `start`, with one space after each. */
+function headOf(sql: string, start: number): string {
+  let head = ''
+  for (let word, count = 0; count < 4 && (word = find(/\w+/y, sql, start)); count++) {
+    head += `${word[0]} `
+    start = nextToken(sql, word.index + word[0].length)
+  }
+  return head
+}
+
+/** Where the statement at `start` ends. The actions of a rule and a `BEGIN ATOMIC` body have semicolons of their own. */
+export function endOfStatement(sql: string, start: number): number {
+  let end = nextSemicolon(sql, start)
+  if (end === sql.length || !/^CREATE (OR REPLACE )?(RULE|FUNCTION|PROCEDURE) /i.test(headOf(sql, start)))
+    return end
+  for (let from = start, depth = 0, isInBody = false; end < sql.length; end = nextSemicolon(sql, from)) {
+    const code = rewriteSql(sql.slice(from, end), String, (quoted) => (/^[-/]/.test(quoted) ? ' ' : "''"))
+    depth += code.split('(').length - code.split(')').length
+    isInBody =
+      from === start ? /\bBEGIN\s+ATOMIC\b(?!\s+END\b)/i.test(code) : isInBody && !/^\s*END\b/i.test(code)
+    if (depth <= 0 && !isInBody) break
+    from = end + 1
+  }
+  return end
 }
 
 /** The strings, quoted names and comments of SQL, each with the characters that open it. */

@@ -25,10 +25,6 @@ const REFRESHED = new RegExp(
   `\\bREFRESH\\s+MATERIALIZED\\s+VIEW\\s+(?:CONCURRENTLY\\s+)?(${NAME})?([.%]|'\\s*\\|\\|)?`,
   'gi',
 )
-const DROPPED = new RegExp(
-  `\\bDROP\\s+(?:MATERIALIZED\\s+)?VIEW\\s+(?:IF\\s+EXISTS\\s+)?(${NAME}(?:\\s*,\\s*${NAME})*)`,
-  'gi',
-)
 
 export type Use = 'read' | 'written' | 'called'
 
@@ -101,10 +97,6 @@ export function* usesIn(code: string): Generator<[Use, Reference]> {
   if (!LETTER.test(code)) return
   for (const [use, pattern] of USES)
     for (const [, name] of code.matchAll(pattern)) yield [use, toReference(name!)]
-}
-
-export function viewsDroppedIn(code: string): Reference[] {
-  return [...code.matchAll(DROPPED)].flatMap(([, list]) => list!.match(NAMES)!.map(toReference))
 }
 
 export function viewsReplacedIn(code: string): Reference[] {

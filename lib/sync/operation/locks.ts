@@ -41,6 +41,8 @@ export interface Locks {
   readonly tables?: readonly Name[]
   /** Closes the tables to writers only. */
   readonly admitsReaders?: boolean
+  /** Leaves the tables' partitions and children open, unless they are listed too. */
+  readonly only?: boolean
 }
 
 /**
@@ -48,12 +50,15 @@ export interface Locks {
  * indexes have, changes nothing and takes ACCESS EXCLUSIVE on the view alone. The statements share `budget`: each may
  * wait only for what the earlier ones left.
  */
-function lockStatements({ views, tables = [], admitsReaders }: Locks, budget: number): string {
+function lockStatements({ views, tables = [], admitsReaders, only }: Locks, budget: number): string {
   const remaining = `SELECT set_config('lock_timeout',
     greatest(1, ${budget} - extract(epoch FROM clock_timestamp() - statement_timestamp()) * 1000)::int::text, true)`
   return [
     ...topDown(views).map((view) => `ALTER ${liveKindOf(view)} ${view.key} RESET (buffering)`),
-    ...tables.map(({ key }) => `LOCK TABLE ${key}${admitsReaders ? ' IN SHARE ROW EXCLUSIVE MODE' : ''}`),
+    ...tables.map(
+      ({ key }) =>
+        `LOCK TABLE ${only ? 'ONLY ' : ''}${key}${admitsReaders ? ' IN SHARE ROW EXCLUSIVE MODE' : ''}`,
+    ),
   ]
     .flatMap((statement) => [remaining, statement])
     .concat(setLocally({ ...lockTimeoutSetting(Math.min(budget, FIRST_ATTEMPT_MS)), ...STALL_LIMIT }))
@@ -83,17 +88,23 @@ async function displaceAutovacuum(
   )
 }
 
+/** Takes exclusive locks in one short attempt, after any autovacuum has yielded. If that fails, it takes none. */
+export async function tryLocks(session: ViewSession, locks: Locks): Promise<void> {
+  try {
+    if (await isVacuumed(session.readPlain, locks.tables ?? []))
+      await displaceAutovacuum(session, locks, session.lockTimeout)
+    await session.savepoint(() => session.execute(lockStatements(locks, FIRST_ATTEMPT_MS)))
+  } catch (error) {
+    if (!isLockFailure(error)) throw error
+  }
+}
+
 /**
  * Runs `work` with exclusive locks, taken in short attempts. A failed attempt lets go of everything,
  * so readers queue behind it only briefly, and never for as long as `deadlock_timeout`: that is when
  * PostgreSQL would look for a deadlock, and end the reader.
  */
-export async function underLocks<T>(
-  session: ViewSession,
-  wanted: Locks,
-  work: () => Promise<T>,
-  patience = session.lockTimeout,
-): Promise<T> {
+export async function underLocks<T>(session: ViewSession, wanted: Locks, work: () => Promise<T>): Promise<T> {
   const { views } = wanted
   const tables = [...views.flatMap(({ parts }) => parts?.rows ?? []), ...(wanted.tables ?? [])]
   const locks = { ...wanted, tables }
@@ -104,7 +115,7 @@ export async function underLocks<T>(
   const { pid, deadlockTimeout } = session.environment
   const doing = `locking ${display(first)}${relations.length > 1 ? ` and ${relations.length - 1} more` : ''}`
   const started = performance.now()
-  const deadline = started + patience
+  const deadline = started + session.lockTimeout
   let lastAttempt = started
   let failure: unknown
   for (;;) {

@@ -1,0 +1,62 @@
+import { expect } from 'chai'
+import { viewNames } from '../support/catalog'
+import { isPublic, migrate, MODES, steps } from '../support/migrating'
+import { deploy, itemDatabase, matview, view } from '../support/views'
+
+describe("a migration's CASCADE", () => {
+  for (const transaction of MODES) {
+    it(`changes no view that it did not drop, in mode ${transaction}`, async () => {
+      const db = await itemDatabase('ALTER TABLE item ADD legacy int')
+      await deploy(db, [
+        view('base', 'SELECT id FROM item'),
+        matview('top', 'SELECT id, legacy FROM base JOIN item USING (id)'),
+      ])
+      const edited = [view('base', 'SELECT id FROM item WHERE id > 2'), matview('top', 'TABLE base')]
+      const archive = "DO $$ BEGIN EXECUTE 'CREATE TABLE archive AS TABLE base'; END $$"
+      await migrate(db, edited, [steps('ALTER TABLE item DROP legacy CASCADE'), steps(archive)], {
+        transaction,
+      })
+      expect([await db.column('TABLE archive'), await db.column('TABLE base')]).to.deep.equal([
+        [1, 2, 3],
+        [3],
+      ])
+    })
+  }
+
+  for (const [drop, use] of [
+    ['DROP TABLE legacy CASCADE', '(SELECT count(*) FROM legacy)'],
+    ['ALTER TABLE legacy DROP old CASCADE', '(SELECT max(old) FROM legacy)'],
+    ['DROP FUNCTION retired CASCADE', 'retired()'],
+    ["DO $$ BEGIN EXECUTE format('DROP TYPE %I CASCADE', 'mood'); END $$", "'sad'::mood"],
+  ]) {
+    it(`leaves dropped the hand-made views that use what it drops: ${drop}`, async () => {
+      const db = await itemDatabase(`CREATE TABLE legacy (id int, old int); CREATE TYPE mood AS ENUM ('sad');
+        CREATE FUNCTION retired() RETURNS int RETURN 1`)
+      await deploy(db, [view('base', `SELECT id FROM item WHERE ${use} IS NOT NULL`)])
+      await db.rows(`CREATE VIEW direct AS SELECT id FROM base WHERE ${use} IS NOT NULL;
+        CREATE VIEW above AS SELECT id FROM direct JOIN base USING (id); CREATE VIEW innocent AS TABLE base`)
+      await migrate(db, [view('base', 'SELECT id FROM item')], steps(drop))
+      expect(await viewNames(db)).to.deep.equal(['base', 'innocent'])
+    })
+  }
+
+  it('is found out though nothing in the SQL tells of it', async () => {
+    const db = await itemDatabase("CREATE TABLE job AS SELECT 'DROP VIEW priced CASCADE' AS command")
+    const entities = [view('priced', 'TABLE item'), matview('stored', 'TABLE priced')]
+    await deploy(db, entities)
+    await db.rows('GRANT SELECT ON stored TO PUBLIC')
+    const { logger } = await migrate(db, entities, steps('DO $$ BEGIN EXECUTE (TABLE job); END $$'))
+    expect([await isPublic(db, 'stored'), logger.text().includes('Refilling')]).to.deep.equal([true, false])
+  })
+
+  it('runs once in code that puts its name together', async () => {
+    const db = await itemDatabase('CREATE TABLE tag (id serial)')
+    const entities = [view('priced', 'TABLE item')]
+    await deploy(db, entities)
+    await db.rows('GRANT SELECT ON priced TO PUBLIC')
+    const block =
+      "DO $$ BEGIN INSERT INTO tag DEFAULT VALUES; EXECUTE format('DROP VIEW %I', 'priced'); END $$"
+    await migrate(db, entities, steps(block))
+    expect([await db.column('TABLE tag'), await isPublic(db, 'priced')]).to.deep.equal([[1], true])
+  })
+})
