@@ -1,11 +1,12 @@
 // npm run bench [-- part…], where a part is sync, generate, limit, refresh, memory, incremental, growth,
-// migrations, deploys, bits or startup. It exits with 1 if a measure misses its goal.
+// migrations, histories, inputs, deploys, bits or startup. It exits with 1 if a measure misses its goal.
 import os from 'node:os'
 import 'reflect-metadata'
 import { cleanUp, createDatabase, useServer } from '../spec/support/database'
 import { startEmbeddedServer } from '../spec/support/embedded-server'
 import { bits } from './bits'
 import { deploys } from './deploys'
+import { histories, inputs } from './histories'
 import { growth, incremental } from './incremental'
 import { misses } from './measure'
 import { migrations } from './migrations'
@@ -22,6 +23,8 @@ const PARTS: Record<string, () => Promise<void>> = {
   incremental,
   growth,
   migrations,
+  histories,
+  inputs,
   deploys,
   bits,
   startup,
