@@ -1,6 +1,6 @@
 // One call of `client.query`, and the statements in its text.
 import type { Client } from 'pg'
-import { type Statement, statementsIn } from './watch/statement'
+import { type Statement, statementsIn } from '../postgres/sql/statement'
 
 /** One call of `client.query`. */
 export interface Call {

@@ -1,6 +1,13 @@
 import { messageOf } from '../errors/error'
 import { warn } from '../postgres/session/log'
 import { sqlState } from '../postgres/session/server-errors'
+import {
+  hasControl,
+  onlyStatementIn,
+  type Statement,
+  statementsIn,
+  unknownStatement,
+} from '../postgres/sql/statement'
 import { Deadlock } from '../sync/operation/locks'
 import type { Scope } from '../sync/operation/scope'
 import { bookkeepingIn } from './bookkeeping'
@@ -14,13 +21,6 @@ import { RunState } from './state'
 import { StepAside } from './step-aside'
 import { owesRows } from './views/states'
 import type { AnalyzedStatement } from './watch/analyzer'
-import {
-  hasControl,
-  onlyStatementIn,
-  type Statement,
-  statementsIn,
-  unknownStatement,
-} from './watch/statement'
 
 const NOT_IN_A_TRANSACTION = '25001'
 

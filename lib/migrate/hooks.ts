@@ -1,9 +1,9 @@
 // To a migration, every materialized view is an ordinary one: a view that keeps its rows in other relations becomes
 // ordinary when it steps aside. These hooks are for what that leaves over. `incremental/` has them.
 import type { Name } from '../postgres/sql/name'
+import type { Statement } from '../postgres/sql/statement'
 import type { Transactions } from '../sync/operation/attempts'
 import type { ViewSession } from '../sync/operation/view-session'
-import type { Statement } from './watch/statement'
 
 /** How to carry out a statement whose `targets` may be of another kind to PostgreSQL than to the migration. */
 export interface Adapted {

@@ -3,9 +3,9 @@
 import type { Client } from 'pg'
 import { messageOf } from '../../errors/error'
 import { type Call, canBeSplit } from '../../migrate/calls'
-import { hasControl, type Statement, statementsIn } from '../../migrate/watch/statement'
 import { plainReader, type Reader } from '../../postgres/catalog/reader'
 import { sqlState } from '../../postgres/session/server-errors'
+import { hasControl, type Statement, statementsIn } from '../../postgres/sql/statement'
 import { type ClientQuery, type Interceptor, queryThrough } from '../../typeorm/intercept'
 import { ALL_IMMEDIATE, constraintStatements, LocalSettings } from './commit-effects'
 

@@ -2,9 +2,9 @@ import type { DatabaseError } from 'pg'
 import { FIRST_USER_OID, jsonList, NAME, RELATIONS, rowTypeOwner } from '../../postgres/catalog/fragments'
 import { namesPart, PART_NAMES, readPartsNamed, readViewsOfParts } from '../../postgres/catalog/parts'
 import type { Reader } from '../../postgres/catalog/reader'
+import type { ColumnChange, Effects } from '../../postgres/sql/effects'
 import { literal, text } from '../../postgres/sql/literal'
 import { byKey, fromKey, keysOf, type Name, qualified, type Reference } from '../../postgres/sql/name'
-import type { ColumnChange, Effects } from '../watch/effects'
 
 // Names come from a migration's SQL here, so these reads need the migration's search path.
 

@@ -1,13 +1,13 @@
 import type { RangeVar } from 'libpg-query'
+import { callsIn } from '../../postgres/sql/effects'
 import { mentionsInTree } from '../../postgres/sql/mentions'
 import { namesOf, type Reference } from '../../postgres/sql/name'
 import { loadParser, parse } from '../../postgres/sql/parser'
+import type { Statement } from '../../postgres/sql/statement'
 import { nodesOfType } from '../../postgres/sql/tree'
 import { typeormTables } from '../../sync/history'
 import { anyHasEffects } from '../catalog/server-code'
 import type { Run } from '../run'
-import { callsIn } from '../watch/effects'
-import type { Statement } from '../watch/statement'
 
 /** The most characters of SQL that are kept. */
 const MAX_SIZE = 5_000_000

@@ -1,10 +1,10 @@
 import type { Reader } from '../../postgres/catalog/reader'
 import { resolveType } from '../../postgres/catalog/relations'
+import type { Effects } from '../../postgres/sql/effects'
 import { type Name, named, qualified } from '../../postgres/sql/name'
 import { SqlTextError, tryParsing } from '../../postgres/sql/parser'
 import { redirect, type Redirection } from '../../postgres/sql/redirect'
 import { readEnumColumns } from '../catalog/columns'
-import type { Effects } from '../watch/effects'
 import { type Rewrite, rewriteFittings } from './fittings'
 import type { Ledger } from './ledger'
 

@@ -1,11 +1,11 @@
 import { reachable } from '../../postgres/graph'
 import { identifier, namesOf, type Reference } from '../../postgres/sql/name'
 import { codeIn, withoutComments } from '../../postgres/sql/script'
+import { onlyStatementIn, type Statement } from '../../postgres/sql/statement'
 import { patternFor, type Use, usesIn, viewsReplacedIn, wordOf, wordsIn } from '../../postgres/sql/words'
 import { readServerCode, type ServerCode } from '../catalog/server-code'
 import type { Run } from '../run'
 import type { Ledger } from '../views/ledger'
-import { onlyStatementIn, type Statement } from './statement'
 
 const BUILDS_SQL = /\bEXECUTE\b(?!\s+(FUNCTION|PROCEDURE|ON)\b)/i
 const ALTERS = /\b(ALTER|DROP)\s/i

@@ -1,10 +1,10 @@
 import type { PlacedView } from '../../declare/declared-view'
 import { readLeftBehind } from '../../postgres/catalog/records'
 import { readViewsNamed, type Relation } from '../../postgres/catalog/relations'
+import type { Effects } from '../../postgres/sql/effects'
 import type { Name, Reference } from '../../postgres/sql/name'
 import { readWatched, type Watched } from '../catalog/obstacles'
 import type { Run } from '../run'
-import type { Effects } from './effects'
 
 interface MissingViews {
   readonly present: Relation[]

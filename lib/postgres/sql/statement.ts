@@ -1,5 +1,5 @@
-import { loadParser, parse, SqlTextError, TOO_DEEP, tryParsing } from '../../postgres/sql/parser'
-import { endOfStatement, nextToken } from '../../postgres/sql/script'
+import { loadParser, parse, SqlTextError, TOO_DEEP, tryParsing } from './parser'
+import { endOfStatement, nextToken } from './script'
 import { type Effects, effectsOf } from './effects'
 
 /** The most characters that go to the parser. */

@@ -9,9 +9,9 @@ import type {
   RangeVar,
   RenameStmt,
 } from 'libpg-query'
-import type { Reference } from '../../postgres/sql/name'
-import { nameParts, parse, sliceBytes, tokens } from '../../postgres/sql/parser'
-import { nodesOfType } from '../../postgres/sql/tree'
+import type { Reference } from './name'
+import { nameParts, parse, sliceBytes, tokens } from './parser'
+import { nodesOfType } from './tree'
 
 export interface ColumnChange {
   readonly table: Reference
