@@ -5,6 +5,7 @@ import { pgViews, PgViewsSubscriber } from 'pgviews-typeorm'
 import { belongings, columnsOf, debris, viewNames } from '../support/catalog'
 import { createDatabase } from '../support/database'
 import { classesFor, handiwork, history, perform, TABLES_SQL, viewsFor } from '../support/histories'
+import { expectExact } from '../support/incremental'
 import { migration, recordingLogger } from '../support/views'
 
 const HISTORIES = Number(process.env.PGVIEWS_HISTORY_RUNS ?? 3)
@@ -17,6 +18,8 @@ class Trial {
     public role,
     public views,
     public transaction,
+    public hasAlike,
+    public writer,
   ) {
     this.entities = classesFor(views)
   }
@@ -33,10 +36,20 @@ class Trial {
     await this.db.rows(`DROP SCHEMA public CASCADE; CREATE SCHEMA public; ${TABLES_SQL}`)
     await this.sync()
     await this.db.rows(
-      `${handiwork(this.views, this.role)}; CREATE TABLE migrations (id serial, timestamp bigint, name text)`,
+      `${handiwork(this.views, this.role, this.hasAlike)}; CREATE TABLE migrations (id serial, timestamp bigint, name text)`,
     )
+    await this.write()
     return this.oids()
   }
+
+  /** On a connection that stays open, and so keeps the plans of the triggers of incremental views. */
+  write = () =>
+    this.writer
+      .query(
+        `BEGIN; ${['t0', 't1'].map((table) => `INSERT INTO ${table} (id, state) VALUES (-1, 'open');`).join('')}
+      UPDATE t0 SET amount = 1; DELETE FROM t1`,
+      )
+      .finally(() => this.writer.query('ROLLBACK'))
 
   oids = () => this.db.column("SELECT oid FROM pg_class WHERE relkind IN ('v', 'm') AND oid >= 16384")
 
@@ -56,6 +69,10 @@ class Trial {
   migrate = (migrations, subscribers = [PgViewsSubscriber]) =>
     this.using({ migrations, subscribers }, (dataSource) => {
       dataSource.subscribers.push({ afterTransactionCommit: this.checkReadable })
+      if (subscribers.length > 0)
+        dataSource.subscribers.push({
+          afterTransactionCommit: ({ queryRunner }) => queryRunner.isTransactionActive || this.write(),
+        })
       return dataSource.runMigrations({ transaction: this.transaction })
     })
 
@@ -105,8 +122,16 @@ class Trial {
     }
     const names = await viewNames(db)
     for (const name of names) await db.rows(`TABLE ${name}`)
-    for (const { name, materialized } of this.views.filter((view) => names.includes(view.name))) {
-      if (materialized) await db.rows(`REFRESH MATERIALIZED VIEW ${name}`)
+    if (names.includes('alike'))
+      expect(await db.rows('TABLE alike'), 'alike').to.deep.equal([{ id: 1, email: 'address', count: 42 }])
+    outcome.hasAlike = (!only || only.includes('alike')) && names.includes('alike')
+    for (const { name, sql, materialized, isIncremental } of this.views.filter((view) =>
+      names.includes(view.name),
+    )) {
+      if (isIncremental) {
+        await this.using({}, (dataSource) => pgViews(dataSource).refresh(name))
+        await expectExact(db, name, sql)
+      } else if (materialized) await db.rows(`REFRESH MATERIALIZED VIEW ${name}`)
       if (only && !only.includes(name)) continue
       outcome.views[name] = {
         columns: await columnsOf(db, name),
@@ -172,13 +197,14 @@ describe('random histories of migrations', () => {
   it('end as they do without the subscriber, and the same whether deployed together or one by one', async function () {
     this.timeout(HISTORIES * 30_000)
     const db = await createDatabase()
-    const role = await db.createRole()
-    const counts = {}
+    const [role, writer] = [await db.createRole(), await db.connect()]
+    const counts = { incremental: 0 }
     await fc.assert(
-      fc.asyncProperty(history, async ({ nodes, migrations, transaction }) => {
+      fc.asyncProperty(history, async ({ nodes, migrations, transaction, hasAlike }) => {
         const { tables } = getMetadataArgsStorage()
         const known = tables.length
-        const trial = new Trial(db, role, viewsFor(nodes), transaction)
+        const trial = new Trial(db, role, viewsFor(nodes), transaction, hasAlike, writer)
+        if (trial.views.some(({ isIncremental }) => isIncremental)) counts.incremental++
         for (const check of [doesNoHarm, isAsOneByOne]) {
           const outcome = await check(trial, migrations)
           counts[outcome] = (counts[outcome] ?? 0) + 1

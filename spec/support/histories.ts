@@ -1,5 +1,6 @@
 // Random histories of migrations, over a random graph of declared and hand-made views.
 import fc from 'fast-check'
+import { incremental } from './incremental'
 import { matview, view } from './views'
 
 const TABLES = ['t0', 't1']
@@ -10,6 +11,7 @@ export const TABLES_SQL = `
     (table) => `CREATE TABLE ${table} (id serial PRIMARY KEY, amount int, tag varchar(9), state state);
       INSERT INTO ${table} (amount, tag, state) SELECT n * 10, 'x' || n % 3, 'open' FROM generate_series(1, 4) n;`,
   ).join('')}
+  CREATE TABLE email AS SELECT 1 AS id, 'address' AS email, 42 AS count, 'private' AS token;
   CREATE TABLE log (id serial PRIMARY KEY, note text);
   CREATE TABLE seen (id serial PRIMARY KEY, what text);
   CREATE FUNCTION note(text) RETURNS int LANGUAGE sql AS 'INSERT INTO log (note) VALUES ($1) RETURNING id';
@@ -20,6 +22,7 @@ export const TABLES_SQL = `
 const node = fc.record({
   declared: fc.oneof({ weight: 2, arbitrary: fc.constant(true) }, fc.constant(false)),
   materialized: fc.boolean(),
+  keyed: fc.boolean(),
   source: fc.nat(),
   form: fc.constantFrom('list', 'star', 'filter', 'join', 'open', 'hidden'),
   granted: fc.boolean(),
@@ -29,7 +32,7 @@ const node = fc.record({
 /** Each view has the columns of a table. A declared one reads only tables and declared views. */
 export function viewsFor(nodes) {
   const views = []
-  for (const [position, { source, form, ...rest }] of nodes.entries()) {
+  for (const [position, { source, form, keyed, ...rest }] of nodes.entries()) {
     const sources = [
       ...TABLES,
       ...views.filter(({ declared }) => declared || !rest.declared).map(({ name }) => name),
@@ -45,7 +48,11 @@ export function viewsFor(nodes) {
       open: `SELECT id, amount, tag, state FROM ${from} WHERE state = 'open'`,
       hidden: `SELECT id, 1 AS amount, 'x'::text AS tag, state FROM ${from} WHERE coalesce(amount, 1) <> 0`,
     }[form]
-    views.push({ ...rest, name: `v${position}`, sql })
+    // An incremental view cannot follow the changes of an ordinary materialized one.
+    const isFollowable = views.find(({ name }) => name === from)?.isFollowable ?? true
+    const isIncremental = keyed && rest.declared && rest.materialized && isFollowable
+    const own = { isIncremental, isFollowable: isFollowable && (isIncremental || !rest.materialized) }
+    views.push({ ...rest, ...own, name: `v${position}`, sql })
   }
   return views
 }
@@ -53,31 +60,41 @@ export function viewsFor(nodes) {
 export const classesFor = (views) =>
   views
     .filter(({ declared }) => declared)
-    .map(({ name, sql, materialized }) =>
-      materialized ? matview(name, sql, { concurrentIndex: 'id' }) : view(name, sql),
+    .map(({ name, sql, materialized, isIncremental }) =>
+      materialized
+        ? (isIncremental ? incremental : matview)(name, sql, { concurrentIndex: 'id' })
+        : view(name, sql),
     )
+
+/** A hand-made view on columns that are named like their table and like a function, and on the first view. */
+export const ALIKE = 'SELECT email.id, email.email, email.count FROM email LEFT JOIN v0 USING (id)'
 
 const kindOf = ({ materialized }) => (materialized ? 'MATERIALIZED VIEW' : 'VIEW')
 const create = (target) => `CREATE ${kindOf(target)} ${target.name} AS ${target.sql}`
 
 /** What is made by hand once the declared views are there. */
-export const handiwork = (views, role) =>
+export const handiwork = (views, role, hasAlike) =>
   views
     .flatMap((target) => [
       !target.declared && create(target),
       target.granted && `GRANT SELECT, UPDATE (id) ON ${target.name} TO ${role}`,
-      target.granted && `COMMENT ON ${kindOf(target)} ${target.name} IS 'kept'`,
+      target.granted &&
+        `COMMENT ON ${target.isIncremental ? 'VIEW' : kindOf(target)} ${target.name} IS 'kept'`,
       target.indexed &&
         target.materialized &&
+        !target.isIncremental &&
         `CREATE INDEX ${target.name}_open ON ${target.name} (amount) WHERE state = 'open'`,
     ])
     .filter(Boolean)
+    .concat(hasAlike ? `CREATE VIEW alike AS ${ALIKE}` : [])
     .join(';')
 
 const simpleStep = fc.record({
   kind: fc.constantFrom(
     ...`retype retype retype enum renameColumn renameTable replaceColumn replaceTable addColumn dropColumn dropView remakeView
-      insert update call grant revoke revoke revokeAll grantAll revokeListed lookUp read read`.split(/\s+/),
+      dropAlike replaceAlike refresh index insert update call grant revoke revoke revokeAll grantAll revokeListed lookUp read read`.split(
+      /\s+/,
+    ),
   ),
   table: fc.constantFrom(...TABLES),
   at: fc.nat(),
@@ -104,6 +121,7 @@ export const history = fc.record({
   nodes: fc.array(node, { minLength: 1, maxLength: 4 }),
   migrations: fc.array(fc.array(step, { minLength: 1, maxLength: 4 }), { minLength: 2, maxLength: 3 }),
   transaction: fc.constantFrom('all', 'each', 'none'),
+  hasAlike: fc.boolean(),
 })
 
 /** `effect` goes with each query. By default it shows in rows and a sequence if that is sent twice. */
@@ -118,11 +136,15 @@ async function send(runner, statements, via, effect = `note('${via}')`) {
 
 /** Carries out a step. One that concerns a view first looks whether that is there. */
 export async function perform(runner, step, views, role) {
-  const { kind, table, change, via } = step
-  const [target, cascade] = [views[step.at % views.length], step.cascade ? 'CASCADE' : '']
+  const { kind, table, change } = step
+  const [target, cascade] = [views[(step.at ?? 0) % views.length], step.cascade ? 'CASCADE' : '']
+  // An incremental view is a materialized one only to statements at the top level.
+  const isByKind = target.isIncremental && ['dropView', 'remakeView', 'refresh', 'index'].includes(kind)
+  const via = isByKind && step.via !== 'script' ? 'sql' : step.via
+  const alike = step.at % 2 ? 'email' : 'count'
   const query = (...args) => runner.query(...args)
   // Whether these run depends on whether a dropped view has come back.
-  const isConditional = ['grant', 'revoke', 'remakeView'].includes(kind)
+  const isConditional = ['grant', 'revoke', 'remakeView', 'refresh', 'index'].includes(kind)
   const run = (statements) => send(runner, statements, via, isConditional ? '1' : undefined)
   const onView = async (work) => {
     const [{ there }] = await query('SELECT to_regclass($1) IS NOT NULL AS there', [target.name])
@@ -132,7 +154,7 @@ export async function perform(runner, step, views, role) {
     (
       await query(`SELECT table_name::text AS name FROM information_schema.views WHERE table_schema = 'public'
         UNION SELECT matviewname::text FROM pg_matviews ORDER BY 1`)
-    ).map(({ name }) => name)
+    ).flatMap(({ name }) => (/^pgviews_(query|rows)/.test(name) ? [] : name))
 
   // Halfway through these, the views do not fit. Without a transaction, that would be for a hand-made one to refuse.
   const atOnce = (statements) =>
@@ -146,7 +168,7 @@ export async function perform(runner, step, views, role) {
           'ALTER TYPE state RENAME TO state_old',
           `CREATE TYPE state AS ENUM (${step.cascade ? "'paid', 'open'" : "'open', 'paid', 'lost'"})`,
           ...TABLES.map((each) => `ALTER TABLE ${each} ALTER state TYPE state USING state::text::state`),
-          'DROP TYPE state_old',
+          `DROP TYPE state_old ${step.at % 4 ? '' : 'CASCADE'}`,
         ],
         via === 'script' ? via : 'sql',
       ),
@@ -177,6 +199,20 @@ export async function perform(runner, step, views, role) {
         `DROP TABLE ${table} ${cascade}`,
         `ALTER TABLE next RENAME TO ${table}`,
       ]),
+    dropAlike: () => run(`ALTER TABLE email DROP IF EXISTS ${alike} ${cascade}`),
+    replaceAlike: () =>
+      atOnce([
+        `ALTER TABLE email ADD next ${alike === 'email' ? "text DEFAULT 'address'" : 'int DEFAULT 42'}`,
+        `ALTER TABLE email DROP IF EXISTS ${alike} ${cascade}`,
+        `ALTER TABLE email RENAME next TO ${alike}`,
+      ]),
+    refresh: () => onView(() => target.materialized && run(`REFRESH MATERIALIZED VIEW ${target.name}`)),
+    index: () =>
+      onView(
+        () =>
+          target.materialized &&
+          run(`CREATE INDEX IF NOT EXISTS by_tag_${target.name} ON ${target.name} (tag)`),
+      ),
     addColumn: () => run(`ALTER TABLE ${table} ADD IF NOT EXISTS extra int DEFAULT 7`),
     dropColumn: () => run(`ALTER TABLE ${table} DROP IF EXISTS extra`),
     dropView: () => run(`DROP ${kindOf(target)} IF EXISTS ${target.name} CASCADE`),
