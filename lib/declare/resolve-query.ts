@@ -1,5 +1,5 @@
 import type { DataSource } from 'typeorm'
-import { messageOf, PgViewsError } from '../errors/error'
+import { abridged, messageOf, PgViewsError } from '../errors/error'
 import type { Class, QueryResult, QuerySource } from './options'
 
 export interface QueryText {
@@ -40,7 +40,7 @@ async function resolveQueryText(
   } catch (error) {
     return new PgViewsError('INVALID_DECLARATION', {
       view,
-      problem: `The sql function of ${view} failed: ${messageOf(error)}.`,
+      problem: `The sql function of ${view} failed: ${abridged(messageOf(error))}.`,
       nextStep: 'Correct it, so that it returns one query.',
       cause: error,
     })

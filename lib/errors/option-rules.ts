@@ -1,6 +1,6 @@
 import { inspect } from 'node:util'
 import { didYouMean } from './did-you-mean'
-import { type Fault, PgViewsError, throwTogether } from './error'
+import { abridged, type Fault, PgViewsError, throwTogether } from './error'
 
 export interface Rule {
   readonly expected: string
@@ -24,7 +24,7 @@ export function optionFaults(options: object, rules: Readonly<Record<string, Rul
     }
     const { accepts, expected } = rules[option]!
     if (value === undefined || accepts(value)) return []
-    const shown = inspect(value, { depth: 1, breakLength: Infinity })
+    const shown = abridged(inspect(value, { depth: 1, breakLength: Infinity }))
     return [{ problem: `The option ${option} is ${shown}.`, nextStep: `Make it ${expected}.` }]
   })
 }

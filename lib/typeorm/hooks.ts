@@ -17,7 +17,7 @@ import { RdbmsSchemaBuilder } from 'typeorm/schema-builder/RdbmsSchemaBuilder'
 import type { Class } from '../declare/options'
 import { optionsOf } from '../declare/registry'
 import { PgViewsError } from '../errors/error'
-import { lentRunner } from '../postgres/session/lent-runner'
+import { currentLoan } from '../postgres/session/loans'
 import { type DataSourceViews, viewsOf } from './data-source-views'
 import { schemaRefusal } from './decorators'
 import type { RunRequest } from './run-migrations'
@@ -168,7 +168,8 @@ export function installHooks(): void {
 
   wrap(DataSource.prototype, 'createQueryRunner', (dataSource, proceed, mode) => {
     const views = viewsOf(dataSource)
-    const runner = views.nextRunner ?? lentRunner(dataSource) ?? proceed(mode)
+    const loan = currentLoan(dataSource)
+    const runner = views.nextRunner ?? loan?.runner ?? proceed(loan ? 'master' : mode)
     views.nextRunner = undefined
     return runner
   })

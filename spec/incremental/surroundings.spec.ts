@@ -49,6 +49,7 @@ describe('no write fails or waits because of an incremental view', () => {
   for (const [how, code, argument = ''] of [
     ['by its name', 'REFRESH MATERIALIZED VIEW CONCURRENTLY public.v'],
     ['through another function', 'PERFORM renew()'],
+    ['by a quoted argument', `EXECUTE format('REFRESH MATERIALIZED VIEW "%s"', TG_ARGV[0])`, "'v'"],
     ['by an argument', "EXECUTE format('REFRESH MATERIALIZED VIEW %I', TG_ARGV[0])", "'v'"],
   ]) {
     it(`since a view does not turn incremental while a trigger refreshes it ${how}`, async () => {
@@ -76,6 +77,14 @@ describe('after a test suite has emptied the tables', () => {
     const { db, after } = await watch()
     await emptyAllBut(db, 'customer')
     expect([await after(order(100)), await after(order(101))]).to.deep.equal(['full', 'incremental'])
+  })
+
+  it('also for a view that was empty at its last refresh', async () => {
+    const { db, after, state } = await watch("SELECT id FROM customer WHERE note = 'vip'")
+    expect((await state()).pending).to.equal(0)
+    await db.rows("UPDATE customer SET note = 'vip'")
+    await emptyAllBut(db, 'customer', 'pgviews_metadata')
+    expect(await after('SELECT')).to.equal('full')
   })
 
   it('also for a view that began empty, which goes by key for as long as it is empty by itself', async () => {

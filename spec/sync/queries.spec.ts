@@ -49,6 +49,19 @@ describe('a query means what it would to the driver and the server', () => {
     expect([await db.column('TABLE newest'), await lastPrice(source)]).to.deep.equal([[99], cached])
   })
 
+  it('whose transactions each have a connection of their own', async () => {
+    const db = await itemDatabase()
+    const sql = async (source) => {
+      const fails = source.transaction((manager) =>
+        manager.query('SELECT pg_sleep(0.05), 1 / (random() * 0)::int'),
+      )
+      await Promise.allSettled([fails, source.query('DELETE FROM item')])
+      return 'TABLE item'
+    }
+    await deploy(db, [view('items', sql)])
+    expect(await db.column('TABLE items')).to.deep.equal([])
+  })
+
   it('with a column whose name is cut to 63 bytes', async () => {
     const name = `${'x'.repeat(62)}ü_too_long`
     const db = await createDatabase(`CREATE TABLE invoice AS SELECT 1 AS "${name}"`)
@@ -88,6 +101,7 @@ describe('a sync and a plan agree', () => {
   for (const value of [
     "'[now,)'::tstzrange",
     "'{epoch,now}'::timestamptz[]",
+    "'now()'::timestamptz",
     '$$(now,infinity)$$::tsrange',
   ]) {
     it(`on ${value}`, async () => {

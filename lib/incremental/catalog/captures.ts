@@ -86,11 +86,13 @@ export async function readSchemasWithParts(read: Reader): Promise<string[]> {
   return rows.map(({ nspname }) => nspname)
 }
 
-/** How many rows these logs hold. A role that may not read one gets PostgreSQL's own estimate. */
+/** How many changes these logs hold. A role that may not read one gets PostgreSQL's own estimate. */
 export async function readPending(read: Reader, captures: readonly LiveCapture[]): Promise<number> {
   let pending = 0
   for (const { key, oid, mayAct } of captures.filter((capture) => capture.oid !== null)) {
-    const count = mayAct ? `(SELECT count(*) FROM ${key})` : `pg_stat_get_live_tuples(${literal(oid)})`
+    const count = mayAct
+      ? `(SELECT count(*) FROM ${key} WHERE everything IS NOT false)`
+      : `pg_stat_get_live_tuples(${literal(oid)})`
     pending += (await read<{ count: number }>(`SELECT ${count} AS count`))[0]!.count
   }
   return pending

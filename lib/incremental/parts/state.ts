@@ -13,8 +13,6 @@ export interface SavedState {
   /** The names of its logs, which are in its schema. */
   readonly logs: readonly string[]
   readonly populated: boolean
-  /** Its last fill or refresh left it with no rows, so their absence does not show that someone has deleted them. */
-  readonly isEmpty?: boolean
   /** The settings that it was built under, such as the time zone. Every refresh takes them on. */
   readonly settings?: Readonly<Record<string, string>>
   /** How to refresh it by key. Without one, the next refresh recomputes everything. */

@@ -107,7 +107,7 @@ function candidatesFor(patterns: readonly string[], parts: PartNames, recipe: Re
 
 /**
  * Recomputes the touched keys. It does nothing for more than `limit`, a key of another pattern, or an untied table. Nor
- * does it if it `expectsRows` and finds none: then someone has deleted them, and probably the logs' rows too.
+ * does it if it `expectsRows` and finds none.
  */
 export function recomputeKeys(
   parts: PartNames,

@@ -15,9 +15,10 @@ import type { ViewSession } from '../../sync/operation/view-session'
 import { stepsOf } from '../../sync/plan/step'
 import type { ViewNode } from '../../sync/plan/view-node'
 import { readSignature, type Signature } from '../catalog/signature'
-import { type SavedState, savedStateOf, saveState } from '../parts/state'
+import { type SavedState, saveState } from '../parts/state'
 import { showRows } from '../parts/statements'
 import { type Difference, estimates, type KeyOutcome, recomputeAll, recomputeKeys } from './difference'
+import { markIfEmpty, takeEmptyMark } from './empty-mark'
 import { type Recipe, RECIPE_VERSION } from './recipe'
 import { forgetCachedCode } from './running'
 import { type Inspection, writeRecipe } from './write-recipe'
@@ -30,7 +31,6 @@ const SHARE_OF_KEYS = 0.25
 const LOOK_UP_DISCOUNT = 40
 
 type Result = Pick<RefreshResult, 'mode' | 'changedKeys'>
-type Outcome = Result & Difference
 
 export class IncrementalRefresh {
   private readonly session: ViewSession
@@ -39,26 +39,13 @@ export class IncrementalRefresh {
     private readonly attempt: Attempt,
     private readonly node: ViewNode,
     private readonly parts: Parts,
-    private state: SavedState,
+    private readonly state: SavedState,
   ) {
     this.session = attempt.session
   }
 
-  async run(full = false): Promise<Result | StartOver> {
-    const result = await this.recompute(full)
-    if (result === START_OVER) return result
-    const { isEmpty, ...outcome } = result
-    if (isEmpty !== Boolean(this.state.isEmpty)) await this.save({ isEmpty: isEmpty || undefined })
-    return outcome
-  }
-
-  private async save(changes: Partial<SavedState>): Promise<void> {
-    this.state = { ...this.state, populated: true, ...changes }
-    await this.session.execute(saveState(this.parts, this.state))
-  }
-
   /** Tries by key first, and checks the signature only afterwards: it must hold for the rows that were read. */
-  private async recompute(full: boolean): Promise<Outcome | StartOver> {
+  async run(full = false): Promise<Result | StartOver> {
     const { session, state } = this
     const saved = state.recipe?.version === RECIPE_VERSION ? state.recipe : undefined
     const outcome = saved && !full ? await this.byKey(saved) : undefined
@@ -76,18 +63,23 @@ export class IncrementalRefresh {
   }
 
   /** Nothing if all keys have to be recomputed. It has `failed` if a logged value makes an expression of the key fail. */
-  private async byKey(recipe: Recipe): Promise<Difference | 'failed' | undefined> {
+  private async byKey(recipe: Recipe): Promise<Pick<Difference, 'changedKeys'> | 'failed' | undefined> {
     const { session, parts } = this
-    const attempts = async (): Promise<Difference | undefined> => {
-      let [patterns, limit] = [recipe.byKey!.patterns, FEW_KEYS]
+    const attempts = async (): Promise<Pick<Difference, 'changedKeys'> | undefined> => {
+      let [patterns, limit, expectsRows] = [recipe.byKey!.patterns, FEW_KEYS, true]
       for (;;) {
         // With row_security off, a policy that would hide rows from a chain, and so hide keys, causes an error.
-        const sql = recomputeKeys(parts, recipe, { patterns, limit, expectsRows: !this.state.isEmpty })
+        const sql = recomputeKeys(parts, recipe, { patterns, limit, expectsRows })
         const attempt = await this.compute<KeyOutcome>(sql, { row_security: 'off' })
-        if (attempt.needsAll) return undefined
+        if (attempt.needsAll) {
+          if (!expectsRows || !(await takeEmptyMark(session, recipe))) return undefined
+          expectsRows = false
+          continue
+        }
         if (attempt.isDone) {
           const holds = isSame(await readSignature(session.read, recipe.basis), recipe.signature)
-          return holds ? { changedKeys: attempt.changedKeys, isEmpty: attempt.isEmpty } : undefined
+          if (attempt.isEmpty) await markIfEmpty(session, parts, recipe)
+          return holds ? { changedKeys: attempt.changedKeys } : undefined
         }
         patterns = [...new Set([...patterns, ...attempt.patterns])]
         if (attempt.touchedKeys > limit) limit = await this.limitFor(recipe, attempt.patterns)
@@ -100,17 +92,18 @@ export class IncrementalRefresh {
       .catch((error: unknown) => (isStatementFault(error) ? 'failed' : Promise.reject(error)))
   }
 
-  private async whole(recipe: Recipe): Promise<Outcome> {
-    const { session, node, parts } = this
+  private async whole(recipe: Recipe): Promise<Result> {
+    const { session, node, parts, state } = this
     const { doubt } = recipe
     if (doubt) session.warn(`${titleOf(node)} is recomputed whole until a sync has run, because ${doubt}.`)
     const sql = recomputeAll(parts, recipe)
-    const difference = await this.compute<Difference>(sql).catch((error: unknown) =>
+    const { changedKeys, isEmpty } = await this.compute<Difference>(sql).catch((error: unknown) =>
       Promise.reject(stepFailure({ node, sql, doing: 'refreshing' }, error)),
     )
     const firstRows = [showRows(node, parts, recipe.columns), `ANALYZE ${parts.rows.key}`]
-    if (!savedStateOf(parts)!.populated) await runSteps(session, stepsOf(node, firstRows))
-    return { mode: 'full', ...difference }
+    if (isEmpty) await markIfEmpty(session, parts, recipe)
+    if (!state.populated) await runSteps(session, stepsOf(node, firstRows))
+    return { mode: 'full', changedKeys }
   }
 
   /** Triggers that can be mended are mended first, in a transaction of their own, since writers wait for its commit. */
@@ -121,7 +114,7 @@ export class IncrementalRefresh {
       await this.repair(inspection)
       return START_OVER
     }
-    await this.save({ recipe })
+    await session.execute(saveState(parts, { ...state, populated: true, recipe }))
     return recipe
   }
 

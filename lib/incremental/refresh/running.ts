@@ -47,7 +47,7 @@ export async function asBuilt<T>(
   state: SavedState,
   work: () => Promise<T>,
 ): Promise<T> {
-  if (owner !== session.environment.user) await checkOwner(session, view, owner)
+  await checkOwner(session, view, owner)
   const settings: Record<string, string> = {
     ...state.settings,
     jit: 'off',

@@ -66,6 +66,7 @@ function keyColumnsOf(nodes: readonly ViewNode[], { unfilled }: PlanRequest): Ma
 /** Finds which views of a plan are to be incremental, checks their queries, and gives them their parts and steps. */
 export class IncrementalPlanner implements StoragePlanner {
   readonly sweepFirst: readonly Step[]
+  private readonly warnings: string[] = []
   private readonly examinations = new Map<string, Examination>()
 
   private constructor(
@@ -115,9 +116,11 @@ export class IncrementalPlanner implements StoragePlanner {
     const turning = nodes.filter(
       ({ query, declared, live }) => query && declared!.incremental && !live?.parts,
     )
+    const { faults, warnings } = await refreshingTriggers(read, turning)
+    this.warnings.push(...warnings)
     return [
       ...nodes.flatMap((node) => (node.query ? refusalsOf(node, this.examinations.get(node.key)) : [])),
-      ...(await refreshingTriggers(read, turning)),
+      ...faults,
     ]
   }
 
@@ -159,7 +162,7 @@ export class IncrementalPlanner implements StoragePlanner {
         ...refusalsOf(node, examinations.get(node.key)),
         ...rightsFaults(node, parts),
       ]),
-      warnings: assigned.flatMap(({ node }) => grantWarnings(node)),
+      warnings: [...this.warnings, ...assigned.flatMap(({ node }) => grantWarnings(node))],
       ahead: assigned.flatMap(({ node, parts }) => captureSteps(session, node, parts)),
       runAhead: (steps) => createCaptures(session, plans, steps),
       sweep: mayLeaveStrays ? (transactions) => sweepCaptures(transactions, session.dataSource) : undefined,

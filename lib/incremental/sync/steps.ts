@@ -13,6 +13,7 @@ import type { ViewNode } from '../../sync/plan/view-node'
 import { createCapture, dropCapture } from '../parts/capture'
 import { savedStateOf, saveState } from '../parts/state'
 import { giveParts, identifyRows, outerQuery, showRows } from '../parts/statements'
+import { markIfEmpty } from '../refresh/empty-mark'
 import { asBuilt, forgetCachedCode, logLocks } from '../refresh/running'
 import { writeRecipe } from '../refresh/write-recipe'
 import type { PartsPlan } from './assign-parts'
@@ -38,11 +39,9 @@ async function fillWithRecipe(
     const { recipe } = await writeRecipe(session.read, parts, state, owner)
     await session.execute(recipe.logs.map((log) => `DELETE FROM ${log};`).join(''))
     await insert()
+    await markIfEmpty(session, parts, recipe)
     // A snapshot from before the triggers misses writes that no log has. Without a recipe, the next refresh is full.
-    if (session.environment.keepsSnapshot) return
-    const isEmpty =
-      (await session.readPlain(`SELECT FROM ${parts.rows.key} LIMIT 1`)).length === 0 || undefined
-    await session.execute(saveState(parts, { ...state, isEmpty, recipe }))
+    if (!session.environment.keepsSnapshot) await session.execute(saveState(parts, { ...state, recipe }))
   })
   await warnIfPublished(session, [parts.rows])
 }

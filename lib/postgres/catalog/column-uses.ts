@@ -3,9 +3,12 @@ import { jsonList, keyOfOid } from './fragments'
 /** A table, a view or a composite type that a view, a function or a policy depends on. */
 export interface ColumnUse {
   readonly relation: string
+  readonly oid: string
   /** The names of all its columns in order, and of those that are read. */
   readonly columns: readonly string[]
   readonly read: readonly string[]
+  /** The numbers of those that are read, which survive a rename. */
+  readonly numbers: readonly number[]
 }
 
 /**
@@ -24,7 +27,8 @@ export function columnUsesOf(catalog: string, object: string): string {
   const names = (condition: string): string =>
     `ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = used.relation AND ${condition} ORDER BY attnum)`
   return jsonList(`
-    SELECT ${keyOfOid('used.relation')} AS relation, ${names('attnum > 0 AND NOT attisdropped')} AS columns,
-      ${names('attnum = ANY (numbers)')} AS read
+    SELECT ${keyOfOid('used.relation')} AS relation, used.relation AS oid, ${names('attnum > 0 AND NOT attisdropped')} AS columns,
+      ${names('attnum = ANY (numbers)')} AS read,
+      ARRAY(SELECT DISTINCT unnest(array_remove(numbers, 0)) ORDER BY 1) AS numbers
     FROM (${relationsUsedBy(catalog, `SELECT ${object}`)}) used WHERE used.relation <> 0 ORDER BY 1`)
 }

@@ -35,10 +35,10 @@ export interface StoredFunction extends Common, Name, Access {
   readonly notes: readonly string[]
   /** The keys of the views whose row types it takes or returns. It has to be made anew with them. */
   readonly rowTypes: readonly string[]
-  /** The key of the relation whose rows it returns, if its body lists their columns and has no `*` or `TABLE`. */
+  /** The key of the relation whose rows it returns, if any. */
   readonly returns?: string | null
-  /** Its body is a string, whose names are looked up when it is called. */
-  readonly bindsLate?: boolean
+  /** Its body, if that is a string. The names in it are then looked up when it is called. */
+  readonly body?: string
 }
 
 export interface Policy extends Common {
@@ -108,8 +108,8 @@ export async function readRoutines(read: Reader, oids: readonly string[]): Promi
     SELECT ${common('pg_proc')}, kind, n.nspname AS schema, p.proname AS name, ${keyOfName('n.nspname', 'p.proname')} AS key,
       signature, pg_has_role(p.proowner, 'USAGE') AS "mayAct",
       substr(pg_get_functiondef(p.oid), length(format('CREATE OR REPLACE %s %I.%I', kind, n.nspname, p.proname)) + 1) AS definition,
-      ${ACCESS}, ARRAY(${NOTES}) AS notes, p.prosrc <> '' AS "bindsLate",
-      CASE WHEN p.prosrc !~* '[*]|[[:<:]](TABLE|ROWTYPE)[[:>:]]' THEN ${keyOfOid('(SELECT typrelid FROM pg_type WHERE oid = p.prorettype)')} END AS returns,
+      ${ACCESS}, ARRAY(${NOTES}) AS notes, p.prosrc AS body,
+      ${keyOfOid('(SELECT typrelid FROM pg_type WHERE oid = p.prorettype)')} AS returns,
       ARRAY(SELECT DISTINCT ${keyOfOid('used.oid')} FROM (${ROW_TYPES}) used ORDER BY 1) AS "rowTypes"
     FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace, format('%s', p.oid::regprocedure) signature,
       LATERAL (SELECT CASE p.prokind WHEN 'p' THEN 'PROCEDURE' ELSE 'FUNCTION' END) kinds(kind)

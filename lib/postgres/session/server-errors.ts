@@ -74,7 +74,12 @@ function sessionAdvice(error: unknown): [ErrorCode, string] {
   if (state === '53200' && (error as DatabaseError).hint?.includes('max_locks_per_transaction')) {
     return ['TOO_MANY_LOCKS', 'One transaction cannot lock this many views: raise max_locks_per_transaction.']
   }
-  if (state === '42501') return DENIED
+  if (isDenied(error) && messageOf(error).includes('pgviews_metadata'))
+    return [
+      'PERMISSION_DENIED',
+      'A role that deploys needs: GRANT SELECT, INSERT, UPDATE, DELETE ON pgviews_metadata TO that role.',
+    ]
+  if (isDenied(error)) return DENIED
   if (state === '25006')
     return ['DATABASE_ERROR', 'Connect to the primary, with writes allowed: even a plan creates trial views.']
   return ['DATABASE_ERROR', 'Remove the cause, then run it again.']

@@ -20,7 +20,7 @@ const READ = after(
 const WRITTEN = after('INTO|UPDATE|DELETE FROM|COPY|TRUNCATE(?: TABLE)?')
 const REPLACED = after('OR REPLACE VIEW')
 const CREATED = after('CREATE TABLE(?: IF NOT EXISTS)?')
-const CALLED = new RegExp(`(?<![\\w\\u0080-\\uffff])(${PART})\\s*\\(`, 'gi')
+const CALLED = new RegExp(`(?<![\\w\\u0080-\\uffff]|\\w\\$)(${PART})\\s*\\(`, 'gi')
 const REFRESHED = new RegExp(
   `\\bREFRESH\\s+MATERIALIZED\\s+VIEW\\s+(?:CONCURRENTLY\\s+)?(${NAME})?([.%]|'\\s*\\|\\|)?`,
   'gi',
@@ -99,6 +99,11 @@ export function* usesIn(code: string): Generator<[Use, Reference]> {
     for (const [, name] of code.matchAll(pattern)) yield [use, toReference(name!)]
 }
 
+/** Leaves out PL/pgSQL's RAISE statements, whose words are meant for people. */
+export function withoutMessages(code: string): string {
+  return code.replace(/\bRAISE\s[^;]*/gi, '')
+}
+
 export function viewsReplacedIn(code: string): Reference[] {
   return [...code.matchAll(REPLACED)].map(([, name]) => toReference(name!))
 }
@@ -106,7 +111,7 @@ export function viewsReplacedIn(code: string): Reference[] {
 /** The views that code refreshes. A name that it puts together at run time is `undefined`. */
 export function viewsRefreshedIn(code: string): (Reference | undefined)[] {
   return [...code.matchAll(REFRESHED)].map(([, name, more]) =>
-    name && !more ? toReference(name) : undefined,
+    name && !more && !/%|\|\|/.test(name) ? toReference(name) : undefined,
   )
 }
 

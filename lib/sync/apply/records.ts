@@ -78,7 +78,10 @@ export async function recordRefresh(
   if (isRecorded || !countsOnIt) return
   const problem = `maxAge has no effect on ${display(view)}, since this role cannot record its refreshes`
   const cure = `Let any policy on ${display(table)} admit the role, and run: ${refreshGrant(table, session.environment.user)}`
-  session.warn(`${problem}. ${cure}`)
+  const first = records.has(view.key)
+    ? ''
+    : 'If the view has no record yet, refresh it once as the role that deploys. '
+  session.warn(`${problem}. ${first}${cure}`)
 }
 
 /** Reads the records of these views as they are now, and writes the updates to them. */

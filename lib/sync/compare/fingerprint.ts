@@ -16,7 +16,7 @@ import type { ViewSession } from '../operation/view-session'
 const RULES = 1
 
 /** The words that PostgreSQL reads from the clock, in a string that becomes a time, or a range or an array of times. */
-const CLOCK_WORD = /(?:\\.|\b)(now|today|tomorrow|yesterday)\b(?!\s*\()/i
+const CLOCK_WORD = /(?:\\.|\b)(now|today|tomorrow|yesterday)\b/i
 
 /** Whether no digest can follow SQL: it has a literal such as 'now', a name in escapes, or an OID with no dependency. */
 function isDoubtful(sql: string): boolean {

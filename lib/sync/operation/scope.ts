@@ -3,7 +3,7 @@ import type { QueryResult } from '../../declare/options'
 import type { Queries } from '../../declare/parse-queries'
 import { type QueryTexts, resolveQueryTexts } from '../../declare/resolve-query'
 import { clientOf } from '../../postgres/session/connection'
-import { whileLent } from '../../postgres/session/lent-runner'
+import { withLoan } from '../../postgres/session/loans'
 import { withSavepoint } from '../../postgres/session/savepoint'
 import { type SessionOptions, type SessionScope, withSession } from '../../postgres/session/session'
 import type { Storage } from '../storage'
@@ -41,17 +41,14 @@ export function transactionsIn(scope: Scope, options: SessionOptions): Transacti
  * taking a connection, since they may need one.
  */
 export async function queryTextsIn({ dataSource, shared, runner, nested }: Scope): Promise<QueryTexts> {
-  const views = shared.declared
-  if (views.every(({ source }) => typeof source !== 'function')) return resolveQueryTexts(views, dataSource)
-  const lent = runner ?? dataSource.createQueryRunner('master')
   const client = runner && (await clientOf(runner))
-  const onRunner = views.map(({ target, source }) => {
+  const views = shared.declared.map(({ target, source }) => {
     if (typeof source !== 'function') return { target, source }
-    const call = (): Promise<QueryResult> => whileLent(lent, async () => source(dataSource))
+    const call = (): Promise<QueryResult> => withLoan({ dataSource, runner }, async () => source(dataSource))
     // A function whose query fails must not take the caller's transaction with it.
     return { target, source: nested ? () => withSavepoint(client!, call) : call }
   })
-  return resolveQueryTexts(onRunner, dataSource).finally(() => runner ?? lent.release())
+  return resolveQueryTexts(views, dataSource)
 }
 
 export async function queriesIn(scope: Scope): Promise<Queries> {

@@ -13,7 +13,7 @@ export interface SharedState {
   isMigrating: boolean
   /** The views as its last refresh found them. A job that goes by them checks its view under its locks. */
   lastSeen?: KnownViews
-  /** The other roles as which it has run a view's query. */
+  /** The roles as which it has run a view's query. */
   readonly checkedOwners: Set<string>
 }
 

@@ -1,4 +1,5 @@
 // The `grants` option: each role that a class lists holds exactly those privileges, and other roles keep theirs.
+import { isDeepStrictEqual } from 'node:util'
 import type { DeclaredView, PlacedView } from '../../declare/declared-view'
 import { PRIVILEGES } from '../../declare/options'
 import { viewError } from '../../declare/view-errors'
@@ -65,7 +66,7 @@ function passedOn(node: ViewNode, { owner, grants }: Access): PgViewsError[] {
 
 /**
  * What listed roles have from other roles than the owner, and are to lose. Only its grantor can revoke a privilege.
- * One on the whole view goes with its grantor's grant option, and one on a column does not.
+ * It goes with a listed grantor's grant option, unless it is on a column and that option is on the whole view.
  */
 function unwantedFromOthers(
   view: DeclaredView,
@@ -73,9 +74,15 @@ function unwantedFromOthers(
   { owner, grants }: Access,
 ): Grant[] {
   const privilegesOf = new Map(wanted)
+  const goesWithOption = ({ grantor, privilege, column }: Grant): boolean =>
+    grants.some(
+      (held) =>
+        held.grantable &&
+        isDeepStrictEqual([held.grantee, held.privilege, held.column], [grantor, privilege, column]),
+    )
   const isUnwanted = (grant: Grant): boolean =>
     view.grants.has(grant.grantor)
-      ? grant.column !== null
+      ? !goesWithOption(grant)
       : !isWanted(grant, privilegesOf.get(grant.grantee)!)
   return inGrantingOrder(grants, owner)
     .filter((grant) => grant.grantor !== owner && privilegesOf.has(grant.grantee) && isUnwanted(grant))

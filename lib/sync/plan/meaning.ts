@@ -1,23 +1,10 @@
 // Printed SQL that still compiles may bind to something else. The name of a dropped column can become a whole row or a
 // function call, and a list of aliases follows the columns' new order. So whatever is made again from its text is checked.
-import type { Alias, RangeFunction, RangeVar, TypeCast } from 'libpg-query'
 import { type ColumnUse, relationsUsedBy } from '../../postgres/catalog/column-uses'
-import { literal, text } from '../../postgres/sql/literal'
-import { type Name, qualified } from '../../postgres/sql/name'
-import { nameParts, parse, SqlTextError, tryParsing } from '../../postgres/sql/parser'
-import { nodesOfType } from '../../postgres/sql/tree'
-import { quoteLaterKeywords } from '../../postgres/sql/words'
+import { text } from '../../postgres/sql/literal'
+import type { Name } from '../../postgres/sql/name'
+import { knownByPosition, type Original } from './positions'
 import type { Step } from './step'
-
-/** A view, a function or a policy before it is made again. */
-export interface Original {
-  /** A statement with its text. */
-  readonly sql: string
-  /** Absent in what an earlier release saved. */
-  readonly columnUses?: readonly ColumnUse[]
-  /** The key of a relation whose rows it returns, column by column. */
-  readonly returns?: string | null
-}
 
 /** The catalog of the new object, and a query for its OID there. */
 export type Successor = readonly [catalog: string, query: string]
@@ -29,45 +16,38 @@ export function queryOfView({ key }: Name): Successor {
   ]
 }
 
-/** The columns that the text knows by their positions, as pairs of a name and a position from 1. */
-function knownByPosition({ sql, columnUses = [], returns }: Original): [string, number][] {
-  const parsed = tryParsing(() => parse(quoteLaterKeywords(sql)))
-  const tree = parsed instanceof SqlTextError ? [] : parsed
-  const count = (alias?: Alias): number => alias?.colnames?.length ?? 0
-  const aliased = nodesOfType<RangeVar>(tree, 'RangeVar').flatMap(({ schemaname, relname, alias }) =>
-    count(alias) > 0 ? qualified({ schema: schemaname, name: relname! }) : [],
-  )
-  // PostgreSQL prints all the columns of a function in FROM, so their number tells which row type it may return.
-  const widths = nodesOfType<RangeFunction>(tree, 'RangeFunction').map(
-    ({ alias, ordinality }) => count(alias) - Number(ordinality ?? 0),
-  )
-  const built = nodesOfType<TypeCast>(tree, 'TypeCast').flatMap(({ arg, typeName }) => {
-    const [schema, name] = nameParts(typeName?.names)
-    return arg && 'RowExpr' in arg && name ? qualified({ schema, name }) : []
-  })
-  return columnUses.flatMap(({ relation, columns, read }) => {
-    const isWhole = relation === returns || built.includes(relation)
-    const isAliased = aliased.includes(relation) || widths.includes(columns.length)
-    return columns.flatMap((name, index): [string, number][] =>
-      isWhole || (isAliased && read.includes(name)) ? [[name, index + 1]] : [],
-    )
-  })
+/** How many of these relations have a column of this name: at this position from 1, or anywhere. */
+function count(uses: readonly ColumnUse[], name: string, position?: number): number {
+  return uses.filter(({ columns }) => (position ? columns[position - 1] === name : columns.includes(name)))
+    .length
 }
 
 /** The step that follows `made`, and fails unless the new object reads the columns that the original did. */
 export function meaningCheck(made: Step, original: Original, successor: Successor): Step[] {
-  const names = (original.columnUses ?? []).flatMap(({ read }) => read)
-  const placed = knownByPosition(original)
+  const { columnUses = [] } = original
+  // The relations may have other names by now, so a column has moved if fewer of them have it in its place.
+  const placed = knownByPosition(original).map(([name, position]) => {
+    return { name, position, there: count(columnUses, name, position), anywhere: count(columnUses, name) }
+  })
   const columns = `(${relationsUsedBy(...successor)}) used JOIN pg_attribute a ON a.attrelid = used.relation`
-  const unread = `SELECT unnest(${literal(names)}::name[]) EXCEPT ALL SELECT attname FROM ${columns} AND attnum = ANY (numbers)`
+  const identities = columnUses.flatMap(({ oid, read, numbers }) =>
+    read.map((name, at) => ({ name, oid, number: numbers[at] })),
+  )
+  // The second part finds a column that was renamed, and whose name another has taken.
+  const unread = `
+    WITH old AS (SELECT * FROM json_to_recordset(${text(JSON.stringify(identities))}) old(name name, oid oid, number int2)),
+      now AS (SELECT attrelid, attnum, attname, attnum = ANY (numbers) AS is_read FROM ${columns} AND NOT attisdropped)
+    (SELECT name FROM old EXCEPT ALL SELECT attname FROM now WHERE is_read)
+    UNION ALL SELECT name FROM old JOIN now ON (attrelid, attnum) = (old.oid, number) AND attname <> name`
+  const position =
+    '(SELECT count(*) FROM pg_attribute WHERE attrelid = a.attrelid AND attnum BETWEEN 1 AND a.attnum AND NOT attisdropped)'
   const moved = `
-    SELECT attname FROM ${columns}, json_array_elements(${text(JSON.stringify(placed))}) pair WHERE pair ->> 0 = attname
-    GROUP BY attname, pair ->> 1 HAVING NOT bool_or((pair ->> 1)::int =
-      (SELECT count(*) FROM pg_attribute WHERE attrelid = a.attrelid AND attnum BETWEEN 1 AND a.attnum AND NOT attisdropped))`
+    SELECT name FROM json_to_recordset(${text(JSON.stringify(placed))}) old(name name, position int, there int, anywhere int)
+    WHERE (SELECT count(*) >= anywhere AND count(*) FILTER (WHERE ${position} = old.position) < there FROM ${columns} AND attname = old.name)`
   const refusal = (query: string, message: string): string =>
     `FOR lost IN ${query} LOOP RAISE ${text(message)}, lost USING COLUMN = lost; END LOOP;`
   const refusals = [
-    ...(names.length > 0 ? [refusal(unread, 'its text would no longer mean the column "%"')] : []),
+    ...(identities.length > 0 ? [refusal(unread, 'its text would no longer mean the column "%"')] : []),
     ...(placed.length > 0 ? [refusal(moved, 'it knows the column "%" by a position that has changed')] : []),
   ]
   const sql = `DO ${text(`DECLARE lost name; BEGIN ${refusals.join('\n')} END`)}`

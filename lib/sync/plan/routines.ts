@@ -129,7 +129,7 @@ export function routineSteps(views: ReadonlyMap<ViewNode, Snapshot>, environment
   )
   const [waiting, common] = [new Set(remade), new Set(remade)]
   const checks = new Map(
-    remade.flatMap((entry) => (entry.routine.bindsLate ? [[entry as Carried, bodyCheck(entry)]] : [])),
+    remade.flatMap((entry) => (entry.routine.body ? [[entry as Carried, bodyCheck(entry)]] : [])),
   )
   const finish = (entry: Carried): Step[] => {
     const { routine } = entry

@@ -40,6 +40,15 @@ describe('what is made again from its text', () => {
       })
     }
 
+    it('is refused if another column has taken the name of one that it read', async () => {
+      const db = await createDatabase(`${EMAIL} CREATE VIEW report AS SELECT id, email FROM email`)
+      const block = `DO $$ BEGIN ALTER TABLE email ALTER id TYPE bigint; ALTER TABLE email RENAME email TO old;
+        ALTER TABLE email RENAME token TO email; END $$`
+      expect((await refusal(db, () => migrate(db, [], steps(block)), 'WOULD_LOSE_OBJECT')).column).to.equal(
+        'email',
+      )
+    })
+
     it('allows for a rename behind an alias, and for a column that it does not read', async () => {
       const db = await createDatabase(`${EMAIL} CREATE VIEW report AS SELECT a, b FROM email e (a, b)`)
       const retype = (type) => `ALTER TABLE email ALTER id TYPE ${type}`
@@ -61,7 +70,7 @@ describe('what is made again from its text', () => {
     let db
     beforeEach(async () => {
       db = await createDatabase(
-        'CREATE TABLE member AS SELECT 1 AS org, 2 AS person; CREATE TABLE doc (org int)',
+        'CREATE TABLE member AS SELECT 1 AS org, 2 AS person; CREATE TABLE doc (org int, person int)',
       )
       await deploy(db, declare('org, person'))
     })
@@ -69,6 +78,11 @@ describe('what is made again from its text', () => {
     for (const [what, sql] of Object.entries({
       'policy own': `${MINE} CREATE POLICY own ON doc USING (org IN (SELECT org FROM mine()))`,
       'public.both_columns': `${MINE} CREATE VIEW both_columns AS SELECT org - person AS difference FROM mine()`,
+      'policy pairs': `${MINE} CREATE POLICY pairs ON doc USING ((org, person) IN (SELECT org, person FROM mine()))`,
+      'public.same_names': `${MINE} CREATE VIEW same_names AS SELECT m.org, m.person FROM mine() m, membership`,
+      'public.joined': 'CREATE VIEW joined AS SELECT a, b FROM (membership CROSS JOIN doc d (c, e)) j (a, b)',
+      'function public.queried': `CREATE FUNCTION queried() RETURNS SETOF membership LANGUAGE plpgsql
+        AS 'BEGIN RETURN QUERY SELECT org, count(*)::int FROM membership GROUP BY 1; END'`,
       'public.aliased': 'CREATE VIEW aliased AS SELECT a - b AS difference FROM membership m (a, b)',
       'public.built': 'CREATE VIEW built AS SELECT (ROW(1, 2)::membership).org',
       'function public.everyone':
@@ -88,13 +102,16 @@ describe('what is made again from its text', () => {
         expect(await deploy(db, declare('org, person, 3 AS role'), {}).catch(({ code }) => code)).to.satisfy(
           // Those that list all of a row's columns cannot take a new one either.
           (outcome) =>
-            /function|built/.test(what) ? outcome === 'WOULD_LOSE_OBJECT' : outcome.membership === 'UPDATED',
+            /everyone|listed|built/.test(what)
+              ? outcome === 'WOULD_LOSE_OBJECT'
+              : outcome.membership === 'UPDATED',
         )
       })
     }
 
     it('is kept where it goes by names', async () => {
-      await db.rows(`${MINE} CREATE VIEW named AS SELECT org, n FROM membership, generate_series(5, 5) n;
+      await db.rows(`${MINE} CREATE VIEW named AS SELECT org, n FROM membership, generate_series(5, 5) WITH ORDINALITY g (n, o);
+        CREATE FUNCTION whole() RETURNS SETOF membership LANGUAGE sql AS 'SELECT m FROM membership m WHERE org > 0';
         CREATE POLICY own ON doc USING (org IN (SELECT org FROM membership))`)
       await deploy(db, declare('person, org'))
       expect(await db.rows('SELECT named.*, person FROM named, mine()')).to.deep.equal([
