@@ -198,6 +198,8 @@ export class Guard {
     const result = await (isPlain ? call.send(sql) : this.guard(statement, call))
     if (bookkeeping) transaction?.log.recordBookkeeping(statement, call.parameters)
     else transaction?.log.record(statement, call.parameters)
+    if (kind === 'setting' || (kind !== 'write' && sql.includes('search_path')))
+      transaction?.searchPathChanged()
     if (kind === 'setting' && /^RESET/i.test(sql)) await state.ledger.save(true)
     if (bookkeeping === 'migration') await this.migrationEnded(String(call.parameters?.at(-1)))
     return result

@@ -228,6 +228,7 @@ export class StepAside {
     if (changedSchema) this.provider.schemaChanged()
     if (changedSchema && mayRunDdl) state.invalidate()
     if (changedSchema && (statement.drops || cascading.length > 0)) await hooks.afterDrop()
+    if (changedSchema && (mayRunDdl || statement.cascades)) await state.transaction!.lockAboveClosed()
 
     await ledger.follow(run.read, writes)
     // A view that is still empty after the migration's REFRESH got WITH NO DATA, and so is meant to be.

@@ -3,7 +3,7 @@ import { pgViews } from 'pgviews-typeorm'
 import { oid } from '../support/catalog'
 import { createDatabase } from '../support/database'
 import { failure } from '../support/failure'
-import { incremental, order, parts, SHOP, SPEND } from '../support/incremental'
+import { expectExact, incremental, order, parts, SHOP, SPEND } from '../support/incremental'
 import { migrate, steps } from '../support/migrating'
 import { deploy, matview } from '../support/views'
 
@@ -27,6 +27,7 @@ describe('to a migration, an incremental view is a materialized view', () => {
     ['CREATE INDEX by_name ON v (name)', false],
     ['CREATE INDEX CONCURRENTLY by_name ON public.v (name) WHERE spent > 0', true, 'none'],
     ['CREATE INDEX CONCURRENTLY ON v (lower(name), spent)', false, 'none'],
+    ['CREATE INDEX ON v ((spent::text), coalesce(spent, 0), spent) WHERE v.spent > 0', true],
     ['REFRESH MATERIALIZED VIEW v', false],
     ['REFRESH MATERIALIZED VIEW CONCURRENTLY v', true],
     ['REFRESH MATERIALIZED VIEW v WITH NO DATA', false],
@@ -43,8 +44,7 @@ describe('to a migration, an incremental view is a materialized view', () => {
       for (const View of [matview('v', SPEND, options), incremental('v', SPEND, options)]) {
         const db = await createDatabase(`${SHOP} CREATE MATERIALIZED VIEW other AS SELECT 1`)
         await deploy(db, [View])
-        // Without a REFRESH, a view that is built again would have other rows.
-        if (statement.startsWith('REFRESH')) await db.rows(order(100))
+        await db.rows(order(100))
         await migrate(db, hasClass ? [View] : [], steps(statement), { transaction })
         states.push(await stateOf(db))
         if (statement.startsWith('DROP')) expect(await parts(db)).to.deep.equal([])
@@ -64,6 +64,24 @@ describe('to a migration, an incremental view is a materialized view', () => {
     )
     const [{ mode }] = await pgViews(await migrate(db, entities, up)).refresh()
     expect([await oid(db, 'v'), mode]).to.deep.equal([before, 'incremental'])
+  })
+
+  it('whose columns, schema and owner can change under the views on it', async () => {
+    const db = await createDatabase(`${SHOP} CREATE SCHEMA far`)
+    const role = await db.createRole()
+    await deploy(db, [incremental('v', SPEND)])
+    await db.rows(
+      `CREATE VIEW above AS SELECT id, spent FROM v; GRANT SELECT ON customer, orders TO ${role}; GRANT USAGE ON SCHEMA far TO ${role}`,
+    )
+    const query = SPEND.replace('AS spent', 'AS total')
+    const actions = ['v RENAME spent TO total', 'v SET SCHEMA far', `far.v OWNER TO ${role}`]
+    const up = steps(
+      ...actions.map((action) => `ALTER MATERIALIZED VIEW ${action}`),
+      order(100),
+      'REFRESH MATERIALIZED VIEW far.v',
+    )
+    await migrate(db, [incremental('v', query, { schema: 'far' })], up)
+    await expectExact(db, 'above', `SELECT id, total FROM (${query}) q`)
   })
 
   it('on an empty database too', async () => {

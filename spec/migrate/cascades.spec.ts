@@ -40,6 +40,27 @@ describe("a migration's CASCADE", () => {
     })
   }
 
+  it('leaves dropped a hand-made view that a later CASCADE would have dropped', async () => {
+    const db = await itemDatabase('CREATE TABLE first (id int); CREATE TABLE second (id int)')
+    await deploy(db, [view('base', 'TABLE first')])
+    await db.rows('CREATE VIEW report AS TABLE base UNION TABLE second')
+    await migrate(
+      db,
+      [view('base', 'SELECT id FROM item')],
+      steps('DROP TABLE first CASCADE', 'DROP TABLE second CASCADE'),
+    )
+    expect(await viewNames(db)).to.deep.equal(['base'])
+  })
+
+  it('leaves a stand-in though it is in a branch of some code', async () => {
+    const [db, entities] = [await itemDatabase(), [matview('stored', 'TABLE item')]]
+    await deploy(db, entities)
+    const block = 'DO $$ BEGIN IF random() < 2 THEN DROP MATERIALIZED VIEW stored; END IF; END $$'
+    expect((await migrate(db, entities, steps(block))).logger.text())
+      .to.contain('Building')
+      .and.not.contain('Refilling')
+  })
+
   it('is found out though nothing in the SQL tells of it', async () => {
     const db = await itemDatabase("CREATE TABLE job AS SELECT 'DROP VIEW priced CASCADE' AS command")
     const entities = [view('priced', 'TABLE item'), matview('stored', 'TABLE priced')]

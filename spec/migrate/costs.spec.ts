@@ -80,6 +80,14 @@ describe('a migration pays only for a view that is in its way', () => {
     expect(await columnsOf(db, 'stored')).to.include('price bigint')
   })
 
+  it('and still sees a table that has become a partition', async () => {
+    const attach =
+      'CREATE TABLE whole (id int NOT NULL, name text) PARTITION BY RANGE (length(name)); ALTER TABLE whole ATTACH PARTITION tag DEFAULT'
+    await db.rows('CREATE MATERIALIZED VIEW tags AS SELECT id FROM tag')
+    await migrate(db, entities, steps(attach, 'ALTER TABLE whole ALTER id TYPE bigint'))
+    expect(await columnsOf(db, 'tags')).to.deep.equal(['id bigint'])
+  })
+
   it('and still sees a view that someone makes between two of its transactions', async () => {
     const history = [
       steps('ALTER TABLE tag ADD a int'),
@@ -96,6 +104,8 @@ describe('a migration pays only for a view that is in its way', () => {
     'DO $$ BEGIN DROP TABLE IF EXISTS absent CASCADE; PERFORM FROM item; END $$',
     'DO $$ BEGIN ALTER TABLE tag DROP CONSTRAINT IF EXISTS absent, ADD FOREIGN KEY (id) REFERENCES item ON DELETE CASCADE; END $$',
     'DROP TYPE IF EXISTS absent CASCADE',
+    "DO $$ BEGIN RAISE NOTICE 'DROP TABLE item CASCADE'; END $$",
+    'DO $$ BEGIN IF random() > 2 THEN DROP VIEW priced CASCADE; END IF; END $$',
   ]
 
   it('so a guess waits for no raw REFRESH, and copies no rows', async () => {
@@ -182,6 +192,13 @@ describe('a statement that closes a table locks the plain views above it first',
     ['ALTER TABLE notes ALTER id TYPE bigint'],
     ['DROP TABLE kind CASCADE'],
     ['TRUNCATE kind CASCADE'],
+    ['ALTER TABLE kind DROP CONSTRAINT kind_pkey CASCADE'],
+    ['DO $$ BEGIN ALTER TABLE orders ADD note text; END $$'],
+    [
+      'CREATE SCHEMA far; SET search_path = far; CREATE TABLE orders (); CREATE VIEW report AS TABLE orders; ALTER TABLE orders ADD a int',
+      'RESET search_path',
+      'ALTER TABLE orders ADD b int',
+    ],
     ['CREATE TABLE orders_3 PARTITION OF orders FOR VALUES FROM (20) TO (30)'],
     ['TRUNCATE orders_2, notes'],
     ['CREATE POLICY anyone ON orders USING (true)'],

@@ -1,65 +1,53 @@
-// To a migration an incremental view is a materialized view, and to PostgreSQL a plain one. A statement on it is reworded
-// where that does the same. For any other the view is lifted, which makes it ordinary until it is built again.
-import type { IndexElem, IndexStmt, Node } from 'libpg-query'
+// To a migration an incremental view is a materialized view, and to PostgreSQL a plain one. So a statement on it is
+// reworded for the view, or for its parts. Where that cannot do the same, the view is lifted, which makes it ordinary.
+import type { Node } from 'libpg-query'
 import { PgViewsError } from '../../errors/error'
 import type { Adapted } from '../../migrate/hooks'
 import type { Run } from '../../migrate/run'
 import { KEEPS_SNAPSHOT } from '../../postgres/catalog/environment'
-import { type Parts, readParts } from '../../postgres/catalog/parts'
+import { type Parts, readParts, relationsOf } from '../../postgres/catalog/parts'
 import { resolveRelations } from '../../postgres/catalog/relations'
 import { readViewsFrom } from '../../postgres/catalog/views'
 import { sqlState } from '../../postgres/session/server-errors'
 import { applyEdits } from '../../postgres/sql/edit'
-import { callsIn } from '../../postgres/sql/effects'
-import { fromKey, identifier, MAX_NAME_BYTES, type Name, named, truncated } from '../../postgres/sql/name'
+import { fromKey, identifier, type Name } from '../../postgres/sql/name'
 import { parse, tokens } from '../../postgres/sql/parser'
 import { redirect } from '../../postgres/sql/redirect'
 import type { Statement } from '../../postgres/sql/statement'
 import { nodesOfType } from '../../postgres/sql/tree'
 import { takeAdvisoryLocks } from '../../sync/operation/advisory-locks'
+import { readCaptures } from '../catalog/captures'
+import { savedStateOf, saveState } from '../parts/state'
 import { giveParts } from '../parts/statements'
 import { refreshIncremental } from '../refresh/refreshers'
 import { logLocks } from '../refresh/running'
+import { movableIndex } from './indexes'
 
 function sending(sql: string): Adapted {
   return { carryOut: (send) => send(sql) }
 }
 
-/** The statement with other text in place of the first `keyword`, or as it is if it has none. */
+/** The statement with other text in place of the first of these keywords, or as it is if it has none. */
 function replacing(sql: string, keyword: string, by: string): string {
   const token = tokens(sql).find(({ text }) => text.toUpperCase() === keyword)
   return token ? applyEdits(sql, [{ start: token.start, end: token.end, text: by }]).sql : sql
 }
 
+function pointedAt(sql: string, relation: Name): string {
+  return redirect(sql, ({ role }) => (role === 'object' ? relation : undefined)).sql
+}
+
 /** The kind of view that a statement says its target is. */
 function kindSaid(node: Node): string | undefined {
-  const kinds = ['objtype', 'removeType', 'renameType', 'relationType', 'objectType']
-  return kinds.flatMap((field) => nodesOfType<string>(node, field)).find((kind) => kind.endsWith('VIEW'))
+  const fields = ['objtype', 'removeType', 'renameType', 'relationType', 'objectType']
+  return fields.flatMap((field) => nodesOfType<string>(node, field)).find((kind) => kind.endsWith('VIEW'))
 }
 
-/** Whether a statement does to the plain view all that it would to a materialized one. */
-function suitsPlainView(node: Node): boolean {
-  if ('RenameStmt' in node) return node.RenameStmt.renameType === 'OBJECT_MATVIEW'
-  if (!('AlterTableStmt' in node)) return 'DropStmt' in node || 'CommentStmt' in node
-  return nodesOfType<string>(node, 'subtype').every((subtype) => subtype === 'AT_ChangeOwner')
-}
-
-/** The name that PostgreSQL would give an index on the view itself. */
-async function defaultName(run: Run, view: Name, index: IndexStmt): Promise<string> {
-  const columns = nodesOfType<IndexElem>([index.indexParams, index.indexIncludingParams], 'IndexElem')
-  const stem = [view.name, ...columns.map(({ name, expr }) => name ?? callsIn(expr)[0] ?? 'expr')].join('_')
-  for (let count = 0; ; count++) {
-    const suffix = `_idx${count || ''}`
-    const name = truncated(stem, MAX_NAME_BYTES - suffix.length) + suffix
-    if ((await resolveRelations(run.read, [named(view.schema, name)])).size === 0) return name
-  }
-}
-
-async function onRows(run: Run, sql: string, index: IndexStmt, view: Name, { rows }: Parts): Promise<string> {
-  const moved = redirect(sql, ({ role }) => (role === 'object' ? rows : undefined)).sql
-  return index.idxname
-    ? moved
-    : replacing(moved, 'ON', `${identifier(await defaultName(run, view, index))} ON`)
+/** Whether the package's own refresh can do what this REFRESH asks. A new owner has no logs until a sync. */
+async function mayRefresh({ read }: Run, parts: Parts): Promise<boolean> {
+  const captures = await readCaptures(read, [parts.query.schema], savedStateOf(parts)?.logs)
+  const keepsSnapshot = (await read(`SELECT WHERE ${KEEPS_SNAPSHOT}`)).length > 0
+  return !keepsSnapshot && captures.every(({ owner }) => owner === parts.owner)
 }
 
 function refreshing(run: Run, view: Name): Adapted {
@@ -78,27 +66,48 @@ function refreshing(run: Run, view: Name): Adapted {
   return { carryOut: (send) => refresh().then(() => send(''), unwrap) }
 }
 
-/** OWNER TO changes only the view, whose parts have to follow. */
-function withOwnParts(run: Run, sql: string, views: readonly Name[]): Adapted {
+/** The statements by which the parts follow their view to a new schema, or to a column's new name. */
+function following(node: Node, parts: Parts): string[] {
+  const each = (action: string): string[] =>
+    relationsOf(parts).map(({ key }) => `ALTER TABLE ${key} ${action}`)
+  const state = savedStateOf(parts)
+  const { subname, newname } =
+    'RenameStmt' in node && node.RenameStmt.renameType === 'OBJECT_COLUMN' ? node.RenameStmt : {}
+  // The recipe has the old names, and the next refresh writes a new one.
+  const key = state?.key.map((column) => (column === subname ? newname! : column))
+  const saving = state ? [saveState(parts, { ...state, key: key!, recipe: undefined })] : []
+  if ('AlterObjectSchemaStmt' in node)
+    return [...saving, ...each(`SET SCHEMA ${identifier(node.AlterObjectSchemaStmt.newschema!)}`)]
+  return subname ? [...saving, ...each(`RENAME ${identifier(subname)} TO ${identifier(newname!)}`)] : []
+}
+
+/** Sends a statement for the plain view, and has its parts follow, to a new owner too. */
+function onPlainView(run: Run, sql: string, view: Name, forParts: readonly string[]): Adapted {
   return {
     async carryOut(send) {
       const result = await send(sql)
-      const found = [...(await readParts(run.read, views)).values()]
-      const statements = found.flatMap((parts) => (parts.isOwned ? [] : giveParts(parts)))
+      const parts = (await readParts(run.read, [view])).get(view.key)
+      const statements = [...forParts, ...(parts?.isOwned === false ? giveParts(parts) : [])]
       if (statements.length > 0) await run.session((session) => session.execute(statements.join(';')))
       return result
     },
   }
 }
 
-/** For a view that is declared incremental and is ordinary for now, under the words that suit it later. */
-function forOrdinary(sql: string, node: Node): string {
-  // It need not have a unique index, and its readers wait for this transaction anyway.
+/** For views that are declared incremental, and are ordinary until the build after the commit. */
+async function whileOrdinary(run: Run, sql: string, views: readonly Name[]): Promise<string> {
+  if (!views.some(({ key }) => run.managed.get(key)?.incremental)) return sql
+  const [node, live] = [parse(sql)[0]!.stmt!, await readViewsFrom(run.read, views)]
+  // Such a view need not have a unique index, and its readers wait for this transaction anyway.
   if ('RefreshMatViewStmt' in node) return replacing(sql, 'CONCURRENTLY', '')
-  return kindSaid(node) === 'OBJECT_VIEW' ? replacing(sql, 'VIEW', 'MATERIALIZED VIEW') : sql
+  const areMaterialized = views.every(({ key }) => live.some((one) => one.key === key && one.materialized))
+  return areMaterialized && kindSaid(node) === 'OBJECT_VIEW'
+    ? replacing(sql, 'VIEW', 'MATERIALIZED VIEW')
+    : sql
 }
 
 export async function adapt(run: Run, { sql, targets = [], columns = [] }: Statement): Promise<Adapted> {
+  // Only a table can gain, lose or retype a column.
   const views = Array.from(
     (await resolveRelations(run.read, columns.length > 0 ? [] : targets)).values(),
     fromKey,
@@ -106,25 +115,24 @@ export async function adapt(run: Run, { sql, targets = [], columns = [] }: State
   const partsByView = await readParts(run.read, views)
   const incremental = views.filter(({ key }) => partsByView.has(key))
   const [view] = incremental
-  if (!view && !views.some(({ key }) => run.managed.get(key)?.incremental)) return sending(sql)
-  const node = parse(sql)[0]!.stmt!
-  if (!view) {
-    const live = await readViewsFrom(run.read, views)
-    return sending(
-      views.every(({ key }) => live.some((one) => one.key === key && one.materialized))
-        ? forOrdinary(sql, node)
-        : sql,
-    )
-  }
+  if (!view) return sending(await whileOrdinary(run, sql, views))
 
-  if ('IndexStmt' in node)
-    return sending(await onRows(run, sql, node.IndexStmt, view, partsByView.get(view.key)!))
+  const [node, parts] = [parse(sql)[0]!.stmt!, partsByView.get(view.key)!]
   const lifting = { ...sending(sql), toLift: incremental }
-  if ('RefreshMatViewStmt' in node) {
-    const keepsSnapshot = (await run.read(`SELECT WHERE ${KEEPS_SNAPSHOT}`)).length > 0
-    return node.RefreshMatViewStmt.skipData || keepsSnapshot ? lifting : refreshing(run, view)
-  }
-  if (kindSaid(node) !== 'OBJECT_MATVIEW') return withOwnParts(run, sql, incremental)
-  const suits = suitsPlainView(node) && incremental.length === views.length
-  return suits ? withOwnParts(run, replacing(sql, 'MATERIALIZED', ''), incremental) : lifting
+  if ('IndexStmt' in node)
+    return sending(pointedAt(await movableIndex(run.read, sql, node.IndexStmt, view), parts.rows))
+  if ('RefreshMatViewStmt' in node)
+    return !node.RefreshMatViewStmt.skipData && (await mayRefresh(run, parts))
+      ? refreshing(run, view)
+      : lifting
+  if (kindSaid(node) !== 'OBJECT_MATVIEW') return onPlainView(run, sql, view, following(node, parts))
+
+  const plain = replacing(sql, 'MATERIALIZED', '')
+  const forOwner = nodesOfType<string>(node, 'subtype').map((subtype) => subtype === 'AT_ChangeOwner')
+  // All other forms of ALTER are about how the rows are stored.
+  if (forOwner.length > 0 && !forOwner.includes(true))
+    return sending(pointedAt(replacing(plain, 'VIEW', 'TABLE'), parts.rows))
+  const isMixed =
+    forOwner.includes(false) || incremental.length < views.length || 'AlterObjectDependsStmt' in node
+  return isMixed ? lifting : onPlainView(run, plain, view, following(node, parts))
 }

@@ -25,6 +25,7 @@ export async function readDependencies(
 
 /** The keys of the views that have lost one of these. */
 export async function readBereft(read: Reader, dependencies: readonly Dependency[]): Promise<string[]> {
+  if (dependencies.length === 0) return []
   const found = await read<Dependency>(`
     SELECT key FROM json_to_recordset(${text(JSON.stringify(dependencies))}) d(key text, refclassid oid, refobjid oid, refobjsubid int)
     WHERE pg_describe_object(refclassid, refobjid, 0) IS NULL

@@ -75,7 +75,8 @@ export function readClosingTables(read: Reader, effects: Effects): Promise<Closi
     WITH RECURSIVE named AS (${oidsNamed(locks)}), closing(oid) AS (
       SELECT coalesce(indrelid, oid) FROM named LEFT JOIN pg_index ON indexrelid = named.oid
       UNION SELECT unnest(ARRAY[conrelid, confrelid]) FROM named JOIN pg_constraint ON contype = 'f' AND named.oid IN (conrelid, confrelid)
-        WHERE CASE named.oid WHEN conrelid THEN conname = ANY (${literal(droppedConstraints)}) ELSE ${literal(Boolean(emptiesKeys))} END
+        WHERE CASE named.oid WHEN conrelid THEN conname = ANY (${literal(droppedConstraints)}) ELSE ${literal(Boolean(emptiesKeys))}
+            OR conindid IN (SELECT conindid FROM pg_constraint WHERE conrelid = named.oid AND conname = ANY (${literal(droppedConstraints)})) END
           OR ${isDropped} OR CASE named.oid WHEN conrelid THEN conkey ELSE confkey END
             && ARRAY(SELECT attnum FROM pg_attribute WHERE attrelid = named.oid AND attname = ANY (${literal(changed)}))
       UNION SELECT inhrelid FROM closing JOIN pg_inherits ON inhparent = closing.oid AND NOT ${literal(Boolean(addsPartition))}

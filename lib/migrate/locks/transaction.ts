@@ -1,5 +1,8 @@
 import { PgViewsError } from '../../errors/error'
+import { readExclusiveLocks } from '../../postgres/catalog/blockers'
 import { KEEPS_SNAPSHOT } from '../../postgres/catalog/environment'
+import { readRelations } from '../../postgres/catalog/relations'
+import type { Effects } from '../../postgres/sql/effects'
 import { type Name, qualified, type Reference } from '../../postgres/sql/name'
 import type { Statement } from '../../postgres/sql/statement'
 import { changeLocks, takeAdvisoryLocks, tryAdvisoryLocks } from '../../sync/operation/advisory-locks'
@@ -111,7 +114,7 @@ export class Transaction {
   }
 
   /** Locks the views above the tables that a statement closes to readers, and then those tables. */
-  async lockAhead(statement: Statement, obstacles: readonly Name[] = []): Promise<void> {
+  async lockAhead(statement: Effects, obstacles: readonly Name[] = []): Promise<void> {
     const { run, watchlist } = this.state
     const isClosed = (table: Reference): boolean => this.closedTables.has(qualified(table))
     if (!(await watchlist.holdsUpReaders(statement, isClosed)) && obstacles.length === 0) return
@@ -119,6 +122,21 @@ export class Transaction {
     const closing = tables.filter((table) => table.isClosed)
     if (obstacles.length > 0 || !closing.every(isClosed)) await lockAhead(run, tables, obstacles)
     for (const table of [...closing, ...(statement.locks ?? [])]) this.closedTables.add(qualified(table))
+  }
+
+  /** Nothing tells beforehand which tables code or a CASCADE closes, so the views above those are locked afterwards. */
+  async lockAboveClosed(): Promise<void> {
+    const { read } = this.state.run
+    const held = await readRelations(
+      read,
+      Array.from(await readExclusiveLocks(read), (oid) => ({ oid })),
+    )
+    await this.lockAhead({ kind: 'lock', locks: [...held.values()].filter(({ isView }) => !isView) })
+  }
+
+  /** Call when names may mean other tables than before. */
+  searchPathChanged(): void {
+    this.closedTables.clear()
   }
 
   /** Whether the transaction may have changed the catalogs since this was last asked. */

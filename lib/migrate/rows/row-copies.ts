@@ -96,21 +96,21 @@ export async function copyRows(
 
 /**
  * Copies a view's rows. A column of a table's row type is copied as text, or it would stop that table from changing. So
- * is one of a type that the migration has renamed, as TypeORM does with an enum that it is about to drop.
+ * are all user-defined types once the migration has renamed one of them: TypeORM does that to each enum that it replaces.
  */
 export function copyView(
   { session, replacements }: MigrationContext,
   view: Snapshot,
 ): Promise<string | undefined> {
-  const types = [...view.holdsRowsOf, ...replacements.renamedKeys].map((key) =>
-    displayKey(key).replaceAll('"', ''),
-  )
+  const isAmong =
+    (keys: readonly string[]) =>
+    ({ type }: Column): boolean =>
+      keys.some((key) => displayKey(key).replaceAll('"', '') === type.replace(/"|\[\]$/g, ''))
+  const chosen = view.columns.some(isAmong(replacements.renamedKeys))
+    ? hasUserType
+    : isAmong(view.holdsRowsOf)
   session.announce(`copying the rows of ${display(view)}`)
-  return copyRows(
-    session,
-    view,
-    asText(view.columns, ({ type }) => types.includes(type.replace(/"|\[\]$/g, ''))),
-  )
+  return copyRows(session, view, asText(view.columns, chosen))
 }
 
 /** Turns a copy into a temporary table, which pg_matviews does not list. Without the TEMP right, the copy is lost. */

@@ -11,7 +11,7 @@ import { lockTimeoutSetting, setLocally } from '../../postgres/sql/settings'
 import type { Statement } from '../../postgres/sql/statement'
 import type { ViewSession } from '../../sync/operation/view-session'
 import { wouldLose } from '../../sync/plan/view-node'
-import { type Dependency, readBereft, readDependencies } from '../catalog/dependencies'
+import { readBereft, readDependencies } from '../catalog/dependencies'
 import { readViewsOnColumns } from '../catalog/obstacles'
 import { copyView, isCopy } from '../rows/row-copies'
 import type { Run } from '../run'
@@ -40,7 +40,6 @@ async function readRoots({ read }: Run, statements: readonly Statement[]): Promi
 export class Drops {
   /** The views that it may drop, each in the state that it would then have, by key. */
   readonly candidates = new Map<string, Dropped>()
-  private dependencies: Dependency[] = []
   /** The declared views before the statement, and those that an earlier try of it has dropped. */
   private present: Relation[] = []
   private readonly unexpected: Name[] = []
@@ -58,14 +57,19 @@ export class Drops {
     this.present = cascading.length > 0 || mayRunDdl ? (await watchlist.missingViews()).present : []
     if (this.present.length === 0) return
     this.named = [...(await resolveRelations(run.read, namedDrops)).values()]
-    const roots = [...this.unexpected, ...(await readRoots(run, cascading))]
+    const roots = [
+      ...this.unexpected,
+      ...(await readRoots(
+        run,
+        cascading.filter(({ isGuess }) => !isGuess),
+      )),
+    ]
     const doomed = roots.length > 0 ? await run.session(({ read }) => this.declaredAmong(read, roots)) : []
     if (doomed.length > 0)
       await this.state.change((context) => this.prepare(context.session, doomed, context))
 
-    // Code should not run twice, since a sequence outlives a rollback. So where it is not clear what it drops, all
-    // views are read. That must cost no wait and no copy.
-    if (kind === 'schema' || !cascading.some((one) => one.kind === 'code' || one.drops)) return
+    // Where it is only a guess what code drops, all views are read. That must cost no wait and no copy.
+    if (kind === 'schema' || !cascading.some(({ isGuess, drops }) => isGuess || drops)) return
     await run
       .session(async (session) => {
         await session.execute(setLocally(lockTimeoutSetting(1)))
@@ -79,9 +83,14 @@ export class Drops {
   /** Call after a try. If it says no, the try has to be rolled back. */
   async wereForeseen(): Promise<boolean> {
     const left = await readRelations(this.state.run.read, this.present)
-    const gone = this.present.filter(
-      ({ key, oid }) => !left.has(oid) && this.candidates.get(key)?.view.oid !== oid,
-    )
+    const isPrepared = ({ key, oid }: Relation): boolean => {
+      const { view, copy } = this.candidates.get(key) ?? {}
+      const lacksRows =
+        view?.materialized && view.populated && !copy && !keysOf(this.unexpected).includes(key)
+      // A second try spares a fill under the migration's locks, but is not worth a gap in a sequence.
+      return view?.oid === oid && (!lacksRows || this.statement.counts)
+    }
+    const gone = this.present.filter((view) => !left.has(view.oid) && !isPrepared(view))
     this.unexpected.push(...gone)
     if (gone.length > 0) this.state.invalidate()
     return gone.length === 0
@@ -96,18 +105,24 @@ export class Drops {
       candidates.map(({ view }) => view),
     )
     const fallen = candidates.filter(({ view }) => !left.has(view.oid))
-    const [declared, handMade] = [true, false].map((is) =>
-      fallen.filter(({ key }) => run.managed.has(key) === is),
-    )
     const above = (views: readonly Dropped[], keys: readonly string[]): Set<string> =>
       reachable(keys, readersAmong(views.map(({ view }) => view)))
-    // A hand-made view stays dropped if it would have fallen without the declared ones.
-    const bereft = handMade!.length > 0 ? await readBereft(session.readPlain, this.dependencies) : []
+    const returning = above(
+      fallen,
+      keysOf(fallen).filter((key) => run.managed.has(key)),
+    )
+    // A hand-made view stays dropped if it would have fallen without the declared ones, be it that it is absent already.
+    const absent = this.statement.cascading.length > 0 ? ledger.allDropped() : []
+    const handMade = [...fallen, ...absent].filter(({ key }) => !run.managed.has(key))
+    const bereft = await readBereft(
+      session.readPlain,
+      handMade.flatMap(({ dependencies = [] }) => dependencies),
+    )
     const gone = above(
-      handMade!,
+      handMade,
       [...this.named, ...bereft].filter((key) => !run.managed.has(key)),
     )
-    const returning = above(fallen, keysOf(declared!))
+    for (const { key } of absent) if (gone.has(key)) ledger.disowned(key)
     const entries = fallen.filter(({ key }) => returning.has(key) && !gone.has(key))
     throwTogether(
       entries.flatMap(({ view }) => {
@@ -131,8 +146,9 @@ export class Drops {
   ): Promise<void> {
     const { run, ledger } = this.state
     const above = (await readViewsFrom(session.read, views)).filter((view) => !isCopy(view))
-    if (above.some(({ key }) => !run.managed.has(key)))
-      this.dependencies = await readDependencies(session.read, above)
+    const needs = above.some(({ key }) => !run.managed.has(key))
+      ? await readDependencies(session.read, above)
+      : []
     for (const [key, live] of await readSnapshots(session.read, above)) {
       const lifted = ledger.lifted(key)
       const needsCopy = context && live.materialized && live.populated && run.managed.has(key)
@@ -141,7 +157,11 @@ export class Drops {
         this.candidates.get(key)?.copy ??
         (needsCopy ? await copyView(context, live) : undefined)
       const decidedBy = this.named.includes(key) ? 'migration' : 'class'
-      this.candidates.set(key, droppedEntry(intended(live, lifted), { ...lifted, decidedBy, copy }))
+      const dependencies = run.managed.has(key) ? [] : needs.filter((need) => need.key === key)
+      this.candidates.set(key, {
+        ...droppedEntry(intended(live, lifted), { ...lifted, decidedBy, copy }),
+        dependencies,
+      })
     }
   }
 }

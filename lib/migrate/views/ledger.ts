@@ -158,7 +158,7 @@ export class Ledger {
     this.expect(live.key, { isAbsent: false })
   }
 
-  /** Dropped → no state, for a view that the migration has made again, and that is to get nothing back. */
+  /** Dropped → no state, for a hand-made view that is not to come back, or that the migration has made again itself. */
   disowned(key: string): void {
     this.set(key, undefined, this.lifted(key))
     this.expect(key, { isAbsent: false })

@@ -3,6 +3,7 @@
 import type { Snapshot } from '../../postgres/catalog/snapshots'
 import { type Name, named } from '../../postgres/sql/name'
 import { type Fittings, fittingsMissingFrom, mergeFittings } from '../../sync/plan/merge-snapshots'
+import type { Dependency } from '../catalog/dependencies'
 import { isPlaceholder } from './placeholder'
 
 export type ViewState = Lifted | Dropped | Superseded
@@ -22,6 +23,8 @@ export type Phase =
 export interface Dropped extends Entry {
   readonly state: 'dropped'
   readonly view: Snapshot
+  /** For a hand-made view that fell with a declared one: what else it used. */
+  readonly dependencies?: readonly Dependency[]
 }
 
 /** The view was dropped, and a lifted view has its name now. `adoptRemade` merges the two. */

@@ -2,7 +2,15 @@ import { reachable } from '../../postgres/graph'
 import { identifier, namesOf, type Reference } from '../../postgres/sql/name'
 import { codeIn, withoutComments } from '../../postgres/sql/script'
 import { onlyStatementIn, type Statement } from '../../postgres/sql/statement'
-import { patternFor, type Use, usesIn, viewsReplacedIn, wordOf, wordsIn } from '../../postgres/sql/words'
+import {
+  patternFor,
+  type Use,
+  usesIn,
+  viewsReplacedIn,
+  withoutMessages,
+  wordOf,
+  wordsIn,
+} from '../../postgres/sql/words'
 import { readServerCode, type ServerCode } from '../catalog/server-code'
 import type { Run } from '../run'
 import type { Ledger } from '../views/ledger'
@@ -12,6 +20,9 @@ const ALTERS = /\b(ALTER|DROP)\s/i
 const MAKES_OR_GRANTS = /\b(CREATE|GRANT|REVOKE|REASSIGN)\s/i
 const COMMITS = /\b(COMMIT|ROLLBACK)\s*(;|\(|AND\b)/i
 const OPAQUE = /\bEXTENSION\b|\bLANGUAGE\s+(?!["']?(sql|plpgsql)\b)/i
+
+/** A statement that may drop views without an error. It `isGuess` if it does not parse, or may never run. */
+export type Cascading = Statement & { readonly isGuess?: boolean }
 
 /** A statement, with what it may do through functions, triggers and views. */
 export interface AnalyzedStatement extends Statement {
@@ -29,8 +40,10 @@ export interface AnalyzedStatement extends Statement {
   readonly catches: boolean
   /** The `REVOKE` statements in its code. */
   readonly revokes: readonly string[]
-  /** The statement, or those in its code, that may drop views without an error. One that does not parse is `code`. */
-  readonly cascading: readonly Statement[]
+  /** It may take values from a sequence, which a rollback does not give back. */
+  readonly counts: boolean
+  /** The statement itself, or those in its code, that may drop views without an error. */
+  readonly cascading: readonly Cascading[]
   /** The views that those drop by name. */
   readonly namedDrops: readonly Reference[]
   /** The views that its code replaces by name. */
@@ -46,13 +59,14 @@ function ownCode({ kind, sql }: Statement): Iterable<string> {
 }
 
 /** The statements in code, or in its strings, that drop a view or say CASCADE. */
-async function cascadingIn(bodies: readonly string[]): Promise<Statement[]> {
-  const found: Statement[] = []
+async function cascadingIn(bodies: readonly string[], mayBeSkipped: boolean): Promise<Cascading[]> {
+  const found: Cascading[] = []
   for (const piece of bodies.flatMap((body) => body.split(';'))) {
     const start = /\bDROP\s/i.test(piece) ? piece.search(/\b(ALTER\s+TABLE|DROP)\s/i) : -1
     if (start < 0 || !/\b(CASCADE|VIEW|OWNED)\b/i.test(piece)) continue
     const statement = await onlyStatementIn(piece.slice(start).split(/['$]/, 1)[0]!)
-    if (statement?.cascades || statement?.kind === 'code') found.push(statement)
+    const isGuess = mayBeSkipped || statement?.kind === 'code' || piece.slice(0, start).includes("'")
+    if (statement?.cascades || statement?.kind === 'code') found.push({ ...statement, isGuess })
   }
   return found
 }
@@ -122,8 +136,11 @@ export class StatementAnalyzer {
 
     // Writes come in great numbers, and triggers that execute SQL are common. Those must not cost a savepoint each.
     const dynamic = kind !== 'write' && has(BUILDS_SQL, called)
-    const mayRunDdl = dynamic || has(ALTERS) || (kind !== 'write' && has(MAKES_OR_GRANTS, called))
-    const cascading = statement.cascades ? [statement] : await cascadingIn(mayRunDdl ? bodies : [])
+    const alters = has(ALTERS, bodies.map(withoutMessages))
+    const mayRunDdl = dynamic || alters || (kind !== 'write' && has(MAKES_OR_GRANTS, called))
+    const cascading = statement.cascades
+      ? [statement]
+      : await cascadingIn(mayRunDdl ? bodies : [], kind === 'write' || has(/\b(THEN|LOOP)\b/i))
     const namesIn = (pieces: Iterable<string>): ReadonlySet<string> =>
       reachable([...wordsIn(pieces), ...wordsIn(bodies)], (word) =>
         this.after('read', word).flatMap(({ code }) => [...wordsIn([code])]),
@@ -139,15 +156,14 @@ export class StatementAnalyzer {
       }),
       mayRunDdl,
       mayClose:
-        locks.length > 0 ||
-        kind === 'lock' ||
-        (kind === 'schema' ? !onlyAdds : kind !== 'write' && has(ALTERS)),
+        locks.length > 0 || kind === 'lock' || (kind === 'schema' ? !onlyAdds : kind !== 'write' && alters),
       buildsSql,
       dynamic,
       writes: writes || dynamic,
       commits: kind === 'code' && has(COMMITS),
       catches: has(/\b(WHEN|OR)\s+(OTHERS|SQLSTATE|object_not_in_prerequisite_state)\b/i),
       revokes: bodies.flatMap((body) => body.match(/\bREVOKE\b[^;]*/gi) ?? []),
+      counts: mayRunDdl && has(/\b(INSERT|UPDATE|MERGE|COPY|nextval|setval)\b/i, [sql, ...bodies]),
       cascading,
       namedDrops: cascading.flatMap(({ droppedViews = [] }) => droppedViews),
       namedReplacements: mayRunDdl ? bodies.flatMap(viewsReplacedIn) : [],

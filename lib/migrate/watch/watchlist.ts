@@ -2,7 +2,7 @@ import type { PlacedView } from '../../declare/declared-view'
 import { readLeftBehind } from '../../postgres/catalog/records'
 import { readViewsNamed, type Relation } from '../../postgres/catalog/relations'
 import type { Effects } from '../../postgres/sql/effects'
-import type { Name, Reference } from '../../postgres/sql/name'
+import { type Name, namesOf, type Reference } from '../../postgres/sql/name'
 import { readWatched, type Watched } from '../catalog/obstacles'
 import type { Run } from '../run'
 
@@ -41,7 +41,9 @@ export class Watchlist {
 
   ran({ reshapes, cascades, links = [] }: Effects): void {
     if (reshapes || cascades) this.views = undefined
-    if (reshapes || cascades || anyNamed(links, this.tables?.underPlainViews ?? [])) this.tables = undefined
+    const { used = [], underPlainViews = [] } = links.length > 0 ? (this.tables ?? {}) : {}
+    const isLinked = anyNamed(links, underPlainViews) || (links.length > 1 && anyNamed(links, namesOf(used)))
+    if (reshapes || cascades || isLinked) this.tables = undefined
   }
 
   async missingViews(): Promise<MissingViews> {

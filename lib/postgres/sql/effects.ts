@@ -107,7 +107,7 @@ const SETTING = /^(Variable|Listen|Unlisten|Notify|CheckPoint)/
 const ADDITION = /^(Create(Function|Enum|Seq|Domain|Range|Role|)|CompositeType)Stmt/
 const RESHAPE = /^(Create(Extension|Schema)|Rule|AlterObjectSchema)Stmt/
 const CODE = /^(CreateFunction|CreateTrig|(Create|Alter)Policy)Stmt/
-const CLOSING = /^((Create|Alter)Policy|Rule|AlterObjectSchema|Cluster)Stmt/
+const CLOSING = /^((Create|Alter)Policy|Rule|AlterObjectSchema|Cluster|Reindex)Stmt/
 
 const ACCESS_EXCLUSIVE = 8
 

@@ -6,6 +6,9 @@ const OPENING = new RegExp(`[;'"]|(?<!${WORD_PART})e'|--|/\\*|${DOLLAR_QUOTE}`, 
 
 const PLAIN = /(?:[^;'"$/e-]+|e(?!')|'[^']*'|"[^"]*"){1,1000}/iy
 
+/** An escape, a doubled quote, a line break that continues the string, or its end. */
+const IN_ESCAPED = /\\[^]|''|'[ \t\f\v]*(?:--[^\n\r]*)?[\n\r](?:[ \t\n\r\f\v]|--[^\n\r]*[\n\r])*'|'/g
+
 function find(pattern: RegExp, sql: string, from: number): RegExpExecArray | null {
   pattern.lastIndex = from
   return pattern.exec(sql)
@@ -24,7 +27,7 @@ function endOf(opening: string, sql: string, from: number): number {
   }
   if (opening.toLowerCase() === "e'") {
     // Two strings with only a line break between them are one, and the second has the first one's escapes.
-    for (let mark; (mark = find(/\\[^]|''|'[ \t]*(?:--.*)?[\n\r](?:\s|--.*[\n\r])*'|'/g, sql, from));) {
+    for (let mark; (mark = find(IN_ESCAPED, sql, from));) {
       from = mark.index + mark[0].length
       if (mark[0] === "'") return from
     }

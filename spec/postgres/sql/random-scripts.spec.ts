@@ -8,7 +8,15 @@ const SEED = Number(process.env.PGVIEWS_SCRIPT_SEED ?? 1)
 
 const joined = (pieces, maxLength) => fc.array(pieces, { maxLength }).map((list) => list.join(''))
 const noise = joined(
-  fc.constantFrom(...`; ' '' " \\ \\' -- /* */ $$ $a$ $ e E x1 ( ) END`.split(' '), ' ', '\n', '\r', '\\\\'),
+  fc.constantFrom(
+    ...`; ' '' " \\ \\' -- /* */ $$ $a$ $ e E x1 ( ) END`.split(' '),
+    ' ',
+    '\n',
+    '\r',
+    '\f',
+    '\u2028',
+    '\\\\',
+  ),
   6,
 )
 const quoted = fc
@@ -28,7 +36,7 @@ const quoted = fc
   .map(([[open, close], inside]) => open + inside + close)
 const gap = joined(
   fc.oneof(
-    fc.constantFrom(' ', '\n'),
+    fc.constantFrom(' ', '\n', '\f'),
     noise.map((text) => `--${text}\n`),
     noise.map((text) => `/*${text}*/`),
   ),
@@ -83,11 +91,11 @@ describe('random scripts', () => {
       }
       valid++
       const ends = statements.map(({ stmt_location = 0, stmt_len }) =>
-        stmt_len ? stmt_location + stmt_len : sql.length,
+        stmt_len ? stmt_location + stmt_len : Buffer.byteLength(sql),
       )
-      expect(endsIn(sql)).to.deep.equal(ends)
-      // A comment between the two parts of a continued string is within its token.
-      if (!/'\s*(--.*\s+)+'/.test(sql)) expect(tokensOf(withoutComments(sql))).to.deep.equal(tokensOf(sql))
+      expect(endsIn(sql).map((end) => Buffer.byteLength(sql.slice(0, end)))).to.deep.equal(ends)
+      // A comment between the two parts of a continued string is within its token, and `scanSync` fails on a form feed.
+      if (!/'\s*--|[\f\u2028]/.test(sql)) expect(tokensOf(withoutComments(sql))).to.deep.equal(tokensOf(sql))
     }
     fc.assert(fc.property(script, agrees), { seed: SEED, numRuns: RUNS, includeErrorInReport: true })
     console.log(`      ${valid} of ${RUNS} scripts were valid`)
