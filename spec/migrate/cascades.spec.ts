@@ -76,7 +76,7 @@ describe("a migration's CASCADE", () => {
     await deploy(db, entities)
     await db.rows('GRANT SELECT ON priced TO PUBLIC')
     const block =
-      "DO $$ BEGIN INSERT INTO tag DEFAULT VALUES; EXECUTE format('DROP VIEW %I', 'priced'); END $$"
+      "DO $$ BEGIN INSERT INTO tag DEFAULT VALUES; EXECUTE 'DROP TABLE item' || ' CASCADE'; CREATE TABLE item (); END $$"
     await migrate(db, entities, steps(block))
     expect([await db.column('TABLE tag'), await isPublic(db, 'priced')]).to.deep.equal([[1], true])
   })

@@ -63,10 +63,11 @@ async function cascadingIn(bodies: readonly string[], mayBeSkipped: boolean): Pr
   const found: Cascading[] = []
   for (const piece of bodies.flatMap((body) => body.split(';'))) {
     const start = /\bDROP\s/i.test(piece) ? piece.search(/\b(ALTER\s+TABLE|DROP)\s/i) : -1
-    if (start < 0 || !/\b(CASCADE|VIEW|OWNED)\b/i.test(piece)) continue
-    const statement = await onlyStatementIn(piece.slice(start).split(/['$]/, 1)[0]!)
-    const isGuess = mayBeSkipped || statement?.kind === 'code' || piece.slice(0, start).includes("'")
-    if (statement?.cascades || statement?.kind === 'code') found.push({ ...statement, isGuess })
+    if (start < 0 || !/\b(CASCADE|VIEW|OWNED)\b/i.test(piece.replace(/\b(DELETE|UPDATE)\s+CASCADE/gi, '')))
+      continue
+    const statement = (await onlyStatementIn(piece.slice(start).split(/['$]/, 1)[0]!))!
+    const isGuess = mayBeSkipped || !statement.cascades || piece.slice(0, start).includes("'")
+    found.push({ ...statement, isGuess })
   }
   return found
 }
