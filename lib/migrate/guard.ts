@@ -2,6 +2,7 @@ import { messageOf } from '../errors/error'
 import { warn } from '../postgres/session/log'
 import { sqlState } from '../postgres/session/server-errors'
 import {
+  controlStatement,
   hasControl,
   onlyStatementIn,
   type Statement,
@@ -25,10 +26,6 @@ import type { AnalyzedStatement } from './watch/analyzer'
 const NOT_IN_A_TRANSACTION = '25001'
 
 const FIRE_TRIGGERS = 'SET CONSTRAINTS ALL IMMEDIATE'
-
-function control(word: 'begin' | 'commit' | 'rollback'): Statement {
-  return { kind: 'control', control: word, sql: word.toUpperCase(), start: 0 }
-}
 
 /** Stands between a migration and its connection, and sees every statement. */
 export class Guard {
@@ -177,7 +174,7 @@ export class Guard {
     const [begin, ...rest] = restart.entries
     const why = 'The migration has changed only the schema so far'
     warn(run.dataSource, `${why}, and its SQL starts over to take its locks in another order.`)
-    await this.control(control('rollback'))
+    await this.control(controlStatement('rollback'))
     // The BEGIN is sent again even if the wait fails, since the migration takes itself to be in a transaction.
     await inTransaction(run, () => takeChangeLocks(run)).finally(() =>
       this.control(begin!.statement, this.plainly(), restart),
@@ -269,14 +266,14 @@ export class Guard {
 
   /** Wraps `work` in BEGIN and COMMIT, so that a failure rolls back the statement and the lifting of views alike. */
   private async inOwnTransaction<T>(work: () => Promise<T>): Promise<T> {
-    await this.control(control('begin'))
+    await this.control(controlStatement('begin'))
     this.isOwn = true
     try {
       const result = await work()
-      await this.execute(control('commit'), this.plainly())
+      await this.execute(controlStatement('commit'), this.plainly())
       return result
     } catch (error) {
-      await this.control(control('rollback')).catch(() => {})
+      await this.control(controlStatement('rollback')).catch(() => {})
       throw error
     } finally {
       this.isOwn = false

@@ -17,6 +17,7 @@ export interface Mention extends Reference {
   readonly aliased?: boolean
 }
 
+const TYPE_FIELDS = new Set(['typeName', 'TypeName', 'argType', 'returnType'])
 const WRITES = new Set(['InsertStmt', 'UpdateStmt', 'DeleteStmt'])
 /** PostgreSQL's own functions whose first parameter is a regclass that can be a view. */
 const TAKES_REGCLASS =
@@ -58,8 +59,8 @@ function regclassArgument(key: string, node: object): Node | undefined {
   return key === 'FuncCall' && TAKES_REGCLASS.test(nameParts(funcname).at(-1)!) ? args?.[0] : undefined
 }
 
-function literalMention(node: Node | undefined): Mention[] {
-  const { sval, location = 0 } = node && 'A_Const' in node ? node.A_Const : {}
+function literalMention(node: Node): Mention[] {
+  const { sval, location = 0 } = 'A_Const' in node ? node.A_Const : {}
   const reference = referenceIn(sval?.sval ?? '')
   return reference ? [{ role: 'literal', location, parts: 1, ...reference }] : []
 }
@@ -91,7 +92,7 @@ export function mentionsInTree(tree: object): Mention[] {
       const role = key === 'RangeVar' || WRITES.has(parent) ? 'source' : 'object'
       const relation = relationMention(node as RangeVar, role)
       if (relation.parts > 1 || !meansCte(relation.name, ctes)) found.push(relation)
-    } else if (['typeName', 'TypeName', 'argType', 'returnType'].includes(key)) {
+    } else if (TYPE_FIELDS.has(key)) {
       const { names, location } = node as TypeName
       found.push(mention('type', nameParts(names), location))
     } else if (key === 'ColumnRef') {
@@ -99,7 +100,8 @@ export function mentionsInTree(tree: object): Mention[] {
       if (fields.length > 2) found.push(mention('qualifier', nameParts(fields).slice(0, -1), location))
     } else if (key !== 'lockedRels') {
       // The names in FOR UPDATE OF, which are skipped here, are aliases and no relations.
-      found.push(...literalMention(regclassArgument(key, node)))
+      const argument = regclassArgument(key, node)
+      if (argument) found.push(...literalMention(argument))
       const context = { ctes, parent: key }
       return 'withClause' in node
         ? branchesWith(node as { withClause: WithClause }, context)

@@ -61,3 +61,7 @@ export function hasControl(text: string): boolean {
       return true
   return false
 }
+
+export function controlStatement(word: 'begin' | 'commit' | 'rollback'): Statement {
+  return { kind: 'control', control: word, sql: word.toUpperCase(), start: 0 }
+}

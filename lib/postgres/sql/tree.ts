@@ -2,9 +2,13 @@
 
 export type Branch<Context> = readonly [key: string, node: unknown, context: Context]
 
+/** The fields of a node that hold other nodes, or lists of them. */
 export function branchesOf<Context>(node: object, context: Context): Branch<Context>[] {
   const branches: Branch<Context>[] = []
-  for (const key in node) branches.push([key, (node as Record<string, unknown>)[key], context])
+  for (const key in node) {
+    const child = (node as Record<string, unknown>)[key]
+    if (typeof child === 'object') branches.push([key, child, context])
+  }
   return branches
 }
 
@@ -16,7 +20,8 @@ export function walk<Context>(
 ): void {
   const stack: Branch<Context>[] = [['', root, context]]
   for (let branch; (branch = stack.pop());) {
-    const [key, node, inherited] = branch
+    // Destructuring an array takes an iterator until the code is warm, which it never is in a deploy.
+    const { 0: key, 1: node, 2: inherited } = branch
     if (typeof node !== 'object' || node === null) continue
     const next = visit(key, node, inherited) ?? branchesOf(node, inherited)
     for (let position = next.length - 1; position >= 0; position--) stack.push(next[position]!)
