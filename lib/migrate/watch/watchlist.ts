@@ -39,11 +39,12 @@ export class Watchlist {
     this.isDoubted = true
   }
 
-  ran({ reshapes, cascades, links = [] }: Effects): void {
-    if (reshapes || cascades) this.views = undefined
-    const { used = [], underPlainViews = [] } = links.length > 0 ? (this.tables ?? {}) : {}
-    const isLinked = anyNamed(links, underPlainViews) || (links.length > 1 && anyNamed(links, namesOf(used)))
-    if (reshapes || cascades || isLinked) this.tables = undefined
+  ran({ reshapes, renamesIn, cascades, links = [] }: Effects): void {
+    const { used = [], underPlainViews = [] } = this.tables ?? {}
+    const isUsed = (relations: readonly Reference[]): boolean => anyNamed(relations, namesOf(used))
+    if (renamesIn && !isUsed([renamesIn])) return
+    if (reshapes || cascades) this.tables = this.views = undefined
+    if (anyNamed(links, underPlainViews) || (links.length > 1 && isUsed(links))) this.tables = undefined
   }
 
   async missingViews(): Promise<MissingViews> {

@@ -73,6 +73,8 @@ export interface Effects {
   readonly grantsInBulk?: boolean
   /** The table, view or type that it renames. */
   readonly rename?: Rename
+  /** The relation of which it renames a column. */
+  readonly renamesIn?: Reference
 }
 
 type Details = Omit<Effects, 'kind'>
@@ -199,6 +201,7 @@ function rename({ renameType, relation: table, object, newname }: RenameStmt): D
     reshapes: true,
     locks: table && renameType !== 'OBJECT_INDEX' ? [relation(table)] : [],
     rename: isType || isRelation ? { from, to: newname! } : undefined,
+    renamesIn: renameType === 'OBJECT_COLUMN' ? from : undefined,
     creates: isRelation ? { ...from, name: newname! } : undefined,
   }
 }
