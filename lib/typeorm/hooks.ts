@@ -169,7 +169,7 @@ export function installHooks(): void {
   wrap(DataSource.prototype, 'createQueryRunner', (dataSource, proceed, mode) => {
     const views = viewsOf(dataSource)
     const loan = currentLoan(dataSource)
-    const runner = views.nextRunner ?? loan?.runner ?? proceed(loan ? 'master' : mode)
+    const runner = views.nextRunner ?? (loan ? loan.lendTo(proceed('master')) : proceed(mode))
     views.nextRunner = undefined
     return runner
   })

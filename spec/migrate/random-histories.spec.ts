@@ -11,6 +11,12 @@ import { migration, recordingLogger } from '../support/views'
 const HISTORIES = Number(process.env.PGVIEWS_HISTORY_RUNS ?? 3)
 const SEED = Number(process.env.PGVIEWS_HISTORY_SEED ?? 1)
 
+const failureOf = (promise) =>
+  promise.then(
+    () => undefined,
+    (error) => error,
+  )
+
 /** One database, set up anew for each way of running a history. */
 class Trial {
   constructor(
@@ -155,7 +161,18 @@ async function doesNoHarm(trial, migrations) {
   const expected = await trial.outcome(only)
 
   await trial.reset()
-  await trial.migrate(classes)
+  const error = await failureOf(trial.migrate(classes))
+  // A hand-made view that fell with a declared one is to come back, and a later step may drop a column that it reads.
+  if (
+    only &&
+    error?.code === 'WOULD_LOSE_OBJECT' &&
+    error.view === 'public.alike' &&
+    !kept.includes('alike')
+  ) {
+    expect(error.column).to.be.oneOf(['email', 'count'])
+    return 'refused to lose a hand-made view'
+  }
+  if (error) throw error
   expect(await trial.outcome(only), 'as without the subscriber').to.deep.equal(expected)
   return only ? 'dropped a declared view' : 'as without the subscriber'
 }
@@ -173,10 +190,7 @@ async function isAsOneByOne(trial, migrations) {
   await trial.reset()
   const before = await trial.inventory()
   for (let count = 1; count <= classes.length; count++) {
-    const error = await trial.migrate(classes.slice(0, count)).then(
-      () => undefined,
-      (thrown) => thrown,
-    )
+    const error = await failureOf(trial.migrate(classes.slice(0, count)))
     if (!error) continue
     // The one refusal that these steps can earn: a hand-made view or index that no longer fits.
     expect(error.code, error.stack).to.equal('WOULD_LOSE_OBJECT')

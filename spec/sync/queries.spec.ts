@@ -3,6 +3,7 @@ import { pgViews } from 'pgviews-typeorm'
 import { createDatabase } from '../support/database'
 import { refusal } from '../support/failure'
 import { incremental } from '../support/incremental'
+import { migrate, steps } from '../support/migrating'
 import { deploy, handle, itemDatabase, matview, statuses, view } from '../support/views'
 
 describe('a query means what it would to the driver and the server', () => {
@@ -60,6 +61,46 @@ describe('a query means what it would to the driver and the server', () => {
     }
     await deploy(db, [view('items', sql)])
     expect(await db.column('TABLE items')).to.deep.equal([])
+  })
+
+  describe("on the caller's connection", () => {
+    const reading = (work) => [view('items', async (source) => (await work(source), 'TABLE item'))]
+
+    it('with a transaction of its own, while a migration has the table locked', async () => {
+      const db = await itemDatabase()
+      const entities = reading((source) => source.transaction((manager) => manager.query('TABLE item')))
+      await deploy(db, entities)
+      await migrate(db, entities, steps('ALTER TABLE item ALTER id TYPE bigint'))
+      expect(await db.rows('TABLE items')).to.deep.equal(await db.rows('TABLE item'))
+    })
+
+    it("with a failure that it catches, which spares the caller's transaction", async () => {
+      const db = await itemDatabase()
+      const source = await db.open({
+        entities: reading((given) => given.query('TABLE absent').catch(() => {})),
+      })
+      await source.transaction(async (manager) => {
+        await manager.query('DELETE FROM item')
+        await pgViews(manager).sync()
+      })
+      expect(await db.rows('TABLE items')).to.deep.equal([])
+    })
+
+    for (const end of ['rollbackTransaction', 'release']) {
+      it(`with a transaction that ends in ${end}(), and so writes nothing`, async () => {
+        const db = await itemDatabase()
+        const entities = reading(async (source) => {
+          const runner = source.createQueryRunner()
+          await runner.startTransaction()
+          await runner.manager.transaction((manager) => manager.query('DELETE FROM item'))
+          await runner[end]()
+        })
+        const runner = (await db.open({ entities })).createQueryRunner()
+        await pgViews(runner.manager).sync()
+        await runner.release()
+        expect(await db.rows('TABLE items')).not.to.deep.equal([])
+      })
+    }
   })
 
   it('with a column whose name is cut to 63 bytes', async () => {

@@ -11,7 +11,7 @@ import { verifyViews } from '../../sync/apply/verify'
 import { trialName } from '../../sync/compare/trials'
 import { runSteps, trySteps } from '../../sync/operation/run-steps'
 import { canCarry } from '../../sync/plan/losses'
-import { meaningCheck, queryOfView } from '../../sync/plan/meaning'
+import { droppedColumnCheck, meaningCheck, queryOfView } from '../../sync/plan/meaning'
 import { routineSteps } from '../../sync/plan/routines'
 import { dropView, kindOf, liveKindOf } from '../../sync/plan/statements'
 import { accessSteps, type Step, stepsOf } from '../../sync/plan/step'
@@ -25,6 +25,7 @@ import { intended, type Lifted } from './states'
 import { defineStep, isCheckOption } from './view-steps'
 
 export const COLUMNS_DIFFER = '42P16'
+const UNDEFINED_COLUMN = '42703'
 
 /**
  * Some views and all above them, locked, to be given other queries. A plain view keeps its OID while its columns
@@ -226,13 +227,16 @@ export class LockedViews {
 
   /** Gives a placeholder a query. If that does not fit, nothing changes, and the error is returned. */
   private async redefine(key: string, query: string): Promise<PgViewsError | undefined> {
-    const view = this.intended(key)
+    const [{ session }, view] = [this.context, this.intended(key)]
     // The migration may have renamed the placeholder's columns.
     const { columns, columnUses }: Partial<Snapshot> = query === this.entry(key).formerQuery ? {} : view
-    const define = (name: Name): Promise<PgViewsError | undefined> => {
+    const define = async (name: Name): Promise<PgViewsError | undefined> => {
       const step = defineStep(this.context, view, query, { name, replace: name === view, columns })
       const check = meaningCheck(step, { sql: view.definition, columnUses }, queryOfView(name))
-      return trySteps(this.context.session, [step, ...check])
+      const fault = await trySteps(session, [step, ...check])
+      const isClear =
+        !fault || !columnUses || [COLUMNS_DIFFER, UNDEFINED_COLUMN].includes(sqlState(fault.cause)!)
+      return isClear ? fault : ((await trySteps(session, [droppedColumnCheck(step, columnUses)])) ?? fault)
     }
 
     const inPlace = view.materialized ? undefined : await define(view)

@@ -1,3 +1,4 @@
+import { text } from '../sql/literal'
 import { jsonList, keyOfOid } from './fragments'
 
 /** A table, a view or a composite type that a view, a function or a policy depends on. */
@@ -9,6 +10,10 @@ export interface ColumnUse {
   readonly read: readonly string[]
   /** The numbers of those that are read, which survive a rename. */
   readonly numbers: readonly number[]
+  /** A function in FROM returns its rows. PostgreSQL prints such a function with a list of aliases. */
+  readonly isReturned: boolean
+  /** A row of it is put together, by `ROW(…)` or in a literal. */
+  readonly isBuilt: boolean
 }
 
 /**
@@ -17,18 +22,24 @@ export interface ColumnUse {
  */
 export function relationsUsedBy(catalog: string, objects: string): string {
   return `SELECT CASE refclassid WHEN 'pg_class'::regclass THEN refobjid
-      ELSE (SELECT typrelid FROM pg_type WHERE oid = refobjid) END AS relation, array_agg(refobjsubid) AS numbers
+      ELSE (SELECT max(typrelid) FROM pg_type WHERE oid IN (refobjid, (SELECT typelem FROM pg_type WHERE oid = refobjid))) END AS relation, array_agg(refobjsubid) AS numbers
     FROM pg_depend WHERE classid = '${catalog}'::regclass AND objid = ANY (ARRAY(${objects})) AND deptype = 'n'
       AND refclassid IN ('pg_class'::regclass, 'pg_type'::regclass) GROUP BY 1`
 }
 
-/** SQL for an object's list of `ColumnUse`. */
+/** SQL for an object's list of `ColumnUse`. Only its stored parse trees tell the type of an expression. */
 export function columnUsesOf(catalog: string, object: string): string {
   const names = (condition: string): string =>
     `ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = used.relation AND ${condition} ORDER BY attnum)`
+  const types = (pattern: string): string =>
+    `ARRAY(SELECT (regexp_matches(stored::text, ${text(pattern)}, 'g'))[1]::oid FROM ${catalog} stored WHERE stored.oid = ${object})`
   return jsonList(`
     SELECT ${keyOfOid('used.relation')} AS relation, used.relation AS oid, ${names('attnum > 0 AND NOT attisdropped')} AS columns,
       ${names('attnum = ANY (numbers)')} AS read,
-      ARRAY(SELECT DISTINCT unnest(array_remove(numbers, 0)) ORDER BY 1) AS numbers
-    FROM (${relationsUsedBy(catalog, `SELECT ${object}`)}) used WHERE used.relation <> 0 ORDER BY 1`)
+      ARRAY(SELECT DISTINCT unnest(array_remove(numbers, 0)) ORDER BY 1) AS numbers,
+      row_type.oid = ANY (${types(':funcexpr [{][^{]*type (\\d+) ')}) AS "isReturned",
+      ARRAY[row_type.oid, row_type.typarray] && ${types(':(?:row_typeid|consttype(?=[^}]*:constisnull false)) (\\d+) ')} AS "isBuilt"
+    FROM (${relationsUsedBy(catalog, `SELECT ${object}`)}) used
+      LEFT JOIN pg_type row_type ON row_type.oid = (SELECT reltype FROM pg_class WHERE oid = used.relation)
+    WHERE used.relation <> 0 ORDER BY 1`)
 }

@@ -3,11 +3,51 @@
 // the caller's, and a replica may lack the rows that a migration has just written.
 import { AsyncLocalStorage } from 'node:async_hooks'
 import type { DataSource, QueryRunner } from 'typeorm'
+import { clientOf } from './connection'
 
-/** The runner that some code gets for all its queries. Without one, it gets any connection to the primary. */
-export interface Loan {
-  readonly dataSource: DataSource
-  readonly runner?: QueryRunner
+/** The caller's connection, on which some code sends all its queries. Without one, it gets any connection to the primary. */
+export class Loan {
+  private readonly borrowers: QueryRunner[] = []
+  private savepoint?: Promise<unknown>
+
+  constructor(
+    readonly dataSource: DataSource,
+    private readonly lender?: QueryRunner,
+    private readonly isInTransaction = false,
+  ) {}
+
+  /** Makes a new runner use the lent connection. Inside the caller's transaction, its own are savepoints. */
+  lendTo(runner: QueryRunner): QueryRunner {
+    const { lender, isInTransaction } = this
+    if (!lender) return runner
+    this.borrowers.push(runner)
+    const connect = async (): Promise<unknown> => {
+      // A query that fails must not take the caller's transaction with it.
+      if (isInTransaction) await (this.savepoint ??= this.send('SAVEPOINT pgviews_loan'))
+      return lender.connect()
+    }
+    return Object.assign(
+      runner,
+      { connect },
+      isInTransaction && { isTransactionActive: true, transactionDepth: 1 },
+    )
+  }
+
+  /** Leaves the connection as the caller had it, and no runner that could still send on it. */
+  async end(): Promise<void> {
+    const isLeftOpen = !this.isInTransaction && this.borrowers.some((runner) => runner.isTransactionActive)
+    for (const runner of this.borrowers) await runner.release()
+    if (isLeftOpen) await this.send('ROLLBACK')
+    await this.savepoint?.then(() =>
+      this.send('RELEASE pgviews_loan').catch(() =>
+        this.send('ROLLBACK TO pgviews_loan; RELEASE pgviews_loan'),
+      ),
+    )
+  }
+
+  private async send(sql: string): Promise<unknown> {
+    return (await clientOf(this.lender!)).query({ text: sql })
+  }
 }
 
 /** A loan has a context of its own, which is turned off afterwards, since each slows down all promises. */
@@ -32,15 +72,15 @@ function bypassCacheInLoans(dataSource: DataSource): void {
 }
 
 /** Runs `work`, for which `createQueryRunner()` follows the loan, and no query is cached. */
-export async function withLoan<T>({ dataSource, runner }: Loan, work: () => Promise<T>): Promise<T> {
-  bypassCacheInLoans(dataSource)
+export async function withLoan<T>(loan: Loan, work: () => Promise<T>): Promise<T> {
+  bypassCacheInLoans(loan.dataSource)
   const context = new AsyncLocalStorage<Loan>()
   contexts.add(context)
   try {
-    const unreleasable = runner && Object.create(runner, { release: { value: async () => {} } })
-    return await context.run({ dataSource, runner: unreleasable }, work)
+    return await context.run(loan, work)
   } finally {
     contexts.delete(context)
     context.disable()
+    await loan.end()
   }
 }

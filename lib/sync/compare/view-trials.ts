@@ -35,8 +35,8 @@ type Earlier = ReadonlyMap<string, ViewTrial | null>
 interface TrialContext {
   readonly session: ViewSession
   readonly hasSyncLock: boolean
-  /** The shapes of the declared views as they are now, read in one go. */
-  readonly shapesOfDeclared: ReadonlyMap<string, Shape>
+  /** The shapes of the views as they are now, as far as they have been read. */
+  readonly liveShapes: Map<string, Shape>
   readonly earlier: Earlier
   readonly toTrials: Redirection
 }
@@ -79,16 +79,23 @@ function faultWithRealNames(fault: PgViewsError, earlier: Earlier): PgViewsError
   return reworded(fault, { problem: fault.problem.replace(/\w+/g, realName) })
 }
 
+async function readLiveShapes(
+  { session, liveShapes }: TrialContext,
+  nodes: readonly ViewNode[],
+): Promise<void> {
+  const unread = nodes.filter(({ key, live }) => live && !liveShapes.has(key))
+  for (const [key, shape] of await readShapes(session.read, unread)) liveShapes.set(key, shape)
+}
+
 /** Tries views that do not read each other. Those that PostgreSQL refused come first in the result. */
 async function tryLevel(
   context: TrialContext,
   nodes: readonly ViewNode[],
   definitions: boolean,
 ): Promise<ViewTrial[]> {
-  const { session, shapesOfDeclared, earlier } = context
-  const keepingQueries = nodes.filter(({ query, live }) => live && !query)
-  const otherShapes = await readShapes(session.read, keepingQueries)
-  const liveOf = ({ key }: Name): Shape | undefined => shapesOfDeclared.get(key) ?? otherShapes.get(key)
+  const { session, liveShapes, earlier } = context
+  await readLiveShapes(context, nodes)
+  const liveOf = ({ key }: Name): Shape | undefined => liveShapes.get(key)
   const trials = new Map(nodes.map((node) => [node, trialFor(context, node, liveOf(node))]))
   const { shapes, faults } = await runTrials(session, trials, { definitions })
   return [...faults.keys(), ...shapes.keys()].map((node) => {
@@ -122,9 +129,11 @@ export async function tryViews(
     const tried = earlier.get(resolve(reference)!)
     return tried?.hasNewColumns ? tried.name : undefined
   }
-  const compared = nodes.filter(({ query, live }) => query && live)
-  const shapesOfDeclared = await readShapes(session.read, compared)
-  const context = { session, hasSyncLock, shapesOfDeclared, earlier, toTrials }
+  const context = { session, hasSyncLock, liveShapes: new Map(), earlier, toTrials }
+  await readLiveShapes(
+    context,
+    nodes.filter(({ query }) => query),
+  )
   const needsDefinitions = nodes.some(({ live, down }) => live ?? down)
   const functionSources = new Set(nodes.flatMap(({ boundTo = [] }) => boundTo))
 
@@ -136,6 +145,12 @@ export async function tryViews(
     const reshaped = due.filter(
       ({ key, live }) => live && functionSources.has(key) && earlier.get(key)!.hasNewColumns,
     )
+    // Once the functions are set aside, their callers would be printed with the wrong names.
+    if (reshaped.length > 0)
+      await readLiveShapes(
+        context,
+        nodes.filter(({ boundTo }) => boundTo?.length),
+      )
     await tryFunctions(context, reshaped)
   }
   return [...earlier.values()].filter((tried) => tried !== null)

@@ -3,8 +3,7 @@ import type { QueryResult } from '../../declare/options'
 import type { Queries } from '../../declare/parse-queries'
 import { type QueryTexts, resolveQueryTexts } from '../../declare/resolve-query'
 import { clientOf } from '../../postgres/session/connection'
-import { withLoan } from '../../postgres/session/loans'
-import { withSavepoint } from '../../postgres/session/savepoint'
+import { Loan, withLoan } from '../../postgres/session/loans'
 import { type SessionOptions, type SessionScope, withSession } from '../../postgres/session/session'
 import type { Storage } from '../storage'
 import type { Transactions } from './attempts'
@@ -41,12 +40,13 @@ export function transactionsIn(scope: Scope, options: SessionOptions): Transacti
  * taking a connection, since they may need one.
  */
 export async function queryTextsIn({ dataSource, shared, runner, nested }: Scope): Promise<QueryTexts> {
-  const client = runner && (await clientOf(runner))
+  // A runner that has been released is refused here, and not as a fault of each function.
+  if (runner) await clientOf(runner)
   const views = shared.declared.map(({ target, source }) => {
     if (typeof source !== 'function') return { target, source }
-    const call = (): Promise<QueryResult> => withLoan({ dataSource, runner }, async () => source(dataSource))
-    // A function whose query fails must not take the caller's transaction with it.
-    return { target, source: nested ? () => withSavepoint(client!, call) : call }
+    const call = (): Promise<QueryResult> =>
+      withLoan(new Loan(dataSource, runner, nested), async () => source(dataSource))
+    return { target, source: call }
   })
   return resolveQueryTexts(views, dataSource)
 }

@@ -1,8 +1,8 @@
 // Finds the columns that a view, a function or a policy knows by their positions, and not by their names.
-import type { Alias, JoinExpr, Node, RangeFunction, RangeVar, SelectStmt, TypeCast } from 'libpg-query'
+import type { Alias, InsertStmt, JoinExpr, Node, RangeVar, ResTarget, SelectStmt } from 'libpg-query'
 import type { ColumnUse } from '../../postgres/catalog/column-uses'
 import { fromKey, qualified } from '../../postgres/sql/name'
-import { nameParts, parse, SqlTextError, tryParsing } from '../../postgres/sql/parser'
+import { parse, SqlTextError, tryParsing } from '../../postgres/sql/parser'
 import { withoutComments } from '../../postgres/sql/script'
 import { nodesOfType } from '../../postgres/sql/tree'
 import { quoteLaterKeywords } from '../../postgres/sql/words'
@@ -33,48 +33,49 @@ function keyOf({ schemaname, relname }: RangeVar): string {
 
 /** The statements whose rows a function returns: the last of its SQL, or those after PL/pgSQL's RETURN QUERY. */
 function resultsOf(tree: readonly Node[], body?: string): Node[] {
-  if (!body) return nodesOfType<Node[]>(nodesOfType(tree, 'sql_body'), 'items')[1]?.slice(-1) ?? []
-  const queries = withoutComments(body).match(/(?<=\bRETURN\s+QUERY\b)[^;]*/gi)
-  return queries?.flatMap(statementsOf) ?? statementsOf(body).slice(-1)
+  const [parsed] = nodesOfType<Node>(tree, 'sql_body')
+  if (parsed) return nodesOfType<Node[]>(parsed, 'items')[1]?.slice(-1) ?? [parsed]
+  const queries = withoutComments(body ?? '').match(/(?<=\bRETURN\s+QUERY\b)[^;]*/gi)
+  return queries?.flatMap(statementsOf) ?? statementsOf(body ?? '').slice(-1)
 }
 
-/** Whether a query spells out the columns of a relation's row, where it could select that row or its `*`. */
-function listsColumns({ targetList = [], fromClause, larg, rarg }: SelectStmt, relation: string): boolean {
-  if (larg && rarg) return listsColumns(larg, relation) || listsColumns(rarg, relation)
-  if (targetList.length !== 1) return true
-  const isOwn = sourcesIn(fromClause).some(({ relname }) => relname === fromKey(relation).name)
-  const isStar = nodesOfType(targetList, 'A_Star').length > 0
-  return isStar && !isOwn && sourcesIn(fromClause).length > 0
+/** The values that a statement gives. */
+function outputsOf(statement: Node): (Node | undefined)[] {
+  if ('ReturnStmt' in statement) return [statement.ReturnStmt.returnval]
+  const { targetList, returningClause } = Object.values(statement)[0] as SelectStmt & InsertStmt
+  const targets = 'SelectStmt' in statement ? targetList : returningClause?.exprs
+  return (targets ?? []).map((target) => (target as { ResTarget: ResTarget }).ResTarget.val)
 }
 
-/** The keys of the relations whose whole rows the text puts together, column by column. */
-function builtRows(tree: readonly Node[], { returns, body }: Original): string[] {
-  const casts = nodesOfType<TypeCast>(tree, 'TypeCast').flatMap(({ arg, typeName }) => {
-    const [schema, name] = nameParts(typeName?.names)
-    const isBuilt = arg && ('RowExpr' in arg || ('A_Const' in arg && !arg.A_Const.isnull))
-    return isBuilt && name ? qualified({ schema, name }) : []
-  })
-  const isListed = (result: Node): boolean =>
-    'SelectStmt' in result && listsColumns(result.SelectStmt, returns!)
-  return returns && resultsOf(tree, body).some(isListed) ? [...casts, returns] : casts
+/** Whether a statement spells out the columns of a relation's row, where it could give that row or its `*`. */
+function listsColumns(statement: Node, relation: string): boolean {
+  const { larg, rarg } = 'SelectStmt' in statement ? statement.SelectStmt : {}
+  if (larg && rarg) return [larg, rarg].some((SelectStmt) => listsColumns({ SelectStmt }, relation))
+  const [output, another] = outputsOf(statement)
+  if (!output || another || 'RowExpr' in output) return true
+  const mayBeOwn =
+    nodesOfType<string>(statement, 'relname').includes(fromKey(relation).name) ||
+    nodesOfType(statement, 'RangeFunction').length > 0
+  return nodesOfType(output, 'A_Star').length > 0 && !mayBeOwn
 }
 
-/** The columns that the text knows by their positions, as pairs of a name and a position from 1. */
-export function knownByPosition(original: Original): [string, number][] {
-  const tree = statementsOf(original.sql)
-  const listOf = ({ alias }: { alias?: Alias }): string[] => nameParts(alias?.colnames)
-  const hasList = (item: { alias?: Alias }): boolean => listOf(item).length > 0
+/** The keys of the relations whose columns get aliases from a list, their own or their join's. */
+function aliasedIn(tree: readonly Node[]): string[] {
+  const hasList = ({ alias }: { alias?: Alias }): boolean => Boolean(alias?.colnames)
   const joins = nodesOfType<JoinExpr>(tree, 'JoinExpr').filter(hasList)
-  const aliased = [...sourcesIn(tree).filter(hasList), ...sourcesIn(joins)].map(keyOf)
-  // PostgreSQL prints a list for each function in FROM, by default with the names of the columns that it returns.
-  const lists = nodesOfType<RangeFunction>(tree, 'RangeFunction').map(listOf)
-  const [named, built] = [sourcesIn(tree).map(keyOf), builtRows(tree, original)]
-  return (original.columnUses ?? []).flatMap(({ relation, columns, read }) => {
-    const isReturned = (list: string[]): boolean =>
-      !named.includes(relation) || (columns.length > 1 && columns.every((name) => list.includes(name)))
-    const isAliased = aliased.includes(relation) || lists.some(isReturned)
-    return columns.flatMap((name, index): [string, number][] =>
-      built.includes(relation) || (isAliased && read.includes(name)) ? [[name, index + 1]] : [],
-    )
+  return [...sourcesIn(tree).filter(hasList), ...sourcesIn(joins)].map(keyOf)
+}
+
+/** A column that the text knows by its position, which counts from 1. */
+export type PlacedColumn = Pick<ColumnUse, 'relation' | 'oid'> & { name: string; position: number }
+
+export function knownByPosition({ sql, columnUses = [], returns, body }: Original): PlacedColumn[] {
+  const tree = statementsOf(sql)
+  const aliased = aliasedIn(tree)
+  return columnUses.flatMap(({ relation, oid, columns, read, isReturned, isBuilt }) => {
+    const isListed =
+      relation === returns && resultsOf(tree, body).some((result) => listsColumns(result, relation))
+    const known = isBuilt || isListed ? columns : isReturned || aliased.includes(relation) ? read : []
+    return known.map((name) => ({ relation, oid, name, position: columns.indexOf(name) + 1 }))
   })
 }

@@ -63,19 +63,27 @@ function asQuery({ table, using, check }: Policy): string {
 }
 
 /** The steps that make a function or a policy again with `sql`, and check its meaning. `trial` stands for a policy. */
-function remake(entry: Carried, sql: string, trial?: Name): Step[] {
+function remake(entry: Carried, sql: string, toCopies?: Redirection, trial?: Name): Step[] {
   const { routine } = entry
   const step = stepOf(entry, sql)
   if (routine.kind === 'POLICY') {
     const policy: Successor = ['pg_policy', `SELECT ${literal(routine.oid)}::oid`]
     return [
       step,
-      ...meaningCheck(step, { ...routine, sql: asQuery(routine) }, trial ? queryOfView(trial) : policy),
+      ...meaningCheck(
+        step,
+        { ...routine, sql: asQuery(routine) },
+        trial ? queryOfView(trial) : policy,
+        toCopies,
+      ),
     ]
   }
   const named = `SELECT p.oid FROM pg_proc p JOIN pg_namespace n ON n.oid = pronamespace
     WHERE (nspname, proname) = (${text(routine.schema)}, ${text(routine.name)})`
-  return [step, ...meaningCheck(step, { ...routine, sql: defineFunction(routine) }, ['pg_proc', named])]
+  return [
+    step,
+    ...meaningCheck(step, { ...routine, sql: defineFunction(routine) }, ['pg_proc', named], toCopies),
+  ]
 }
 
 /**
@@ -171,11 +179,19 @@ export function routineTrials(
     const { routine, node } = entry
     if (routine.kind !== 'POLICY') {
       const setAside = stepOf(entry, renameFunction(routine, trialName(routine.schema)))
-      return [setAside, ...remake(entry, unchecked(redirect(defineFunction(routine), toCopies).sql))]
+      return [
+        setAside,
+        ...remake(entry, unchecked(redirect(defineFunction(routine), toCopies).sql), toCopies),
+      ]
     }
     // A policy is tried as a view, since ALTER POLICY would lock its table.
     const trial = trialName(node.schema)
-    return remake(entry, `CREATE VIEW ${trial.key} AS ${redirect(asQuery(routine), toCopies).sql}`, trial)
+    return remake(
+      entry,
+      `CREATE VIEW ${trial.key} AS ${redirect(asQuery(routine), toCopies).sql}`,
+      toCopies,
+      trial,
+    )
   }
   return (toCome) => takeReady(waiting, toCome, trialSteps)
 }

@@ -69,7 +69,7 @@ export function define(change: ViewChange, placement: Placement, { replace = fal
       return [createStep(node, name, given, redirection && change.comparison!.printQuery(redirection))]
     const { definition: sql, columnUses } = previous!
     const step = createStep(node, name, given, sql, redirection)
-    return [step, ...meaningCheck(step, { sql, columnUses }, queryOfView(name))]
+    return [step, ...meaningCheck(step, { sql, columnUses }, queryOfView(name), redirection)]
   })
 }
 

@@ -23,13 +23,15 @@ describe('what is made again from its text', () => {
       })
     }
 
-    it('names the column', async () => {
-      const db = await createDatabase(
-        `${EMAIL} CREATE VIEW report AS SELECT e.to_json FROM email e, email other`,
-      )
-      const error = await failure(migrate(db, [], steps('ALTER TABLE email DROP to_json')))
-      expect([error.column, error.message.includes('"to_json"')]).to.deep.equal(['to_json', true])
-    })
+    for (const column of ['to_json', 'count']) {
+      it(`names the column ${column}`, async () => {
+        const db = await createDatabase(
+          `${EMAIL} CREATE VIEW report AS SELECT e.id, e.${column} FROM email e, email other`,
+        )
+        const error = await failure(migrate(db, [], steps(`ALTER TABLE email DROP ${column}`)))
+        expect([error.column, error.message.includes(`"${column}"`)]).to.deep.equal([column, true])
+      })
+    }
 
     for (const transaction of MODES.slice(0, 2)) {
       it(`waits for a column that takes its place, in mode ${transaction}`, async () => {
@@ -84,6 +86,15 @@ describe('what is made again from its text', () => {
       'function public.queried': `CREATE FUNCTION queried() RETURNS SETOF membership LANGUAGE plpgsql
         AS 'BEGIN RETURN QUERY SELECT org, count(*)::int FROM membership GROUP BY 1; END'`,
       'public.aliased': 'CREATE VIEW aliased AS SELECT a - b AS difference FROM membership m (a, b)',
+      'public.renamed': `${MINE} CREATE VIEW renamed AS SELECT o FROM mine() m (o), membership`,
+      'public.unnested':
+        'CREATE VIEW unnested AS SELECT u.org FROM unnest(ARRAY(SELECT m FROM membership m)) u',
+      'public.built_literal': `CREATE VIEW built_literal AS SELECT (('{"(1,2)"}'::membership[])[1]).org`,
+      'public.built_argument': `CREATE FUNCTION org_of(m membership) RETURNS int RETURN (m).org;
+        CREATE VIEW built_argument AS SELECT org_of(ROW(1, 2))`,
+      'function public.built_result': 'CREATE FUNCTION built_result() RETURNS membership RETURN ROW(1, 2)',
+      'function public.listed_by_write': `CREATE FUNCTION listed_by_write() RETURNS SETOF membership
+        BEGIN ATOMIC UPDATE member SET org = org RETURNING org, person; END`,
       'public.built': 'CREATE VIEW built AS SELECT (ROW(1, 2)::membership).org',
       'function public.everyone':
         'CREATE FUNCTION everyone() RETURNS SETOF membership BEGIN ATOMIC TABLE membership; END',
@@ -108,6 +119,23 @@ describe('what is made again from its text', () => {
         )
       })
     }
+
+    it("is refused if another view's columns move the other way", async () => {
+      const both = (first, second) => [...declare(first), matview('mirror', `SELECT ${second} FROM member`)]
+      await deploy(db, both('org, person', 'person, org'))
+      await db.rows('CREATE VIEW pairs AS SELECT * FROM membership m (a, b), mirror o (c, d)')
+      await refusal(db, () => deploy(db, both('person, org', 'org, person')), 'WOULD_LOSE_OBJECT')
+    })
+
+    it('is kept where it passes rows to a function, or selects * from a CTE', async () => {
+      await db.rows(`CREATE FUNCTION seats(m membership) RETURNS bigint RETURN (SELECT count(*) FROM generate_series(1, (m).person));
+        CREATE VIEW seated AS SELECT seats(m) FROM membership m;
+        CREATE FUNCTION through() RETURNS SETOF membership LANGUAGE sql AS 'WITH m AS (TABLE membership) TABLE m'`)
+      await deploy(db, declare('0 AS id, person, org'))
+      expect(await db.rows('SELECT seats::int, org FROM seated, through()')).to.deep.equal([
+        { seats: 2, org: 1 },
+      ])
+    })
 
     it('is kept where it goes by names', async () => {
       await db.rows(`${MINE} CREATE VIEW named AS SELECT org, n FROM membership, generate_series(5, 5) WITH ORDINALITY g (n, o);
