@@ -31,6 +31,11 @@ async function haveTheirGrants(session: ViewSession, views: readonly PlacedView[
   return faults.length + differing.length === 0
 }
 
+/** The parser keeps what it has read. If it does not load, the sync says so when it needs it. */
+async function parseAhead(texts: QueryTexts): Promise<unknown> {
+  return (await import('../declare/parse-queries')).parseQueries(texts).catch(() => {})
+}
+
 /** Tells from the fingerprints whether a sync has nothing to do. It only reads, and waits for no lock. */
 async function checkFingerprints(
   session: ViewSession,
@@ -40,7 +45,9 @@ async function checkFingerprints(
   const { declared } = session
   const records = await readRecords(session.readPlain, session.defaultSchema)
   const undeclared = [...records.values()].filter(({ key }) => !declared.has(key))
-  const digests = await readDigests(session, texts, undeclared)
+  // A view without a record means work, so the queries are parsed while the server computes the digests.
+  const hasWork = [...session.managed.keys()].some((key) => !records.has(key))
+  const [digests] = await Promise.all([readDigests(session, texts, undeclared), hasWork && parseAhead(texts)])
   const views = unchangedViews(session, digests, records)
   const { orphans, released } = unclaimedRecords(session, { declared, records, live: digests.views })
   const isAsked =

@@ -87,7 +87,7 @@ async function readLiveShapes(
   for (const [key, shape] of await readShapes(session.read, unread)) liveShapes.set(key, shape)
 }
 
-/** Tries views that do not read each other. Those that PostgreSQL refused come first in the result. */
+/** Tries views, each after those that it reads. Those that PostgreSQL refused come first in the result. */
 async function tryLevel(
   context: TrialContext,
   nodes: readonly ViewNode[],
@@ -134,14 +134,20 @@ export async function tryViews(
     context,
     nodes.filter(({ query }) => query),
   )
-  const needsDefinitions = nodes.some(({ live, down }) => live ?? down)
+  const anyExists = nodes.some(({ live, down }) => live ?? down)
   const functionSources = new Set(nodes.flatMap(({ boundTo = [] }) => boundTo))
 
-  for (const level of levels) {
+  const skipAboveFailed = (level: readonly ViewNode[]): void => {
     for (const { key, reads } of level)
       if (reads.some((source) => hasFailed(earlier, source))) earlier.set(key, null)
+  }
+
+  // Where all views are new, and are tried under their real names, no trial depends on the shape of another.
+  for (const level of hasSyncLock && !anyExists ? [nodes] : levels) {
+    skipAboveFailed(level)
     const due = level.filter((node) => !earlier.has(node.key) && needsTrial(earlier, node))
-    for (const tried of await tryLevel(context, due, needsDefinitions)) earlier.set(tried.node.key, tried)
+    for (const tried of await tryLevel(context, due, anyExists)) earlier.set(tried.node.key, tried)
+    skipAboveFailed(level)
     const reshaped = due.filter(
       ({ key, live }) => live && functionSources.has(key) && earlier.get(key)!.hasNewColumns,
     )
