@@ -88,6 +88,16 @@ describe('a migration pays only for a view that is in its way', () => {
     expect(await columnsOf(db, 'tags')).to.deep.equal(['id bigint'])
   })
 
+  it('and still sees a column of a view under its new name', async () => {
+    await db.rows('CREATE MATERIALIZED VIEW tags AS SELECT name FROM tag')
+    const [rename, retype] = [
+      'ALTER TABLE tag RENAME name TO label',
+      'ALTER TABLE tag ALTER label TYPE varchar(9)',
+    ]
+    await migrate(db, entities, steps(rename, retype))
+    expect(await columnsOf(db, 'tags')).to.deep.equal(['name character varying(9)'])
+  })
+
   it('and still sees a view that someone makes between two of its transactions', async () => {
     const history = [
       steps('ALTER TABLE tag ADD a int'),

@@ -20,8 +20,8 @@ function oidsNamed(references: readonly Reference[]): string {
 
 /** Where a statement can meet a view, by bare names. */
 export interface Watched {
-  /** The tables that views use, or whose children they use, with the columns. */
-  readonly used: readonly { readonly name: string; readonly columns: readonly string[] }[]
+  /** The tables that views use, or whose children they use, with all names that the used columns may have. */
+  readonly used: readonly { readonly name: string; readonly columns: string[] }[]
   /** The tables that readers of plain views wait for. */
   readonly underPlainViews: readonly string[]
   /** The indexes of those tables, and the tables that have a foreign key to them or from them. */

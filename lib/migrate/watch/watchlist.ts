@@ -39,12 +39,12 @@ export class Watchlist {
     this.isDoubted = true
   }
 
-  ran({ reshapes, renamesIn, cascades, links = [] }: Effects): void {
+  ran({ reshapes, renamesColumnTo, cascades, adopts, links = [] }: Effects): void {
     const { used = [], underPlainViews = [] } = this.tables ?? {}
-    const isUsed = (relations: readonly Reference[]): boolean => anyNamed(relations, namesOf(used))
-    if (renamesIn && !isUsed([renamesIn])) return
-    if (reshapes || cascades) this.tables = this.views = undefined
-    if (anyNamed(links, underPlainViews) || (links.length > 1 && isUsed(links))) this.tables = undefined
+    if (renamesColumnTo) for (const { columns } of used) columns.push(renamesColumnTo)
+    else if (reshapes || cascades) this.tables = this.views = undefined
+    if (anyNamed(links, underPlainViews) || (adopts && anyNamed(links, namesOf(used))))
+      this.tables = undefined
   }
 
   async missingViews(): Promise<MissingViews> {

@@ -43,6 +43,8 @@ export interface Effects {
   readonly addsPartition?: boolean
   /** The tables that get an index, a foreign key or a partition, through which a later statement can close them. */
   readonly links?: readonly Reference[]
+  /** It gives an existing table a parent, whose changes then reach that table's views. */
+  readonly adopts?: boolean
   /** It makes the server run code when something is used: a function, a trigger, a default and so on. */
   readonly tiesCode?: boolean
   readonly columns?: readonly ColumnChange[]
@@ -73,8 +75,8 @@ export interface Effects {
   readonly grantsInBulk?: boolean
   /** The table, view or type that it renames. */
   readonly rename?: Rename
-  /** The relation of which it renames a column. */
-  readonly renamesIn?: Reference
+  /** The new name that it gives a column. */
+  readonly renamesColumnTo?: string
 }
 
 type Details = Omit<Effects, 'kind'>
@@ -150,6 +152,7 @@ function alterTable(statement: AlterTableStmt): Details {
   if (statement.objtype === 'OBJECT_TYPE') return { drops: true, cascades }
   return {
     cascades,
+    adopts: commands.some(({ subtype }) => subtype === 'AT_AttachPartition' || subtype === 'AT_AddInherit'),
     calls: [
       ...callsIn(commands.filter(({ subtype }) => subtype !== 'AT_ColumnDefault')),
       ...nodesOfType<ColumnDef>(commands, 'ColumnDef').flatMap(({ typeName }) =>
@@ -201,7 +204,7 @@ function rename({ renameType, relation: table, object, newname }: RenameStmt): D
     reshapes: true,
     locks: table && renameType !== 'OBJECT_INDEX' ? [relation(table)] : [],
     rename: isType || isRelation ? { from, to: newname! } : undefined,
-    renamesIn: renameType === 'OBJECT_COLUMN' ? from : undefined,
+    renamesColumnTo: renameType === 'OBJECT_COLUMN' ? newname : undefined,
     creates: isRelation ? { ...from, name: newname! } : undefined,
   }
 }
