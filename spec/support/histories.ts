@@ -230,7 +230,8 @@ export async function perform(runner, step, views, role) {
     },
     lookUp: async () =>
       query('INSERT INTO seen (what) VALUES ($1)', [
-        `${await listed()} ${await runner.hasTable(target.name)}`,
+        // hasTable() finds plain views only, which an incremental view is not while it has stepped aside.
+        `${await listed()} ${target.isIncremental || (await runner.hasTable(target.name))}`,
       ]),
     read: () =>
       onView(async () => {
