@@ -144,18 +144,18 @@ export class Provider {
   }
 
   private isSought(view: Dropped, statement: AnalyzedStatement): boolean {
-    const { grantsInBulk, dynamic, words, namedDrops } = statement
+    const { grantsInBulk, dynamic, words, namedDrops, cascading } = statement
+    const { run, ledger, migrationsEnded } = this.state
+    const isDeclared = run.managed.has(view.key)
     // A hand-made view that is dropped by name stays dropped, so it has to be there to be dropped.
-    if (
-      grantsInBulk ||
-      (!this.state.run.managed.has(view.key) && namedDrops.some((name) => mayMean(name, view)))
-    )
-      return true
-    // A dropped view stays absent for the migration that dropped it, and comes back for a later one that seeks it.
-    const { ledger, migrationsEnded } = this.state
+    if (grantsInBulk || (!isDeclared && namedDrops.some((name) => mayMean(name, view)))) return true
+    // A dropped view stays absent for the migration that dropped it. It is back for a later one that may see or drop it.
     return (
       ledger.expectation(view.key).droppedAfter !== migrationsEnded &&
-      (dynamic || this.looksUp(statement) || words.has(wordOf(view.name)))
+      (dynamic ||
+        this.looksUp(statement) ||
+        words.has(wordOf(view.name)) ||
+        (isDeclared && cascading.length > 0))
     )
   }
 

@@ -52,6 +52,21 @@ describe("a migration's CASCADE", () => {
     expect(await viewNames(db)).to.deep.equal(['base'])
   })
 
+  it('drops a view that an earlier migration has dropped, as if a deploy lay between the two', async () => {
+    const db = await itemDatabase('ALTER TABLE item ADD legacy int')
+    const entities = [view('base', 'SELECT id, legacy FROM item')]
+    await deploy(db, entities)
+    await migrate(db, entities, [
+      steps('DROP VIEW base'),
+      steps(
+        'ALTER TABLE item DROP legacy CASCADE',
+        'ALTER TABLE item ADD legacy bigint',
+        "CREATE TABLE seen AS SELECT viewname FROM pg_views WHERE schemaname = 'public'",
+      ),
+    ])
+    expect([await db.column('TABLE seen'), await viewNames(db)]).to.deep.equal([[], ['base']])
+  })
+
   it('leaves a stand-in though it is in a branch of some code', async () => {
     const [db, entities] = [await itemDatabase(), [matview('stored', 'TABLE item')]]
     await deploy(db, entities)
