@@ -169,7 +169,7 @@ async function doesNoHarm(trial, migrations) {
     error.view === 'public.alike' &&
     !kept.includes('alike')
   ) {
-    expect(error.column).to.be.oneOf(['email', 'count'])
+    expect(error.message).to.match(/column "?(email\.)?(email|count)\b/)
     return 'refused to lose a hand-made view'
   }
   if (error) throw error
