@@ -86,6 +86,43 @@ describe('a query means what it would to the driver and the server', () => {
       expect(await db.rows('TABLE items')).to.deep.equal([])
     })
 
+    for (const [setting, value, write] of [
+      ['search_path', 'tenant, public', 'SELECT'],
+      ['search_path', 'tenant, public', 'UPDATE item SET id = id'],
+      ['app.tenant', 'other', 'SELECT'],
+    ]) {
+      it(`with ${setting} set for ${write}, which does not reach the migration`, async () => {
+        const db = await itemDatabase()
+        const entities = reading((source) =>
+          source.transaction(async (manager) => {
+            await manager.query('SELECT set_config($1, $2, true)', [setting, value])
+            await manager.query(write)
+          }),
+        )
+        await deploy(db, entities)
+        const noting = `CREATE TABLE seen AS SELECT current_setting('${setting}')`
+        const retype = 'ALTER TABLE item ALTER id TYPE bigint'
+        await migrate(db, entities, steps(`SET LOCAL ${setting} = public`, retype, 'TABLE items', noting))
+        expect(await db.column('TABLE seen')).to.deep.equal(['public'])
+      })
+    }
+
+    it('with a write, which stays', async () => {
+      const db = await itemDatabase()
+      const source = await db.open({ entities: reading((given) => given.query('DELETE FROM item')) })
+      await source.transaction((manager) => pgViews(manager).sync())
+      expect(await db.rows('TABLE item')).to.deep.equal([])
+    })
+
+    it('but not with a COMMIT, which would leave half of a migration', async () => {
+      const db = await itemDatabase()
+      const entities = reading((source) => source.query('SELECT 1; COMMIT'))
+      await deploy(db, entities)
+      const retype = steps('ALTER TABLE item ALTER id TYPE bigint')
+      const { message } = await refusal(db, () => migrate(db, entities, retype), 'INVALID_DECLARATION')
+      expect(message).to.contain('dataSource.transaction()')
+    })
+
     for (const end of ['rollbackTransaction', 'release']) {
       it(`with a transaction that ends in ${end}(), and so writes nothing`, async () => {
         const db = await itemDatabase()

@@ -2,13 +2,33 @@
 // So it is told by its context which connection its queries get: a second one could wait for ever for a transaction of
 // the caller's, and a replica may lack the rows that a migration has just written.
 import { AsyncLocalStorage } from 'node:async_hooks'
+import type { QueryResult } from 'pg'
 import type { DataSource, QueryRunner } from 'typeorm'
+import { hasControl, statementsIn } from '../sql/statement'
 import { clientOf } from './connection'
+
+/** A savepoint gets a transaction ID, and with it one more lock, when something is written inside it. */
+const SESSION_STATE = `SELECT
+  (SELECT count(*) FROM pg_catalog.pg_locks WHERE pid = pg_backend_pid() AND locktype = 'transactionid') AS "transactionIds",
+  (current_user, ARRAY(SELECT (name, setting) FROM pg_catalog.pg_settings WHERE source = 'session'))::text AS settings`
+
+interface SessionState {
+  readonly transactionIds: string
+  readonly settings: string
+}
+
+async function refuseToBeginOrEnd(sql: string): Promise<void> {
+  for await (const { control, sql: statement } of hasControl(sql) ? statementsIn(sql) : []) {
+    if (control && control !== 'rollbackTo')
+      throw new Error(`${statement} would act on the caller's transaction: use dataSource.transaction()`)
+  }
+}
 
 /** The caller's connection, on which some code sends all its queries. Without one, it gets any connection to the primary. */
 export class Loan {
   private readonly borrowers: QueryRunner[] = []
-  private savepoint?: Promise<unknown>
+  /** The state at the loan's savepoint, which is set for its first query. */
+  private atSavepoint?: Promise<SessionState>
 
   constructor(
     readonly dataSource: DataSource,
@@ -21,16 +41,16 @@ export class Loan {
     const { lender, isInTransaction } = this
     if (!lender) return runner
     this.borrowers.push(runner)
+    if (!isInTransaction) return Object.assign(runner, { connect: () => lender.connect() })
     const connect = async (): Promise<unknown> => {
       // A query that fails must not take the caller's transaction with it.
-      if (isInTransaction) await (this.savepoint ??= this.send('SAVEPOINT pgviews_loan'))
+      await (this.atSavepoint ??= this.send('SAVEPOINT pgviews_loan').then(() => this.readState()))
       return lender.connect()
     }
-    return Object.assign(
-      runner,
-      { connect },
-      isInTransaction && { isTransactionActive: true, transactionDepth: 1 },
-    )
+    const send = runner.query.bind(runner) as (sql: string, ...rest: unknown[]) => Promise<unknown>
+    const query = (sql: string, ...rest: unknown[]): Promise<unknown> =>
+      refuseToBeginOrEnd(sql).then(() => send(sql, ...rest))
+    return Object.assign(runner, { connect, query, isTransactionActive: true, transactionDepth: 1 })
   }
 
   /** Leaves the connection as the caller had it, and no runner that could still send on it. */
@@ -38,14 +58,25 @@ export class Loan {
     const isLeftOpen = !this.isInTransaction && this.borrowers.some((runner) => runner.isTransactionActive)
     for (const runner of this.borrowers) await runner.release()
     if (isLeftOpen) await this.send('ROLLBACK')
-    await this.savepoint?.then(() =>
-      this.send('RELEASE pgviews_loan').catch(() =>
-        this.send('ROLLBACK TO pgviews_loan; RELEASE pgviews_loan'),
-      ),
-    )
+    if (!this.atSavepoint) return
+    const isKept = await this.hasOnlyWritten(this.atSavepoint).catch(() => false)
+    await this.send(`${isKept ? '' : 'ROLLBACK TO pgviews_loan; '}RELEASE pgviews_loan`)
   }
 
-  private async send(sql: string): Promise<unknown> {
+  /**
+   * RELEASE would pass on to the caller what SET LOCAL has set, and PostgreSQL does not list custom settings. So the
+   * savepoint is kept only for what was written in it.
+   */
+  private async hasOnlyWritten(atSavepoint: Promise<SessionState>): Promise<boolean> {
+    const [before, now] = [await atSavepoint, await this.readState()]
+    return now.transactionIds !== before.transactionIds && now.settings === before.settings
+  }
+
+  private async readState(): Promise<SessionState> {
+    return (await this.send(SESSION_STATE)).rows[0] as SessionState
+  }
+
+  private async send(sql: string): Promise<QueryResult> {
     return (await clientOf(this.lender!)).query({ text: sql })
   }
 }
