@@ -27,6 +27,12 @@ export function relationsUsedBy(catalog: string, objects: string): string {
       AND refclassid IN ('pg_class'::regclass, 'pg_type'::regclass) GROUP BY 1`
 }
 
+/**
+ * Finds the type of each function in FROM. Rarer expressions there store it in other places. Those, and domains over
+ * rows, are taken to return any relation's rows.
+ */
+const FUNCTION_TYPE = ':funcexpr [{](?:[^{}]*:(?:funcresult|var|const|coalesce)?type (\\d+) )?'
+
 /** SQL for an object's list of `ColumnUse`. Only its stored parse trees tell the type of an expression. */
 export function columnUsesOf(catalog: string, object: string): string {
   const names = (condition: string): string =>
@@ -37,7 +43,8 @@ export function columnUsesOf(catalog: string, object: string): string {
     SELECT ${keyOfOid('used.relation')} AS relation, used.relation AS oid, ${names('attnum > 0 AND NOT attisdropped')} AS columns,
       ${names('attnum = ANY (numbers)')} AS read,
       ARRAY(SELECT DISTINCT unnest(array_remove(numbers, 0)) ORDER BY 1) AS numbers,
-      row_type.oid = ANY (${types(':funcexpr [{][^{]*type (\\d+) ')}) AS "isReturned",
+      EXISTS (SELECT FROM unnest(${types(FUNCTION_TYPE)}) returned (oid) LEFT JOIN pg_type USING (oid)
+        WHERE oid IS NULL OR oid = row_type.oid OR (typtype = 'd' AND typcategory = 'C')) AS "isReturned",
       ARRAY[row_type.oid, row_type.typarray] && ${types(':(?:row_typeid|consttype(?=[^}]*:constisnull false)) (\\d+) ')} AS "isBuilt"
     FROM (${relationsUsedBy(catalog, `SELECT ${object}`)}) used
       LEFT JOIN pg_type row_type ON row_type.oid = (SELECT reltype FROM pg_class WHERE oid = used.relation)

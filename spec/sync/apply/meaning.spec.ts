@@ -65,6 +65,30 @@ describe('what is made again from its text', () => {
     })
   })
 
+  describe("after a table's columns move", () => {
+    for (const source of [
+      'checked() c',
+      'pay p, CAST(p AS pay) c',
+      'pay p, CAST(p AS valid) c',
+      '(SELECT s FROM (SELECT p FROM pay p) s) t, CAST((t.s).p AS pay) c',
+    ]) {
+      it(`is refused if it reads from ${source}`, async () => {
+        const db = await createDatabase(`
+          CREATE TABLE pay AS SELECT 100 AS net, 19 AS tax; CREATE DOMAIN valid AS pay CHECK (VALUE IS NOT NULL);
+          CREATE FUNCTION checked() RETURNS SETOF valid LANGUAGE sql AS 'SELECT p::valid FROM pay p';
+          CREATE VIEW hand AS SELECT c.net, c.tax FROM ${source}`)
+        const move = steps(
+          'ALTER TABLE pay ADD moved int',
+          'UPDATE pay SET moved = net',
+          'ALTER TABLE pay DROP net',
+          'ALTER TABLE pay RENAME moved TO net',
+        )
+        const { message } = await refusal(db, () => migrate(db, [], move), 'WOULD_LOSE_OBJECT')
+        expect(message).to.contain('by a position')
+      })
+    }
+  })
+
   describe("after a view's columns move", () => {
     const declare = (columns) => [matview('membership', `SELECT ${columns} FROM member`)]
     const MINE =
