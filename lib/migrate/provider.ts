@@ -18,7 +18,8 @@ import type { AnalyzedStatement } from './watch/analyzer'
 
 const [NO_RELATION, NO_TYPE, NO_SCHEMA, NO_COLUMN] = ['42P01', '42704', '3F000', '42703']
 const NOT_SUPPORTED = '0A000'
-const NAME_TAKEN = ['42P07', '42710']
+/** A view is in the way: its name is taken, or it depends on what is dropped. */
+const IN_THE_WAY = ['42P07', '42710', '2BP01']
 const CATALOG =
   /^(pg_(class|views|matviews|attribute|indexes|depend|rewrite)|information_schema|(to_)?regclass)$/
 
@@ -98,7 +99,7 @@ export class Provider {
     if ([NO_RELATION, NO_TYPE, NO_SCHEMA, NO_COLUMN].includes(state) || isPlaceholder(error.message))
       return this.supply(statement, error, once)
 
-    const clashing = NAME_TAKEN.includes(state)
+    const clashing = IN_THE_WAY.includes(state)
       ? this.presumedAbsent()
       : state === COLUMNS_DIFFER
         ? await this.replacedBy(statement)

@@ -67,6 +67,22 @@ describe("a migration's CASCADE", () => {
     expect([await db.column('TABLE seen'), await viewNames(db)]).to.deep.equal([[], ['base']])
   })
 
+  for (const transaction of ['all', 'each']) {
+    it(`lets that view block no later drop, with transaction: '${transaction}'`, async () => {
+      const db = await itemDatabase('CREATE SCHEMA reports; CREATE VIEW other AS SELECT 1')
+      const entities = [view('base', 'TABLE item', { schema: 'reports' })]
+      await deploy(db, entities)
+      await db.rows('GRANT SELECT ON reports.base TO PUBLIC')
+      const migrations = [
+        steps('DROP VIEW reports.base'),
+        steps('DROP VIEW other', 'DROP SCHEMA reports', 'CREATE SCHEMA reports'),
+      ]
+      await migrate(db, entities, migrations, { transaction })
+      expect(await db.rows('TABLE reports.base')).to.deep.equal(await db.rows('TABLE item'))
+      expect(await db.value("SELECT has_table_privilege('public', 'reports.base', 'SELECT')")).to.equal(true)
+    })
+  }
+
   it('leaves a stand-in though it is in a branch of some code', async () => {
     const [db, entities] = [await itemDatabase(), [matview('stored', 'TABLE item')]]
     await deploy(db, entities)
