@@ -17,28 +17,38 @@ export interface ColumnUse {
 }
 
 /**
- * A query for what some objects depend on: each `relation`, with the `numbers` of the columns that they read.
- * `objects` is a query for their OIDs in `catalog`.
- */
-export function relationsUsedBy(catalog: string, objects: string): string {
-  return `SELECT CASE refclassid WHEN 'pg_class'::regclass THEN refobjid
-      ELSE (SELECT max(typrelid) FROM pg_type WHERE oid IN (refobjid, (SELECT typelem FROM pg_type WHERE oid = refobjid))) END AS relation, array_agg(refobjsubid) AS numbers
-    FROM pg_depend WHERE classid = '${catalog}'::regclass AND objid = ANY (ARRAY(${objects})) AND deptype = 'n'
-      AND refclassid IN ('pg_class'::regclass, 'pg_type'::regclass) GROUP BY 1`
-}
-
-/**
  * Finds the type of each function in FROM. Rarer expressions there store it in other places. Those, and domains over
  * rows, are taken to return any relation's rows.
  */
 const FUNCTION_TYPE = ':funcexpr [{](?:[^{}]*:(?:funcresult|var|const|coalesce)?type (\\d+) )?'
 
-/** SQL for an object's list of `ColumnUse`. Only its stored parse trees tell the type of an expression. */
+/** SQL for an array of the types that a pattern finds. Only stored parse trees tell the type of an expression. */
+function typesIn(catalog: string, objects: string, pattern: string): string {
+  return `ARRAY(SELECT (regexp_matches(stored::text, ${text(pattern)}, 'g'))[1]::oid
+    FROM ${catalog} stored WHERE stored.oid = ANY (ARRAY(${objects})))`
+}
+
+/**
+ * A query for what some objects depend on: each `relation`, with the `numbers` of the columns that they read.
+ * `objects` is a query for their OIDs in `catalog`. PostgreSQL 14 does not record which columns of a function in FROM
+ * are read, so there all of them count.
+ */
+export function relationsUsedBy(catalog: string, objects: string): string {
+  return `SELECT relation, array_agg(number) AS numbers FROM (
+      SELECT CASE refclassid WHEN 'pg_class'::regclass THEN refobjid
+        ELSE (SELECT max(typrelid) FROM pg_type WHERE oid IN (refobjid, (SELECT typelem FROM pg_type WHERE oid = refobjid))) END, refobjsubid
+      FROM pg_depend WHERE classid = '${catalog}'::regclass AND objid = ANY (ARRAY(${objects})) AND deptype = 'n'
+        AND refclassid IN ('pg_class'::regclass, 'pg_type'::regclass)
+      UNION ALL SELECT attrelid, attnum FROM pg_type JOIN pg_attribute ON attrelid = typrelid AND attnum > 0 AND NOT attisdropped
+      WHERE current_setting('server_version_num')::int < 150000 AND pg_type.oid = ANY (${typesIn(catalog, objects, FUNCTION_TYPE)})
+    ) uses (relation, number) GROUP BY 1`
+}
+
+/** SQL for an object's list of `ColumnUse`. */
 export function columnUsesOf(catalog: string, object: string): string {
   const names = (condition: string): string =>
     `ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = used.relation AND ${condition} ORDER BY attnum)`
-  const types = (pattern: string): string =>
-    `ARRAY(SELECT (regexp_matches(stored::text, ${text(pattern)}, 'g'))[1]::oid FROM ${catalog} stored WHERE stored.oid = ${object})`
+  const types = (pattern: string): string => typesIn(catalog, `SELECT ${object}`, pattern)
   return jsonList(`
     SELECT ${keyOfOid('used.relation')} AS relation, used.relation AS oid, ${names('attnum > 0 AND NOT attisdropped')} AS columns,
       ${names('attnum = ANY (numbers)')} AS read,

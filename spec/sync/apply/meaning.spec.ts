@@ -1,4 +1,5 @@
 import { expect } from 'chai'
+import { serverVersion } from '../../support/catalog'
 import { failure, refusal } from '../../support/failure'
 import { migrate, MODES, steps } from '../../support/migrating'
 import { createDatabase } from '../../support/database'
@@ -72,11 +73,13 @@ describe('what is made again from its text', () => {
       'pay p, CAST(p AS valid) c',
       '(SELECT s FROM (SELECT p FROM pay p) s) t, CAST((t.s).p AS pay) c',
     ]) {
-      it(`is refused if it reads from ${source}`, async () => {
+      it(`is refused if it reads from ${source}`, async function () {
         const db = await createDatabase(`
           CREATE TABLE pay AS SELECT 100 AS net, 19 AS tax; CREATE DOMAIN valid AS pay CHECK (VALUE IS NOT NULL);
           CREATE FUNCTION checked() RETURNS SETOF valid LANGUAGE sql AS 'SELECT p::valid FROM pay p';
           CREATE VIEW hand AS SELECT c.net, c.tax FROM ${source}`)
+        // PostgreSQL 14 lets the drop through, so the view never steps aside.
+        if ((await serverVersion(db)) < 15) this.skip()
         const move = steps(
           'ALTER TABLE pay ADD moved int',
           'UPDATE pay SET moved = net',
