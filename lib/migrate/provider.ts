@@ -1,10 +1,11 @@
+import type { DatabaseError } from 'pg'
 import type { PlacedView } from '../declare/declared-view'
 import { PgViewsError } from '../errors/error'
 import { readSearchPath } from '../postgres/catalog/names'
 import { resolveRelations } from '../postgres/catalog/relations'
 import { sqlState } from '../postgres/session/server-errors'
 import { mayMean, type Name, named, qualified } from '../postgres/sql/name'
-import { wordOf } from '../postgres/sql/words'
+import { wordOf, wordsIn } from '../postgres/sql/words'
 import { typeormTables } from '../sync/history'
 import { queriesIn } from '../sync/operation/scope'
 import { restoreViews } from './commit/restoration'
@@ -18,8 +19,8 @@ import type { AnalyzedStatement } from './watch/analyzer'
 
 const [NO_RELATION, NO_TYPE, NO_SCHEMA, NO_COLUMN] = ['42P01', '42704', '3F000', '42703']
 const NOT_SUPPORTED = '0A000'
-/** A view is in the way: its name is taken, or it depends on what is dropped. */
-const IN_THE_WAY = ['42P07', '42710', '2BP01']
+const NAME_TAKEN = ['42P07', '42710']
+const HAS_DEPENDENTS = '2BP01'
 const CATALOG =
   /^(pg_(class|views|matviews|attribute|indexes|depend|rewrite)|information_schema|(to_)?regclass)$/
 
@@ -82,7 +83,7 @@ export class Provider {
   }
 
   /** Removes the cause of a failure, if a view is the cause, and says whether it did. */
-  async remedy(statement: AnalyzedStatement, error: Error, once: Once): Promise<boolean> {
+  async remedy(statement: AnalyzedStatement, error: DatabaseError, once: Once): Promise<boolean> {
     const { ledger } = this.state
     const state = sqlState(error)!
     // REFRESH CONCURRENTLY does not say which view is empty.
@@ -99,11 +100,7 @@ export class Provider {
     if ([NO_RELATION, NO_TYPE, NO_SCHEMA, NO_COLUMN].includes(state) || isPlaceholder(error.message))
       return this.supply(statement, error, once)
 
-    const clashing = IN_THE_WAY.includes(state)
-      ? this.presumedAbsent()
-      : state === COLUMNS_DIFFER
-        ? await this.replacedBy(statement)
-        : []
+    const clashing = await this.clashingWith(statement, error)
     return this.dropForNow(clashing.filter(({ key }) => once(`drop ${key}`)))
   }
 
@@ -164,6 +161,13 @@ export class Provider {
     if (!creates || creates.schema) return creates && qualified(creates)
     const [schema] = (await readSearchPath(this.state.run.read)).filter((name) => !name.startsWith('pg_'))
     return qualified({ ...creates, schema })
+  }
+
+  /** The views that may have made a statement fail by being there. */
+  private async clashingWith(statement: AnalyzedStatement, error: DatabaseError): Promise<Name[]> {
+    if (error.code === HAS_DEPENDENTS) return among(wordsIn([error.detail ?? '']), this.presumedAbsent())
+    if (error.code === COLUMNS_DIFFER) return this.replacedBy(statement)
+    return NAME_TAKEN.includes(error.code!) ? this.presumedAbsent() : []
   }
 
   /** The views of the ledger that a CREATE OR REPLACE VIEW names. They have to go if it needs other columns. */

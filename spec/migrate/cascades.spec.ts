@@ -83,6 +83,19 @@ describe("a migration's CASCADE", () => {
     })
   }
 
+  it('leaves that view alone when a drop fails for another dependent', async () => {
+    const db = await itemDatabase(
+      'CREATE TABLE parent (id int PRIMARY KEY); CREATE TABLE child (id int REFERENCES parent)',
+    )
+    const entities = [view('base', 'TABLE item')]
+    await deploy(db, entities)
+    const migrations = [
+      steps('DROP VIEW base'),
+      steps("CREATE FUNCTION every() RETURNS SETOF base LANGUAGE sql AS 'TABLE base'", 'DROP TABLE parent'),
+    ]
+    expect(await migrate(db, entities, migrations).catch(({ code }) => code)).to.equal('2BP01')
+  })
+
   it('leaves a stand-in though it is in a branch of some code', async () => {
     const [db, entities] = [await itemDatabase(), [matview('stored', 'TABLE item')]]
     await deploy(db, entities)
