@@ -16,10 +16,7 @@ export interface ColumnUse {
   readonly isBuilt: boolean
 }
 
-/**
- * Finds the type of each function in FROM. Rarer expressions there store it in other places. Those, and domains over
- * rows, are taken to return any relation's rows.
- */
+/** Finds the type of each function in FROM, or NULL for the rarer expressions there, which store it in other places. */
 const FUNCTION_TYPE = ':funcexpr [{](?:[^{}]*:(?:funcresult|var|const|coalesce)?type (\\d+) )?'
 
 /** SQL for an array of the types that a pattern finds. Only stored parse trees tell the type of an expression. */
@@ -49,12 +46,15 @@ export function columnUsesOf(catalog: string, object: string): string {
   const names = (condition: string): string =>
     `ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = used.relation AND ${condition} ORDER BY attnum)`
   const types = (pattern: string): string => typesIn(catalog, `SELECT ${object}`, pattern)
+  // Where a function's type is not found, it may be that of any expression. A domain over rows may be over any relation.
+  const returned = `(SELECT CASE WHEN array_position(found, NULL) IS NULL THEN found ELSE ${types('type (\\d+) ')} END
+    FROM (SELECT ${types(FUNCTION_TYPE)} AS found) functions)::oid[]`
   return jsonList(`
     SELECT ${keyOfOid('used.relation')} AS relation, used.relation AS oid, ${names('attnum > 0 AND NOT attisdropped')} AS columns,
       ${names('attnum = ANY (numbers)')} AS read,
       ARRAY(SELECT DISTINCT unnest(array_remove(numbers, 0)) ORDER BY 1) AS numbers,
-      EXISTS (SELECT FROM unnest(${types(FUNCTION_TYPE)}) returned (oid) LEFT JOIN pg_type USING (oid)
-        WHERE oid IS NULL OR oid = row_type.oid OR (typtype = 'd' AND typcategory = 'C')) AS "isReturned",
+      EXISTS (SELECT FROM pg_type WHERE oid = ANY (${returned})
+        AND (oid = row_type.oid OR (typtype = 'd' AND typcategory = 'C'))) AS "isReturned",
       ARRAY[row_type.oid, row_type.typarray] && ${types(':(?:row_typeid|consttype(?=[^}]*:constisnull false)) (\\d+) ')} AS "isBuilt"
     FROM (${relationsUsedBy(catalog, `SELECT ${object}`)}) used
       LEFT JOIN pg_type row_type ON row_type.oid = (SELECT reltype FROM pg_class WHERE oid = used.relation)

@@ -67,6 +67,13 @@ describe('what is made again from its text', () => {
   })
 
   describe("after a table's columns move", () => {
+    it('is kept if a cast in its FROM gives no row', async () => {
+      const db = await createDatabase(`CREATE TABLE pay AS SELECT 0 AS unused, 100 AS net, 19 AS tax;
+        CREATE VIEW hand AS SELECT p.net, label FROM pay p, CAST(p.tax AS text) label`)
+      await migrate(db, [], steps('ALTER TABLE pay DROP unused, ALTER net TYPE numeric'))
+      expect(await db.rows('TABLE hand')).to.deep.equal([{ net: '100', label: '19' }])
+    })
+
     for (const source of [
       'checked() c',
       'pay p, CAST(p AS pay) c',
