@@ -28,7 +28,7 @@ async function refuseToBeginOrEnd(sql: string): Promise<void> {
 export class Loan {
   private readonly borrowers: QueryRunner[] = []
   /** The state at the loan's savepoint, which is set for its first query. */
-  private atSavepoint?: Promise<SessionState>
+  private atSavepoint?: Promise<SessionState | undefined>
 
   constructor(
     readonly dataSource: DataSource,
@@ -44,7 +44,7 @@ export class Loan {
     if (!isInTransaction) return Object.assign(runner, { connect: () => lender.connect() })
     const connect = async (): Promise<unknown> => {
       // A query that fails must not take the caller's transaction with it.
-      await (this.atSavepoint ??= this.send('SAVEPOINT pgviews_loan').then(() => this.readState()))
+      await (this.atSavepoint ??= this.setSavepoint())
       return lender.connect()
     }
     const send = runner.query.bind(runner) as (sql: string, ...rest: unknown[]) => Promise<unknown>
@@ -59,7 +59,7 @@ export class Loan {
     for (const runner of this.borrowers) await runner.release()
     if (isLeftOpen) await this.send('ROLLBACK')
     if (!this.atSavepoint) return
-    const isKept = await this.hasOnlyWritten(this.atSavepoint).catch(() => false)
+    const isKept = await this.hasOnlyWritten().catch(() => false)
     await this.send(`${isKept ? '' : 'ROLLBACK TO pgviews_loan; '}RELEASE pgviews_loan`)
   }
 
@@ -67,9 +67,15 @@ export class Loan {
    * RELEASE would pass on to the caller what SET LOCAL has set, and PostgreSQL does not list custom settings. So the
    * savepoint is kept only for what was written in it.
    */
-  private async hasOnlyWritten(atSavepoint: Promise<SessionState>): Promise<boolean> {
-    const [before, now] = [await atSavepoint, await this.readState()]
-    return now.transactionIds !== before.transactionIds && now.settings === before.settings
+  private async hasOnlyWritten(): Promise<boolean> {
+    const [before, now] = [await this.atSavepoint, await this.readState()]
+    return now.settings === before?.settings && now.transactionIds !== before.transactionIds
+  }
+
+  /** Gives no state to a role that may not read it. */
+  private async setSavepoint(): Promise<SessionState | undefined> {
+    await this.send('SAVEPOINT pgviews_loan')
+    return this.readState().catch(() => this.send('ROLLBACK TO pgviews_loan').then(() => undefined))
   }
 
   private async readState(): Promise<SessionState> {
