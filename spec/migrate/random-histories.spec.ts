@@ -4,7 +4,15 @@ import { getMetadataArgsStorage } from 'typeorm'
 import { pgViews, PgViewsSubscriber } from 'pgviews-typeorm'
 import { belongings, columnsOf, debris, viewNames } from '../support/catalog'
 import { createDatabase } from '../support/database'
-import { classesFor, handiwork, history, perform, TABLES_SQL, viewsFor } from '../support/histories'
+import {
+  classesFor,
+  handiwork,
+  history,
+  perform,
+  recreatedColumns,
+  TABLES_SQL,
+  viewsFor,
+} from '../support/histories'
 import { expectExact } from '../support/incremental'
 import { migration, recordingLogger } from '../support/views'
 
@@ -149,6 +157,17 @@ class Trial {
   }
 }
 
+/** Whether the guard refused the history. It may do so only for a column that is dropped and added again. */
+async function keptValues(trial, migrations, error) {
+  if (error?.code !== 'WOULD_LOSE_DATA') return false
+  const [, column] = /^public\.email\.(\w+) holds values/.exec(error.message) ?? []
+  expect(recreatedColumns(migrations), error.stack).to.include(column)
+  expect(await trial.db.column(`SELECT email.${column} FROM email`)).to.deep.equal([
+    { email: 'address', count: 42 }[column],
+  ])
+  return true
+}
+
 async function doesNoHarm(trial, migrations) {
   await trial.reset()
   const classes = trial.classesOf(await trial.passing(migrations))
@@ -172,6 +191,7 @@ async function doesNoHarm(trial, migrations) {
     expect(error.message).to.match(/column "?(email\.)?(email|count)\b/)
     return 'refused to lose a hand-made view'
   }
+  if (await keptValues(trial, migrations, error)) return 'refused to lose values'
   if (error) throw error
   expect(await trial.outcome(only), 'as without the subscriber').to.deep.equal(expected)
   return only ? 'dropped a declared view' : 'as without the subscriber'
@@ -192,8 +212,9 @@ async function isAsOneByOne(trial, migrations) {
   for (let count = 1; count <= classes.length; count++) {
     const error = await failureOf(trial.migrate(classes.slice(0, count)))
     if (!error) continue
-    // The one refusal that these steps can earn: a hand-made view or index that no longer fits.
-    expect(error.code, error.stack).to.equal('WOULD_LOSE_OBJECT')
+    // The only other refusal that these steps can earn: a hand-made view or index that no longer fits.
+    if (!(await keptValues(trial, migrations, error)))
+      expect(error.code, error.stack).to.equal('WOULD_LOSE_OBJECT')
     return count > 2 ? isAsOneByOne(trial, migrations.slice(0, count - 1)) : 'refused'
   }
   const expected = await trial.outcome()
@@ -202,7 +223,10 @@ async function isAsOneByOne(trial, migrations) {
     expect(await trial.inventory(), 'nothing lost').to.deep.equal(before)
 
   await trial.reset()
-  await trial.migrate(classes)
+  const error = await failureOf(trial.migrate(classes))
+  // Together, a drop and an add from two migrations share a transaction.
+  if (await keptValues(trial, migrations, error)) return 'refused to lose values'
+  if (error) throw error
   expect(await trial.outcome(), 'as one by one').to.deep.equal(expected)
   return 'as one by one'
 }

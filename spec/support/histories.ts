@@ -69,6 +69,22 @@ export const classesFor = (views) =>
 /** A hand-made view on columns that are named like their table and like a function, and on the first view. */
 export const ALIKE = 'SELECT email.id, email.email, email.count FROM email LEFT JOIN v0 USING (id)'
 
+const alikeColumn = ({ at }) => (at % 2 ? 'email' : 'count')
+
+/** The columns of `email` that the history drops and only then replaces, which loses their values. */
+export function recreatedColumns(migrations) {
+  const steps = migrations.flat().flatMap((step) => step.steps ?? step)
+  return steps
+    .filter(
+      (step, position) =>
+        step.kind === 'replaceAlike' &&
+        steps
+          .slice(0, position)
+          .some((earlier) => earlier.kind === 'dropAlike' && alikeColumn(earlier) === alikeColumn(step)),
+    )
+    .map(alikeColumn)
+}
+
 const kindOf = ({ materialized }) => (materialized ? 'MATERIALIZED VIEW' : 'VIEW')
 const create = (target) => `CREATE ${kindOf(target)} ${target.name} AS ${target.sql}`
 
@@ -141,7 +157,7 @@ export async function perform(runner, step, views, role) {
   // An incremental view is a materialized one only to statements at the top level.
   const isByKind = target.isIncremental && ['dropView', 'remakeView', 'refresh', 'index'].includes(kind)
   const via = isByKind && step.via !== 'script' ? 'sql' : step.via
-  const alike = step.at % 2 ? 'email' : 'count'
+  const alike = alikeColumn(step)
   const query = (...args) => runner.query(...args)
   // Whether these run depends on whether a dropped view has come back.
   const isConditional = ['grant', 'revoke', 'remakeView', 'refresh', 'index'].includes(kind)
