@@ -1,7 +1,7 @@
 import { isBitStringColumn } from '../../bits/column'
 import type { LiveView } from '../../postgres/catalog/views'
 import { withSavepoint } from '../../postgres/session/savepoint'
-import { sqlState } from '../../postgres/session/server-errors'
+import { isDenied, sqlState } from '../../postgres/session/server-errors'
 import { typeOfAddedColumn } from '../../postgres/sql/effects'
 import { identifier, named, truncated } from '../../postgres/sql/name'
 import { wordOf } from '../../postgres/sql/words'
@@ -251,7 +251,7 @@ export class ColumnGuard {
       return rows.length > 0
     }
     return withSavepoint(client, look, () => false).catch((error: unknown) => {
-      if (sqlState(error) === '42501') return true
+      if (isDenied(error)) return true
       throw error
     })
   }
