@@ -1,6 +1,7 @@
 import path from 'node:path'
 import type { DataSource } from 'typeorm'
 import { optionsAmong } from '../errors/option-rules'
+import { display } from '../postgres/sql/name'
 import { REFRESH_RULES, type RefreshOptions } from '../refresh/options'
 import type { RefreshResult } from '../refresh/results'
 import { needsForce } from '../sync/force-required'
@@ -13,6 +14,7 @@ import {
   formatError,
   formatGenerated,
   formatGraph,
+  formatHealth,
   formatRefreshes,
   formatRehearsal,
   formatResults,
@@ -104,6 +106,15 @@ const ACTIONS = {
   async refresh(views, names, flags) {
     const results = await views.refresh(names, optionsAmong(flags, REFRESH_RULES))
     return { results, text: formatRefreshes(results) }
+  },
+  async health(views) {
+    const results = await views.health()
+    const overdue = results.filter((view) => view.overdue).map(display)
+    const failure =
+      overdue.length > 0
+        ? `Overdue: ${overdue.join(', ')}. Check that a worker runs, and what it logs.`
+        : undefined
+    return { results, text: formatHealth(results), failure }
   },
   async clear(views, names, { lockTimeout, dryRun }, scope) {
     if (dryRun) {

@@ -1,7 +1,8 @@
+import { DURATION_UNITS } from '../declare/duration'
 import type { Class } from '../declare/options'
 import type { GenerateResult } from '../generate/generate'
 import { display } from '../postgres/sql/name'
-import type { RefreshResult } from '../refresh/results'
+import type { RefreshResult, ViewHealth } from '../refresh/results'
 import { type GraphNode, nodeName, type ViewResult, type ViewStatus } from '../sync/results'
 import type { RehearsedMigration } from './rehearsal/account'
 import type { RehearsalReport } from './rehearsal/rehearse'
@@ -9,9 +10,9 @@ import type { RehearsalReport } from './rehearsal/rehearse'
 const NOTHING = 'No views.'
 
 /** A class becomes its name, and the lack of one `null`. */
-export function toJson(results: object): string {
+export function toJson(results: object, indent = 2): string {
   const replacer = (key: string, value?: Class): unknown => (key === 'view' ? (value?.name ?? null) : value)
-  return JSON.stringify(results, replacer, 2)
+  return JSON.stringify(results, replacer, indent)
 }
 
 /** Masks the password in a connection URL, which an error from the user's own file may quote. */
@@ -116,6 +117,27 @@ export function formatRefreshes(results: readonly RefreshResult[]): string {
     changedKeys === undefined ? '' : `${changedKeys} ${changedKeys === 1 ? 'key' : 'keys'} changed`,
   ])
   return aligned(rows).join('\n') || NOTHING
+}
+
+/** In the largest unit that leaves at least one, such as 1.5s or 12m. */
+function formatDuration(milliseconds: number): string {
+  const [unit, size] = Object.entries(DURATION_UNITS)
+    .reverse()
+    .find(([, ms]) => ms <= milliseconds) ?? ['ms', 1]
+  return `${Number((milliseconds / size).toFixed(1))}${unit}`
+}
+
+export function formatHealth(views: readonly ViewHealth[]): string {
+  if (views.length === 0) return 'No materialized views.'
+  const rows = views.map(({ lagMs, maxLagMs, overdue, lastDurationMs, failures, lastError, ...view }) => [
+    display(view),
+    overdue ? 'OVERDUE' : maxLagMs === null ? '-' : 'fresh',
+    lagMs === null ? 'unknown' : formatDuration(lagMs),
+    maxLagMs === null ? '-' : formatDuration(maxLagMs),
+    lastDurationMs === null ? '-' : formatDuration(lastDurationMs),
+    failures ? `${failures} in a row: ${printable(String(lastError))}` : '-',
+  ])
+  return aligned([['VIEW', 'STATE', 'LAG', 'MAX LAG', 'LAST TOOK', 'FAILURES'], ...rows]).join('\n')
 }
 
 function formatSize(bytes: number): string {

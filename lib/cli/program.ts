@@ -1,16 +1,15 @@
 import { readFileSync } from 'node:fs'
 import path from 'node:path'
 import { Command, CommanderError, InvalidArgumentError, Option } from 'commander'
+import { millisecondsOf } from '../declare/duration'
 import { messageOf, PgViewsError } from '../errors/error'
 import { type CommandName, type Flags, runCommand } from './commands'
 import { formatError } from './format'
-
-const UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 }
+import { runWorker } from './worker'
 
 function duration(value: string): number {
-  const [, amount, unit] = /^(\d+(?:\.\d+)?) ?(ms|s|m|h|d)$/.exec(value) ?? []
-  if (unit) return Number(amount) * UNITS[unit]!
-  if (value === '0') return 0
+  const milliseconds = value === '0' ? 0 : millisecondsOf(value)
+  if (milliseconds !== undefined) return milliseconds
   throw new InvalidArgumentError('Write a duration with its unit, such as 500ms, 30s, 10m, 2h or 1d.')
 }
 
@@ -32,7 +31,9 @@ Their locks are held until then, so use it in CI or on a copy of production.
 Sequences and effects outside the database are not undone.
 It exits with 1 if the deploy would be refused, or if it cannot tell.`
 
-function buildProgram(act: (name: CommandName, views: string[], flags: Flags) => Promise<void>): Command {
+function buildProgram(
+  act: (name: CommandName | 'worker', views: string[], flags: Flags) => Promise<void>,
+): Command {
   const { version } = JSON.parse(readFileSync(path.join(__dirname, '../../package.json'), 'utf8')) as {
     version: string
   }
@@ -47,7 +48,7 @@ function buildProgram(act: (name: CommandName, views: string[], flags: Flags) =>
     .option('--lock-timeout <duration>', "how long to wait for others' locks (default: 60s)", duration)
     .configureHelp({ showGlobalOptions: true })
     .exitOverride()
-  const command = (name: CommandName, description: string): Command => {
+  const command = (name: CommandName | 'worker', description: string): Command => {
     const added: Command = program.command(name).description(description)
     return added.action(() => act(name, added.args, added.optsWithGlobals()))
   }
@@ -78,6 +79,12 @@ function buildProgram(act: (name: CommandName, views: string[], flags: Flags) =>
     .option('--with-dependents', 'also refresh the materialized views above')
     .option('--max-age <duration>', 'skip views refreshed more recently', duration)
     .option('--jobs <count>', 'refresh independent views side by side', positiveInteger)
+  command('worker', 'keep the views with a maxLag fresh, until SIGTERM or Ctrl-C').option(
+    '--jobs <count>',
+    'how many views to refresh side by side (default: 2)',
+    positiveInteger,
+  )
+  command('health', 'show how old each materialized view is; exit with 1 if one is overdue')
   command('clear', 'drop views (default: all that are declared)')
     .argument('[view...]', 'class or database names')
     .option('--dry-run', 'change nothing, and show the SQL')
@@ -97,7 +104,7 @@ export async function run(argv: readonly string[]): Promise<number> {
   let exitCode = 0
   try {
     await buildProgram(async (name, views, flags) => {
-      exitCode = await runCommand(name, views, flags)
+      exitCode = await (name === 'worker' ? runWorker(flags) : runCommand(name, views, flags))
     }).parseAsync(argv)
     return exitCode
   } catch (error) {

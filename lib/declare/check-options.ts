@@ -1,6 +1,7 @@
 import { didYouMean } from '../errors/did-you-mean'
 import type { Fault } from '../errors/error'
 import { BOOLEAN, optionFaults, type Rule } from '../errors/option-rules'
+import { millisecondsOf } from './duration'
 import { type IndexOptions, type PgViewOptions, PRIVILEGES } from './options'
 
 const isText = (value: unknown): boolean =>
@@ -60,6 +61,14 @@ const VIEW_RULES: Record<keyof PgViewOptions, Rule> = {
   withData: BOOLEAN,
   tablespace: TEXT,
   refreshOn: LIST,
+  maxLag: {
+    expected: "a second or more, in milliseconds or as a duration such as '30s', '5m', '2h' or '1d'",
+    accepts: (value) => (millisecondsOf(value) ?? 0) >= 1000,
+  },
+  refreshMode: {
+    expected: "'concurrently' or 'swap'",
+    accepts: (value) => value === 'concurrently' || value === 'swap',
+  },
   incremental: {
     expected: "true, or an object such as { key: ['id'] }",
     accepts: (value) =>
@@ -83,6 +92,8 @@ const MATERIALIZED_ONLY = [
   'withData',
   'tablespace',
   'refreshOn',
+  'maxLag',
+  'refreshMode',
   'incremental',
 ] as const
 const PLAIN_ONLY = ['securityInvoker', 'securityBarrier', 'checkOption'] as const

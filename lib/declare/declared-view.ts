@@ -1,7 +1,7 @@
 import { didYouMean } from '../errors/did-you-mean'
 import { PgViewsError, throwTogether } from '../errors/error'
 import { byKey, display, type Name, named, namesOf, type Reference } from '../postgres/sql/name'
-import type { Class, QuerySource } from './options'
+import type { Class, PgViewOptions, QuerySource } from './options'
 
 export interface DeclaredIndex {
   readonly name: string
@@ -34,6 +34,9 @@ export interface DeclaredView extends Reference {
   readonly readOnly: boolean
   /** The entities that trigger a refresh: classes, or the names of entity schemas that have no class. */
   readonly refreshOn: readonly (Class | string)[]
+  /** In milliseconds. */
+  readonly maxLag?: number
+  readonly refreshMode?: PgViewOptions['refreshMode']
 }
 
 /** A declared view, once a connection has told which schema is the default. */

@@ -88,4 +88,11 @@ export interface PgViewOptions {
   readonly incremental?: boolean | { readonly key?: string | readonly string[] }
   /** Materialized: entities whose committed writes trigger a refresh. Needs `PgViewsSubscriber`. */
   readonly refreshOn?: LazyList<EntityReference>
+  /**
+   * Materialized: how old its data may get, in milliseconds or as a duration such as `'30s'`, `'5m'` or `'2h'`. It is at
+   * least a second. Needs `pgViews(dataSource).start()`, or the command `worker`.
+   */
+  readonly maxLag?: number | string
+  /** Materialized: how `maxLag` and `refreshOn` refresh it. By default concurrently, or by a swap if it has no unique index. */
+  readonly refreshMode?: 'concurrently' | 'swap'
 }

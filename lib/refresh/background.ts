@@ -12,11 +12,15 @@ export class BackgroundRefresher {
   /** How many callers wait in `idle`. For them, no batch waits for more writes. */
   private awaited = 0
   private stopGathering = (): void => {}
+  private isClosed = false
+  /** Ends each wait for a listener. */
+  private readonly waits = new Set<() => void>()
 
-  /** `refresh` must not reject. */
-  constructor(private readonly refresh: (views: readonly Class[]) => Promise<void>) {}
+  /** `refresh` must not reject. It gives the views that follow those which it has refreshed. */
+  constructor(private readonly refresh: (views: readonly Class[]) => Promise<readonly Class[]>) {}
 
   request(view: Class): void {
+    if (this.isClosed) return
     this.pending.add(view)
     this.running ??= this.drain()
   }
@@ -33,6 +37,30 @@ export class BackgroundRefresher {
     this.awaited--
   }
 
+  /** Finishes what was requested, and then runs `close`. It takes no request until that has ended. */
+  async closeWith<T>(close: () => Promise<T>): Promise<T> {
+    this.isClosed = true
+    for (const end of this.waits) end()
+    try {
+      return await this.idle().then(close)
+    } finally {
+      this.isClosed = false
+    }
+  }
+
+  /** Waits for a batch's listeners, but not while closing: one of them may be what closes the data source. */
+  awaitListeners(telling: Promise<void>): Promise<void> {
+    return new Promise((resolve, reject) => {
+      const end = (): void => {
+        this.waits.delete(end)
+        resolve()
+      }
+      this.waits.add(end)
+      if (this.isClosed) end()
+      void telling.catch(reject).then(end)
+    })
+  }
+
   private gather(): Promise<void> {
     return new Promise((resolve) => {
       this.stopGathering = resolve
@@ -47,7 +75,7 @@ export class BackgroundRefresher {
       await this.held
       const views = [...this.pending]
       this.pending.clear()
-      await this.refresh(views)
+      for (const follower of await this.refresh(views)) this.pending.add(follower)
     }
     this.running = undefined
   }

@@ -13,6 +13,7 @@ export interface RefreshJob {
   /** One view; or, for a swap, all that share something above them. */
   readonly views: readonly PlacedView[]
   readonly refresher: Refresher
+  readonly swap: boolean
   /** The keys of all views that it changes. */
   readonly touches: readonly string[]
   /** The keys of the materialized views that the job refreshes, and of all views beneath those. */
@@ -58,7 +59,9 @@ export function loneJob(
   const mayBeMeant = (view: PlacedView): unknown => view.materialized || live.get(view.key)?.materialized
   const views = references === undefined ? all.filter(mayBeMeant) : findViews(references, all)
   const refresher = views.length === 1 ? refreshers.declaredBy(views[0]!) : undefined
-  return refresher?.ignoresMode ? { views, refresher, touches: keysOf(views), sources: new Set() } : undefined
+  return refresher?.ignoresMode
+    ? { views, refresher, swap: false, touches: keysOf(views), sources: new Set() }
+    : undefined
 }
 
 /** Groups views into jobs. A swap rebuilds the materialized views above, so views that share one go together. */
@@ -66,13 +69,13 @@ export function jobsFor(
   graph: KnownViews,
   views: readonly PlacedView[],
   refreshers: Refreshers,
-  swap = false,
+  swapped: ReadonlySet<PlacedView>,
 ): RefreshJob[] {
   const { live } = graph
   const above = readersAmong(live.values())
   const refresherOf = ({ key }: PlacedView): Refresher => refreshers.of(live.get(key)!)
   const touchedBy = (view: PlacedView): string[] =>
-    swap && !refresherOf(view).ignoresMode ? [...reachable([view.key], above)] : [view.key]
+    swapped.has(view) ? [...reachable([view.key], above)] : [view.key]
   const touched = new Map(views.map((view) => [view, touchedBy(view)]))
   const rebuilds = (view: PlacedView): string[] =>
     touched.get(view)!.filter((key) => live.get(key)!.materialized)
@@ -88,7 +91,7 @@ export function jobsFor(
     const touches = [...new Set(group.flatMap((member) => touched.get(member)!))]
     const sources = reachable(group.flatMap(rebuilds), sourceEdges(graph))
     const refresher = group.length === 1 ? refresherOf(view) : ordinaryRefresher
-    return { views: group, refresher, touches, sources }
+    return { views: group, refresher, swap: group.some((member) => swapped.has(member)), touches, sources }
   })
 }
 

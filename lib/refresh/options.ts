@@ -12,12 +12,17 @@ export interface RefreshOptions {
   readonly withSources?: boolean
   /** Also refreshes the materialized views above. */
   readonly withDependents?: boolean
-  /** Skips a view whose last refresh began less than this many milliseconds ago. */
+  /** Skips a view whose last refresh began less than this many milliseconds before the call. */
   readonly maxAge?: number
   /** How many connections refresh independent views side by side; 1 by default. */
   readonly jobs?: number
   /** Milliseconds to wait for other transactions' locks; 60,000 by default. */
   readonly lockTimeout?: number
+}
+
+export interface StartOptions {
+  /** How many connections the schedule may use, and so how many views it refreshes side by side; 2 by default. */
+  readonly jobs?: number
 }
 
 /** @internal */

@@ -6,20 +6,19 @@ import { readMetadataAccess, readVisibleRecords } from '../postgres/catalog/reco
 import { readViewsFrom } from '../postgres/catalog/views'
 import { byKey, display, keysOf, type Name } from '../postgres/sql/name'
 import { loadParser } from '../postgres/sql/parser'
-import { setLocally } from '../postgres/sql/settings'
+import { setLocally, STALL_LIMIT } from '../postgres/sql/settings'
 import { applyPlan } from '../sync/apply/apply-plan'
 import { preparePlan } from '../sync/apply/prepare-plan'
-import { recordRefresh, serverTime } from '../sync/apply/records'
+import { recordRefresh, startRefresh } from '../sync/apply/refresh-records'
 import { carryFingerprints } from '../sync/compare/fingerprint'
 import { START_OVER, type StartOver } from '../sync/operation/attempts'
-import { STALL_LIMIT } from '../sync/operation/locks'
 import { runSteps } from '../sync/operation/run-steps'
 import type { ViewSession } from '../sync/operation/view-session'
 import { touches } from '../sync/plan/change'
 import { type CurrentState, standInsAmong } from '../sync/plan/request'
 import { bareNode } from '../sync/plan/view-node'
 import { refreshFault } from './faults'
-import type { Refreshed, Refresher, RefreshTask } from './refresher'
+import { type Refreshed, type Refresher, type RefreshTask, skippedBelow } from './refresher'
 
 async function readStateOf(session: ViewSession, views: readonly Name[]): Promise<CurrentState> {
   const live = await readViewsFrom(session.read, views)
@@ -27,7 +26,7 @@ async function readStateOf(session: ViewSession, views: readonly Name[]): Promis
   return { declared: session.declared, live: byKey(live), records }
 }
 
-function isDue(view: PlacedView, { live, records }: CurrentState, maxAge = 0): boolean {
+function isDue(view: PlacedView, { live, records }: CurrentState, maxAge: number): boolean {
   const found = live.get(view.key)
   if (!found?.materialized) throw refreshFault(found ? 'NOT_MATERIALIZED' : 'UNKNOWN_VIEW', view)
   return maxAge === 0 || !found.populated || (records.get(view.key)?.age ?? Infinity) >= maxAge
@@ -37,7 +36,8 @@ async function refreshInPlace(
   views: readonly PlacedView[],
   task: RefreshTask,
 ): Promise<Refreshed | StartOver> {
-  const [view, { session }, { concurrently, maxAge }] = [views[0]!, task.attempt, task.options]
+  const [view, { session }, { concurrently }] = [views[0]!, task.attempt, task.options]
+  const maxAge = skippedBelow(task)
   const current = await readStateOf(session, views)
   if (!isDue(view, current, maxAge)) return new Map([[view, { mode: 'skipped' }]])
   const live = current.live.get(view.key)!
@@ -50,12 +50,12 @@ async function refreshInPlace(
     return refreshBySwap(views, { ...task, options: {} })
 
   const mode = concurrently && live.populated ? 'concurrently' : 'plain'
-  const refreshedAt = await serverTime(session)
+  const start = await startRefresh(session, [view.key])
   const sql = `REFRESH MATERIALIZED VIEW ${mode === 'concurrently' ? 'CONCURRENTLY ' : ''}${view.key}`
   session.announce(`refreshing ${display(view)}`, mode === 'plain' ? [view] : [])
   if (mode === 'plain') await session.execute(setLocally(STALL_LIMIT))
   await runSteps(session, [{ node: bareNode(view, view), sql, doing: 'refreshing' }])
-  await recordRefresh(session, current.records, view, { refreshedAt, countsOnIt: Boolean(maxAge) })
+  await recordRefresh(session, current.records, view, start, maxAge > 0)
   return new Map([[view, { mode }]])
 }
 
@@ -63,16 +63,17 @@ async function refreshBySwap(
   views: readonly PlacedView[],
   task: RefreshTask,
 ): Promise<Refreshed | StartOver> {
-  const { attempt, storage, options } = task
+  const { attempt, storage } = task
   const { session } = attempt
   await loadParser()
   let digests = new Map<string, ViewDigest>()
   const applied = await applyPlan(attempt, async () => {
+    const maxAge = skippedBelow(task)
     const current = await readStateOf(session, views)
     digests = await readViewDigests(session.readQuickly, [...current.records.values()])
-    const rebuild = new Set(keysOf(views.filter((view) => isDue(view, current, options.maxAge))))
+    const rebuild = new Set(keysOf(views.filter((view) => isDue(view, current, maxAge))))
     const down = standInsAmong(rebuild, current)
-    const refresh = { countsOnRecord: Boolean(options.maxAge) }
+    const refresh = { countsOnRecord: maxAge > 0 }
     const plan = await preparePlan(session, storage, current, { rebuild, down, refresh })
     const emptied = plan.changes.find(
       ({ key, action, fill, node }) =>

@@ -1,105 +1,111 @@
-import type { PlacedView, ViewSelection } from '../declare/declared-view'
-import { type PgViewsError, throwTogether } from '../errors/error'
-import { readConcurrency } from '../postgres/catalog/shapes'
+import { performance } from 'node:perf_hooks'
+import { findViews, type PlacedView } from '../declare/declared-view'
+import { messageOf, type PgViewsError, throwTogether } from '../errors/error'
 import { readViewsFrom } from '../postgres/catalog/views'
-import { ROLL_BACK } from '../postgres/session/session'
-import { byKey, type Name } from '../postgres/sql/name'
-import { refreshLocks, takeAdvisoryLocks } from '../sync/operation/advisory-locks'
-import { inAttempts, type StartOver } from '../sync/operation/attempts'
-import { type Scope, transactionsIn, withViewSession } from '../sync/operation/scope'
+import { ROLL_BACK, type SessionOptions } from '../postgres/session/session'
+import { byKey } from '../postgres/sql/name'
+import { recordFailure } from '../sync/apply/refresh-records'
+import { refreshLocks, takeAdvisoryLocks, tryAdvisoryLocks } from '../sync/operation/advisory-locks'
+import { type Attempt, inAttempts, type StartOver } from '../sync/operation/attempts'
+import { transactionsIn, withViewSession } from '../sync/operation/scope'
 import type { ViewSession } from '../sync/operation/view-session'
-import { refreshFault } from './faults'
+import type { RefreshCall } from './call'
 import { inOrder, jobsFor, loneJob, type RefreshJob, selectViews } from './jobs'
-import type { RefreshOptions } from './options'
-import type { Refreshed, Refreshers, RefreshTask } from './refresher'
+import { readModes } from './modes'
+import type { Refreshed } from './refresher'
 import { type Observer, Tally } from './tally'
 
-/** One call of `refresh`. */
-export interface RefreshCall {
-  readonly scope: Scope
-  readonly refreshers: Refreshers
-  readonly references: ViewSelection
-  readonly options: RefreshOptions
-  /** A view that cannot be refreshed stops no other, and a swap serves where a concurrent refresh is not allowed. */
-  readonly lenient?: boolean
-}
-
-interface Schedule {
+interface Work {
   readonly jobs: readonly RefreshJob[]
   /** Why some of the named views cannot be refreshed at all. */
   readonly faults: ReadonlyMap<PlacedView, PgViewsError>
-  /** The options to run the jobs with. Their mode may differ from the call's. */
-  readonly options: RefreshOptions
 }
 
-async function readSchedule({ read, declared, shared }: ViewSession, call: RefreshCall): Promise<Schedule> {
-  const { refreshers, references, lenient } = call
-  const graph = { declared, live: byKey(await readViewsFrom(read, [...declared.values()])) }
-  shared.lastSeen = graph
-  const { views, faults } = selectViews(graph, references, call.options)
-  let { options } = call
-  const heedsMode = ({ key }: Name): boolean => !refreshers.of(graph.live.get(key)!).ignoresMode
-  const concurrent = options.concurrently ? views.filter(heedsMode) : []
-  for (const { key, indexed, mayUseTemp } of (await readConcurrency(read, concurrent)).values()) {
-    const view = declared.get(key)!
-    // A migration has left the view ordinary until the next sync, and its class need not give it a unique index.
-    const awaitsSync = refreshers.declaredBy(view).ignoresMode
-    const code = !indexed ? 'NO_UNIQUE_INDEX' : !mayUseTemp && !lenient && 'PERMISSION_DENIED'
-    if (code && !awaitsSync) faults.set(view, refreshFault(code, view))
-    if (!mayUseTemp || (awaitsSync && !indexed)) options = { ...options, concurrently: false, swap: true }
-  }
-  if (!lenient) throwTogether([...faults.values()])
-  const possible = views.filter((view) => !faults.has(view))
-  return { faults, options, jobs: jobsFor(graph, possible, refreshers, options.swap) }
+async function readWork({ read, declared, shared }: ViewSession, call: RefreshCall): Promise<Work> {
+  const { refreshers, references, options, isWanted } = call
+  const all = [...declared.values()]
+  // The schedule names one view at a time, and must not read all others for each.
+  const roots = isWanted ? findViews(references!, all) : all
+  const graph = { declared, live: byKey(await readViewsFrom(read, roots)) }
+  if (!isWanted) shared.lastSeen = graph
+  const selection = selectViews(graph, references, options)
+  const modes = await readModes(read, graph, selection.views, call)
+  const faults = new Map([...selection.faults, ...modes.faults])
+  if (!call.isAutomatic) throwTogether([...faults.values()])
+  const possible = selection.views.filter((view) => !faults.has(view))
+  return { faults, jobs: jobsFor(graph, possible, refreshers, modes.swapped) }
+}
+
+/** A frozen process would keep its view's lock, and so stop every instance's schedule. */
+function sessionOptionsOf({ scope, options }: RefreshCall): SessionOptions {
+  return { ...options, limitsStalls: scope.shared.declared.some(({ maxLag }) => maxLag) }
 }
 
 /** It changes nothing and asks for a rollback if the job's view has another schema or kind than the job took it to have. */
 async function refreshUnderLocks(
-  { views, refresher, touches }: RefreshJob,
-  task: RefreshTask,
+  { scope, options, calledAt, isWanted }: RefreshCall,
+  { views, refresher, touches, swap }: RefreshJob,
+  attempt: Attempt,
 ): Promise<Refreshed | StartOver | typeof ROLL_BACK> {
-  const [view, { session }] = [views[0]!, task.attempt]
+  const [view, { session }] = [views[0]!, attempt]
   if (refresher.ignoresMode && session.declared.get(view.key)?.target !== view.target) return ROLL_BACK
   // A migration that keeps other operations out may be awaiting this very refresh.
-  const turn = session.shared.isMigrating ? [] : refreshLocks(views, touches)
+  const turn = session.shared.isMigrating && !isWanted ? [] : refreshLocks(views, touches)
   const locks = [...turn, ...refresher.locks(view)]
-  if (locks.length > 0) await takeAdvisoryLocks(session, locks)
+  if (isWanted) {
+    if (!(await tryAdvisoryLocks(session.readPlain, locks)) || !(await isWanted(session))) return new Map()
+  } else if (locks.length > 0) await takeAdvisoryLocks(session, locks)
+  const task = { attempt, storage: scope.storage, options: { ...options, swap }, calledAt }
   return (await refresher.refresh(views, task)) ?? ROLL_BACK
 }
 
-/** Runs a job and counts how it ended. An `outdated` one has to be scheduled anew, since it may need other locks now. */
-async function runJob(
-  { scope, options }: RefreshCall,
-  job: RefreshJob,
-  tally: Tally,
-): Promise<'ended' | 'outdated'> {
+/** Notes a failure that no caller will see, if that can be done. A caller's failed refresh changes nothing. */
+async function noteFailure(
+  { scope, isAutomatic }: RefreshCall,
+  views: readonly PlacedView[],
+  error: unknown,
+  started: number,
+): Promise<void> {
+  if (!isAutomatic) return
+  await withViewSession(scope, { lockTimeout: 50 }, (session) =>
+    recordFailure(session, views, messageOf(error), performance.now() - started),
+  ).catch(() => {})
+}
+
+/** Runs a job and counts how it ended. An `outdated` one has to be made anew, since it may need other locks now. */
+async function runJob(call: RefreshCall, job: RefreshJob, tally: Tally): Promise<'ended' | 'outdated'> {
+  await call.turn?.()
   const started = performance.now()
   try {
-    const refreshed = await inAttempts(transactionsIn(scope, options), (attempt) =>
-      refreshUnderLocks(job, { attempt, storage: scope.storage, options }),
+    const refreshed = await inAttempts(transactionsIn(call.scope, sessionOptionsOf(call)), (attempt) =>
+      refreshUnderLocks(call, job, attempt),
     )
     if (refreshed === ROLL_BACK) return 'outdated'
     await tally.succeeded(refreshed, started)
   } catch (error) {
+    await noteFailure(call, job.views, error, started)
     await tally.failed(job.views, error)
   }
   return 'ended'
 }
 
-async function refreshBySchedule(call: RefreshCall, tally: Tally): Promise<void> {
-  const { scope } = call
-  const schedule = await withViewSession(scope, call.options, (session) => readSchedule(session, call)).catch(
+async function refreshInOrder(call: RefreshCall, tally: Tally): Promise<void> {
+  const { scope, options } = call
+  await call.turn?.()
+  const work = await withViewSession(scope, options, (session) => readWork(session, call)).catch(
     (error: unknown) => tally.failed([], error),
   )
-  if (!schedule) return
-  const { jobs, faults, options } = schedule
-  for (const [view, error] of faults) await tally.failed([view], error)
-  await inOrder(jobs, scope.runner ? 1 : (options.jobs ?? 1), async (job) => {
+  if (!work) return
+  for (const [view, error] of work.faults) {
+    await noteFailure(call, [view], error, performance.now())
+    await tally.failed([view], error)
+  }
+  await inOrder(work.jobs, scope.runner ? 1 : (options.jobs ?? 1), async (job) => {
     const [beneath] = [...job.sources].flatMap((key) => tally.failures.get(key) ?? [])
     if (beneath) return tally.failed(job.views, beneath)
-    if ((await runJob({ ...call, options }, job, tally)) === 'ended') return
+    if ((await runJob(call, job, tally)) === 'ended') return
     const alone = { ...options, withSources: false, withDependents: false }
-    await refreshBySchedule(
+    await refreshInOrder(
       { ...call, references: job.views.map(({ target }) => target), options: alone },
       tally,
     )
@@ -108,14 +114,14 @@ async function refreshBySchedule(call: RefreshCall, tally: Tally): Promise<void>
 
 /**
  * Gives what was refreshed and what failed. A view that fails holds back those above it and no other. A
- * view that cannot be refreshed at all stops everything beforehand, unless the call is `lenient`.
+ * view that cannot be refreshed at all stops everything beforehand, unless the call `isAutomatic`.
  */
 export async function refreshViews(call: RefreshCall, observer: Observer): Promise<Tally> {
   const { scope, references, options, refreshers } = call
   const tally = new Tally(observer)
-  // Reading the schedule takes longer than a small refresh.
+  // Reading the graph takes longer than a small refresh.
   const known = options.withSources || options.withDependents ? undefined : scope.shared.lastSeen
   const lone = known && loneJob(known, references, refreshers)
-  if (!lone || (await runJob(call, lone, tally)) === 'outdated') await refreshBySchedule(call, tally)
+  if (!lone || (await runJob(call, lone, tally)) === 'outdated') await refreshInOrder(call, tally)
   return tally
 }

@@ -1,4 +1,5 @@
 // All that a refresh asks about how a materialized view keeps its rows. `ordinary.ts` and `incremental/` answer it.
+import { performance } from 'node:perf_hooks'
 import type { DeclaredView, PlacedView } from '../declare/declared-view'
 import type { LiveView } from '../postgres/catalog/views'
 import type { Name } from '../postgres/sql/name'
@@ -13,6 +14,13 @@ export interface RefreshTask {
   readonly attempt: Attempt
   readonly storage: Storage
   readonly options: RefreshOptions
+  /** When the refresh was asked for, by `performance.now()`. */
+  readonly calledAt: number
+}
+
+/** The age below which a view is skipped now. `maxAge` counts from the call, however long that has waited since. */
+export function skippedBelow({ options: { maxAge }, calledAt }: Omit<RefreshTask, 'storage'>): number {
+  return maxAge ? maxAge + performance.now() - calledAt : 0
 }
 
 /** What was done to each view. */

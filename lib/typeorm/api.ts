@@ -1,6 +1,6 @@
 import type { ViewSelection } from '../declare/declared-view'
-import type { RefreshOptions } from '../refresh/options'
-import type { RefreshResult } from '../refresh/results'
+import type { RefreshOptions, StartOptions } from '../refresh/options'
+import type { RefreshResult, ViewHealth } from '../refresh/results'
 import type { LockOptions, SyncOptions } from '../sync/options'
 import type { ViewResult, ViewStatus } from '../sync/results'
 import type { PgViewsEvents, PgViewsListener } from './events'
@@ -17,8 +17,17 @@ export interface PgViews {
   clear(views?: Views, options?: LockOptions): Promise<ViewResult[]>
   /** The state of each declared view and each orphan. */
   status(options?: LockOptions): Promise<ViewStatus[]>
-  /** Refreshes these materialized views, or all, sources first. */
+  /** Refreshes these materialized views, or all, sources first. Calls that ask the same share a run. */
   refresh(views?: Views, options?: RefreshOptions): Promise<RefreshResult[]>
+  /** How fresh each declared materialized view is. It takes one round trip, and waits for no refresh. */
+  health(): Promise<ViewHealth[]>
+  /**
+   * Keeps the views with a `maxLag` fresh, until `stop()` or `destroy()`. Any number of instances may do so. It resolves
+   * at once and never rejects: what it lacks goes to the logger. Only a bad option is thrown.
+   */
+  start(options?: StartOptions): Promise<void>
+  /** Ends what `start()` began, and cancels its running refreshes. */
+  stop(): Promise<void>
   /** Resolves once no refresh that `refreshOn` caused is pending or running. */
   idle(): Promise<void>
   /** Listeners run after the commit, in order, and are awaited. */

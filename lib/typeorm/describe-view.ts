@@ -1,9 +1,11 @@
 import type { EntityMetadata } from 'typeorm'
-import type { DeclaredView } from '../declare/declared-view'
+import type { DeclaredIndex, DeclaredView } from '../declare/declared-view'
+import { millisecondsOf } from '../declare/duration'
 import { type EntityInfo, type EntityLookup, listOf, type Report } from '../declare/entities'
 import type { Class, PgViewOptions } from '../declare/options'
 import { optionsOf } from '../declare/registry'
 import { MAX_NAME_BYTES, namesOf, truncated } from '../postgres/sql/name'
+import { withoutComments } from '../postgres/sql/script'
 import { describeIndexes, incrementalKey } from './describe-indexes'
 
 function viewOptions({
@@ -47,12 +49,40 @@ function checkView(view: DeclaredView, report: Report): void {
       nextStep: "Write incremental: { key: ['id'] }, or give the class a key or a concurrentIndex.",
     })
   }
-  const refreshesConcurrently =
-    view.incremental || view.indexes.some(({ unique, where }) => unique && where === null)
-  if (view.refreshOn.length > 0 && view.source !== undefined && !refreshesConcurrently) {
+}
+
+/** Whether an index serves a concurrent refresh: it is unique, has all rows, and lists no expression. */
+function allowsConcurrentRefresh({ unique, where, body }: DeclaredIndex): boolean {
+  const keys = withoutComments(body)
+    .replace(/"[^"]*"/g, '')
+    .replace(/ INCLUDE \(.*/s, '')
+  return unique && where === null && keys.indexOf('(') === keys.lastIndexOf('(')
+}
+
+function checkRefreshMode(view: DeclaredView, report: Report): void {
+  const { refreshMode, refreshOn, indexes } = view
+  if (view.incremental && refreshMode) {
+    report({
+      problem: 'refreshMode does not apply to an incremental view, which is always refreshed by key.',
+      nextStep: 'Remove it.',
+    })
+  }
+  // The indexes of a view that is only mapped are not declared.
+  if (view.incremental || view.source === undefined) return
+  if (refreshMode === 'concurrently' && !indexes.some(allowsConcurrentRefresh)) {
+    report({
+      problem: "refreshMode: 'concurrently' needs a unique index on plain columns and all rows.",
+      nextStep: "Add concurrentIndex, or write refreshMode: 'swap'.",
+    })
+  }
+  if (
+    !refreshMode &&
+    refreshOn.length > 0 &&
+    !indexes.some(({ unique, where }) => unique && where === null)
+  ) {
     report({
       problem: 'refreshOn refreshes concurrently, which needs a unique index.',
-      nextStep: 'Add concurrentIndex.',
+      nextStep: "Add concurrentIndex, or write refreshMode: 'swap'.",
     })
   }
 }
@@ -95,7 +125,10 @@ export function describeView(metadata: EntityMetadata, lookup: EntityLookup, rep
     tablespace: options.tablespace ?? null,
     readOnly: materialized || options.readOnly === true,
     refreshOn: entities('refreshOn').map(({ target }) => target),
+    maxLag: millisecondsOf(options.maxLag),
+    refreshMode: options.refreshMode,
   }
   checkView(view, report)
+  checkRefreshMode(view, report)
   return view
 }

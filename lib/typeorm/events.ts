@@ -1,6 +1,7 @@
 import { didYouMean } from '../errors/did-you-mean'
 import { PgViewsError } from '../errors/error'
 import type { RefreshFailure, RefreshResult } from '../refresh/results'
+import type { Observer } from '../refresh/tally'
 import type { ViewResult } from '../sync/results'
 
 export interface ViewSyncedEvent extends ViewResult {
@@ -34,6 +35,20 @@ export class Listeners {
       problem: `There is no event "${event}".`,
       nextStep: didYouMean(String(event), known, `The events are ${known.join(', ')}.`),
     })
+  }
+
+  /** Tells the listeners of refreshes. `around` gets each telling, unless nobody listens. */
+  observer(around: (tell: () => Promise<void>) => void | Promise<void>): Observer {
+    const tell = async <Event extends keyof PgViewsEvents>(
+      event: Event,
+      payload: PgViewsEvents[Event],
+    ): Promise<void> => {
+      if (this.of(event).size > 0) await around(() => this.emit(event, payload))
+    }
+    return {
+      refreshed: (result) => tell('viewRefreshed', result),
+      failed: (failure) => tell('refreshFailed', failure),
+    }
   }
 
   async emit<Event extends keyof PgViewsEvents>(event: Event, payload: PgViewsEvents[Event]): Promise<void> {

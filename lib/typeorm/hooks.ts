@@ -174,14 +174,14 @@ export function installHooks(): void {
     return runner
   })
 
-  // These wait for the refreshes in the background, which need their connection and their view.
-  for (const method of ['destroy', 'dropDatabase'] as const) {
-    wrap(DataSource.prototype, method, (dataSource, proceed) =>
-      viewsOf(dataSource).declared.some(({ refreshOn }) => refreshOn.length > 0)
-        ? viewsOf(dataSource).background.idle().then(proceed)
-        : proceed(),
-    )
-  }
+  wrap(DataSource.prototype, 'destroy', (dataSource, proceed) => viewsOf(dataSource).close(proceed))
+
+  // The refreshes in the background need their view.
+  wrap(DataSource.prototype, 'dropDatabase', (dataSource, proceed) =>
+    viewsOf(dataSource).declared.some(({ refreshOn }) => refreshOn.length > 0)
+      ? viewsOf(dataSource).background.idle().then(proceed)
+      : proceed(),
+  )
 
   // Every write ends in one of these, also where listeners are turned off.
   const writers = [InsertQueryBuilder, UpdateQueryBuilder, DeleteQueryBuilder, SoftDeleteQueryBuilder]

@@ -1,11 +1,19 @@
+import { performance } from 'node:perf_hooks'
 import type { DataSource, EntityManager, QueryRunner } from 'typeorm'
 import type { ViewSelection } from '../declare/declared-view'
 import { requirePostgres } from '../declare/registry'
 import { PgViewsError } from '../errors/error'
 import { checkOptions, MILLISECONDS } from '../errors/option-rules'
 import { afterCommit } from '../postgres/session/after-commit'
-import { checkedRefreshOptions, type RefreshOptions } from '../refresh/options'
-import type { RefreshResult } from '../refresh/results'
+import type { RefreshCall } from '../refresh/call'
+import {
+  checkedRefreshOptions,
+  REFRESH_RULES,
+  type RefreshOptions,
+  type StartOptions,
+} from '../refresh/options'
+import type { RefreshResult, ViewHealth } from '../refresh/results'
+import { requestKey, type Turn } from '../refresh/shared-runs'
 import { needsForce, requireForce } from '../sync/force-required'
 import type { Scope } from '../sync/operation/scope'
 import { type LockOptions, SYNC_RULES, type SyncOptions } from '../sync/options'
@@ -13,6 +21,8 @@ import type { ViewResult, ViewStatus } from '../sync/results'
 import type { PgViews } from './api'
 import { type DataSourceViews, viewsOf } from './data-source-views'
 import type { PgViewsEvents, PgViewsListener } from './events'
+
+const DEFAULT_JOBS = 2
 
 /** @internal Each operation imports its code when it is first called, so that an application that only queries loads none. */
 export class Handle implements PgViews {
@@ -53,16 +63,29 @@ export class Handle implements PgViews {
   }
 
   async refresh(references?: ViewSelection, options: RefreshOptions = {}): Promise<RefreshResult[]> {
-    const { listeners } = this.views
-    const [{ refreshViews }, refreshers] = [await import('../refresh/refresh'), await this.views.refreshers()]
-    const call = { scope: this.scope(), refreshers, references, options: checkedRefreshOptions(options) }
-    const { results, done, errors } = await refreshViews(call, {
-      refreshed: async (result) => this.afterCommit(() => listeners.emit('viewRefreshed', result)),
-      failed: (failure) => listeners.emit('refreshFailed', failure),
-    })
-    await this.afterCommit(() => this.views.requestFollowers(done))
-    if (errors.length > 0) throw errors[0]
-    return results
+    const { views, runner } = this
+    const request = { scope: this.scope(), references, options: checkedRefreshOptions(options) }
+    // A run that waits for this data source's migration must not be joined by a call which that migration awaits.
+    const key = runner || views.isMigrating ? undefined : requestKey(views.declared, references, options)
+    if (key === undefined) return this.runRefresh({ ...request, calledAt: performance.now() })
+    return views.sharedRuns.join(key, options, (turn, calledAt) =>
+      this.runRefresh({ ...request, calledAt }, turn),
+    )
+  }
+
+  async health(): Promise<ViewHealth[]> {
+    const { viewHealth } = await import('../refresh/health')
+    return viewHealth(this.scope())
+  }
+
+  start(options: StartOptions = {}): Promise<void> {
+    checkOptions(options, { jobs: REFRESH_RULES.jobs })
+    this.views.start(options.jobs ?? DEFAULT_JOBS)
+    return Promise.resolve()
+  }
+
+  stop(): Promise<void> {
+    return this.views.stop()
   }
 
   idle(): Promise<void> {
@@ -82,7 +105,27 @@ export class Handle implements PgViews {
   private async syncOrPlan(options: SyncOptions, mode: 'plan' | 'apply'): Promise<ViewResult[]> {
     checkOptions(options, SYNC_RULES)
     const { syncViews } = await import('../sync/sync')
-    return syncViews(this.scope(), options, mode)
+    const results = await syncViews(this.scope(), options, mode)
+    if (this.views.declared.some(({ maxLag }) => maxLag)) {
+      const { reviewSchedule } = await import('../refresh/schedule/review')
+      await reviewSchedule(this.scope(), await this.views.refreshers(), { mayAlter: mode === 'apply' })
+    }
+    return results
+  }
+
+  private async runRefresh(request: Omit<RefreshCall, 'refreshers'>, turn?: Turn): Promise<RefreshResult[]> {
+    const [{ refreshViews }, refreshers] = [await import('../refresh/refresh'), await this.views.refreshers()]
+    const { refreshed, failed } = this.views.listeners.observer((tell) => {
+      turn?.pass()
+      return tell()
+    })
+    const { results, done, errors } = await refreshViews(
+      { ...request, refreshers, turn: turn?.take },
+      { refreshed: async (result) => this.afterCommit(() => refreshed(result)), failed },
+    )
+    await this.afterCommit(() => this.views.requestFollowers(done))
+    if (errors.length > 0) throw errors[0]
+    return results
   }
 
   private afterCommit(task: () => void | Promise<void>): void | Promise<void> {

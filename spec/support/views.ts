@@ -3,6 +3,9 @@ import { ViewColumn } from 'typeorm'
 import { PgView, pgViews, PgViewsSubscriber } from 'pgviews-typeorm'
 import { LOCKS } from './catalog'
 import { createDatabase } from './database'
+import { until } from './until'
+
+export { until }
 
 export const ITEMS = `
   CREATE TABLE item (id int PRIMARY KEY, name text, price int);
@@ -80,17 +83,6 @@ export function recordingLogger() {
 /** A data source with the subscriber, whose log is its `logger`. */
 export const migrator = (db, entities, migrations, options = {}) =>
   db.open({ entities, migrations, subscribers: [PgViewsSubscriber], logger: recordingLogger(), ...options })
-
-/** Waits until `condition` gives something truthy, and gives that. */
-export async function until(condition) {
-  for (let tries = 0; tries < 2000; tries++) {
-    const value = await condition()
-    if (value) return value
-    // Past the first tries it is mostly a process that has to start, and needs the CPU.
-    await sleep(tries < 20 ? 10 : 25)
-  }
-  throw new Error(`Never came true: ${condition}`)
-}
 
 /** A query that calls `gate()` stops there until the gate is opened, so a test can act in the middle of a build. */
 export async function createGate(db) {

@@ -8,7 +8,7 @@ import { type Environment, readEnvironment } from '../../postgres/catalog/enviro
 import { plainReader } from '../../postgres/catalog/reader'
 import { sleep } from '../../postgres/session/clock'
 import { cancelledError, isUncommittedEnumValue } from '../../postgres/session/server-errors'
-import type { Activity } from '../../postgres/session/session'
+import type { Activity } from '../../postgres/session/monitor'
 import { lockTimeoutSetting, setLocally } from '../../postgres/sql/settings'
 import { requireForce } from '../../sync/force-required'
 import { migrationName } from '../../sync/history'

@@ -55,7 +55,7 @@ function refreshing(run: Run, view: Name): Adapted {
     run.session(async (session) => {
       await takeAdvisoryLocks(session, logLocks(view))
       const attempt = { session, isFirst: true, mayStartOver: false, sweepAtEnd: () => {} }
-      return refreshIncremental(session.declared.get(view.key) ?? view, { attempt, options: {} })
+      return refreshIncremental(session.declared.get(view.key) ?? view, { attempt, options: {}, calledAt: 0 })
     })
   // A failure of the query is the server's error, as it is for any statement of the migration.
   const unwrap = (error: unknown): never => {

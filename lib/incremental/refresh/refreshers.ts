@@ -4,9 +4,9 @@ import { type Parts, readParts } from '../../postgres/catalog/parts'
 import { readVisibleRecords } from '../../postgres/catalog/records'
 import { display } from '../../postgres/sql/name'
 import { ordinaryRefresher } from '../../refresh/ordinary'
-import type { Refresher, Refreshers, RefreshTask } from '../../refresh/refresher'
+import { type Refresher, type Refreshers, type RefreshTask, skippedBelow } from '../../refresh/refresher'
 import type { RefreshResult } from '../../refresh/results'
-import { recordRefresh, serverTime } from '../../sync/apply/records'
+import { recordRefresh, startRefresh } from '../../sync/apply/refresh-records'
 import { START_OVER, type StartOver } from '../../sync/operation/attempts'
 import type { ViewSession } from '../../sync/operation/view-session'
 import { bareNode } from '../../sync/plan/view-node'
@@ -31,23 +31,24 @@ function checkedState({ environment }: ViewSession, view: NamedView, parts: Part
 /** Refreshes a view. It gives nothing if the view is not incremental. The caller must hold `logLocks`. */
 export async function refreshIncremental(
   view: NamedView,
-  { attempt, options }: Pick<RefreshTask, 'attempt' | 'options'>,
+  task: Omit<RefreshTask, 'storage'>,
 ): Promise<Pick<RefreshResult, 'mode' | 'changedKeys'> | StartOver | undefined> {
-  const [{ session }, { full, maxAge = 0 }] = [attempt, options]
+  const [{ attempt }, { session }, { full }] = [task, task.attempt, task.options]
   const { readPlain: read, defaultSchema } = session
   const parts = (await readParts(read, [view])).get(view.key)
   if (!parts) return undefined
   const state = checkedState(session, view, parts)
 
+  const maxAge = skippedBelow(task)
   const records = await readVisibleRecords(read, defaultSchema, [view])
   if (state.populated && (records.get(view.key)?.age ?? Infinity) < maxAge) return { mode: 'skipped' }
-  const refreshedAt = await serverTime(session)
+  const start = await startRefresh(session, [view.key])
   session.announce(`refreshing ${display(view)}`)
   const result = await asBuilt(session, view, parts.owner, state, () =>
     new IncrementalRefresh(attempt, bareNode(view, session.declared.get(view.key)), parts, state).run(full),
   )
   if (result === START_OVER) return result
-  await recordRefresh(session, records, view, { refreshedAt, countsOnIt: maxAge > 0 })
+  await recordRefresh(session, records, view, start, maxAge > 0)
   return result
 }
 

@@ -1,9 +1,10 @@
 import { PgViewsError } from '../../errors/error'
+import { readRecords } from '../../postgres/catalog/records'
 import { type LiveView, readViewsFrom } from '../../postgres/catalog/views'
 import { reachable, sourcesFirst } from '../../postgres/graph'
 import { sqlState } from '../../postgres/session/server-errors'
 import { byKey, display, keysOf, type Name } from '../../postgres/sql/name'
-import { serverTime, updateRecords } from '../../sync/apply/records'
+import { recordRefresh, startRefresh } from '../../sync/apply/refresh-records'
 import { runSteps } from '../../sync/operation/run-steps'
 import { sourceEdges } from '../../sync/plan/request'
 import { type MigrationContext, nodeOf } from '../state'
@@ -14,13 +15,15 @@ const NOT_POPULATED = '55000'
 
 async function refresh(context: MigrationContext, view: LiveView): Promise<void> {
   const { session, ledger, writes } = context
-  const [node, refreshedAt] = [nodeOf(context, view), await serverTime(session)]
+  const node = nodeOf(context, view)
+  const start = node.declared && (await startRefresh(session, [view.key]))
   await runSteps(session, [
     { node, sql: `REFRESH MATERIALIZED VIEW ${view.key}`, doing: 'filling' },
     { node, sql: `ANALYZE ${view.key}`, doing: 'analysing' },
   ])
   ledger.filled(view.key, writes)
-  if (node.declared) await updateRecords(session, [[view, { refreshedAt }]])
+  if (start)
+    await recordRefresh(session, await readRecords(session.read, session.defaultSchema, [view]), view, start)
 }
 
 /** Fills materialized views of the ledger inside the transaction, after the empty ones that they read. */

@@ -31,10 +31,10 @@ export function columnsUsedBy(key: string, columns: readonly UsedColumn[]): Colu
 export async function keepColumns(session: ViewSession, columns: readonly UsedColumn[]): Promise<void> {
   const records = await readRecords(session.readPlain, session.defaultSchema)
   const details = [...records.values()].flatMap((record) => {
-    const { guarded: before, ...others } = record.details ?? {}
     const guarded = columnsUsedBy(record.key, columns)
-    if (!session.managed.has(record.key) || (!before && guarded.length === 0)) return []
-    return [[record, guarded.length > 0 ? { ...others, guarded } : others] as const]
+    return session.managed.has(record.key)
+      ? [[record, { guarded: guarded.length > 0 ? guarded : null }] as const]
+      : []
   })
   await writeOptionalColumn(session, 'details', new Map(details), records)
 }

@@ -3,6 +3,8 @@ import type { Reader } from './reader'
 
 export interface Environment {
   readonly pid: number
+  /** When the transaction began. */
+  readonly began: string
   readonly version: number
   readonly user: string
   readonly currentSchema: string | null
@@ -35,7 +37,7 @@ export const KEEPS_SNAPSHOT = `current_setting('transaction_isolation') NOT LIKE
 
 export async function readEnvironment(read: Reader): Promise<Environment> {
   const [environment] = await read<Environment>(`
-    SELECT pg_backend_pid() AS pid,
+    SELECT pg_backend_pid() AS pid, transaction_timestamp() AS began,
       current_setting('server_version_num')::int AS version,
       current_user AS user, current_schema() AS "currentSchema",
       extract(epoch FROM current_setting('deadlock_timeout')::interval) * 1000 AS "deadlockTimeout",

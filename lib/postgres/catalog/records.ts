@@ -22,13 +22,26 @@ export interface Fingerprint {
   readonly position: number
 }
 
-/** What deploys note about a view. */
+/** The refreshes of a view that have failed since the last that succeeded. */
+export interface Failures {
+  readonly count: number
+  /** The message of the last one, and when it ended. */
+  readonly message: string
+  readonly time: number
+}
+
+/** What deploys and refreshes note about a view. Times are by the server's clock, in milliseconds since 1970. */
 export interface Details {
   /** The last migration of the release that last changed the view, and a digest of that release's declaration. */
   readonly migration?: string
   readonly declaration?: string
   /** The columns that it used before a run of migrations that has not completed. */
   readonly guarded?: Snapshot['guarded']
+  /** Its rows show every write to the tables that was committed before this time. */
+  readonly dataTime?: number
+  /** How long its last refresh took. */
+  readonly durationMs?: number
+  readonly failures?: Failures
 }
 
 /** A row of `pgviews_metadata`: what the catalogs cannot tell about a view. */
@@ -48,6 +61,12 @@ export interface ViewRecord extends Name {
   readonly fingerprint?: Fingerprint | null
   /** Absent where the table lacks this column. */
   readonly details?: Details | null
+}
+
+/** A refresh that could not write `details`, such as an earlier release's, has left rows that are no older than it says. */
+export function dataTimeOf(record: Pick<ViewRecord, 'refreshedAt' | 'details'> | undefined): number | null {
+  const time = Math.min(Date.parse(record?.refreshedAt ?? ''), record?.details?.dataTime ?? NaN)
+  return Number.isNaN(time) ? null : time
 }
 
 export function formatOf(view: { readonly incremental?: unknown }): number {
@@ -96,6 +115,14 @@ export async function readVisibleRecords(
     : new Map()
 }
 
+export function requireKnownFormat(table: Name, format: number | null): void {
+  if (format === null || format <= FORMAT.incremental) return
+  throw new PgViewsError('METADATA_TOO_NEW', {
+    problem: `${display(table)} has format ${format}, and this release reads up to format ${FORMAT.incremental}.`,
+    nextStep: 'Upgrade pgviews-typeorm.',
+  })
+}
+
 async function readExistingRecords(
   read: Reader,
   schema: string,
@@ -103,12 +130,7 @@ async function readExistingRecords(
 ): Promise<Map<string, ViewRecord>> {
   const table = metadataTable(schema)
   const [newest] = await read<{ format: number | null }>(`SELECT max(format) AS format FROM ${table.key}`)
-  if (newest!.format! > FORMAT.incremental) {
-    throw new PgViewsError('METADATA_TOO_NEW', {
-      problem: `${display(table)} has format ${newest!.format}, and this release reads up to format ${FORMAT.incremental}.`,
-      nextStep: 'Upgrade pgviews-typeorm.',
-    })
-  }
+  requireKnownFormat(table, newest!.format)
   const rows = await read<Omit<ViewRecord, 'key'>>(`
     SELECT record.*, refreshed_at AS "refreshedAt",
       extract(epoch FROM clock_timestamp() - refreshed_at) * 1000 AS age

@@ -1,5 +1,5 @@
 import type { Client } from 'pg'
-import type { QueryRunner } from 'typeorm'
+import type { DataSource, QueryRunner } from 'typeorm'
 import { PgViewsError } from '../../errors/error'
 import { onConnection, sqlState } from './server-errors'
 
@@ -34,4 +34,18 @@ export async function clientOf(runner: QueryRunner): Promise<Client> {
   }
   const query = (...args: Parameters<Client['query']>): Promise<unknown> => onConnection(send(...args))
   return { query, end: () => connection.end() } as Client
+}
+
+/** Runs `work` on the caller's connection, or else on one to the primary. It begins no transaction. */
+export async function withClient<T>(
+  dataSource: DataSource,
+  given: QueryRunner | undefined,
+  work: (client: Client) => Promise<T>,
+): Promise<T> {
+  const runner = given ?? dataSource.createQueryRunner('master')
+  try {
+    return await work(await clientOf(runner))
+  } finally {
+    if (!given) await runner.release()
+  }
 }

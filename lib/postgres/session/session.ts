@@ -12,9 +12,10 @@ import {
   withPreparedReads,
 } from '../catalog/reader'
 import { identifier, type Name } from '../sql/name'
-import { lockTimeoutSetting, setLocally } from '../sql/settings'
+import { lockTimeoutSetting, setLocally, STALL_LIMIT } from '../sql/settings'
 import { clientOf, destroy } from './connection'
 import { warn } from './log'
+import { type Activity, closedError, type Monitor } from './monitor'
 import { withSavepoint } from './savepoint'
 import { cancelledError, isLockFailure, lockFault, sessionFailure } from './server-errors'
 
@@ -28,22 +29,6 @@ export interface SessionScope {
   readonly origin?: { readonly searchPath: string; readonly currentSchema: string | null }
 }
 
-/** What one connection is busy with. */
-export interface Activity {
-  /** What it is doing, such as "filling public.sales". */
-  doing: string
-  since: number
-  /** The relations whose holders are in the way, if this fails for a lock. */
-  awaited: readonly Name[]
-  pid?: number
-}
-
-/** Lets the command line show progress, and cancel. */
-export interface Monitor {
-  readonly activities: Set<Activity>
-  cancelled: boolean
-}
-
 /** What the work of a session gives to have it rolled back, and its locks released, though nothing has failed. */
 export const ROLL_BACK = Symbol('roll back')
 
@@ -51,6 +36,13 @@ const DEFAULT_LOCK_TIMEOUT = 60_000
 
 export function configuredSchema({ options }: DataSource): string | undefined {
   return 'schema' in options ? options.schema : undefined
+}
+
+export function noSchemaError(): PgViewsError {
+  return new PgViewsError('INVALID_DATA_SOURCE', {
+    problem: 'The connection has no current schema.',
+    nextStep: "Set the data source's schema, or a search_path with a schema that this role may use.",
+  })
 }
 
 /**
@@ -85,12 +77,7 @@ export class Session {
     this.readQuickly = quickReader(client)
     const schema = configuredSchema(dataSource)
     const defaultSchema = schema ?? origin?.currentSchema ?? environment.currentSchema
-    if (defaultSchema === null) {
-      throw new PgViewsError('INVALID_DATA_SOURCE', {
-        problem: 'The connection has no current schema.',
-        nextStep: "Set the data source's schema, or a search_path with a schema that this role may use.",
-      })
-    }
+    if (defaultSchema === null) throw noSchemaError()
     this.defaultSchema = defaultSchema
     const path = [schema && identifier(schema), origin?.searchPath ?? environment.settings.search_path]
     this.searchPath = path.filter((part) => part && part !== '""').join(', ')
@@ -136,14 +123,17 @@ export class Session {
   }
 }
 
-function sessionSettings({ environment, lockTimeout, searchPath }: Session): Record<string, string> {
+function sessionSettings(
+  { environment, lockTimeout, searchPath }: Session,
+  { limitsStalls }: SessionOptions,
+): Record<string, string> {
   return {
     search_path: searchPath,
     ...lockTimeoutSetting(lockTimeout),
     // So that a printed '{NULL}' is read back as it was meant.
     array_nulls: 'on',
-    // The session idles between lock attempts.
-    idle_in_transaction_session_timeout: '0',
+    // The session idles between lock attempts, for longer than the application's own limit may allow.
+    ...(limitsStalls ? STALL_LIMIT : { idle_in_transaction_session_timeout: '0' }),
     // Ends the build of a process that was killed, and with it that build's locks.
     ...(environment.checksClients && { client_connection_check_interval: '1000' }),
   }
@@ -153,6 +143,8 @@ export interface SessionOptions {
   readonly lockTimeout?: number
   /** The connection's own `lock_timeout`, if it has one, is a limit too. */
   readonly heedsConnection?: boolean
+  /** The server ends the session if this process falls silent. */
+  readonly limitsStalls?: boolean
 }
 
 function lockTimeoutOf({ lockTimeout, heedsConnection }: SessionOptions, environment: Environment): number {
@@ -178,23 +170,33 @@ export async function withSession<T>(
     const lockTimeout = lockTimeoutOf(options, environment)
     const session = new Session(dataSource, client!, environment, lockTimeout, activity, monitor, origin)
     activity.pid = environment.pid
+    if (activity.transaction) activity.transaction.began = environment.began
     session.announce('reading the catalogs')
-    await session.execute(setLocally(sessionSettings(session)))
+    await session.execute(setLocally(sessionSettings(session, options)))
     const result = await work(session)
     if (nested && result !== ROLL_BACK) await session.execute(setLocally(environment.settings))
     return result
   }
 
+  const requireOpen = (): void => {
+    if (monitor.cancelled) throw cancelledError(activity.doing)
+    if (monitor.closed || !dataSource.isInitialized) throw closedError()
+  }
+
   monitor.activities.add(activity)
   try {
+    if (!nested) requireOpen()
     client = await clientOf(runner)
     if (nested) return await withSavepoint(client, run, (result) => result !== ROLL_BACK)
+    requireOpen()
+    activity.transaction = { client }
     // Whatever the default level, each statement must see what was committed while it waited for a lock.
     await runner.startTransaction('READ COMMITTED')
     const result = await run()
     await (result === ROLL_BACK ? runner.rollbackTransaction() : runner.commitTransaction())
     return result
   } catch (error) {
+    if (activity.isAbandoned) requireOpen()
     if (!nested && client && runner.isTransactionActive)
       await runner.rollbackTransaction().catch(() => destroy(client!))
     if (!isLockFailure(error)) throw sessionFailure(activity.doing, error)

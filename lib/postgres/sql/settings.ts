@@ -14,3 +14,6 @@ const MAX_SETTING = 2 ** 31 - 1
 export function lockTimeoutSetting(milliseconds: number): { lock_timeout: string } {
   return { lock_timeout: String(Math.min(MAX_SETTING, Math.max(1, Math.round(milliseconds)))) }
 }
+
+/** Makes the server end a client that falls silent for 5 s while it holds locks that others need. */
+export const STALL_LIMIT = { idle_in_transaction_session_timeout: '5000' }

@@ -3,7 +3,7 @@ import { viewError } from '../../declare/view-errors'
 import type { Reader } from '../../postgres/catalog/reader'
 import { formatOf } from '../../postgres/catalog/records'
 import { readSnapshots } from '../../postgres/catalog/snapshots'
-import { display, type Name } from '../../postgres/sql/name'
+import { byKey, display, keysOf, type Name } from '../../postgres/sql/name'
 import { type Attempt, START_OVER, type StartOver } from '../operation/attempts'
 import { underLocks } from '../operation/locks'
 import { runSteps } from '../operation/run-steps'
@@ -11,9 +11,11 @@ import type { ViewSession } from '../operation/view-session'
 import { isMadeAnew } from '../plan/decision'
 import type { Step } from '../plan/step'
 import { dropUnusedFeeds } from './feeds'
+import { writeOptionalColumn } from './optional-columns'
 import type { Plan } from './prepare-plan'
 import { recordRelease } from './record-release'
-import { recordRefresh, type RecordUpdate, serverTime, writeRecords } from './records'
+import { type RecordUpdate, writeRecords } from './records'
+import { recordRefresh, type RefreshStart, startRefresh } from './refresh-records'
 import { verifyGrants, verifyViews } from './verify'
 
 const MAX_PLANS = 3
@@ -36,17 +38,27 @@ function recordUpdates({ changes, request }: Plan, startedAt: string): RecordUpd
   })
 }
 
+/** The declared views that a plan fills. */
+function filledBy({ changes, request }: Plan): Name[] {
+  return changes.flatMap(({ fill, node }) => (fill && node.declared && !request.unfilled ? node : []))
+}
+
 /** A refresh needs no right on `pgviews_metadata`, unless it also finishes a stand-in. */
 async function record(
   session: ViewSession,
-  { request: { refresh, down = [] }, current: { records } }: Plan,
-  updates: readonly RecordUpdate[],
+  plan: Plan,
+  start: RefreshStart,
+  also: readonly RecordUpdate[],
 ): Promise<void> {
-  if (!refresh || down.length > 0) return writeRecords(session, records, updates)
-  for (const [view, facts] of updates) {
-    const [refreshedAt, countsOnIt] = [facts?.refreshedAt, refresh.countsOnRecord]
-    if (refreshedAt !== undefined) await recordRefresh(session, records, view, { refreshedAt, countsOnIt })
+  const [{ refresh, down = [] }, { records }] = [plan.request, plan.current]
+  if (refresh && down.length === 0) {
+    for (const view of filledBy(plan))
+      await recordRefresh(session, records, view, start, refresh.countsOnRecord)
+    return
   }
+  await writeRecords(session, records, [...recordUpdates(plan, start.refreshedAt), ...also])
+  const details = filledBy(plan).map((view) => [view, start.detailsOf(view.key)] as const)
+  await writeOptionalColumn(session, 'details', new Map(details), records)
 }
 
 /** A view that someone has changed since the plan read it, by a grant for instance. */
@@ -78,11 +90,15 @@ async function carryOut(
   plan: Plan,
   also: readonly RecordUpdate[],
 ): Promise<Name | undefined> {
-  const startedAt = await serverTime(session)
+  const start = await startRefresh(
+    session,
+    keysOf(filledBy(plan)),
+    byKey(plan.changes.map(({ node }) => node)),
+  )
   await plan.runAhead(plan.ahead)
   await runSteps(session, remaining(plan, plan.build))
   if (plan.build.length + plan.swap.length > 0) await dropUnusedFeeds(session)
-  await record(session, plan, [...recordUpdates(plan, startedAt), ...also])
+  await record(session, plan, start, also)
   const changed = await session.withPreparedReads((read) => swap(session, read, plan))
   if (changed) return changed
   await runSteps(session, plan.grants)

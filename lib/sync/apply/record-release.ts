@@ -5,7 +5,7 @@ import { listedMigrations, tryHistory } from '../history'
 import type { ViewSession } from '../operation/view-session'
 import { touches, type ViewChange } from '../plan/change'
 import type { ViewNode } from '../plan/view-node'
-import { writeOptionalColumn } from './optional-columns'
+import { type Patch, writeOptionalColumn } from './optional-columns'
 import type { Plan } from './prepare-plan'
 
 function digestOfDeclaration({ declared, query }: ViewNode): string {
@@ -32,17 +32,11 @@ export async function recordRelease(
   }
   const changed = new Set(compared.filter(isChanged))
   const history = changed.size > 0 && listed.length > 0 ? await tryHistory(session) : undefined
-  const details = compared.flatMap((change): [Name, Details][] => {
-    const { migration: before, ...others } = records.get(change.key)?.details ?? {}
+  const details = compared.flatMap((change): [Name, Patch<Details>][] => {
     // A data source that lists no migration is of no release.
-    if (listed.length === 0) return before && changed.has(change) ? [[change.node, others]] : []
-    const migration = changed.has(change) ? (history?.last ?? listed.at(-1)) : before
-    return [
-      [
-        change.node,
-        { ...others, ...(migration && { migration }), declaration: digestOfDeclaration(change.node) },
-      ],
-    ]
+    if (listed.length === 0) return changed.has(change) ? [[change.node, { migration: null }]] : []
+    const migration = changed.has(change) && { migration: history?.last ?? listed.at(-1) }
+    return [[change.node, { ...migration, declaration: digestOfDeclaration(change.node) }]]
   })
   await writeOptionalColumn(session, 'details', new Map(details), records)
 }

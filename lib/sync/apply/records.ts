@@ -1,10 +1,9 @@
 import { isDeepStrictEqual } from 'node:util'
 import { FORMAT, metadataTable, readRecords, type ViewRecord } from '../../postgres/catalog/records'
-import { isDenied } from '../../postgres/session/server-errors'
 import { literal, text } from '../../postgres/sql/literal'
-import { display, type Name } from '../../postgres/sql/name'
+import type { Name } from '../../postgres/sql/name'
 import type { ViewSession } from '../operation/view-session'
-import { ensureMetadataTable, refreshGrant } from './metadata-table'
+import { ensureMetadataTable } from './metadata-table'
 
 type Facts = Pick<ViewRecord, 'format' | 'managed' | 'indexes' | 'refreshedAt' | 'down'>
 
@@ -17,11 +16,6 @@ const NO_FACTS: Facts = {
   indexes: [],
   refreshedAt: null,
   down: null,
-}
-
-export async function serverTime(session: ViewSession): Promise<string> {
-  const [row] = await session.readPlain<{ now: string }>('SELECT clock_timestamp() AS now')
-  return row!.now
 }
 
 /** Writes what differs from `records`. With nothing to write, it does not create the table. */
@@ -53,35 +47,6 @@ export async function writeRecords(
       ON CONFLICT (schema, name) DO UPDATE SET (format, managed, indexes, refreshed_at, down) =
         (excluded.format, excluded.managed, excluded.indexes, excluded.refreshed_at, excluded.down)`)
   }
-}
-
-/**
- * Notes when a view's refresh began. A role may be allowed to refresh and not to write that, be it for row-level
- * security. The refresh then goes unrecorded, with a warning if the caller `countsOnIt`.
- */
-export async function recordRefresh(
-  session: ViewSession,
-  records: ReadonlyMap<string, ViewRecord>,
-  view: Name,
-  { refreshedAt, countsOnIt = false }: { refreshedAt: string | null; countsOnIt?: boolean },
-): Promise<void> {
-  const table = metadataTable(session.defaultSchema)
-  const update = `UPDATE ${table.key} SET refreshed_at = ${literal(refreshedAt)}
-    WHERE (schema, name) = (${text(view.schema)}, ${text(view.name)})`
-  session.announce('writing pgviews_metadata')
-  const writing = records.has(view.key)
-    ? session.executeInSavepoint(update).then(({ rowCount }) => rowCount === 1)
-    : session.savepoint(() => writeRecords(session, records, [[view, { refreshedAt }]])).then(() => true)
-  const isRecorded = await writing.catch((error: unknown) => {
-    if (!isDenied(error)) throw error
-  })
-  if (isRecorded || !countsOnIt) return
-  const problem = `maxAge has no effect on ${display(view)}, since this role cannot record its refreshes`
-  const cure = `Let any policy on ${display(table)} admit the role, and run: ${refreshGrant(table, session.environment.user)}`
-  const first = records.has(view.key)
-    ? ''
-    : 'If the view has no record yet, refresh it once as the role that deploys. '
-  session.warn(`${problem}. ${first}${cure}`)
 }
 
 /** Reads the records of these views as they are now, and writes the updates to them. */

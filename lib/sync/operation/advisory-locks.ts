@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto'
 import type { PlacedViews } from '../../declare/declared-view'
 import type { Reader } from '../../postgres/catalog/reader'
+import { AWAITING_TURN } from '../../postgres/session/monitor'
 import { keysOf, type Name } from '../../postgres/sql/name'
 import { lockTimeoutSetting, setLocally } from '../../postgres/sql/settings'
 import type { ViewSession } from './view-session'
@@ -74,7 +75,7 @@ export async function takeAdvisoryLocks(
   session.announce(
     isMigrating
       ? "waiting for this data source's migration (inside a migration, call pgViews(runner.manager))"
-      : 'waiting for another sync or refresh',
+      : AWAITING_TURN,
   )
   await session.execute(
     [

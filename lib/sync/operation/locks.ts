@@ -13,16 +13,13 @@ import { topDown } from '../../postgres/graph'
 import { sleep } from '../../postgres/session/clock'
 import { isLockFailure, lockFault } from '../../postgres/session/server-errors'
 import { display, type Name } from '../../postgres/sql/name'
-import { lockTimeoutSetting, setLocally } from '../../postgres/sql/settings'
+import { lockTimeoutSetting, setLocally, STALL_LIMIT } from '../../postgres/sql/settings'
 import { liveKindOf } from '../plan/statements'
 import type { ViewSession } from './view-session'
 
 const FIRST_ATTEMPT_MS = 50
 /** How long a holder may wait for this backend before it is clear that it will never let go. */
 const DEADLOCK_MS = 800
-
-/** Makes the server end a client that falls silent for 5 s while it holds exclusive locks. */
-export const STALL_LIMIT = { idle_in_transaction_session_timeout: '5000' }
 
 /** A holder of the wanted locks waits for this transaction. PostgreSQL does not see that, since each attempt is short. */
 export class Deadlock extends PgViewsError {

@@ -4,6 +4,7 @@ import type { Queries } from '../../declare/parse-queries'
 import { type QueryTexts, resolveQueryTexts } from '../../declare/resolve-query'
 import { clientOf } from '../../postgres/session/connection'
 import { Loan, withLoan } from '../../postgres/session/loans'
+import type { Monitor } from '../../postgres/session/monitor'
 import { type SessionOptions, type SessionScope, withSession } from '../../postgres/session/session'
 import type { Storage } from '../storage'
 import type { Transactions } from './attempts'
@@ -13,6 +14,8 @@ import type { SharedState, ViewSession } from './view-session'
 export interface Scope extends SessionScope {
   readonly shared: SharedState
   readonly storage: Storage
+  /** For sessions that are cancelled apart from the data source's others. */
+  readonly monitor?: Monitor
   /** Gives the migration that the runner serves at this moment, if any. An operation has to borrow its connection. */
   readonly migration?: () => { lend<T>(work: (scope: Scope) => Promise<T>): Promise<T> } | undefined
 }
@@ -26,7 +29,7 @@ export function withViewSession<T>(
   const { shared } = scope
   const migration = scope.migration?.()
   if (migration) return migration.lend((borrowed) => withViewSession(borrowed, options, work))
-  return withSession(scope, shared.monitor, options, (session) =>
+  return withSession(scope, scope.monitor ?? shared.monitor, options, (session) =>
     work(Object.assign(session, { shared }, placeViews(shared.declared, session.defaultSchema))),
   )
 }

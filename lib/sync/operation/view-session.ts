@@ -1,6 +1,7 @@
 import type { EntityMetadata } from 'typeorm'
 import type { DeclaredView, PlacedViews } from '../../declare/declared-view'
-import type { Monitor, Session } from '../../postgres/session/session'
+import type { Monitor } from '../../postgres/session/monitor'
+import type { Session } from '../../postgres/session/session'
 import { named } from '../../postgres/sql/name'
 import type { KnownViews } from '../plan/request'
 

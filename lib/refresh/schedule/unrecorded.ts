@@ -1,0 +1,48 @@
+import type { Timing } from './due'
+
+type Success = Pick<Timing, 'dataTime'> & { readonly refreshedAt: number }
+type Failure = NonNullable<Timing['failures']> & { readonly began: number }
+
+function isBefore(time: number | null | undefined, other: number | null): boolean {
+  return other !== null && (time ?? -Infinity) < other
+}
+
+/**
+ * What this instance has done to views whose records do not show it, for want of a right or of a connection. Without
+ * this it would find them due again at once, and refresh them without a pause.
+ */
+export class Unrecorded {
+  private readonly successes = new Map<string, Success>()
+  private readonly failures = new Map<string, Failure>()
+
+  get hasSuccesses(): boolean {
+    return this.successes.size > 0
+  }
+
+  succeeded(key: string, success: Success): void {
+    this.successes.set(key, success)
+    this.failures.delete(key)
+  }
+
+  failed(key: string, failure: Failure): void {
+    this.failures.set(key, failure)
+  }
+
+  /** A view's record, with what it does not show. What it has come to show is forgotten. */
+  complete(key: string, stored: Timing): Timing {
+    const [success, failure] = [this.successes.get(key), this.failures.get(key)]
+    const lacksSuccess =
+      success &&
+      !stored.isEmpty &&
+      (isBefore(stored.refreshedAt, success.refreshedAt) || isBefore(stored.dataTime, success.dataTime))
+    const lacksFailure =
+      failure && isBefore(stored.failures?.time, failure.began) && isBefore(stored.refreshedAt, failure.began)
+    if (!lacksSuccess) this.successes.delete(key)
+    if (!lacksFailure) this.failures.delete(key)
+    return {
+      ...stored,
+      ...(lacksSuccess && { ...success, failures: undefined }),
+      ...(lacksFailure && { failures: failure }),
+    }
+  }
+}

@@ -1,0 +1,157 @@
+// What `pgviews_metadata` keeps of a view's refreshes, and of the fills by syncs and migrations.
+import { performance } from 'node:perf_hooks'
+import type { ReadingView } from '../../postgres/catalog/beneath'
+import {
+  dataTimeOf,
+  type Details,
+  FORMAT,
+  metadataTable,
+  readRecords,
+  readVisibleRecords,
+  type ViewRecord,
+} from '../../postgres/catalog/records'
+import { isDenied } from '../../postgres/session/server-errors'
+import { literal, text } from '../../postgres/sql/literal'
+import { display, fromKey, type Name } from '../../postgres/sql/name'
+import { readMaterializedSources } from '../materialized-sources'
+import type { ViewSession } from '../operation/view-session'
+import { ensureMetadataTable, refreshGrant } from './metadata-table'
+import { type Patch, patching, writeOptionalColumn } from './optional-columns'
+import { writeRecords } from './records'
+
+/** What is known of some views' new rows before their queries run. */
+export interface RefreshStart {
+  /** The server's time. */
+  readonly refreshedAt: string
+  /** The details to note for one of the views, once it has its rows. */
+  detailsOf(key: string): Patch<Details>
+}
+
+async function serverTime({ readPlain }: ViewSession): Promise<string> {
+  const [row] = await readPlain<{ now: string }>('SELECT clock_timestamp() AS now')
+  return row!.now
+}
+
+/**
+ * Call this before the queries of these views run: a source that is refreshed meanwhile must not count as newer than it
+ * was. `planned` has the views as a plan will leave them.
+ */
+export async function startRefresh(
+  session: ViewSession,
+  keys: readonly string[],
+  planned?: ReadonlyMap<string, ReadingView>,
+): Promise<RefreshStart> {
+  const { declared, readPlain, defaultSchema } = session
+  const began = performance.now()
+  const refreshedAt = await serverTime(session)
+  const hasChains = keys.length > 0 && [...declared.values()].filter((view) => view.materialized).length > 1
+  const allSourcesOf = hasChains ? await readMaterializedSources(session, keys, planned) : () => []
+  // A materialized view without a class has no known age, and counts as a table.
+  const sourcesOf = (key: string): string[] =>
+    allSourcesOf(key).filter((source) => declared.get(source)?.materialized)
+  const refreshed = new Set(keys)
+  const others = new Set(keys.flatMap(sourcesOf).filter((source) => !refreshed.has(source)))
+  const records =
+    others.size > 0 ? await readVisibleRecords(readPlain, defaultSchema, [...others].map(fromKey)) : undefined
+
+  const times = new Map([...others].map((key) => [key, dataTimeOf(records!.get(key))]))
+  const timeOf = (key: string): number | null => {
+    if (!times.has(key)) {
+      // Views whose `dependencies` form a ring find this, and so have no known age.
+      times.set(key, null)
+      const beneath = sourcesOf(key).map(timeOf)
+      if (beneath.every((time) => time !== null))
+        times.set(key, Math.min(Date.parse(session.environment.began), ...beneath))
+    }
+    return times.get(key) ?? null
+  }
+  return {
+    refreshedAt,
+    detailsOf: (key) => ({
+      dataTime: timeOf(key),
+      durationMs: Math.round(performance.now() - began),
+      failures: null,
+    }),
+  }
+}
+
+function isRowOf({ schema, name }: Name): string {
+  return `(schema, name) = (${text(schema)}, ${text(name)})`
+}
+
+/** Whether a write changed a row. A missing right is no failure. */
+function isWritten(writing: Promise<{ rowCount: number | null }>): Promise<boolean> {
+  return writing.then(
+    ({ rowCount }) => rowCount === 1,
+    (error: unknown) => (isDenied(error) ? false : Promise.reject(error)),
+  )
+}
+
+/**
+ * Notes a view's refresh. A role may be allowed to refresh and not to write that, be it for row-level security. The
+ * refresh then goes unrecorded, with a warning if the caller `countsOnIt`.
+ */
+export async function recordRefresh(
+  session: ViewSession,
+  records: ReadonlyMap<string, ViewRecord>,
+  view: Name,
+  { refreshedAt, detailsOf }: RefreshStart,
+  countsOnIt = false,
+): Promise<void> {
+  const [table, record, details] = [
+    metadataTable(session.defaultSchema),
+    records.get(view.key),
+    detailsOf(view.key),
+  ]
+  const update = (more = ''): Promise<boolean> =>
+    isWritten(
+      session.executeInSavepoint(
+        `UPDATE ${table.key} SET refreshed_at = ${literal(refreshedAt)}${more} WHERE ${isRowOf(view)}`,
+      ),
+    )
+  const insert = async (): Promise<{ rowCount: number }> => {
+    await writeRecords(session, records, [[view, { refreshedAt }]])
+    await writeOptionalColumn(session, 'details', new Map([[view, details]]), records)
+    return { rowCount: 1 }
+  }
+  session.announce('writing pgviews_metadata')
+  // The table may lack `details`, and a role may have the right to `refreshed_at` alone.
+  const isRecorded = record
+    ? (record.details !== undefined && (await update(`, ${patching('details', literal(details))}`))) ||
+      (await update())
+    : await isWritten(session.savepoint(insert))
+  if (isRecorded || !countsOnIt) return
+  const problem = `maxAge has no effect on ${display(view)}, since this role cannot record its refreshes`
+  const cure = `Let any policy on ${display(table)} admit the role, and run: ${refreshGrant(table, session.environment.user)}`
+  const first = record ? '' : 'If the view has no record yet, refresh it once as the role that deploys. '
+  session.warn(`${problem}. ${first}${cure}`)
+}
+
+const MAX_MESSAGE = 2000
+
+/** Notes that a refresh of these views, which began `elapsedMs` ago, has failed, unless another has succeeded since. */
+export async function recordFailure(
+  session: ViewSession,
+  views: readonly Name[],
+  message: string,
+  elapsedMs: number,
+): Promise<void> {
+  const { readPlain, defaultSchema } = session
+  const records = await readRecords(readPlain, defaultSchema, views)
+  // A view that is only mapped has no record before its first refresh.
+  for (const { schema, name } of views.filter(({ key }) => !records.has(key))) {
+    await ensureMetadataTable(session)
+    await session.execute(`INSERT INTO ${metadataTable(defaultSchema).key} (schema, name, format, managed, indexes)
+      VALUES (${text(schema)}, ${text(name)}, ${FORMAT.ordinary}, false, '{}') ON CONFLICT DO NOTHING`)
+  }
+  const failure = {
+    message: [...message].slice(0, MAX_MESSAGE).join(''),
+    time: Date.parse(await serverTime(session)),
+  }
+  const patches = views.flatMap((view) => {
+    const { age, details } = records.get(view.key) ?? {}
+    const failures = { ...failure, count: (details?.failures?.count ?? 0) + 1 }
+    return (age ?? Infinity) < elapsedMs ? [] : [[view, { failures }] as const]
+  })
+  await writeOptionalColumn(session, 'details', new Map(patches), records)
+}
