@@ -17,6 +17,7 @@ export const VERSIONS = {
   yarn: ['@yarnpkg/cli-dist@4.18.1'],
   transformer: ['class-transformer@0.5.1'],
   swagger: ['@nestjs/swagger@11.4.8', '@nestjs/platform-express@11.2.14'],
+  monitoring: ['@nestjs/terminus@11.1.1', 'prom-client@15.1.3'],
   nest: ['@nestjs/common@11.2.14', '@nestjs/core@11.2.14', '@nestjs/typeorm@11.0.3', 'rxjs@7'],
 }
 

@@ -6,10 +6,11 @@ import { Client } from 'pg'
 import { pgViews } from '..'
 import { belongings, columnsOf, debris } from '../spec/support/catalog'
 import { afterTest, createDatabase, useServer } from '../spec/support/database'
-import { freePort, serverAccount, startEmbeddedServer } from '../spec/support/embedded-server'
+import { startEmbeddedServer } from '../spec/support/embedded-server'
 import { failure } from '../spec/support/failure'
 import { expectExact, incremental, order, SHOP, SPEND } from '../spec/support/incremental'
-import { configFile, createProject, ROOT, start, temporaryFolder, writeFiles } from '../spec/support/project'
+import { startPgBouncer } from '../spec/support/pgbouncer'
+import { configFile, createProject, ROOT } from '../spec/support/project'
 import {
   createGate,
   deploy,
@@ -192,18 +193,7 @@ describe('beyond one connection to one server', () => {
   })
 
   it('works through PgBouncer in transaction mode, and leaves no state on its connections', async () => {
-    const [folder, port] = [temporaryFolder(), await freePort()]
-    writeFiles(folder, {
-      'users.txt': '"postgres" ""',
-      'pgbouncer.ini': `[databases]\n* = host=127.0.0.1 port=${new URL(db.url).port}\n[pgbouncer]\nlisten_addr = 127.0.0.1
-listen_port = ${port}\nunix_socket_dir =\nauth_type = trust\nauth_file = users.txt\npool_mode = transaction
-default_pool_size = 3\nserver_round_robin = 1\n`,
-    })
-    fs.chmodSync(folder, 0o755)
-    const env = { PATH: `${process.env.PATH}:/usr/sbin` }
-    const { output } = start('pgbouncer', ['pgbouncer.ini'], { cwd: folder, env, ...serverAccount })
-    await until(() => output().includes('process up'))
-    const pooled = { url: onPort(db.url, port) }
+    const pooled = { url: await startPgBouncer(db.url, 3) }
 
     const outcomes = await Promise.all(Array.from({ length: 6 }, () => deploy(db, declare(), {}, pooled)))
     expect(outcomes.map(({ a }) => a).sort()).to.deep.equal(['CREATED', ...Array(5).fill('EXISTS')])
@@ -252,6 +242,16 @@ default_pool_size = 3\nserver_round_robin = 1\n`,
       afterTest(replica.stop)
       replicaUrl = onPort(db.url, new URL(replica.url).port)
       onReplica = await connectTo(replicaUrl)
+    })
+
+    it('answers health() there', async () => {
+      await deploy(db, declare())
+      await caughtUp()
+      const health = await (await handle(db, declare(), { url: replicaUrl })).health()
+      expect(health.map(({ name, lagMs }) => `${name} ${typeof lagMs}`)).to.deep.equal([
+        'a number',
+        'b number',
+      ])
     })
 
     it('sends all its work to the primary, while queries go to the replica', async () => {

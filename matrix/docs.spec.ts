@@ -64,7 +64,7 @@ function examples() {
 
 describe('the manual', () => {
   it('has TypeScript examples that compile, in its pages and in JSDoc', async () => {
-    const { peers, typescript, nest, swagger, transformer } = VERSIONS
+    const { peers, typescript, nest, swagger, transformer, monitoring } = VERSIONS
     const files = {
       'package.json': { type: 'module' },
       'tsconfig.json': { compilerOptions: { ...STRICT, noEmit: true } },
@@ -79,6 +79,7 @@ describe('the manual', () => {
       ...nest,
       ...swagger,
       ...transformer,
+      ...monitoring,
     ])
     expect(await project.sh('tsc')).to.equal('')
   })

@@ -1,6 +1,8 @@
 import { expect } from 'chai'
+import fs from 'node:fs'
+import path from 'node:path'
 import { createDatabase } from '../spec/support/database'
-import { STRICT } from '../spec/support/project'
+import { ROOT, STRICT } from '../spec/support/project'
 import { installProject, tarball, VERSIONS } from './consumer'
 
 const MAIN = `
@@ -111,6 +113,45 @@ const SERVER = `
   }
   void main()`
 
+/** Uses the manual's files for a schedule, a health check and metrics. */
+const MONITORED = `
+  import { setTimeout as sleep } from 'node:timers/promises'
+  import { Module } from '@nestjs/common'
+  import { NestFactory } from '@nestjs/core'
+  import { TerminusModule } from '@nestjs/terminus'
+  import { TypeOrmModule } from '@nestjs/typeorm'
+  import { PgMaterializedView, PgViewsSubscriber } from 'pgviews-typeorm'
+  import { register } from 'prom-client'
+  import { DataSource } from 'typeorm'
+  import { ViewHealthController } from './view-health'
+  import { registerViewMetrics } from './view-metrics'
+  import { ViewSchedule } from './view-schedule'
+
+  @PgMaterializedView({ sql: 'SELECT 6 / n AS share FROM divisor', concurrentIndex: 'share', maxLag: '3s' })
+  class Shares {}
+
+  const database = TypeOrmModule.forRoot({ type: 'postgres', url: process.env.DATABASE_URL, entities: [Shares], synchronize: true, subscribers: [PgViewsSubscriber] })
+  @Module({ imports: [database, TerminusModule], controllers: [ViewHealthController], providers: [ViewSchedule] })
+  class AppModule {}
+
+  async function main() {
+    const app = await NestFactory.create(AppModule, { logger: false })
+    await app.listen(0, '127.0.0.1')
+    const source = app.get(DataSource)
+    registerViewMetrics(source)
+    const seen: unknown[] = []
+    for (const [divisor, status] of [[0, 503], [2, 200]]) {
+      await source.query('UPDATE divisor SET n = $1', [divisor])
+      let response
+      while ((response = await fetch(await app.getUrl() + '/health/views')).status !== status) await sleep(50)
+      const [, lag] = /^materialized_view_lag_seconds{schema="public",view="shares"} (.+)/m.exec(await register.metrics())!
+      seen.push([((await response.json()) as { details: object }).details, Number(lag)])
+    }
+    await app.close()
+    console.log(JSON.stringify(seen))
+  }
+  void main()`
+
 /** What `nest build` does with Swagger's plugin turned on. */
 const BUILD_WITH_PLUGIN = `
   const ts = require('typescript')
@@ -162,6 +203,31 @@ describe('a NestJS application', () => {
       expect(schemas.Ranked.properties).to.have.keys('email', 'rank', ...byPlugin)
       expect(schemas.Ranked.properties.rank.type).to.equal('string')
     }
+  })
+
+  it("keeps a view fresh, checks its health and reports its lag, by the manual's recipes", async () => {
+    const db = await createDatabase('CREATE TABLE divisor AS SELECT 1 AS n')
+    const manual = fs.readFileSync(path.join(ROOT, 'docs/recipes.md'), 'utf8')
+    const recipes = Array.from(manual.matchAll(/^\/\/ (view-\w+\.ts)\n(.*?)^```/gms), ([, file, text]) => [
+      file,
+      text,
+    ])
+    const { peers, typescript, nest, swagger, monitoring } = VERSIONS
+    const project = await installProject(
+      { ...Object.fromEntries(recipes), 'main.ts': MONITORED, 'tsconfig.json': { compilerOptions: STRICT } },
+      [tarball(), ...peers, ...typescript, ...nest, ...swagger, ...monitoring],
+      { DATABASE_URL: db.url },
+    )
+    // The process ends by itself only if the schedule has stopped.
+    const output = await project.sh('tsc && node main.js 2>/dev/null | tail -n 1')
+    const [[failing, longLag], [recovered, shortLag]] = JSON.parse(output)
+    expect([failing, recovered]).to.deep.equal([
+      { views: { status: 'down', overdue: ['shares'] } },
+      { views: { status: 'up' } },
+    ])
+    expect(shortLag).to.be.below(longLag)
+    expect(longLag).to.be.above(3)
+    expect(await db.column('TABLE shares')).to.deep.equal([3])
   })
 
   it("migrates and syncs at its start, injects a view's repository, and refreshes before it closes", async () => {

@@ -4,6 +4,7 @@ import path from 'node:path'
 import { belongings, debris, LOCKS } from '../spec/support/catalog'
 import { buildRelease, projectOn } from '../spec/support/earlier-releases'
 import { failure } from '../spec/support/failure'
+import { hourly, instance } from '../spec/support/freshness'
 import { expectExact, incremental, order, parts, SHOP, SPEND } from '../spec/support/incremental'
 import { migrate, RETYPE, steps } from '../spec/support/migrating'
 import { configFile, ROOT, start } from '../spec/support/project'
@@ -153,6 +154,25 @@ describe('this release beside the second', () => {
       expect([await parts(db), await debris(db)]).to.deep.equal([[], []])
     })
   }
+
+  it('keeps fresh what the second has made, and never takes its refresh for newer than it is', async () => {
+    const low = { sql: 'TABLE item', materialized: true, concurrentIndex: 'id' }
+    const top = { ...low, sql: 'TABLE low' }
+    await run('second', { low, top }, 'sync')
+    const entities = [matview('low', low.sql, low), hourly('top', top.sql)]
+    const { views, refreshes, healthOf } = await instance(db, entities)
+    expect(await healthOf('top')).to.include({ lagMs: null, overdue: true })
+    await views.sync()
+    await views.start()
+    await until(() => refreshes.length === 2)
+    await views.stop()
+
+    const { lagMs } = await healthOf('top')
+    expect(await run('second', { low, top }, 'refresh', 'top')).to.deep.equal(['plain'])
+    expect(await run('second', { low, top }, 'sync')).to.deep.equal(['EXISTS', 'EXISTS'])
+    const after = await healthOf('top')
+    expect(after.lagMs).to.be.above(Math.max(lagMs, Date.now() - (await healthOf('low')).lastRefresh - 100))
+  })
 
   it("lets the second refresh its incremental view by key after this release's migration", async () => {
     await run('second', spend(), 'sync')
