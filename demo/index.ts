@@ -1,10 +1,12 @@
 // Deploys the sample app twice with the real command lines, from a copy, on a throwaway database.
-import { execFileSync } from 'node:child_process'
+import { execFileSync, spawn } from 'node:child_process'
+import { once } from 'node:events'
 import fs from 'node:fs'
 import path from 'node:path'
-import { cleanUp, createDatabase, type Database, useServer } from '../spec/support/database'
+import { afterTest, cleanUp, createDatabase, type Database, useServer } from '../spec/support/database'
 import { type Command, COMMANDS, createProject, ROOT } from '../spec/support/project'
 import { startServer } from '../spec/support/server'
+import { until } from '../spec/support/until'
 
 /** The demo edits an entity and generates a migration, which must not end up in the checkout. */
 function copyApp(): string {
@@ -26,10 +28,10 @@ function withoutQueries(output: string): string {
 async function show({ url, rows }: Database): Promise<void> {
   const cwd = copyApp()
   const say = (text: string) => console.log(`\n# ${text}`)
+  const env = { ...process.env, DATABASE_URL: url }
   /** Throws if the command fails. */
   const run = (command: Command, ...args: string[]) => {
     console.log(`\n$ ${command} ${args.join(' ')}`)
-    const env = { ...process.env, DATABASE_URL: url }
     console.log(
       withoutQueries(
         execFileSync(process.execPath, [COMMANDS[command], ...args], { cwd, env, encoding: 'utf8' }),
@@ -59,6 +61,23 @@ async function show({ url, rows }: Database): Promise<void> {
   say('The application reads and refreshes its views.')
   run('ts-node', 'sample-app/tour.ts')
   run('pgviews-typeorm', 'status')
+
+  say("CustomerSpend has maxLag: '5s'. A worker catches it up with an order that was written in plain SQL.")
+  const spent = async () => (await rows('SELECT spent FROM customer_spend WHERE id = 1'))[0].spent
+  const before = await spent()
+  await rows('INSERT INTO orders (customer_id, total) VALUES (1, 1000)')
+  console.log('\n$ pgviews-typeorm worker &')
+  const worker = spawn(process.execPath, [COMMANDS['pgviews-typeorm'], 'worker'], {
+    cwd,
+    env,
+    stdio: 'inherit',
+  })
+  afterTest(() => worker.kill())
+  await until(async () => (await spent()) !== before)
+  console.log(`The first customer had spent ${before}, and now has spent ${await spent()}.`)
+  run('pgviews-typeorm', 'health')
+  worker.kill('SIGTERM')
+  await once(worker, 'exit')
 
   say('Someone edits a view by hand. A dry run shows how the database differs from the classes.')
   await rows('CREATE OR REPLACE VIEW best_customer AS SELECT * FROM customer_spend WHERE spent >= 500')
