@@ -1,16 +1,18 @@
-// npm run bench [-- part…], where a part is sync, generate, limit, refresh, memory, incremental, growth,
-// migrations, histories, inputs, deploys, bits or startup. It exits with 1 if a measure misses its goal.
+// npm run bench [-- part…], where a part is sync, generate, limit, refresh, memory, freshness, incremental,
+// growth, migrations, histories, inputs, deploys, bits, startup or soak. It exits with 1 if a measure misses its goal.
 import os from 'node:os'
 import 'reflect-metadata'
 import { cleanUp, createDatabase, useServer } from '../spec/support/database'
 import { startEmbeddedServer } from '../spec/support/embedded-server'
 import { bits } from './bits'
 import { deploys } from './deploys'
+import { freshness } from './freshness'
 import { histories, inputs } from './histories'
 import { growth, incremental } from './incremental'
 import { misses } from './measure'
 import { migrations } from './migrations'
 import { memory, refresh } from './refresh'
+import { soak } from './soak'
 import { startup } from './startup'
 import { generate, limit, sync } from './sync'
 
@@ -20,6 +22,7 @@ const PARTS: Record<string, () => Promise<void>> = {
   limit,
   refresh,
   memory,
+  freshness,
   incremental,
   growth,
   migrations,
@@ -28,6 +31,7 @@ const PARTS: Record<string, () => Promise<void>> = {
   deploys,
   bits,
   startup,
+  soak,
 }
 
 async function main(names: string[]) {

@@ -91,12 +91,15 @@ export async function startEmbeddedServer({
   const port = await freePort()
   const all = { port, listen_addresses: '127.0.0.1', unix_socket_directories: '', fsync: 'off', ...settings }
   const flags = Object.entries(all).flatMap(([name, value]) => ['-c', `${name}=${value}`])
-  const server = spawn(path.join(bin, 'postgres'), ['-D', data, ...flags], {
-    ...options,
-    env: { ...process.env, ...env },
-    stdio: ['ignore', 'ignore', fs.openSync(log, 'a')],
-  })
-  const exited = once(server, 'exit')
+  const launch = () => {
+    const child = spawn(path.join(bin, 'postgres'), ['-D', data, ...flags], {
+      ...options,
+      env: { ...process.env, ...env },
+      stdio: ['ignore', 'ignore', fs.openSync(log, 'a')],
+    })
+    return [child, once(child, 'exit')] as const
+  }
+  let [server, exited] = launch()
   const remove = () => {
     for (const folder of [home, dataHome]) fs.rmSync(folder, { recursive: true, force: true, maxRetries: 10 })
   }
@@ -111,6 +114,14 @@ export async function startEmbeddedServer({
   await waitUntilReady(url, server, log)
   return {
     url,
+    /** Shuts the server down as `pg_ctl stop` does, and starts it again after this many milliseconds. */
+    async restart(downFor: number) {
+      server.kill('SIGINT')
+      await exited
+      await sleep(downFor)
+      ;[server, exited] = launch()
+      await waitUntilReady(url, server, log)
+    },
     async stop() {
       process.off('exit', abandon).off('SIGINT', interrupt).off('SIGTERM', interrupt)
       server.kill('SIGQUIT')
