@@ -1,7 +1,8 @@
 // What `health()` and the schedule know of the materialized views. It is read in one round trip, with no transaction.
+import type { DataSource } from 'typeorm'
 import { type DeclaredView, type PlacedView, placeViews } from '../declare/declared-view'
 import { PgViewsError } from '../errors/error'
-import { plainReader, type Reader } from '../postgres/catalog/reader'
+import type { Reader } from '../postgres/catalog/reader'
 import {
   dataTimeOf,
   type Failures,
@@ -9,10 +10,8 @@ import {
   requireKnownFormat,
   type ViewRecord,
 } from '../postgres/catalog/records'
-import { withClient } from '../postgres/session/connection'
-import { withSavepoint } from '../postgres/session/savepoint'
-import { isDenied, sessionFailure, sqlState } from '../postgres/session/server-errors'
-import { configuredSchema, noSchemaError, type SessionScope } from '../postgres/session/session'
+import { isDenied, sqlState } from '../postgres/session/server-errors'
+import { configuredSchema, noSchemaError } from '../postgres/session/session'
 import { literal } from '../postgres/sql/literal'
 import { identifier, type Name, namesOf, qualified } from '../postgres/sql/name'
 
@@ -40,6 +39,8 @@ export interface Freshness {
   readonly table: Name
   readonly lacks: 'table' | 'column' | 'right' | null
   readonly views: readonly ViewFreshness[]
+  /** All declared views, the plain ones too. */
+  readonly declared: ReadonlyMap<string, PlacedView>
 }
 
 interface Row extends Pick<Freshness, 'user' | 'lacks'> {
@@ -118,8 +119,8 @@ function freshnessOf(row: Row, declared: readonly DeclaredView[]): Freshness {
   const relations = new Map(row.relations.map((relation) => [qualified(relation), relation]))
   const known = (time: number | null): number | null =>
     time !== null && time <= now + CLOCK_TOLERANCE_MS ? time : null
-  const placed = [...placeViews(declared, row.schema).declared.values()]
-  const views = placed
+  const placed = placeViews(declared, row.schema).declared
+  const views = [...placed.values()]
     .filter(({ materialized }) => materialized)
     .map((view) => {
       const [record, relation] = [records.get(view.key), relations.get(view.key)]
@@ -136,21 +137,15 @@ function freshnessOf(row: Row, declared: readonly DeclaredView[]): Freshness {
         foreignOwner: relation?.foreignOwner ?? null,
       }
     })
-  return { now, user: row.user, table, lacks: row.lacks, views }
+  return { now, user: row.user, table, lacks: row.lacks, views, declared: placed }
 }
 
-/** It waits for no lock but on `pgviews_metadata`, and writes nothing. After `timeout` milliseconds it gives up. */
+/** It waits for no lock but on `pgviews_metadata`, and writes nothing. A read that fails must leave `read` usable. */
 export async function readFreshness(
-  { dataSource, runner, nested }: SessionScope,
+  read: Reader,
+  dataSource: DataSource,
   declared: readonly DeclaredView[],
-  timeout?: number,
 ): Promise<Freshness> {
   const materialized = declared.filter((view) => view.materialized)
-  const row = await withClient(dataSource, runner, (client) => {
-    const plainly = plainReader(client, timeout)
-    // An error must not take the caller's transaction with it.
-    const read: Reader = nested ? (sql) => withSavepoint(client, () => plainly(sql)) : plainly
-    return readRow(read, configuredSchema(dataSource), materialized)
-  }).catch((error: unknown) => Promise.reject(sessionFailure('reading how old the views are', error)))
-  return freshnessOf(row, declared)
+  return freshnessOf(await readRow(read, configuredSchema(dataSource), materialized), declared)
 }

@@ -92,9 +92,9 @@ async function runJob(call: RefreshCall, job: RefreshJob, tally: Tally): Promise
 async function refreshInOrder(call: RefreshCall, tally: Tally): Promise<void> {
   const { scope, options } = call
   await call.turn?.()
-  const work = await withViewSession(scope, options, (session) => readWork(session, call)).catch(
-    (error: unknown) => tally.failed([], error),
-  )
+  const work = await withViewSession(scope, sessionOptionsOf(call), (session) =>
+    readWork(session, call),
+  ).catch((error: unknown) => tally.failed([], error))
   if (!work) return
   for (const [view, error] of work.faults) {
     await noteFailure(call, [view], error, performance.now())

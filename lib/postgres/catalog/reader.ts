@@ -23,10 +23,17 @@ function asJson(query: string): string {
   return `SELECT coalesce(json_agg(found), '[]')::text AS rows FROM (${query}) found`
 }
 
-/** Reads as the session would. It needs no transaction. The driver gives up a read after `timeout` milliseconds. */
-export function plainReader(client: Client, timeout?: number): Reader {
-  const limit = timeout === undefined ? {} : { query_timeout: timeout }
-  return async (query) => JSON.parse((await client.query({ text: asJson(query), ...limit })).rows[0].rows)
+/** Reads as the session would. It needs no transaction. */
+export function plainReader(client: Client): Reader {
+  return async (query) => JSON.parse((await client.query({ text: asJson(query) })).rows[0].rows)
+}
+
+/** Reads outside a transaction, with no JIT compilation. The driver gives up after `timeout` milliseconds. */
+export function loneReader(client: Client, timeout?: number): Reader {
+  return async (query) => {
+    const request = { text: `${setLocally({ jit: 'off' })}; ${asJson(query)}`, query_timeout: timeout }
+    return JSON.parse(((await client.query(request)) as unknown as QueryResult[])[1]!.rows[0].rows)
+  }
 }
 
 /** Reads as the session would, but without the JIT compilation that a large catalog query gets. It needs a transaction. */

@@ -15,7 +15,7 @@ export interface Activity {
   /** The relations whose holders are in the way, if this fails for a lock. */
   awaited: readonly Name[]
   pid?: number
-  /** Present while it has a transaction of its own. `began` is by the server's clock. */
+  /** Present while it has a transaction of its own. `began` is by the server's clock, and comes once the session is set up. */
   transaction?: { readonly client: Client; began?: string }
   /** Its connection was ended on purpose. */
   isAbandoned?: boolean
@@ -42,11 +42,12 @@ export function closedError(): PgViewsError {
   })
 }
 
-function inTransactions({ activities }: Monitor): Activity[] {
+export function inTransactions({ activities }: Monitor): Activity[] {
   return [...activities].filter(({ transaction }) => transaction)
 }
 
-function abandon(activity: Activity): void {
+/** Ends a session's connection. Its statement fails at once, and the server rolls back. */
+export function abandon(activity: Activity): void {
   activity.isAbandoned = true
   destroy(activity.transaction!.client)
 }

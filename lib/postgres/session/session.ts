@@ -170,9 +170,9 @@ export async function withSession<T>(
     const lockTimeout = lockTimeoutOf(options, environment)
     const session = new Session(dataSource, client!, environment, lockTimeout, activity, monitor, origin)
     activity.pid = environment.pid
-    if (activity.transaction) activity.transaction.began = environment.began
     session.announce('reading the catalogs')
     await session.execute(setLocally(sessionSettings(session, options)))
+    if (activity.transaction) activity.transaction.began = environment.began
     const result = await work(session)
     if (nested && result !== ROLL_BACK) await session.execute(setLocally(environment.settings))
     return result

@@ -1,11 +1,14 @@
 // Keeps the views with a `maxLag` fresh. There is no leader: each instance reads what is due, and tries the view's lock.
 import { performance } from 'node:perf_hooks'
 import { messageOf } from '../../errors/error'
+import { loneReader, type Reader } from '../../postgres/catalog/reader'
 import { readVisibleRecords } from '../../postgres/catalog/records'
 import { waitAtMost } from '../../postgres/session/clock'
+import { withClient } from '../../postgres/session/connection'
 import { warn } from '../../postgres/session/log'
+import { LostSessions } from '../../postgres/session/lost-sessions'
+import { sessionFailure } from '../../postgres/session/server-errors'
 import { type MaterializedSources, readMaterializedSources } from '../../sync/materialized-sources'
-import { withViewSession } from '../../sync/operation/scope'
 import type { ViewSession } from '../../sync/operation/view-session'
 import { type Automation, refreshAutomatically } from '../automatic'
 import { type Freshness, readFreshness, versionOf, type ViewFreshness } from '../freshness'
@@ -17,7 +20,9 @@ import { Unrecorded } from './unrecorded'
 /** The longest pause between two looks at the database, in which a view may have been created or emptied. */
 const POLL_MS = 1200
 /** A look that takes longer has lost its connection. */
-const POLL_TIMEOUT_MS = 10_000
+const LOOK_TIMEOUT_MS = 10_000
+/** The pause between two looks while all jobs are busy. */
+const ALL_BUSY_MS = 30_000
 /** The shortest pause after a look that failed, and before a view that another instance had is tried again. */
 const RETRY_MS = 100
 
@@ -58,7 +63,12 @@ export class Schedule {
   private logged = new Set<string>()
   private wake = (): void => {}
 
-  constructor(private readonly context: ScheduleContext) {}
+  private lookedAt = 0
+  private readonly lost: LostSessions
+
+  constructor(private readonly context: ScheduleContext) {
+    this.lost = new LostSessions(context.scope.monitor!)
+  }
 
   /** Runs until `stopped` is aborted. It never rejects. */
   async run(stopped: AbortSignal): Promise<void> {
@@ -67,10 +77,11 @@ export class Schedule {
       const woken = new Promise<void>((resolve) => (this.wake = resolve))
       let pause: number
       try {
-        pause = this.context.isReady() ? await this.look() : RETRY_MS
+        pause = await this.pass()
         failedLooks = 0
       } catch (error) {
-        if (!stopped.aborted) this.logOnce([messageOf(error)])
+        if (!stopped.aborted)
+          this.logOnce([messageOf(sessionFailure('looking for views that are due', error))])
         pause = RETRY_MS * 2 ** failedLooks++
       }
       await waitAtMost(Math.max(0, Math.min(POLL_MS, pause)), woken)
@@ -78,13 +89,33 @@ export class Schedule {
   }
 
   /** Starts the jobs that are ready, and gives the milliseconds until there may be more. */
-  private async look(): Promise<number> {
-    const { scope, jobs } = this.context
+  private async pass(): Promise<number> {
+    const { scope, jobs, isReady } = this.context
+    if (!scope.dataSource.isInitialized)
+      this.logOnce(['The schedule begins once the data source is initialized.'])
+    if (!isReady()) return RETRY_MS
     for (const [key, { conclude }] of this.running) if (conclude && this.running.delete(key)) conclude()
-    // A look takes a connection too.
-    if (this.running.size >= jobs) return Infinity
+    // A look takes a connection too, so with all jobs busy it is only to find out whether they are lost.
+    if (this.running.size >= jobs && performance.now() - this.lookedAt < ALL_BUSY_MS) return Infinity
+    this.lookedAt = performance.now()
+    const { choices, nextAt } = await withClient(scope.dataSource, undefined, (client) =>
+      this.look(loneReader(client, LOOK_TIMEOUT_MS)),
+    )
+    let wakeAt = nextAt
+    for (const choice of choices) {
+      const { key } = choice.stored.view
+      const restsUntil = this.resting.get(key) ?? 0
+      if (restsUntil > performance.now()) wakeAt = Math.min(wakeAt, restsUntil)
+      else if (!this.running.has(key) && this.hasRoom(choice.failures > 0)) void this.runJob(choice)
+    }
+    return wakeAt - performance.now()
+  }
 
-    const freshness = await readFreshness(scope, scope.shared.declared, POLL_TIMEOUT_MS)
+  /** Gives the views that are ready, the most urgent first, and when more may be, by `performance.now()`. */
+  private async look(read: Reader): Promise<{ choices: Choice[]; nextAt: number }> {
+    const { dataSource, shared } = this.context.scope
+    await this.lost.check(read)
+    const freshness = await readFreshness(read, dataSource, shared.declared)
     const [{ now }, readAt] = [freshness, performance.now()]
     // What was missing has been given, so the next refreshes can be recorded, and they are due.
     if (this.lacked && !freshness.lacks) this.unrecorded = new Unrecorded()
@@ -96,28 +127,27 @@ export class Schedule {
     this.logOnce(lacksIn(freshness, this.unrecorded.hasSuccesses))
 
     const isAnyDue = [...views.values()].some((view) => dueTime(view) <= now)
-    const sourcesOf = isAnyDue ? await this.readGraph(freshness) : () => []
+    const sourcesOf = isAnyDue ? await this.readGraph(read, freshness) : () => []
     const { ready, rounds, next } = decideDue({ now, views, sourcesOf, rounds: this.rounds })
     this.rounds = rounds
-    let wakeAt = readAt + next - now
-    for (const [key, maxLag] of ready) {
-      const [restsUntil, failures] = [this.resting.get(key) ?? 0, views.get(key)!.failures?.count ?? 0]
-      if (restsUntil > performance.now()) wakeAt = Math.min(wakeAt, restsUntil)
-      else if (!this.running.has(key) && this.hasRoom(failures > 0)) {
-        const times = sourcesOf(key).map((source) => (views.has(source) ? views.get(source)!.dataTime : now))
-        const dataTime = times.every((time) => time !== null) ? Math.min(now, ...times) : null
-        void this.runJob({ stored: stored.get(key)!, failures, maxLag, now, dataTime })
+    const choices = Array.from(ready, ([key, maxLag]) => {
+      const times = sourcesOf(key).map((source) => (views.has(source) ? views.get(source)!.dataTime : now))
+      const dataTime = times.every((time) => time !== null) ? Math.min(now, ...times) : null
+      return {
+        stored: stored.get(key)!,
+        failures: views.get(key)!.failures?.count ?? 0,
+        maxLag,
+        now,
+        dataTime,
       }
-    }
-    return wakeAt - performance.now()
+    })
+    return { choices, nextAt: readAt + next - now }
   }
 
-  private async readGraph({ views }: Freshness): Promise<MaterializedSources> {
+  private async readGraph(readQuickly: Reader, { views, declared }: Freshness): Promise<MaterializedSources> {
     if (!this.graph || performance.now() - this.graph.readAt > POLL_MS) {
       const keys = views.flatMap(({ view }) => (view.maxLag ? view.key : []))
-      const sourcesOf = await withViewSession(this.context.scope, {}, (session) =>
-        readMaterializedSources(session, keys),
-      )
+      const sourcesOf = await readMaterializedSources({ readQuickly, declared }, keys)
       this.graph = { sourcesOf, readAt: performance.now() }
     }
     return this.graph.sourcesOf

@@ -12,6 +12,7 @@ import {
   matview,
   migration,
   migrator,
+  recordingLogger,
   until,
   view,
 } from '../../support/views'
@@ -156,7 +157,7 @@ describe('the schedule', () => {
     await until(() => refreshes.length === 1)
     await views.stop()
     await db.rows('REFRESH MATERIALIZED VIEW v WITH NO DATA')
-    const later = db.dataSource({ entities })
+    const later = db.dataSource({ entities, logger: recordingLogger() })
     await pgViews(later).start()
     await later.initialize()
     await until(() => db.value("SELECT ispopulated FROM pg_matviews WHERE matviewname = 'v'"))
@@ -199,6 +200,17 @@ describe('the schedule', () => {
     await until(() => isLate(link.messages))
     await started(db, entities)
     await catchesUp('v', 4)
+  })
+
+  it('gives up a connection that has fallen silent in a refresh', async () => {
+    const entities = [hourly('v', 'TABLE item')]
+    await deployOld(entities)
+    await db.rows('INSERT INTO item VALUES (4)')
+    const isFirst = (messages) =>
+      messages.findIndex((message) => message.includes('START TRANSACTION')) === messages.length - 1
+    const link = await openLink(db.url, (messages) => (isFirst(messages) ? 'stall' : 'pass'))
+    await started(db, entities, { url: link.url })
+    await shows('v', 4)
   })
 
   it('goes on after a migration has retyped a column beneath it', async () => {

@@ -1,0 +1,35 @@
+// After a failover or a cut in the network, a connection may stay open and never answer. The driver would wait for ever.
+import { performance } from 'node:perf_hooks'
+import type { Reader } from '../catalog/reader'
+import { literal } from '../sql/literal'
+import { abandon, type Activity, inTransactions, type Monitor } from './monitor'
+
+/** How often the server is asked about a transaction that takes long. */
+const CHECK_MS = 3000
+
+/** Ends the sessions whose transactions the server no longer has. */
+export class LostSessions {
+  /** When each session was first seen or last asked about, and whether the server lacked it then. */
+  private readonly checks = new WeakMap<Activity, { readonly time: number; readonly wasMissing: boolean }>()
+
+  constructor(private readonly monitor: Monitor) {}
+
+  /** It takes two checks to end one: at the first, the answer to its COMMIT may be on the way. */
+  async check(read: Reader): Promise<void> {
+    for (const activity of inTransactions(this.monitor)) {
+      const [last, time] = [this.checks.get(activity), performance.now()]
+      if (last && time - last.time < CHECK_MS) continue
+      const isMissing = last !== undefined && !(await isOnServer(read, activity))
+      this.checks.set(activity, { time, wasMissing: isMissing })
+      if (isMissing && last.wasMissing && this.monitor.activities.has(activity)) abandon(activity)
+    }
+  }
+}
+
+/** A backend whose activity is hidden from this role, or not tracked, counts as busy with the transaction. */
+async function isOnServer(read: Reader, { pid, transaction }: Activity): Promise<boolean> {
+  if (!transaction!.began) return false
+  const backends = await read(`SELECT FROM pg_stat_activity WHERE pid = ${literal(pid)}
+    AND (xact_start = ${literal(transaction!.began)} OR coalesce(state, 'disabled') = 'disabled')`)
+  return backends.length > 0
+}
