@@ -1,6 +1,10 @@
+import { waitAtMost } from '../postgres/session/clock'
 import type { RefreshResult } from '../refresh/results'
 import type { Flags } from './commands'
 import { formatRefreshes, toJson } from './format'
+
+/** A server that does not answer must not keep the worker past a supervisor's patience. */
+const EXIT_MS = 5000
 
 /** Keeps the views fresh until a signal comes. Each refresh is a line on stdout; failures go to the data source's logger. */
 export async function runWorker({ dataSource: file, jobs, json }: Flags): Promise<number> {
@@ -25,7 +29,7 @@ export async function runWorker({ dataSource: file, jobs, json }: Flags): Promis
     await views.start({ jobs })
     process.stderr.write('Keeping the views with a maxLag fresh. Stop with SIGTERM or Ctrl-C.\n')
     await signalled
-    await dataSource.destroy()
+    await waitAtMost(EXIT_MS, dataSource.destroy())
     return 0
   } finally {
     process.stdout.write = write

@@ -7,7 +7,7 @@ import { refreshViews } from './refresh'
 import type { Observer, Tally } from './tally'
 
 /** What asks for refreshes that no caller awaits. */
-export interface Automation extends Pick<RefreshCall, 'scope' | 'refreshers' | 'isWanted'> {
+export interface Automation extends Pick<RefreshCall, 'scope' | 'refreshers' | 'claim'> {
   readonly option: 'refreshOn' | 'maxLag'
   readonly listeners: Observer
 }

@@ -1,6 +1,7 @@
 import type { ViewSelection } from '../declare/declared-view'
 import type { Scope } from '../sync/operation/scope'
 import type { ViewSession } from '../sync/operation/view-session'
+import type { RefreshJob } from './jobs'
 import type { RefreshOptions } from './options'
 import type { Refreshers } from './refresher'
 
@@ -16,9 +17,6 @@ export interface RefreshCall {
   readonly isAutomatic?: boolean
   /** It is awaited before each transaction. */
   readonly turn?: () => Promise<void>
-  /**
-   * With this, the call waits for no other refresh or sync. It leaves a view alone unless its locks are free, and this
-   * says under them that it is still wanted.
-   */
-  readonly isWanted?: (session: ViewSession) => Promise<boolean>
+  /** Takes a job's advisory locks in place of the call. If it says no, the job does nothing. */
+  readonly claim?: (session: ViewSession, job: RefreshJob) => Promise<boolean>
 }

@@ -24,7 +24,7 @@ export async function readModes(
   read: Reader,
   { live }: KnownViews,
   views: readonly PlacedView[],
-  { options, refreshers, isAutomatic, isWanted }: RefreshCall,
+  { options, refreshers, isAutomatic, claim }: RefreshCall,
 ): Promise<Modes> {
   const ordinary = views.filter(({ key }) => !refreshers.of(live.get(key)!).ignoresMode)
   const swapped = new Set(options.swap ? ordinary : [])
@@ -36,7 +36,7 @@ export async function readModes(
     // A migration has left the view ordinary until the next sync, and its class need not give it a unique index.
     const awaitsSync = refreshers.declaredBy(view).ignoresMode
     // `refreshOn` asks for a unique index, or for a `refreshMode` that says to do without.
-    const mayChoose = isAutomatic && (isWanted || view.refreshMode || concurrency.indexed)
+    const mayChoose = isAutomatic && (claim || view.refreshMode || concurrency.indexed)
     if (mayChoose ? automaticMode(view, concurrency) === 'swap' : awaitsSync && lack) swapped.add(view)
     else if (lack) faults.set(view, refreshFault(lack, view))
   }

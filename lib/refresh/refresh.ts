@@ -5,7 +5,7 @@ import { readViewsFrom } from '../postgres/catalog/views'
 import { ROLL_BACK, type SessionOptions } from '../postgres/session/session'
 import { byKey } from '../postgres/sql/name'
 import { recordFailure } from '../sync/apply/refresh-records'
-import { refreshLocks, takeAdvisoryLocks, tryAdvisoryLocks } from '../sync/operation/advisory-locks'
+import { refreshLocks, takeAdvisoryLocks } from '../sync/operation/advisory-locks'
 import { type Attempt, inAttempts, type StartOver } from '../sync/operation/attempts'
 import { transactionsIn, withViewSession } from '../sync/operation/scope'
 import type { ViewSession } from '../sync/operation/view-session'
@@ -22,12 +22,12 @@ interface Work {
 }
 
 async function readWork({ read, declared, shared }: ViewSession, call: RefreshCall): Promise<Work> {
-  const { refreshers, references, options, isWanted } = call
+  const { refreshers, references, options, claim } = call
   const all = [...declared.values()]
   // The schedule names one view at a time, and must not read all others for each.
-  const roots = isWanted ? findViews(references!, all) : all
+  const roots = claim ? findViews(references!, all) : all
   const graph = { declared, live: byKey(await readViewsFrom(read, roots)) }
-  if (!isWanted) shared.lastSeen = graph
+  if (!claim) shared.lastSeen = graph
   const selection = selectViews(graph, references, options)
   const modes = await readModes(read, graph, selection.views, call)
   const faults = new Map([...selection.faults, ...modes.faults])
@@ -41,20 +41,24 @@ function sessionOptionsOf({ scope, options }: RefreshCall): SessionOptions {
   return { ...options, limitsStalls: scope.shared.declared.some(({ maxLag }) => maxLag) }
 }
 
+async function awaitTurn(session: ViewSession, { views, refresher, touches }: RefreshJob): Promise<boolean> {
+  // A migration that keeps other operations out may be awaiting this very refresh.
+  const turn = session.shared.isMigrating ? [] : refreshLocks(views, touches)
+  const locks = [...turn, ...refresher.locks(views[0]!)]
+  if (locks.length > 0) await takeAdvisoryLocks(session, locks)
+  return true
+}
+
 /** It changes nothing and asks for a rollback if the job's view has another schema or kind than the job took it to have. */
 async function refreshUnderLocks(
-  { scope, options, calledAt, isWanted }: RefreshCall,
-  { views, refresher, touches, swap }: RefreshJob,
+  { scope, options, calledAt, claim = awaitTurn }: RefreshCall,
+  job: RefreshJob,
   attempt: Attempt,
 ): Promise<Refreshed | StartOver | typeof ROLL_BACK> {
+  const { views, refresher, swap } = job
   const [view, { session }] = [views[0]!, attempt]
   if (refresher.ignoresMode && session.declared.get(view.key)?.target !== view.target) return ROLL_BACK
-  // A migration that keeps other operations out may be awaiting this very refresh.
-  const turn = session.shared.isMigrating && !isWanted ? [] : refreshLocks(views, touches)
-  const locks = [...turn, ...refresher.locks(view)]
-  if (isWanted) {
-    if (!(await tryAdvisoryLocks(session.readPlain, locks)) || !(await isWanted(session))) return new Map()
-  } else if (locks.length > 0) await takeAdvisoryLocks(session, locks)
+  if (!(await claim(session, job))) return new Map()
   const task = { attempt, storage: scope.storage, options: { ...options, swap }, calledAt }
   return (await refresher.refresh(views, task)) ?? ROLL_BACK
 }

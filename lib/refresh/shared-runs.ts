@@ -16,6 +16,9 @@ export interface Turn {
 /** What the callers of one run share. `calledAt` is when the last of them called. */
 type Run = (turn: Turn, calledAt: number) => Promise<RefreshResult[]>
 
+/** Waits until earlier runs have `passed` the turn on, and sees to it that none keeps it for a lost connection. */
+type AwaitRuns = (passed: Promise<void>) => Promise<void>
+
 /** The runs that were asked the same. */
 interface Line {
   /** Resolves once all who have asked for the turn have passed it on. */
@@ -43,12 +46,12 @@ export function requestKey(
   return ids?.includes(undefined) ? undefined : JSON.stringify([ids?.sort(), given.sort()])
 }
 
-function turnIn(line: Line): Turn {
+function turnIn(line: Line, awaitRuns: AwaitRuns): Turn {
   let held: { readonly taken: Promise<void>; pass(): void } | undefined
   return {
     take() {
       if (held) return held.taken
-      const taken = line.passed
+      const taken = line.runs > 1 ? awaitRuns(line.passed) : line.passed
       line.passed = new Promise((resolve) => (held = { taken, pass: () => resolve(taken) }))
       return taken
     },
@@ -62,6 +65,8 @@ function turnIn(line: Line): Turn {
 /** Lets calls that ask the same share a run. That run begins after each of them, so it sees what they have committed. */
 export class SharedRuns {
   private readonly lines = new Map<string, Line>()
+
+  constructor(private readonly awaitRuns: AwaitRuns) {}
 
   async join(key: string, { maxAge }: RefreshOptions, run: Run): Promise<RefreshResult[]> {
     const line = this.lines.get(key) ?? { passed: Promise.resolve(), runs: 0 }
@@ -79,7 +84,7 @@ export class SharedRuns {
   }
 
   private async runInTurn(key: string, line: Line, run: Run): Promise<RefreshResult[]> {
-    const turn = turnIn(line)
+    const turn = turnIn(line, this.awaitRuns)
     line.runs++
     await turn.take()
     const { calledAt } = line.next!

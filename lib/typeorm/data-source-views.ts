@@ -5,11 +5,14 @@ import { messageOf } from '../errors/error'
 import { incrementalStorage } from '../incremental/sync/storage'
 import type { Guard } from '../migrate/guard'
 import type { Rehearsal } from '../migrate/rehearsal'
+import { closeSessions } from '../postgres/session/closing'
 import { warn } from '../postgres/session/log'
-import { cancelSessions, closeSessions, type Monitor } from '../postgres/session/monitor'
+import { LostSessions } from '../postgres/session/lost-sessions'
+import type { Monitor } from '../postgres/session/monitor'
 import { BackgroundRefresher } from '../refresh/background'
 import type { Refreshers } from '../refresh/refresher'
 import type { RefreshResult } from '../refresh/results'
+import { ScheduleSwitch } from '../refresh/schedule/switch'
 import { SharedRuns } from '../refresh/shared-runs'
 import type { Scope } from '../sync/operation/scope'
 import type { SharedState } from '../sync/operation/view-session'
@@ -33,11 +36,9 @@ export class DataSourceViews implements SharedState {
   readonly checkedOwners = new Set<string>()
   readonly listeners = new Listeners()
   readonly background = new BackgroundRefresher((views) => this.refreshInBackground(views))
-  readonly sharedRuns = new SharedRuns()
-  /** Present while the schedule is started. */
-  private schedule?: { readonly monitor: Monitor; readonly stopping: AbortController }
-  /** Resolves once the refreshes that `stop` cancelled have ended. */
-  private stopped: Promise<unknown> = Promise.resolve()
+  private readonly lost = new LostSessions(this.monitor)
+  readonly sharedRuns = new SharedRuns((passed) => this.lost.checkDuring(this.dataSource, passed))
+  readonly schedule: ScheduleSwitch
   /** What `pgViews(dataSource)` gives. */
   handle?: PgViews
   /** The runners that are inside a run of migrations, and the last guard of each. */
@@ -50,7 +51,11 @@ export class DataSourceViews implements SharedState {
   /** Present once the command `rehearse` has taken the data source. */
   rehearsal?: Rehearsal
 
-  constructor(readonly dataSource: DataSource) {}
+  constructor(readonly dataSource: DataSource) {
+    this.schedule = new ScheduleSwitch(dataSource, (...args) =>
+      this.runSchedule(...args).catch(this.logFault),
+    )
+  }
 
   /** For an operation on the caller's runner, or without one, on connections of its own. */
   scope(runner?: QueryRunner, origin?: Scope['origin']): Scope {
@@ -71,32 +76,19 @@ export class DataSourceViews implements SharedState {
     for (const follower of this.followersOf(done)) this.background.request(follower)
   }
 
-  start(jobs: number): void {
-    if (this.schedule || this.rehearsal) return
-    this.schedule = { monitor: { activities: new Set(), cancelled: false }, stopping: new AbortController() }
-    void this.runSchedule(jobs, this.schedule.monitor, this.schedule.stopping.signal).catch(this.logFault)
-  }
-
-  async stop(): Promise<void> {
-    const { schedule } = this
-    this.schedule = undefined
-    schedule?.stopping.abort()
-    if (schedule)
-      this.stopped = Promise.all([this.stopped, cancelSessions(this.dataSource, schedule.monitor)])
-    await this.stopped
-  }
-
   /** Runs TypeORM's `destroy()` once nothing of this package needs its connections. */
   close(destroy: () => Promise<void>): Promise<void> {
-    if (this.declared.length === 0 && !this.schedule) return destroy()
-    const stopping = this.stop()
-    return this.background.closeWith(async () => {
+    const { dataSource, schedule, background, monitor, lost } = this
+    if (this.declared.length === 0 && !schedule.isStarted) return destroy()
+    const stopping = schedule.stop()
+    return background.closeWith(async () => {
       await stopping
-      await closeSessions(this.monitor)
+      await closeSessions(dataSource, monitor, lost)
       // A start() that came meanwhile must not outlive the data source.
-      await this.stop()
+      await schedule
+        .stop()
         .then(destroy)
-        .finally(() => (this.monitor.closed = false))
+        .finally(() => (monitor.closed = false))
     })
   }
 
@@ -111,7 +103,11 @@ export class DataSourceViews implements SharedState {
       // A listener that takes long must not keep a job from the next view.
       listeners: this.listeners.observer((tell) => void tell().catch(this.logFault)),
       isReady: () =>
-        this.dataSource.isInitialized && !this.startup && !this.isMigrating && this.hasMetadata(),
+        this.dataSource.isInitialized &&
+        !this.startup &&
+        !this.rehearsal &&
+        !this.isMigrating &&
+        this.hasMetadata(),
       refreshed: (done) => this.requestFollowers(done),
     }).run(stopped)
   }

@@ -176,12 +176,11 @@ export function installHooks(): void {
 
   wrap(DataSource.prototype, 'destroy', (dataSource, proceed) => viewsOf(dataSource).close(proceed))
 
-  // The refreshes in the background need their view.
-  wrap(DataSource.prototype, 'dropDatabase', (dataSource, proceed) =>
-    viewsOf(dataSource).declared.some(({ refreshOn }) => refreshOn.length > 0)
-      ? viewsOf(dataSource).background.idle().then(proceed)
-      : proceed(),
-  )
+  // The refreshes in the background need their view, and could deadlock with its DROP.
+  wrap(DataSource.prototype, 'dropDatabase', (dataSource, proceed) => {
+    const { declared, schedule, background } = viewsOf(dataSource)
+    return declared.length > 0 ? schedule.pausedFor(() => background.idle().then(proceed)) : proceed()
+  })
 
   // Every write ends in one of these, also where listeners are turned off.
   const writers = [InsertQueryBuilder, UpdateQueryBuilder, DeleteQueryBuilder, SoftDeleteQueryBuilder]

@@ -80,12 +80,11 @@ export class Handle implements PgViews {
 
   start(options: StartOptions = {}): Promise<void> {
     checkOptions(options, { jobs: REFRESH_RULES.jobs })
-    this.views.start(options.jobs ?? DEFAULT_JOBS)
-    return Promise.resolve()
+    return this.views.schedule.start(options.jobs ?? DEFAULT_JOBS)
   }
 
   stop(): Promise<void> {
-    return this.views.stop()
+    return this.views.schedule.stop()
   }
 
   idle(): Promise<void> {

@@ -64,6 +64,14 @@ describe('health()', () => {
     })
   }
 
+  it('counts the age of a source that only another program declares', async () => {
+    await deploy(db, [hourly('low', 'TABLE item'), hourly('top', 'TABLE low')])
+    await older(db, 'low')
+    const { views, healthOf } = await instance(db, [hourly('top', undefined)])
+    await views.refresh()
+    expect(await healthOf('top')).to.include({ overdue: true })
+  })
+
   it('does not count a refresh of a source that came while the view was being refreshed', async () => {
     const gate = await createGate(db)
     const entities = [hourly('low', 'TABLE item'), hourly('top', 'SELECT id FROM low WHERE gate()')]

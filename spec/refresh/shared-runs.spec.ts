@@ -3,7 +3,8 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { pgViews } from 'pgviews-typeorm'
 import { failure } from '../support/failure'
 import { instance, older } from '../support/freshness'
-import { createGate, itemDatabase, matview } from '../support/views'
+import { openLink } from '../support/link'
+import { createGate, itemDatabase, matview, until } from '../support/views'
 
 describe('calls that ask for the same refresh', () => {
   const Gated = matview('gated', 'SELECT id, 60 / price AS share FROM item WHERE gate()', {
@@ -64,6 +65,17 @@ describe('calls that ask for the same refresh', () => {
     views.on('viewRefreshed', () => refreshes.length === 1 && views.refresh())
     await views.refresh()
     expect(refreshes).to.have.length(4)
+  })
+
+  it('are not held up for good by a run whose connection has fallen silent', async () => {
+    const isFirst = (messages) =>
+      messages.findIndex((sent) => sent.includes('START TRANSACTION')) === messages.length - 1
+    const link = await openLink(db.url, (messages) => (isFirst(messages) ? 'stall' : 'pass'))
+    const linked = (await instance(db, entities, { url: link.url })).views
+    const lost = failure(linked.refresh(Gated), 'CONNECTION_FAILED')
+    await until(() => isFirst(link.messages))
+    expect(await linked.refresh(Gated)).to.have.length(1)
+    await lost
   })
 
   it('with maxAge are skipped, but for the first', async () => {

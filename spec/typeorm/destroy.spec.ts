@@ -67,14 +67,25 @@ describe('destroy()', () => {
     )
   })
 
-  it('ends a call that waits for a transaction which the application has left open', async () => {
+  it('ends a transaction that the application has left open, so that a refresh behind it can finish', async () => {
     const runner = source.createQueryRunner()
     await runner.startTransaction()
-    await pgViews(runner.manager).refresh(Follower)
-    const waiting = failure(views.refresh(Follower), 'INVALID_DATA_SOURCE')
+    await runner.query('TABLE follower')
+    const waiting = views.refresh(Follower, { lockTimeout: 600_000 })
     await until(() => db.value(`SELECT true FROM ${LOCKS} WHERE NOT granted`))
     await source.destroy()
-    await waiting
+    expect(await waiting).to.have.length(1)
+  })
+
+  it("ends a call that waits for another instance's refresh", async () => {
+    const other = await migrator(db, [Item, Copy, Follower], [])
+    await other.transaction(async (manager) => {
+      await pgViews(manager).refresh(Follower)
+      const waiting = failure(views.refresh(Follower), 'INVALID_DATA_SOURCE')
+      await until(() => db.value(`SELECT true FROM ${LOCKS} WHERE NOT granted`))
+      await source.destroy()
+      await waiting
+    })
   })
 
   it('leaves a data source that can be initialized again', async () => {

@@ -4,8 +4,9 @@ import timers from 'node:timers/promises'
 export const sleep = timers.setTimeout
 export const nextTick = timers.setImmediate
 
-/** Waits until `work` has settled, or else for this many milliseconds. */
-export async function waitAtMost(milliseconds: number, work: Promise<unknown>): Promise<void> {
+/** Waits for `work`, but no longer than this many milliseconds. It says whether the work has ended. */
+export async function waitAtMost(milliseconds: number, work: Promise<unknown>): Promise<boolean> {
   const timer = new AbortController()
-  await Promise.race([work, sleep(milliseconds, undefined, timer)]).finally(() => timer.abort())
+  const timeUp = sleep(milliseconds, false, { signal: timer.signal })
+  return Promise.race([work.then(() => true), timeUp]).finally(() => timer.abort())
 }

@@ -1,7 +1,10 @@
 // After a failover or a cut in the network, a connection may stay open and never answer. The driver would wait for ever.
 import { performance } from 'node:perf_hooks'
-import type { Reader } from '../catalog/reader'
+import type { DataSource } from 'typeorm'
+import { loneReader, type Reader } from '../catalog/reader'
 import { literal } from '../sql/literal'
+import { waitAtMost } from './clock'
+import { withClient } from './connection'
 import { abandon, type Activity, inTransactions, type Monitor } from './monitor'
 
 /** How often the server is asked about a transaction that takes long. */
@@ -12,16 +15,29 @@ export class LostSessions {
   /** When each session was first seen or last asked about, and whether the server lacked it then. */
   private readonly checks = new WeakMap<Activity, { readonly time: number; readonly wasMissing: boolean }>()
 
+  private checking?: Promise<void>
+
   constructor(private readonly monitor: Monitor) {}
 
   /** It takes two checks to end one: at the first, the answer to its COMMIT may be on the way. */
   async check(read: Reader): Promise<void> {
     for (const activity of inTransactions(this.monitor)) {
       const [last, time] = [this.checks.get(activity), performance.now()]
-      if (last && time - last.time < CHECK_MS) continue
+      if (last && time - last.time < CHECK_MS / 2) continue
       const isMissing = last !== undefined && !(await isOnServer(read, activity))
       this.checks.set(activity, { time, wasMissing: isMissing })
       if (isMissing && last.wasMissing && this.monitor.activities.has(activity)) abandon(activity)
+    }
+  }
+
+  /** Waits for `work`, which needs sessions to end. If that takes long, it checks on a connection of the pool. */
+  async checkDuring(dataSource: DataSource, work: Promise<void>): Promise<void> {
+    while (!(await waitAtMost(CHECK_MS, work))) {
+      this.checking ??= withClient(dataSource, undefined, (client) =>
+        this.check(loneReader(client, CHECK_MS)),
+      )
+        .catch(() => {})
+        .finally(() => (this.checking = undefined))
     }
   }
 }

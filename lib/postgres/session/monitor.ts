@@ -1,10 +1,10 @@
-// What the sessions of a data source are busy with, and the two ways to end them early.
+// What the sessions of a data source are busy with, and how to end them early.
 import type { Client } from 'pg'
-import type { DataSource } from 'typeorm'
+import type { DataSource, QueryRunner } from 'typeorm'
 import { PgViewsError } from '../../errors/error'
 import { literal } from '../sql/literal'
 import type { Name } from '../sql/name'
-import { sleep, waitAtMost } from './clock'
+import { waitAtMost } from './clock'
 import { destroy, withClient } from './connection'
 
 /** What one connection is busy with. */
@@ -16,7 +16,7 @@ export interface Activity {
   awaited: readonly Name[]
   pid?: number
   /** Present while it has a transaction of its own. `began` is by the server's clock, and comes once the session is set up. */
-  transaction?: { readonly client: Client; began?: string }
+  transaction?: { readonly runner: QueryRunner; readonly client: Client; began?: string }
   /** Its connection was ended on purpose. */
   isAbandoned?: boolean
 }
@@ -32,7 +32,6 @@ export interface Monitor {
 
 /** What a session does while another has the advisory locks that it needs. That wait has no limit. */
 export const AWAITING_TURN = 'waiting for another sync or refresh'
-const TURN_GRACE_MS = 1000
 const TERMINATE_MS = 2000
 
 export function closedError(): PgViewsError {
@@ -50,16 +49,6 @@ export function inTransactions({ activities }: Monitor): Activity[] {
 export function abandon(activity: Activity): void {
   activity.isAbandoned = true
   destroy(activity.transaction!.client)
-}
-
-/** Lets the running transactions finish. One that still awaits its turn is ended: its turn may never come. */
-export async function closeSessions(monitor: Monitor): Promise<void> {
-  monitor.closed = true
-  for (let waited = 0; inTransactions(monitor).length > 0; waited += 10) {
-    for (const activity of waited < TURN_GRACE_MS ? [] : inTransactions(monitor))
-      if (activity.doing === AWAITING_TURN) abandon(activity)
-    await sleep(10)
-  }
 }
 
 /**

@@ -189,7 +189,7 @@ export async function withSession<T>(
     client = await clientOf(runner)
     if (nested) return await withSavepoint(client, run, (result) => result !== ROLL_BACK)
     requireOpen()
-    activity.transaction = { client }
+    activity.transaction = { runner, client }
     // Whatever the default level, each statement must see what was committed while it waited for a lock.
     await runner.startTransaction('READ COMMITTED')
     const result = await run()

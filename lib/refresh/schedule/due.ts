@@ -82,9 +82,7 @@ export function decideDue({ now, views, sourcesOf, rounds: before }: Situation):
     return progressOf(top)
   }
 
-  const deadlineOf = ({ dataTime, maxLag }: Timing): number => (dataTime ?? 0) + maxLag!
-  const scheduled = [...views].filter(([, { maxLag }]) => maxLag !== undefined)
-  for (const [key, view] of scheduled.sort(([, one], [, other]) => deadlineOf(one) - deadlineOf(other))) {
+  for (const [key, view] of views) {
     const maxLag = view.maxLag!
     if (dueTime(view) > now) {
       next = Math.min(next, dueTime(view))
@@ -98,5 +96,12 @@ export function decideDue({ now, views, sourcesOf, rounds: before }: Situation):
     if (progress === 'stuck') next = Math.min(next, began + DUE_AT * maxLag)
     rounds.set(key, began)
   }
-  return { ready, rounds, next }
+  // Views that fail count from their last attempt, or the oldest would always come first.
+  const deadlineOf = ([key, maxLag]: [string, number]): number =>
+    (views.get(key)!.failures?.time ?? views.get(key)!.dataTime ?? 0) + maxLag
+  return {
+    ready: new Map([...ready].sort((one, other) => deadlineOf(one) - deadlineOf(other))),
+    rounds,
+    next,
+  }
 }

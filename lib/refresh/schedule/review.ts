@@ -17,16 +17,17 @@ async function scheduleWarnings(session: ViewSession, refreshers: Refreshers): P
   const { declared } = session
   const scheduled = keysOf([...declared.values()].filter(({ maxLag }) => maxLag))
   const sourcesOf = await readMaterializedSources(session, scheduled)
-  const keys = reachable(scheduled, (key) => sourcesOf(key).filter((source) => declared.has(source)))
+  const hasClass = (key: string): boolean => Boolean(declared.get(key)?.materialized)
+  const keys = reachable(scheduled, (key) => sourcesOf(key).filter(hasClass))
   const views = Array.from(keys, (key) => declared.get(key)!)
   const unchosen = views.filter((view) => !view.refreshMode && !refreshers.declaredBy(view).ignoresMode)
   const concurrency = await readConcurrency(session.readQuickly, unchosen)
 
   return views.flatMap((view) => {
-    const handMade = sourcesOf(view.key).filter((source) => !declared.has(source))
+    const handMade = sourcesOf(view.key).filter((source) => !hasClass(source))
     const warnings = handMade.map(
       (source) =>
-        `${titleOf(view)} reads the materialized view ${displayKey(source)}, which has no class, so maxLag does not refresh that or count its age. Give it a class, which needs no sql.`,
+        `${titleOf(view)} reads the materialized view ${displayKey(source)}, which has no class here, so maxLag does not refresh that. If it is hand-made, its age is not counted either. Give it a class with @PgMaterializedView, which needs no sql.`,
     )
     const found = concurrency.get(view.key)
     if (!found || automaticMode(view, found) !== 'swap') return warnings
@@ -35,7 +36,7 @@ async function scheduleWarnings(session: ViewSession, refreshers: Refreshers): P
       : ['it has no unique index', 'Add concurrentIndex']
     return [
       ...warnings,
-      `For maxLag, ${titleOf(view)} is refreshed by a swap, because ${cause}. A swap takes a brief lock, and can fail a pg_dump. ${cure}, or write refreshMode: 'swap' if that is meant.`,
+      `For maxLag, ${titleOf(view)} is refreshed by a swap, because ${cause}. A swap takes a brief lock, rebuilds the materialized views above, and can fail a pg_dump. ${cure}, or write refreshMode: 'swap' if that is meant.`,
     ]
   })
 }

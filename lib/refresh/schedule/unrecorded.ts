@@ -1,6 +1,8 @@
+import type { ViewFreshness } from '../freshness'
 import type { Timing } from './due'
 
-type Success = Pick<Timing, 'dataTime'> & { readonly refreshedAt: number }
+/** `over` is the version that the view's record had before. */
+type Success = Pick<Timing, 'dataTime'> & { readonly refreshedAt: number; readonly over: string }
 type Failure = NonNullable<Timing['failures']> & { readonly began: number }
 
 function isBefore(time: number | null | undefined, other: number | null): boolean {
@@ -15,8 +17,14 @@ export class Unrecorded {
   private readonly successes = new Map<string, Success>()
   private readonly failures = new Map<string, Failure>()
 
-  get hasSuccesses(): boolean {
-    return this.successes.size > 0
+  /** Whether a refresh has left the view's record as it was. */
+  hasLeftNoTrace({ view, version }: ViewFreshness): boolean {
+    return this.successes.get(view.key)?.over === version
+  }
+
+  clear(): void {
+    this.successes.clear()
+    this.failures.clear()
   }
 
   succeeded(key: string, success: Success): void {
@@ -29,7 +37,8 @@ export class Unrecorded {
   }
 
   /** A view's record, with what it does not show. What it has come to show is forgotten. */
-  complete(key: string, stored: Timing): Timing {
+  complete(stored: ViewFreshness): Timing {
+    const { key, maxLag } = stored.view
     const [success, failure] = [this.successes.get(key), this.failures.get(key)]
     const lacksSuccess =
       success &&
@@ -41,6 +50,7 @@ export class Unrecorded {
     if (!lacksFailure) this.failures.delete(key)
     return {
       ...stored,
+      maxLag,
       ...(lacksSuccess && { ...success, failures: undefined }),
       ...(lacksFailure && { failures: failure }),
     }

@@ -44,17 +44,17 @@ export async function startRefresh(
   const { declared, readPlain, defaultSchema } = session
   const began = performance.now()
   const refreshedAt = await serverTime(session)
-  const hasChains = keys.length > 0 && [...declared.values()].filter((view) => view.materialized).length > 1
-  const allSourcesOf = hasChains ? await readMaterializedSources(session, keys, planned) : () => []
-  // A materialized view without a class has no known age, and counts as a table.
-  const sourcesOf = (key: string): string[] =>
-    allSourcesOf(key).filter((source) => declared.get(source)?.materialized)
+  const allSourcesOf = keys.length > 0 ? await readMaterializedSources(session, keys, planned) : () => []
   const refreshed = new Set(keys)
-  const others = new Set(keys.flatMap(sourcesOf).filter((source) => !refreshed.has(source)))
+  const others = [...new Set(keys.flatMap(allSourcesOf))].filter((source) => !refreshed.has(source))
   const records =
-    others.size > 0 ? await readVisibleRecords(readPlain, defaultSchema, [...others].map(fromKey)) : undefined
+    others.length > 0 ? await readVisibleRecords(readPlain, defaultSchema, others.map(fromKey)) : undefined
+  // A source with a record may be another program's. One with neither that nor a class has no known age, and counts as a table.
+  const hasAge = (source: string): boolean =>
+    Boolean(declared.get(source)?.materialized || records?.has(source))
+  const sourcesOf = (key: string): string[] => allSourcesOf(key).filter(hasAge)
 
-  const times = new Map([...others].map((key) => [key, dataTimeOf(records!.get(key))]))
+  const times = new Map(others.map((key) => [key, dataTimeOf(records!.get(key))]))
   const timeOf = (key: string): number | null => {
     if (!times.has(key)) {
       // Views whose `dependencies` form a ring find this, and so have no known age.

@@ -95,6 +95,13 @@ describe('the decision of what is due', () => {
     expect([1, 2, 3, 7, 5000].map(pause)).to.deep.equal([1000, 2000, 4000, maxLag, maxLag])
   })
 
+  it('tries first the failing view whose last attempt is longest ago', () => {
+    const failing = (dataTime, time) => at(dataTime, { maxLag, failures: { count: 1, time } })
+    expect(
+      decide(9 * MINUTE, { old: failing(0, 5 * MINUTE), young: failing(MINUTE, 4 * MINUTE) }).ready,
+    ).to.deep.equal(['young', 'old'])
+  })
+
   it('leaves a view alone whose source is empty and fails', () => {
     const low = at(null, { isEmpty: true, failures: { count: 1, time: 0 } })
     expect(decide(1, { top: at(null, { maxLag }), low }, { top: ['low'] }).ready).to.deep.equal([])

@@ -228,6 +228,58 @@ describe('the schedule', () => {
     expect(await db.value('SELECT pg_typeof(price)::text FROM top')).to.equal('bigint')
   })
 
+  for (const [mode, options] of [
+    ['concurrent', {}],
+    ['swapped', { refreshMode: 'swap' }],
+    ['incremental', { incremental: true }],
+  ]) {
+    it(`gives way to a transaction that truncates the tables of a ${mode} view, and refreshes it`, async () => {
+      await db.rows('CREATE TABLE extra (id int)')
+      const entities = [
+        view('plain', 'TABLE extra'),
+        hourly('v', 'SELECT id FROM item JOIN plain USING (id)', options),
+      ]
+      await deployOld(entities)
+      const { source, views, logger, healthOf } = await instance(db, entities)
+      await source.transaction(async (manager) => {
+        await manager.query('TRUNCATE extra')
+        await views.start()
+        await until(() => logger.text().includes('waits until another transaction unlocks'))
+        await manager.query('TRUNCATE item; INSERT INTO item VALUES (7); INSERT INTO extra VALUES (7)')
+        await pgViews(manager).refresh()
+      })
+      expect([await db.column('TABLE v'), (await healthOf('v')).failures]).to.deep.equal([[7], 0])
+    })
+  }
+
+  it('queues for a view above a swapped one, which callers may never leave free', async () => {
+    const entities = [
+      hourly('low', 'TABLE item', { refreshMode: 'swap' }),
+      matview('top', 'SELECT id FROM low WHERE gate()'),
+    ]
+    await deployOld(entities)
+    await gate.close()
+    const refreshing = (await instance(db, entities)).views.refresh('top')
+    await gate.reached()
+    const { refreshes } = await started(db, entities)
+    await until(() => db.value(`SELECT count(*) = 2 FROM ${LOCKS} WHERE NOT granted`))
+    await gate.open()
+    await refreshing
+    await until(() => refreshes.includes('low swap'))
+  })
+
+  it('steps aside for synchronize(true), and goes on afterwards', async () => {
+    await db.rows(`CREATE SCHEMA kept; ALTER FUNCTION gate SET SCHEMA kept`)
+    const entities = [hourly('v', 'SELECT 1 AS id WHERE kept.gate()', { withData: false })]
+    const source = await migrator(db, entities, [], { synchronize: true })
+    await gate.close()
+    await pgViews(source).start()
+    await gate.reached()
+    await source.synchronize(true)
+    await gate.open()
+    await until(async () => !(await pgViews(source).health())[0].overdue)
+  })
+
   describe('logs what it lacks, with SQL that gives it', () => {
     const entities = [hourly('v', 'TABLE item')]
     let role
