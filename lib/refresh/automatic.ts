@@ -1,7 +1,7 @@
 import { performance } from 'node:perf_hooks'
 import type { Class } from '../declare/options'
 import { messageOf, type PgViewsError } from '../errors/error'
-import { warn } from '../postgres/session/log'
+import { warnInBackground } from '../postgres/session/log'
 import type { RefreshCall } from './call'
 import { refreshViews } from './refresh'
 import type { Observer, Tally } from './tally'
@@ -18,7 +18,7 @@ export async function refreshAutomatically(
   views: readonly Class[],
 ): Promise<Tally> {
   const { dataSource, shared, monitor } = context.scope
-  const log = (error: unknown): void => warn(dataSource, `${option}: ${messageOf(error)}`)
+  const log = (error: unknown): void => warnInBackground(dataSource, `${option}: ${messageOf(error)}`)
   const untold = new Set(views)
   const observer: Observer = {
     refreshed(result) {

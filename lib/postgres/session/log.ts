@@ -17,3 +17,12 @@ export function warn({ logger, options }: DataSource, message: string): void {
   if (shown) logger.log('warn', PREFIX + message)
   else logger.logMigration(PREFIX + message)
 }
+
+/** For work that nobody awaits. An error of the logger would end the process there. */
+export function warnInBackground(dataSource: DataSource, message: string): void {
+  try {
+    warn(dataSource, message)
+  } catch {
+    // There is nowhere left to report it.
+  }
+}

@@ -7,60 +7,85 @@ import { isLockFailure } from '../../postgres/session/server-errors'
 import { fromKey } from '../../postgres/sql/name'
 import { lockTimeoutSetting, setLocally } from '../../postgres/sql/settings'
 import {
-  type AdvisoryLock,
   refreshLocks,
   takeAdvisoryLocks,
   tryAdvisoryLocks,
+  viewLocks,
 } from '../../sync/operation/advisory-locks'
 import type { ViewSession } from '../../sync/operation/view-session'
 import { versionOf, type ViewFreshness } from '../freshness'
 import type { RefreshJob } from '../jobs'
 
-/** Well below any `deadlock_timeout`, after which PostgreSQL might end the transaction that is in the way. */
+/** How long a first attempt waits for a table. */
 const BRIEF_MS = 100
 
-/** `taken`: another has the view, or has dealt with it since it was chosen. `blocked`: what it reads is locked. */
+/** `taken`: another has the view, or has dealt with it since it was chosen. `blocked`: what else it needs is locked. */
 export type Claim = 'claimed' | 'taken' | 'blocked'
 
-async function takesTurn(session: ViewSession, { views, touches, refresher }: RefreshJob): Promise<boolean> {
-  const locksFor = (keys: readonly string[]): AdvisoryLock[] => [
-    ...refreshLocks(views, keys),
-    ...refresher.locks(views[0]!),
-  ]
-  if (touches.length === 1) return tryAdvisoryLocks(session.readPlain, locksFor(touches))
-  // A swap needs the views above too. It queues for those, or callers who keep refreshing one would always come first.
-  const isFree = await session.withRollback(() =>
-    tryAdvisoryLocks(session.readPlain, locksFor([views[0]!.key])),
+/** A view that a look has found due. */
+export interface Wanted {
+  readonly stored: ViewFreshness
+  readonly maxLag: number
+  /** Its last claim was blocked, so this one queues for what it needs. Others might never leave that free. */
+  readonly queues: boolean
+}
+
+/** Whether `locking` has got its locks in time. If not, the transaction has none of them. */
+function getsLocks(session: ViewSession, locking: () => Promise<unknown>): Promise<boolean> {
+  return session.savepoint(locking).then(
+    () => true,
+    (error: unknown) => (isLockFailure(error) ? false : Promise.reject(error)),
   )
-  if (isFree) await takeAdvisoryLocks(session, locksFor(touches), session.lockTimeout)
-  return isFree
+}
+
+/** A swap needs the views above too. It queues for one at most, and holds nothing meanwhile, so it cannot deadlock. */
+async function takeTurn(session: ViewSession, job: RefreshJob, { queues, maxLag }: Wanted): Promise<Claim> {
+  const { views, touches, refresher } = job
+  const take = (keys: readonly string[]): Promise<boolean> =>
+    tryAdvisoryLocks(session.readPlain, [...refreshLocks(views, keys), ...refresher.locks(views[0]!)])
+  const isFree = (key: string): Promise<boolean> => session.withRollback(() => take([key]))
+  if (touches.length === 1) return (await take(touches)) ? 'claimed' : 'taken'
+  if (!(await isFree(views[0]!.key))) return 'taken'
+  for (const key of queues ? touches : []) {
+    if (await isFree(key)) continue
+    await getsLocks(session, () =>
+      takeAdvisoryLocks(session, viewLocks([key]), Math.min(maxLag, session.lockTimeout)),
+    )
+    break
+  }
+  return (await take(touches)) ? 'claimed' : 'blocked'
 }
 
 /**
  * Takes the locks that the job's queries will need on what they read, all or none. A refresh that waited for one of them
  * while it held another could deadlock with a transaction that truncates two tables, or truncates and then refreshes.
  */
-async function locksSources(session: ViewSession, { touches }: RefreshJob): Promise<boolean> {
+async function locksSources(
+  session: ViewSession,
+  { touches }: RefreshJob,
+  { queues }: Wanted,
+): Promise<boolean> {
   const beneath = await readViewsBeneath(session.readQuickly, touches.map(fromKey))
   const runs = (key: string): boolean => touches.includes(key) || beneath.get(key)?.materialized === false
-  const views = [...reachable(touches, (key) => (runs(key) ? (beneath.get(key)?.reads ?? []) : []))].filter(
-    runs,
-  )
-  const [briefly, asBefore] = [BRIEF_MS, session.lockTimeout].map((limit) =>
+  const read = [...reachable(touches, (key) => (runs(key) ? (beneath.get(key)?.reads ?? []) : []))]
+  // After `deadlock_timeout`, PostgreSQL might end the transaction that is in the way.
+  const patience = Math.min(queues ? 5 * BRIEF_MS : BRIEF_MS, session.environment.deadlockTimeout / 2)
+  const [briefly, asBefore] = [patience, session.lockTimeout].map((limit) =>
     setLocally(lockTimeoutSetting(limit)),
   )
-  // LOCK TABLE refuses materialized views, and needs a right on each table. Printing a query locks all that it names.
-  const print = `SELECT count(pg_get_viewdef(oid)) FROM (${oidsOf(views.map(fromKey))}) views`
-  return session.executeInSavepoint(`${briefly}; ${print}; ${asBefore}`).then(
-    () => true,
-    (error: unknown) => (isLockFailure(error) ? false : Promise.reject(error)),
-  )
+  // LOCK TABLE refuses materialized views, and needs a right on each table. Printing a query locks all that it names, and
+  // listing a table's partitions locks those.
+  const print = `SELECT count(pg_get_viewdef(oid)) FROM (${oidsOf(read.filter(runs).map(fromKey))}) views`
+  const tables = read.filter((key) => !beneath.has(key)).map(fromKey)
+  const list = `SELECT count(*) FROM (${oidsOf(tables)}) tables, pg_partition_tree(oid)`
+  return getsLocks(session, () => session.execute([briefly, print, list, asBefore].join('; ')))
 }
 
-/** Takes what a job needs, for a view that a look has found as `chosen`. */
-export async function claimJob(session: ViewSession, job: RefreshJob, chosen: ViewFreshness): Promise<Claim> {
-  if (!(await takesTurn(session, job))) return 'taken'
-  const records = await readVisibleRecords(session.readPlain, session.defaultSchema, [chosen.view])
-  if (versionOf(records.get(chosen.view.key)) !== chosen.version) return 'taken'
-  return (await locksSources(session, job)) ? 'claimed' : 'blocked'
+/** Takes what a job needs. */
+export async function claimJob(session: ViewSession, job: RefreshJob, wanted: Wanted): Promise<Claim> {
+  const [turn, { view, version }] = [await takeTurn(session, job, wanted), wanted.stored]
+  if (turn !== 'claimed') return turn
+  const records = await readVisibleRecords(session.readPlain, session.defaultSchema, [view])
+  if (versionOf(records.get(view.key)) !== version) return 'taken'
+  return (await locksSources(session, job, wanted)) ? 'claimed' : 'blocked'
 }

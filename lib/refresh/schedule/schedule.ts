@@ -5,7 +5,7 @@ import { messageOf } from '../../errors/error'
 import { loneReader } from '../../postgres/catalog/reader'
 import { waitAtMost } from '../../postgres/session/clock'
 import { withClient } from '../../postgres/session/connection'
-import { warn } from '../../postgres/session/log'
+import { warnInBackground } from '../../postgres/session/log'
 import { LostSessions } from '../../postgres/session/lost-sessions'
 import { sessionFailure } from '../../postgres/session/server-errors'
 import { type Automation, refreshAutomatically } from '../automatic'
@@ -88,29 +88,42 @@ export class Schedule {
     this.logOnce([...lacks, ...choices.flatMap((choice) => this.blockage(choice))])
 
     let wakeAt = nextAt
-    for (const choice of choices) {
+    // Views that were blocked take turns after the others, or the oldest would always come first.
+    const turnOf = (choice: Choice): number =>
+      this.wasBlocked(choice) ? this.resting.get(choice.stored.view.key)!.until : 0
+    for (const choice of [...choices].sort((one, other) => turnOf(one) - turnOf(other))) {
       const { key } = choice.stored.view
       const restsUntil = this.resting.get(key)?.until ?? 0
       if (restsUntil > performance.now()) wakeAt = Math.min(wakeAt, restsUntil)
-      else if (!this.running.has(key) && this.hasRoom(choice.failures > 0)) void this.runJob(choice)
+      else if (!this.running.has(key) && this.hasRoom(this.isRetry(choice))) void this.runJob(choice)
     }
     return wakeAt - performance.now()
   }
 
-  /** Views that have failed may take long to do so again, and so they leave one job to the others. */
+  private wasBlocked({ stored }: Choice): boolean {
+    return this.resting.get(stored.view.key)?.claim === 'blocked'
+  }
+
+  private isRetry(choice: Choice): boolean {
+    return choice.failures > 0 || this.wasBlocked(choice)
+  }
+
+  /** A view that has failed or was blocked may take long to get nowhere again, so those leave one job to the others. */
   private hasRoom(isRetry: boolean): boolean {
     const { jobs } = this.context
     const retries = [...this.running.values()].filter((job) => job.isRetry).length
     return this.running.size < jobs && (!isRetry || retries < Math.max(1, jobs - 1))
   }
 
-  private async runJob({ stored, failures, maxLag, now, dataTime }: Choice): Promise<void> {
+  private async runJob(choice: Choice): Promise<void> {
+    const { stored, failures, maxLag, now, dataTime } = choice
     const [{ key, target }, { unrecorded }, started] = [stored.view, this.lookout, performance.now()]
-    const job: Job = { isRetry: failures > 0 }
+    const job: Job = { isRetry: this.isRetry(choice) }
+    const wanted = { stored, maxLag, queues: this.wasBlocked(choice) }
     this.running.set(key, job)
     let outcome: Claim = 'taken'
     const claim: Automation['claim'] = async (session, claimed) =>
-      (outcome = await claimJob(session, claimed, stored)) === 'claimed'
+      (outcome = await claimJob(session, claimed, wanted)) === 'claimed'
     const { done, errors } = await refreshAutomatically({ ...this.context, option: 'maxLag', claim }, [
       target,
     ])
@@ -132,15 +145,16 @@ export class Schedule {
   }
 
   /** To wait for a lock is no failure, so only the log can say why a view is late. */
-  private blockage({ stored: { view, dataTime }, maxLag, now }: Choice): string | [] {
-    const isLate = this.resting.get(view.key)?.claim === 'blocked' && now - (dataTime ?? 0) > maxLag
-    return isLate ? `${titleOf(view)} is late: it waits until another transaction unlocks what it reads.` : []
+  private blockage(choice: Choice): string | [] {
+    const [{ view, dataTime }, { maxLag, now }] = [choice.stored, choice]
+    const isLate = this.wasBlocked(choice) && now - (dataTime ?? 0) > maxLag
+    return isLate ? `${titleOf(view)} is late: it waits until another transaction unlocks what it needs.` : []
   }
 
   /** Logs those of the present problems that the last pass did not have. */
   private logOnce(problems: readonly string[]): void {
     for (const problem of problems)
-      if (!this.logged.has(problem)) warn(this.context.scope.dataSource, `maxLag: ${problem}`)
+      if (!this.logged.has(problem)) warnInBackground(this.context.scope.dataSource, `maxLag: ${problem}`)
     this.logged = new Set(problems)
   }
 }

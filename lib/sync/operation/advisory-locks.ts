@@ -23,7 +23,7 @@ function inSchemas(name: string, views: Iterable<Pick<Name, 'schema'>>, shared =
   return [...schemas].sort().map((schema) => ({ name: `${name} in ${schema}`, shared }))
 }
 
-function forViews(keys: readonly string[]): AdvisoryLock[] {
+export function viewLocks(keys: readonly string[]): AdvisoryLock[] {
   return [...keys].sort().map((key) => ({ name: `view ${key}` }))
 }
 
@@ -41,13 +41,13 @@ export function changeLocks(views: PlacedViews): AdvisoryLock[] {
   return [
     ...syncLocks(views),
     ...inSchemas('refreshes', [{ schema: views.defaultSchema ?? '' }, ...managed]),
-    ...forViews(keysOf(managed.filter(({ materialized }) => materialized))),
+    ...viewLocks(keysOf(managed.filter(({ materialized }) => materialized))),
   ]
 }
 
 /** For a refresh of these views. `touches` are the keys of all views that it changes. */
 export function refreshLocks(views: readonly Name[], touches: readonly string[]): AdvisoryLock[] {
-  return [{ name: 'refreshes', shared: true }, ...inSchemas('refreshes', views, true), ...forViews(touches)]
+  return [{ name: 'refreshes', shared: true }, ...inSchemas('refreshes', views, true), ...viewLocks(touches)]
 }
 
 /** For creating `pgviews_metadata`. */

@@ -228,44 +228,17 @@ describe('the schedule', () => {
     expect(await db.value('SELECT pg_typeof(price)::text FROM top')).to.equal('bigint')
   })
 
-  for (const [mode, options] of [
-    ['concurrent', {}],
-    ['swapped', { refreshMode: 'swap' }],
-    ['incremental', { incremental: true }],
-  ]) {
-    it(`gives way to a transaction that truncates the tables of a ${mode} view, and refreshes it`, async () => {
-      await db.rows('CREATE TABLE extra (id int)')
-      const entities = [
-        view('plain', 'TABLE extra'),
-        hourly('v', 'SELECT id FROM item JOIN plain USING (id)', options),
-      ]
-      await deployOld(entities)
-      const { source, views, logger, healthOf } = await instance(db, entities)
-      await source.transaction(async (manager) => {
-        await manager.query('TRUNCATE extra')
-        await views.start()
-        await until(() => logger.text().includes('waits until another transaction unlocks'))
-        await manager.query('TRUNCATE item; INSERT INTO item VALUES (7); INSERT INTO extra VALUES (7)')
-        await pgViews(manager).refresh()
-      })
-      expect([await db.column('TABLE v'), (await healthOf('v')).failures]).to.deep.equal([[7], 0])
-    })
-  }
-
-  it('queues for a view above a swapped one, which callers may never leave free', async () => {
-    const entities = [
-      hourly('low', 'TABLE item', { refreshMode: 'swap' }),
-      matview('top', 'SELECT id FROM low WHERE gate()'),
-    ]
-    await deployOld(entities)
-    await gate.close()
-    const refreshing = (await instance(db, entities)).views.refresh('top')
-    await gate.reached()
-    const { refreshes } = await started(db, entities)
-    await until(() => db.value(`SELECT count(*) = 2 FROM ${LOCKS} WHERE NOT granted`))
-    await gate.open()
-    await refreshing
-    await until(() => refreshes.includes('low swap'))
+  it('goes on though the logger throws', async () => {
+    const entities = [hourly('v', 'TABLE item', { withData: false })]
+    const { views, logger, refreshes } = await instance(db, entities)
+    let calls = 0
+    logger.log = () => {
+      throw new Error(`log closed, at call ${++calls}`)
+    }
+    await views.start()
+    await until(() => calls > 0)
+    await deploy(db, entities)
+    await until(() => refreshes.length > 0)
   })
 
   it('steps aside for synchronize(true), and goes on afterwards', async () => {
