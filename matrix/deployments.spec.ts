@@ -2,6 +2,7 @@ import { expect } from 'chai'
 import { execFileSync } from 'node:child_process'
 import fs from 'node:fs'
 import path from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { Client } from 'pg'
 import { pgViews } from '..'
 import { belongings, columnsOf, debris } from '../spec/support/catalog'
@@ -190,6 +191,18 @@ describe('beyond one connection to one server', () => {
     expect(
       (await (await connectTo(small.url)).query("SELECT FROM pg_views WHERE schemaname = 'public'")).rowCount,
     ).to.equal(0)
+  })
+
+  it("does not take a refresh in PgBouncer's queue for lost", async () => {
+    const entities = [matview('v', 'SELECT 1 AS id')]
+    await deploy(db, entities)
+    const source = await db.open({ entities, url: await startPgBouncer(db.url, 1) })
+    const busy = source.query('SELECT pg_sleep(10.5)')
+    await until(() => db.value("SELECT true FROM pg_stat_activity WHERE wait_event = 'PgSleep'"))
+    const first = pgViews(source).refresh()
+    await sleep(200)
+    const [, ...results] = await Promise.all([busy, first, pgViews(source).refresh()])
+    expect(results.flat().map(({ mode }) => mode)).to.deep.equal(['plain', 'plain'])
   })
 
   it('works through PgBouncer in transaction mode, and leaves no state on its connections', async () => {

@@ -37,12 +37,12 @@ export class BackgroundRefresher {
     this.awaited--
   }
 
-  /** Finishes what was requested, and then runs `close`. It takes no request until that has ended. */
-  async closeWith<T>(close: () => Promise<T>): Promise<T> {
+  /** Takes no request until `close` has ended. That is given a promise for the end of what was requested before. */
+  async closeWith<T>(close: (owed: Promise<void>) => Promise<T>): Promise<T> {
     this.isClosed = true
     for (const end of this.waits) end()
     try {
-      return await this.idle().then(close)
+      return await close(this.idle())
     } finally {
       this.isClosed = false
     }

@@ -6,7 +6,7 @@ import { incrementalStorage } from '../incremental/sync/storage'
 import type { Guard } from '../migrate/guard'
 import type { Rehearsal } from '../migrate/rehearsal'
 import { closeSessions } from '../postgres/session/closing'
-import { warn } from '../postgres/session/log'
+import { warnInBackground } from '../postgres/session/log'
 import { LostSessions } from '../postgres/session/lost-sessions'
 import type { Monitor } from '../postgres/session/monitor'
 import { BackgroundRefresher } from '../refresh/background'
@@ -81,9 +81,9 @@ export class DataSourceViews implements SharedState {
     const { dataSource, schedule, background, monitor, lost } = this
     if (this.declared.length === 0 && !schedule.isStarted) return destroy()
     const stopping = schedule.stop()
-    return background.closeWith(async () => {
+    return background.closeWith(async (owed) => {
       await stopping
-      await closeSessions(dataSource, monitor, lost)
+      await closeSessions(dataSource, monitor, lost, owed)
       // A start() that came meanwhile must not outlive the data source.
       await schedule
         .stop()
@@ -92,7 +92,8 @@ export class DataSourceViews implements SharedState {
     })
   }
 
-  private readonly logFault = (error: unknown): void => warn(this.dataSource, `maxLag: ${messageOf(error)}`)
+  private readonly logFault = (error: unknown): void =>
+    warnInBackground(this.dataSource, `maxLag: ${messageOf(error)}`)
 
   private async runSchedule(jobs: number, monitor: Monitor, stopped: AbortSignal): Promise<void> {
     const { Schedule } = await import('../refresh/schedule/schedule')
@@ -131,8 +132,9 @@ export class DataSourceViews implements SharedState {
     const { refreshAutomatically } = await import('../refresh/automatic')
     const listeners = this.listeners.observer((tell) => this.background.awaitListeners(tell()))
     const context = { scope: this.scope(), refreshers: await this.refreshers(), listeners }
-    const { done } = await refreshAutomatically({ ...context, option: 'refreshOn' }, views)
-    return this.followersOf(done)
+    const refreshing = refreshAutomatically({ ...context, option: 'refreshOn' }, views)
+    await this.lost.checkDuring(this.dataSource, refreshing)
+    return this.followersOf((await refreshing).done)
   }
 }
 

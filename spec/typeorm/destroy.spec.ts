@@ -1,7 +1,7 @@
 import { expect } from 'chai'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Entity, PrimaryColumn } from 'typeorm'
-import { pgViews } from 'pgviews-typeorm'
+import { pgViews, PgViewsSubscriber } from 'pgviews-typeorm'
 import { LOCKS } from '../support/catalog'
 import { failure } from '../support/failure'
 import { createGate, itemDatabase, matview, migrator, until } from '../support/views'
@@ -75,6 +75,22 @@ describe('destroy()', () => {
     await until(() => db.value(`SELECT true FROM ${LOCKS} WHERE NOT granted`))
     await source.destroy()
     expect(await waiting).to.have.length(1)
+  })
+
+  it('ends such a transaction for a refresh that refreshOn owes too', async () => {
+    const runner = source.createQueryRunner()
+    await runner.startTransaction()
+    await pgViews(runner.manager).refresh(Copy)
+    await source.manager.insert(Item, { id: 4 })
+    await source.destroy()
+    expect(await newest('follower')).to.equal(4)
+  })
+
+  it('frees a pool that the application holds, for a refresh that refreshOn owes', async () => {
+    const small = await db.open({ entities: [Item, Copy], subscribers: [PgViewsSubscriber], poolSize: 1 })
+    await small.createQueryRunner().manager.insert(Item, { id: 4 })
+    await small.destroy()
+    expect(await newest('copy')).to.equal(4)
   })
 
   it("ends a call that waits for another instance's refresh", async () => {

@@ -12,24 +12,29 @@ const GRACE_MS = 1000
 /** Ends the connections that the application still holds, as TypeORM's `destroy()` is about to. */
 function endOtherConnections({ driver }: DataSource, monitor: Monitor): void {
   const own = new Set(inTransactions(monitor).map(({ transaction }) => transaction!.runner))
-  for (const runner of (driver as PostgresDriver).connectedQueryRunners)
-    if (!own.has(runner)) void runner.connect().then((connection: Client) => destroy(connection))
+  for (const runner of (driver as PostgresDriver).connectedQueryRunners.filter((one) => !own.has(one))) {
+    void runner.connect().then((connection: Client) => {
+      destroy(connection)
+      return runner.release()
+    })
+  }
 }
 
-/** Begins no more transactions, and lets the running ones finish. */
+/** Waits for the work that is `owed`. Then it begins no more transactions, and lets the running ones finish. */
 export async function closeSessions(
   dataSource: DataSource,
   monitor: Monitor,
   lost: LostSessions,
+  owed: Promise<unknown>,
 ): Promise<void> {
-  monitor.closed = true
-  const finish = async (): Promise<void> => {
+  const finished = owed.then(async () => {
+    monitor.closed = true
     while (inTransactions(monitor).length > 0) await sleep(10)
+  })
+  void lost.checkDuring(dataSource, finished)
+  while (!(await waitAtMost(GRACE_MS, finished))) {
+    endOtherConnections(dataSource, monitor)
+    for (const activity of monitor.closed ? inTransactions(monitor) : [])
+      if (activity.doing === AWAITING_TURN) abandon(activity)
   }
-  const finished = finish()
-  await waitAtMost(GRACE_MS, finished)
-  if (inTransactions(monitor).length === 0) return
-  endOtherConnections(dataSource, monitor)
-  for (const activity of inTransactions(monitor)) if (activity.doing === AWAITING_TURN) abandon(activity)
-  await lost.checkDuring(dataSource, finished)
 }

@@ -31,7 +31,7 @@ export class LostSessions {
   }
 
   /** Waits for `work`, which needs sessions to end. If that takes long, it checks on a connection of the pool. */
-  async checkDuring(dataSource: DataSource, work: Promise<void>): Promise<void> {
+  async checkDuring(dataSource: DataSource, work: Promise<unknown>): Promise<void> {
     while (!(await waitAtMost(CHECK_MS, work))) {
       this.checking ??= withClient(dataSource, undefined, (client) =>
         this.check(loneReader(client, CHECK_MS)),
@@ -42,10 +42,14 @@ export class LostSessions {
   }
 }
 
-/** A backend whose activity is hidden from this role, or not tracked, counts as busy with the transaction. */
+/**
+ * A backend whose activity is hidden from this role, or not tracked, counts as busy with the transaction. The server is
+ * asked about one that has not begun too: if that waits in a pooler's queue, so does the question.
+ */
 async function isOnServer(read: Reader, { pid, transaction }: Activity): Promise<boolean> {
-  if (!transaction!.began) return false
-  const backends = await read(`SELECT FROM pg_stat_activity WHERE pid = ${literal(pid)}
-    AND (xact_start = ${literal(transaction!.began)} OR coalesce(state, 'disabled') = 'disabled')`)
-  return backends.length > 0
+  const { began = null, runner } = transaction!
+  const backends = await read(`SELECT FROM pg_stat_activity WHERE pid = ${literal(pid ?? null)}
+    AND (xact_start = ${literal(began)} OR coalesce(state, 'disabled') = 'disabled')`)
+  // After the commit, the application's subscribers may go on using the connection.
+  return backends.length > 0 || !runner.isTransactionActive
 }
