@@ -48,8 +48,9 @@ export class LostSessions {
  */
 async function isOnServer(read: Reader, { pid, transaction }: Activity): Promise<boolean> {
   const { began = null, runner } = transaction!
-  const backends = await read(`SELECT FROM pg_stat_activity WHERE pid = ${literal(pid ?? null)}
-    AND (xact_start = ${literal(began)} OR coalesce(state, 'disabled') = 'disabled')`)
   // After the commit, the application's subscribers may go on using the connection.
-  return backends.length > 0 || !runner.isTransactionActive
+  const isInUse = runner.isTransactionActive ? `xact_start = ${literal(began)}` : 'true'
+  const backends = await read(`SELECT FROM pg_stat_activity WHERE pid = ${literal(pid ?? null)}
+    AND (${isInUse} OR coalesce(state, 'disabled') = 'disabled')`)
+  return backends.length > 0
 }

@@ -1,4 +1,5 @@
 // A scheduled refresh gives way to everyone. Nobody awaits it, and it can be tried again in a moment.
+import { performance } from 'node:perf_hooks'
 import { readViewsBeneath } from '../../postgres/catalog/beneath'
 import { oidsOf } from '../../postgres/catalog/fragments'
 import { readVisibleRecords } from '../../postgres/catalog/records'
@@ -16,7 +17,7 @@ import type { ViewSession } from '../../sync/operation/view-session'
 import { versionOf, type ViewFreshness } from '../freshness'
 import type { RefreshJob } from '../jobs'
 
-/** How long a first attempt waits for a table. */
+/** Well below any `deadlock_timeout`, after which PostgreSQL might end the transaction that is in the way. */
 const BRIEF_MS = 100
 
 /** `taken`: another has the view, or has dealt with it since it was chosen. `blocked`: what else it needs is locked. */
@@ -26,7 +27,7 @@ export type Claim = 'claimed' | 'taken' | 'blocked'
 export interface Wanted {
   readonly stored: ViewFreshness
   readonly maxLag: number
-  /** Its last claim was blocked, so this one queues for what it needs. Others might never leave that free. */
+  /** A swap may queue for the views above, which callers might never leave free. */
   readonly queues: boolean
 }
 
@@ -38,7 +39,20 @@ function getsLocks(session: ViewSession, locking: () => Promise<unknown>): Promi
   )
 }
 
-/** A swap needs the views above too. It queues for one at most, and holds nothing meanwhile, so it cannot deadlock. */
+/**
+ * Queues for these views. It waits long only for the first, while it holds none. The others share half of
+ * `deadlock_timeout`, after which PostgreSQL might end a transaction that waits for the first.
+ */
+async function queueFor(session: ViewSession, keys: readonly string[], patience: number): Promise<void> {
+  let deadline: number | undefined
+  for (const key of keys) {
+    const left = deadline === undefined ? patience : Math.max(1, Math.round(deadline - performance.now()))
+    if (!(await getsLocks(session, () => takeAdvisoryLocks(session, viewLocks([key]), left)))) return
+    deadline ??= performance.now() + session.environment.deadlockTimeout / 2
+  }
+}
+
+/** Takes the job's advisory locks. A swap needs those of the views above too. */
 async function takeTurn(session: ViewSession, job: RefreshJob, { queues, maxLag }: Wanted): Promise<Claim> {
   const { views, touches, refresher } = job
   const take = (keys: readonly string[]): Promise<boolean> =>
@@ -46,13 +60,9 @@ async function takeTurn(session: ViewSession, job: RefreshJob, { queues, maxLag 
   const isFree = (key: string): Promise<boolean> => session.withRollback(() => take([key]))
   if (touches.length === 1) return (await take(touches)) ? 'claimed' : 'taken'
   if (!(await isFree(views[0]!.key))) return 'taken'
-  for (const key of queues ? touches : []) {
-    if (await isFree(key)) continue
-    await getsLocks(session, () =>
-      takeAdvisoryLocks(session, viewLocks([key]), Math.min(maxLag, session.lockTimeout)),
-    )
-    break
-  }
+  const [busy, free]: [string[], string[]] = [[], []]
+  for (const key of queues ? touches : []) ((await isFree(key)) ? free : busy).push(key)
+  await queueFor(session, [...busy, ...free], Math.round(Math.min(maxLag, session.lockTimeout)))
   return (await take(touches)) ? 'claimed' : 'blocked'
 }
 
@@ -60,17 +70,11 @@ async function takeTurn(session: ViewSession, job: RefreshJob, { queues, maxLag 
  * Takes the locks that the job's queries will need on what they read, all or none. A refresh that waited for one of them
  * while it held another could deadlock with a transaction that truncates two tables, or truncates and then refreshes.
  */
-async function locksSources(
-  session: ViewSession,
-  { touches }: RefreshJob,
-  { queues }: Wanted,
-): Promise<boolean> {
+async function locksSources(session: ViewSession, { touches }: RefreshJob): Promise<boolean> {
   const beneath = await readViewsBeneath(session.readQuickly, touches.map(fromKey))
   const runs = (key: string): boolean => touches.includes(key) || beneath.get(key)?.materialized === false
   const read = [...reachable(touches, (key) => (runs(key) ? (beneath.get(key)?.reads ?? []) : []))]
-  // After `deadlock_timeout`, PostgreSQL might end the transaction that is in the way.
-  const patience = Math.min(queues ? 5 * BRIEF_MS : BRIEF_MS, session.environment.deadlockTimeout / 2)
-  const [briefly, asBefore] = [patience, session.lockTimeout].map((limit) =>
+  const [briefly, asBefore] = [BRIEF_MS, session.lockTimeout].map((limit) =>
     setLocally(lockTimeoutSetting(limit)),
   )
   // LOCK TABLE refuses materialized views, and needs a right on each table. Printing a query locks all that it names, and
@@ -87,5 +91,5 @@ export async function claimJob(session: ViewSession, job: RefreshJob, wanted: Wa
   if (turn !== 'claimed') return turn
   const records = await readVisibleRecords(session.readPlain, session.defaultSchema, [view])
   if (versionOf(records.get(view.key)) !== version) return 'taken'
-  return (await locksSources(session, job, wanted)) ? 'claimed' : 'blocked'
+  return (await locksSources(session, job)) ? 'claimed' : 'blocked'
 }

@@ -32,7 +32,8 @@ export interface ScheduleContext extends Pick<Automation, 'scope' | 'refreshers'
 }
 
 interface Job {
-  readonly isRetry: boolean
+  /** It may take long to get nowhere, since its view has failed before, or it queues for a lock. */
+  isDoubtful: boolean
   /** Present once it has ended. It is called between two looks, so that the next one sees what the job committed. */
   conclude?: () => void
 }
@@ -95,7 +96,7 @@ export class Schedule {
       const { key } = choice.stored.view
       const restsUntil = this.resting.get(key)?.until ?? 0
       if (restsUntil > performance.now()) wakeAt = Math.min(wakeAt, restsUntil)
-      else if (!this.running.has(key) && this.hasRoom(this.isRetry(choice))) void this.runJob(choice)
+      else if (!this.running.has(key) && this.hasRoom(choice.failures > 0)) void this.runJob(choice)
     }
     return wakeAt - performance.now()
   }
@@ -104,26 +105,25 @@ export class Schedule {
     return this.resting.get(stored.view.key)?.claim === 'blocked'
   }
 
-  private isRetry(choice: Choice): boolean {
-    return choice.failures > 0 || this.wasBlocked(choice)
-  }
-
-  /** A view that has failed or was blocked may take long to get nowhere again, so those leave one job to the others. */
-  private hasRoom(isRetry: boolean): boolean {
+  /** Doubtful jobs leave one to the others. */
+  private hasRoom(isDoubtful: boolean): boolean {
     const { jobs } = this.context
-    const retries = [...this.running.values()].filter((job) => job.isRetry).length
-    return this.running.size < jobs && (!isRetry || retries < Math.max(1, jobs - 1))
+    const doubtful = [...this.running.values()].filter((job) => job.isDoubtful).length
+    return this.running.size < jobs && (!isDoubtful || doubtful < Math.max(1, jobs - 1))
   }
 
   private async runJob(choice: Choice): Promise<void> {
     const { stored, failures, maxLag, now, dataTime } = choice
     const [{ key, target }, { unrecorded }, started] = [stored.view, this.lookout, performance.now()]
-    const job: Job = { isRetry: this.isRetry(choice) }
-    const wanted = { stored, maxLag, queues: this.wasBlocked(choice) }
+    const queues = this.wasBlocked(choice) && this.hasRoom(true)
+    const job: Job = { isDoubtful: failures > 0 || queues }
     this.running.set(key, job)
     let outcome: Claim = 'taken'
-    const claim: Automation['claim'] = async (session, claimed) =>
-      (outcome = await claimJob(session, claimed, wanted)) === 'claimed'
+    const claim: Automation['claim'] = async (session, claimed) => {
+      outcome = await claimJob(session, claimed, { stored, maxLag, queues })
+      job.isDoubtful = failures > 0
+      return outcome === 'claimed'
+    }
     const { done, errors } = await refreshAutomatically({ ...this.context, option: 'maxLag', claim }, [
       target,
     ])

@@ -77,6 +77,21 @@ describe('the schedule, beside the locks of others', () => {
     expect([...new Set(refreshes)]).to.deep.equal(['free concurrently'])
   })
 
+  it('refreshes a view that was blocked while a failing one keeps its job', async () => {
+    await db.rows('CREATE TABLE extra (id int)')
+    const entities = [hourly('failing', 'SELECT id FROM item WHERE gate()'), hourly('v', 'TABLE extra')]
+    await deployOld(entities)
+    await db.rows(
+      `UPDATE pgviews_metadata SET details = details || '{"failures": {"count": 1, "time": 0}}' WHERE name = 'failing'`,
+    )
+    await gate.close()
+    await db.rows('BEGIN; TRUNCATE extra')
+    const { logger, refreshes } = await started(db, entities)
+    await isLate(logger)
+    await db.rows('COMMIT')
+    await until(() => refreshes.includes('v concurrently'))
+  })
+
   it('holds neither a swapped view nor all jobs while it queues for the views above', async () => {
     const pair = (n) => [
       hourly(`low${n}`, 'TABLE item', { refreshMode: 'swap' }),
