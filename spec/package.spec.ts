@@ -54,6 +54,17 @@ describe('the built package', () => {
     expect(code, output).to.equal(0)
   })
 
+  it("has types that need none of pg's, which a user may not have installed", () => {
+    const reached = new Set([path.join(ROOT, 'dist/index')])
+    for (const file of reached) {
+      const text = fs.readFileSync(`${file}.d.ts`, 'utf8')
+      for (const [, name] of text.matchAll(/(?:from |import\()['"](.+?)['"]/g))
+        if (name.startsWith('.')) reached.add(path.join(file, '..', name))
+        else expect(name, file).not.to.equal('pg')
+    }
+    expect(reached.size).to.be.above(10)
+  })
+
   it('does not load the parser for an application that only queries and refreshes', async () => {
     const db = await itemDatabase()
     await deploy(db, [view('a', 'TABLE item', { materialized: true })])

@@ -18,7 +18,7 @@ import type { Scope } from '../sync/operation/scope'
 import type { SharedState } from '../sync/operation/view-session'
 import type { KnownViews } from '../sync/plan/request'
 import type { PgViews } from './api'
-import { Listeners } from './events'
+import { Listeners } from './listeners'
 
 /** A query runner whose SQL goes, or went, through a guard. */
 export interface GuardedRunner {
