@@ -133,8 +133,7 @@ export class Schedule {
       this.resting.delete(key)
       if (errors.length > 0)
         unrecorded.failed(key, { count: failures + 1, began: now, time: now + ended - started })
-      else if (done.length > 0)
-        unrecorded.succeeded(key, { refreshedAt: now, dataTime, over: stored.version })
+      else if (done.length > 0) unrecorded.succeeded(key, { refreshedAt: now, dataTime, over: stored })
       else
         this.resting.set(key, {
           claim: outcome,

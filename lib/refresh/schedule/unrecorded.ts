@@ -1,12 +1,19 @@
 import type { ViewFreshness } from '../freshness'
 import type { Timing } from './due'
 
-/** `over` is the version that the view's record had before. */
-type Success = Pick<Timing, 'dataTime'> & { readonly refreshedAt: number; readonly over: string }
+/** `over` is the view's record as it was before. */
+type Success = Pick<Timing, 'dataTime'> & { readonly refreshedAt: number; readonly over: ViewFreshness }
 type Failure = NonNullable<Timing['failures']> & { readonly began: number }
 
 function isBefore(time: number | null | undefined, other: number | null): boolean {
   return other !== null && (time ?? -Infinity) < other
+}
+
+/** A record that someone has set back since, as a restore does, is believed. */
+function isMissingFrom({ refreshedAt, dataTime }: ViewFreshness, success: Success): boolean {
+  return isBefore(refreshedAt, success.refreshedAt)
+    ? refreshedAt === success.over.refreshedAt
+    : isBefore(dataTime, success.dataTime)
 }
 
 /**
@@ -19,7 +26,7 @@ export class Unrecorded {
 
   /** Whether a refresh has left the view's record as it was. */
   hasLeftNoTrace({ view, version }: ViewFreshness): boolean {
-    return this.successes.get(view.key)?.over === version
+    return this.successes.get(view.key)?.over.version === version
   }
 
   clear(): void {
@@ -40,10 +47,7 @@ export class Unrecorded {
   complete(stored: ViewFreshness): Timing {
     const { key, maxLag } = stored.view
     const [success, failure] = [this.successes.get(key), this.failures.get(key)]
-    const lacksSuccess =
-      success &&
-      !stored.isEmpty &&
-      (isBefore(stored.refreshedAt, success.refreshedAt) || isBefore(stored.dataTime, success.dataTime))
+    const lacksSuccess = success && !stored.isEmpty && isMissingFrom(stored, success)
     const lacksFailure =
       failure && isBefore(stored.failures?.time, failure.began) && isBefore(stored.refreshedAt, failure.began)
     if (!lacksSuccess) this.successes.delete(key)
