@@ -93,6 +93,12 @@ export class Session {
     return [await this.client.query({ text: sql })].flat()
   }
 
+  /** Runs statements in one round trip, with another limit in milliseconds on their wait for each lock. */
+  async executeWithLockTimeout(limit: number, statements: readonly string[]): Promise<void> {
+    const [before, after] = [limit, this.lockTimeout].map((ms) => setLocally(lockTimeoutSetting(ms)))
+    await this.execute([before, ...statements, after].join(';\n'))
+  }
+
   /** Runs one statement, and undoes it if it fails, in one round trip. It must be sure to parse. */
   async executeInSavepoint(sql: string): Promise<QueryResult> {
     try {

@@ -6,7 +6,6 @@ import { readVisibleRecords } from '../../postgres/catalog/records'
 import { reachable } from '../../postgres/graph'
 import { isLockFailure } from '../../postgres/session/server-errors'
 import { fromKey } from '../../postgres/sql/name'
-import { lockTimeoutSetting, setLocally } from '../../postgres/sql/settings'
 import {
   refreshLocks,
   takeAdvisoryLocks,
@@ -74,15 +73,12 @@ async function locksSources(session: ViewSession, { touches }: RefreshJob): Prom
   const beneath = await readViewsBeneath(session.readQuickly, touches.map(fromKey))
   const runs = (key: string): boolean => touches.includes(key) || beneath.get(key)?.materialized === false
   const read = [...reachable(touches, (key) => (runs(key) ? (beneath.get(key)?.reads ?? []) : []))]
-  const [briefly, asBefore] = [BRIEF_MS, session.lockTimeout].map((limit) =>
-    setLocally(lockTimeoutSetting(limit)),
-  )
   // LOCK TABLE refuses materialized views, and needs a right on each table. Printing a query locks all that it names, and
   // listing a table's partitions locks those.
   const print = `SELECT count(pg_get_viewdef(oid)) FROM (${oidsOf(read.filter(runs).map(fromKey))}) views`
   const tables = read.filter((key) => !beneath.has(key)).map(fromKey)
   const list = `SELECT count(*) FROM (${oidsOf(tables)}) tables, pg_partition_tree(oid)`
-  return getsLocks(session, () => session.execute([briefly, print, list, asBefore].join('; ')))
+  return getsLocks(session, () => session.executeWithLockTimeout(BRIEF_MS, [print, list]))
 }
 
 /** Takes what a job needs. */

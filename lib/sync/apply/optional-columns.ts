@@ -6,7 +6,6 @@ import { readPublications } from '../../postgres/catalog/relations'
 import { isLockFailure, isStatementFault } from '../../postgres/session/server-errors'
 import { literal } from '../../postgres/sql/literal'
 import type { Name } from '../../postgres/sql/name'
-import { lockTimeoutSetting, setLocally } from '../../postgres/sql/settings'
 import type { ViewSession } from '../operation/view-session'
 
 type OptionalColumn = 'fingerprint' | 'details'
@@ -45,11 +44,10 @@ async function writeBriefly(
   statements: readonly string[],
   hasColumn = false,
 ): Promise<void> {
-  const [briefly, asBefore] = [50, session.lockTimeout].map((limit) => setLocally(lockTimeoutSetting(limit)))
   // Readers may be waiting for this transaction, so it takes few round trips.
   const write = async (): Promise<void> => {
     const first = hasColumn ? [] : await columnStatements(session, column)
-    if (first) await session.execute([briefly, ...first, ...statements, asBefore].join(';'))
+    if (first) await session.executeWithLockTimeout(50, [...first, ...statements])
   }
   await session.savepoint(write).catch((error: unknown) => {
     if (!isLockFailure(error) && !isStatementFault(error)) throw error

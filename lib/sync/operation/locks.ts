@@ -78,11 +78,8 @@ async function displaceAutovacuum(
     ...tables.map(({ key }) => `LOCK TABLE ${key} IN SHARE UPDATE EXCLUSIVE MODE`),
   ]
   if (statements.length === 0) return
-  const { lockTimeout, environment } = session
-  const wait = setLocally(lockTimeoutSetting(Math.min(limit, 3 * environment.deadlockTimeout)))
-  await session.savepoint(() =>
-    session.execute([wait, ...statements, setLocally(lockTimeoutSetting(lockTimeout))].join(';\n')),
-  )
+  const wait = Math.min(limit, 3 * session.environment.deadlockTimeout)
+  await session.savepoint(() => session.executeWithLockTimeout(wait, statements))
 }
 
 /** Takes exclusive locks in one short attempt, after any autovacuum has yielded. If that fails, it takes none. */
