@@ -21,6 +21,7 @@ import {
   formatStatuses,
   toJson,
 } from './format'
+import type { Write } from './stdout'
 import type { RehearsalOptions } from './rehearsal/rehearse'
 
 export interface Flags extends SyncOptions, RefreshOptions {
@@ -149,48 +150,46 @@ const ACTIONS = {
 
 export type CommandName = keyof typeof ACTIONS
 
-export async function runCommand(name: CommandName, names: string[], flags: Flags): Promise<number> {
-  const write = process.stdout.write.bind(process.stdout)
+export async function runCommand(
+  name: CommandName,
+  names: string[],
+  flags: Flags,
+  write: Write,
+): Promise<number> {
   const writeError = process.stderr.write.bind(process.stderr)
-  // Whatever the user's files and TypeORM's logger print must not mix with the results.
-  process.stdout.write = writeError
   const print = ({ results, text }: CommandOutcome): unknown =>
     write(`${flags.json ? toJson(results) : text}\n`)
   const isRehearsal = name === 'rehearse'
   if (isRehearsal) (flags.json ? writeError : write)(`${REHEARSAL_NOTICE}\n`)
+  // These load TypeORM, which --help and a usage error can do without.
+  const { pgViews } = await import('../index')
+  const { viewsOf } = await import('../typeorm/data-source-views')
+  const { openDataSource } = await import('./open-data-source')
+  const { whileWatching } = await import('./terminal')
+  const open = (): Promise<DataSource> => openDataSource(flags.dataSource)
+  const dataSource = await (isRehearsal
+    ? (await import('./rehearsal/initialization')).openHeldBack(open)
+    : open())
+  const views = pgViews(dataSource)
+  // A command that fails still shows what it had to say about single views.
+  const blocked: ViewResult[] = []
+  const refreshed: RefreshResult[] = []
+  views.on('viewSynced', (result) => needsForce(result) && blocked.push(result))
+  views.on('viewRefreshed', (result) => refreshed.push(result))
   try {
-    // These load TypeORM, which --help and a usage error can do without.
-    const { pgViews } = await import('../index')
-    const { viewsOf } = await import('../typeorm/data-source-views')
-    const { openDataSource } = await import('./open-data-source')
-    const { whileWatching } = await import('./terminal')
-    const open = (): Promise<DataSource> => openDataSource(flags.dataSource)
-    const dataSource = await (isRehearsal
-      ? (await import('./rehearsal/initialization')).openHeldBack(open)
-      : open())
-    const views = pgViews(dataSource)
-    // A command that fails still shows what it had to say about single views.
-    const blocked: ViewResult[] = []
-    const refreshed: RefreshResult[] = []
-    views.on('viewSynced', (result) => needsForce(result) && blocked.push(result))
-    views.on('viewRefreshed', (result) => refreshed.push(result))
-    try {
-      const action: CommandAction = ACTIONS[name]
-      const outcome = await whileWatching(dataSource, () =>
-        action(views, names.length > 0 ? names : undefined, flags, viewsOf(dataSource).scope()),
-      )
-      print(outcome)
-      if (outcome.failure) process.stderr.write(`${outcome.failure}\n`)
-      if (outcome.summary && !flags.json) process.stderr.write(`${outcome.summary}\n`)
-      return outcome.failure ? 1 : 0
-    } catch (error) {
-      if (blocked.length > 0) print({ results: blocked, text: formatResults(blocked, { withDiff: true }) })
-      if (refreshed.length > 0) print({ results: refreshed, text: formatRefreshes(refreshed) })
-      throw error
-    } finally {
-      await dataSource.destroy().catch(() => {})
-    }
+    const action: CommandAction = ACTIONS[name]
+    const outcome = await whileWatching(dataSource, () =>
+      action(views, names.length > 0 ? names : undefined, flags, viewsOf(dataSource).scope()),
+    )
+    print(outcome)
+    if (outcome.failure) process.stderr.write(`${outcome.failure}\n`)
+    if (outcome.summary && !flags.json) process.stderr.write(`${outcome.summary}\n`)
+    return outcome.failure ? 1 : 0
+  } catch (error) {
+    if (blocked.length > 0) print({ results: blocked, text: formatResults(blocked, { withDiff: true }) })
+    if (refreshed.length > 0) print({ results: refreshed, text: formatRefreshes(refreshed) })
+    throw error
   } finally {
-    process.stdout.write = write
+    await dataSource.destroy().catch(() => {})
   }
 }

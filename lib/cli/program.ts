@@ -5,6 +5,7 @@ import { millisecondsOf } from '../declare/duration'
 import { messageOf, PgViewsError } from '../errors/error'
 import { type CommandName, type Flags, runCommand } from './commands'
 import { formatError } from './format'
+import { withOwnStdout } from './stdout'
 import { runWorker } from './worker'
 
 function duration(value: string): number {
@@ -104,7 +105,9 @@ export async function run(argv: readonly string[]): Promise<number> {
   let exitCode = 0
   try {
     await buildProgram(async (name, views, flags) => {
-      exitCode = await (name === 'worker' ? runWorker(flags) : runCommand(name, views, flags))
+      exitCode = await withOwnStdout((write) =>
+        name === 'worker' ? runWorker(flags, write) : runCommand(name, views, flags, write),
+      )
     }).parseAsync(argv)
     return exitCode
   } catch (error) {
