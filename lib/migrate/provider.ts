@@ -144,16 +144,13 @@ export class Provider {
   private isSought(view: Dropped, statement: AnalyzedStatement): boolean {
     const { grantsInBulk, dynamic, words, namedDrops, cascading } = statement
     const { run, ledger, migrationsEnded } = this.state
-    const isDeclared = run.managed.has(view.key)
+    const isHandMade = !run.managed.has(view.key)
     // A hand-made view that is dropped by name stays dropped, so it has to be there to be dropped.
-    if (grantsInBulk || (!isDeclared && namedDrops.some((name) => mayMean(name, view)))) return true
+    if (grantsInBulk || (isHandMade && namedDrops.some((name) => mayMean(name, view)))) return true
     // A dropped view stays absent for the migration that dropped it. It is back for a later one that may see or drop it.
     return (
       ledger.expectation(view.key).droppedAfter !== migrationsEnded &&
-      (dynamic ||
-        this.looksUp(statement) ||
-        words.has(wordOf(view.name)) ||
-        (isDeclared && cascading.length > 0))
+      (dynamic || this.looksUp(statement) || words.has(wordOf(view.name)) || cascading.length > 0)
     )
   }
 

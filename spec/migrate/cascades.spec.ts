@@ -96,6 +96,24 @@ describe("a migration's CASCADE", () => {
     expect(await migrate(db, entities, migrations).catch(({ code }) => code)).to.equal('2BP01')
   })
 
+  it('keeps a hand-made view that fell in an earlier migration, when it drops an enum that has been replaced', async () => {
+    const db = await itemDatabase("CREATE TYPE mood AS ENUM ('sad'); ALTER TABLE item ADD mood mood")
+    const entities = [view('base', 'SELECT id, mood FROM item')]
+    await deploy(db, entities)
+    await db.rows('CREATE VIEW report AS TABLE base')
+    await migrate(db, entities, [
+      steps('DROP VIEW base CASCADE'),
+      steps(
+        'ALTER TYPE mood RENAME TO mood_old',
+        "CREATE TYPE mood AS ENUM ('sad', 'glad')",
+        'ALTER TABLE item ALTER mood TYPE mood USING mood::text::mood',
+        'DROP TYPE mood_old CASCADE',
+      ),
+    ])
+    expect(await viewNames(db)).to.deep.equal(['base', 'report'])
+    expect(await db.column("SELECT id FROM report WHERE mood IS DISTINCT FROM 'glad'")).to.have.length(3)
+  })
+
   it('leaves a stand-in though it is in a branch of some code', async () => {
     const [db, entities] = [await itemDatabase(), [matview('stored', 'TABLE item')]]
     await deploy(db, entities)
