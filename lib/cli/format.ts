@@ -171,7 +171,11 @@ export function formatStatuses(statuses: readonly ViewStatus[]): string {
     readsOf(status).join(', ') || '-',
     status.indexes.map(({ name, handMade }) => (handMade ? `${name} (hand-made)` : name)).join(', ') || '-',
   ])
-  return aligned([['VIEW', 'KIND', 'STATE', 'SIZE', 'LAST REFRESH', 'READS', 'INDEXES'], ...rows]).join('\n')
+  const advice = statuses.flatMap((status) =>
+    status.advice.flatMap(({ text, sql }) => [`${display(status)}: ${text}`, ...(sql ? [`  ${sql};`] : [])]),
+  )
+  const table = aligned([['VIEW', 'KIND', 'STATE', 'SIZE', 'LAST REFRESH', 'READS', 'INDEXES'], ...rows])
+  return [...table, ...(advice.length > 0 ? ['', ...advice.map(printable)] : [])].join('\n')
 }
 
 /** Plain views are rounded, materialized ones are cylinders, and whatever else they read is a box. */

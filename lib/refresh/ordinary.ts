@@ -99,5 +99,9 @@ async function refreshBySwap(
 export const ordinaryRefresher = {
   ignoresMode: false,
   locks: () => [],
-  refresh: (views, task) => (task.options.swap ? refreshBySwap : refreshInPlace)(views, task),
+  async refresh(views, task) {
+    // Its reads may wait for tables, which must not pass for the wait for its turn.
+    await task.attempt.session.flush()
+    return (task.options.swap ? refreshBySwap : refreshInPlace)(views, task)
+  },
 } satisfies Refresher

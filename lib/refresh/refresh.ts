@@ -5,7 +5,7 @@ import { readViewsFrom } from '../postgres/catalog/views'
 import { ROLL_BACK, type SessionOptions } from '../postgres/session/session'
 import { byKey } from '../postgres/sql/name'
 import { recordFailure } from '../sync/apply/refresh-records'
-import { refreshLocks, takeAdvisoryLocks } from '../sync/operation/advisory-locks'
+import { refreshLocks, takeAdvisoryLocksNext } from '../sync/operation/advisory-locks'
 import { type Attempt, inAttempts, type StartOver } from '../sync/operation/attempts'
 import { transactionsIn, withViewSession } from '../sync/operation/scope'
 import type { ViewSession } from '../sync/operation/view-session'
@@ -45,7 +45,7 @@ async function awaitTurn(session: ViewSession, { views, refresher, touches }: Re
   // A migration that keeps other operations out may be awaiting this very refresh.
   const turn = session.shared.isMigrating ? [] : refreshLocks(views, touches)
   const locks = [...turn, ...refresher.locks(views[0]!)]
-  if (locks.length > 0) await takeAdvisoryLocks(session, locks)
+  if (locks.length > 0) takeAdvisoryLocksNext(session, locks)
   return true
 }
 

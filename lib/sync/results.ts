@@ -34,6 +34,13 @@ export function resultOf(
   return { view: target, schema, name, status, hasChanged, reason, sql, diff: null }
 }
 
+/** Something that would make an incremental view refresh by key, or faster. */
+export interface Advice {
+  readonly text: string
+  /** A statement that does it, or `null` if it takes a change to a class. */
+  readonly sql: string | null
+}
+
 /** The state of one declared or orphaned view. */
 export interface ViewStatus {
   /** The class. An orphan has none. */
@@ -56,6 +63,8 @@ export interface ViewStatus {
     /** The tables, as `schema.name`, whose changes recompute everything, be it only for want of an index. */
     readonly untied: string[]
   } | null
+  /** Empty unless it is incremental in the database. */
+  readonly advice: Advice[]
   /** Bytes on disk with its indexes, if it is materialized. */
   readonly size: number | null
   readonly indexes: { readonly name: string; readonly definition: string; readonly handMade: boolean }[]

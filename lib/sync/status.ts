@@ -13,6 +13,7 @@ import { unclaimedRecords } from './orphans'
 import { createIndex } from './plan/statements'
 import { readsOf, resolver } from './plan/view-graph'
 import type { ViewStatus } from './results'
+import type { StorageStatus } from './storage'
 
 /** The keys of the relations that views which are not there yet will read, by their SQL. */
 async function declaredReads(
@@ -40,7 +41,7 @@ export async function viewStatuses(scope: Scope, options: SessionOptions): Promi
     const materialized = views.filter(({ key }) => live.get(key)?.materialized)
     const shapes = await readShapes(session.read, materialized)
     const sizes = await readSizes(session.read, materialized)
-    const storage = new Map<string, ViewStatus['incremental']>()
+    const storage = new Map<string, StorageStatus | undefined>()
     for (const { key } of materialized)
       storage.set(key, await scope.storage.statusOf(session, live.get(key)!))
     const absent = [...declared.values()].filter(({ key }) => !live.has(key))
@@ -62,7 +63,8 @@ export async function viewStatuses(scope: Scope, options: SessionOptions): Promi
         exists: found !== undefined,
         populated: found?.populated ?? false,
         standIn,
-        incremental: storage.get(key) ?? null,
+        incremental: storage.get(key)?.incremental ?? null,
+        advice: storage.get(key)?.advice ?? [],
         size: sizes.get(key)?.size ?? null,
         indexes: (shapes.get(key)?.indexes ?? []).map((index) => ({
           name: index.name,

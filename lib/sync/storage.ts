@@ -12,6 +12,8 @@ import type { Step } from './plan/step'
 import type { ViewNode } from './plan/view-node'
 import type { ViewStatus } from './results'
 
+export type StorageStatus = Pick<ViewStatus, 'incremental' | 'advice'>
+
 export interface Storage {
   /** Whether all parts, triggers and recipes are in order, which no fingerprint covers. It only reads. */
   isSettled(session: ViewSession, recorded: Iterable<Name>): Promise<boolean>
@@ -19,7 +21,7 @@ export interface Storage {
   load(): Promise<unknown>
   /** Begins a plan. It only reads. */
   planner(session: ViewSession, current: CurrentState, request: PlanRequest): Promise<StoragePlanner>
-  statusOf(session: ViewSession, view: LiveView): Promise<ViewStatus['incremental']>
+  statusOf(session: ViewSession, view: LiveView): Promise<StorageStatus | undefined>
 }
 
 /** The storage's share in one plan. Its methods are called in this order, with views that come sources first. */

@@ -36,6 +36,7 @@ export class DataSourceViews implements SharedState {
   readonly checkedOwners = new Set<string>()
   readonly listeners = new Listeners()
   readonly background = new BackgroundRefresher((views) => this.refreshInBackground(views))
+  private loadedRefreshers?: Refreshers
   private readonly lost = new LostSessions(this.monitor)
   readonly sharedRuns = new SharedRuns((passed) => this.lost.checkDuring(this.dataSource, passed))
   readonly schedule: ScheduleSwitch
@@ -68,7 +69,8 @@ export class DataSourceViews implements SharedState {
   }
 
   async refreshers(): Promise<Refreshers> {
-    return (await import('../incremental/refresh/refreshers')).refreshers
+    const { createRefreshers } = await import('../incremental/refresh/refreshers')
+    return (this.loadedRefreshers ??= createRefreshers())
   }
 
   /** Asks for the views whose `refreshOn` names one of these. */

@@ -26,6 +26,12 @@ export async function expectExact(db, name, query, message = name) {
   expect(await textOf(db, `TABLE ${name}`), message).to.deep.equal(await textOf(db, query))
 }
 
+/** The same in the transaction of an entity manager, where the clock stands still. */
+export function expectExactIn(manager, name, query, message = name) {
+  const column = async (sql) => (await manager.query(sql)).map(({ whole }) => whole)
+  return expectExact({ column }, name, query, message)
+}
+
 /** Syncs the incremental view `v`. `after(sql)` runs that, refreshes, checks the rows, and gives the mode. */
 export async function watch(
   query = SPEND,

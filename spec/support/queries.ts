@@ -1,20 +1,23 @@
 // Random queries and writes. Every table and every query has the columns a, b, t and v, so that any fits anywhere.
+// With `clock`, t is a time, and the queries compare it with bounds.
+import { localTime, timed } from './bounds'
+
 export const TABLES = ['p', 'q', 'r', 's']
 
 const columns = (a, t) => `id serial, a ${a}, b int, t ${t}, v int, unread int`
 
 /** `s` is partitioned, and the types of the columns differ as they do in real schemas. */
-export const SCHEMA = `
+export const schema = ({ clock = false } = {}) => `
   CREATE DOMAIN code AS int;
-  CREATE TABLE p (${columns('int', 'text')});
-  CREATE TABLE q (${columns('bigint', 'varchar(5)')});
-  CREATE TABLE r (${columns('code', 'text')});
-  CREATE TABLE s (${columns('int', 'text')}) PARTITION BY HASH (b);
+  CREATE TABLE p (${columns('int', clock ? 'timestamptz' : 'text')});
+  CREATE TABLE q (${columns('bigint', clock ? 'timestamp' : 'varchar(5)')});
+  CREATE TABLE r (${columns('code', clock ? 'date' : 'text')});
+  CREATE TABLE s (${columns('int', clock ? 'timestamptz' : 'text')}) PARTITION BY HASH (b);
   CREATE TABLE s0 PARTITION OF s FOR VALUES WITH (MODULUS 2, REMAINDER 0);
   CREATE TABLE s1 PARTITION OF s FOR VALUES WITH (MODULUS 2, REMAINDER 1);
   ${TABLES.flatMap((table) => ['a', 'b', 't', 'v', '(a % 3)', '(b % 3)'].map((on) => `CREATE INDEX ON ${table} (${on});`)).join('\n')}
   CREATE VIEW pq AS SELECT p.a, q.b, q.t, p.v FROM p JOIN q ON q.a = p.b;
-  CREATE VIEW rs AS SELECT a, b, t, v FROM r WHERE v > 1;`
+  CREATE VIEW rs AS SELECT a, b, t, v FROM r WHERE ${clock ? timed(randomness(2), 'r') : 'v > 1'};`
 
 export function randomness(seed) {
   let state = ((Math.imul(seed, 2654435761) >>> 1) % 2147483646) + 1
@@ -22,9 +25,11 @@ export function randomness(seed) {
   return { below, chance: (percent) => below(100) < percent, pick: (list) => list[below(list.length)] }
 }
 
-export function writer({ below, chance, pick }) {
+export function writer(random, { clock = false } = {}) {
+  const { below, chance, pick } = random
   const number = () => (chance(12) ? 'NULL' : below(6))
-  const value = (column) => (column === 't' ? (chance(12) ? 'NULL' : `'t${below(4)}'`) : number())
+  const value = (column) =>
+    column === 't' ? (chance(12) ? 'NULL' : clock ? localTime(random) : `'t${below(4)}'`) : number()
   const row = () => `(${['a', 'b', 't', 'v'].map(value).join(', ')})`
   const insert = (table, count) =>
     `INSERT INTO ${table} (a, b, t, v) VALUES ${Array.from({ length: count }, row).join(', ')}`
@@ -49,7 +54,11 @@ export function writer({ below, chance, pick }) {
   }
 }
 
-export function queries({ below, chance, pick }) {
+export function queries(random, { clock = false } = {}) {
+  const { below, chance, pick } = random
+  /** Often adds a condition on the clock to another. */
+  const andTimed = (condition, aliases) =>
+    clock && chance(35) ? `(${condition}) AND ${timed(random, pick(aliases))}` : condition
   let aliases = 0
   // A tame query keeps to what the analysis should tie. A wild one looks for a chain that is taken to hold and does not.
   let isWild = false
@@ -80,7 +89,7 @@ export function queries({ below, chance, pick }) {
     const condition = !wildly(10)
       ? equality(inner, outer)
       : pick([`${inner}.a < ${outer}.a`, `(${inner}.a = ${outer}.a OR ${inner}.v = 1)`])
-    return `SELECT ${select(inner)} FROM ${source(depth, ctes)} ${inner} WHERE ${condition}`
+    return `SELECT ${select(inner)} FROM ${source(depth, ctes)} ${inner} WHERE ${andTimed(condition, [inner, inner, outer])}`
   }
 
   const from = (depth, ctes) => {
@@ -106,7 +115,9 @@ export function queries({ below, chance, pick }) {
       } else {
         const isFirst = names.length === 1
         const on =
-          isFirst && chance(15) ? `USING (${pick(['a', 'b', 'a, b'])})` : `ON ${equality(name, other)}`
+          isFirst && chance(15)
+            ? `USING (${pick(['a', 'b', 'a, b'])})`
+            : `ON ${andTimed(equality(name, other), [name, other])}`
         sql += ` ${kind} ${source(depth, ctes)} ${name} ${on}`
       }
       names.push(name)
@@ -132,16 +143,25 @@ export function queries({ below, chance, pick }) {
   const select = (depth, ctes) => {
     const { sql, names } = from(depth, ctes)
     const item = () => (wildly(50) ? pick(names) : names[0])
+    const orTimed = (value, percent) =>
+      clock && chance(percent) ? `CASE WHEN ${timed(random, pick(names))} THEN ${value} ELSE 1 END` : value
     const a = !wildly(20)
       ? `${item()}.${link()}`
-      : pick([`${item()}.a % 3`, `coalesce(${item()}.a, 0)`, `${item()}.a::bigint`])
-    const [b, t, v] = [`${item()}.${pick(['b', 'b', 'a'])}`, `${item()}.t`, `${pick(names)}.v`]
-    const body = `FROM ${sql}${chance(40) ? ` WHERE ${filter(names, depth, ctes)}` : ''}`
+      : orTimed(pick([`${item()}.a % 3`, `coalesce(${item()}.a, 0)`, `${item()}.a::bigint`]), 40)
+    const [b, t, v] = [
+      orTimed(`${item()}.${pick(['b', 'b', 'a'])}`, 8),
+      `${item()}.t`,
+      orTimed(`${pick(names)}.v`, 25),
+    ]
+    const where = andTimed(chance(40) ? filter(names, depth, ctes) : 'true', names)
+    const body = `FROM ${sql}${where === 'true' ? '' : ` WHERE ${where}`}`
+    const sum = () =>
+      `sum(${v})${clock && chance(60) ? ` FILTER (WHERE ${timed(random, pick(names))})` : ''}::int`
     const list = (...values) => values.map((value, position) => `${value} AS ${'abtv'[position]}`).join(', ')
     const by = () => (wildly(25) ? b : a)
     const plain = () => `SELECT ${list(a, b, t, v)} ${body}`
     const scalar = () => `(${correlated(item(), depth, ctes, (inner) => `sum(${inner}.v)::int`)})`
-    const grouped = () => `SELECT ${list(a, b, `min(${t})`, `sum(${v})::int`)} ${body} GROUP BY 1, 2`
+    const grouped = () => `SELECT ${list(a, b, `min(${t})`, sum())} ${body} GROUP BY 1, 2`
     return pick([
       plain,
       plain,
@@ -174,7 +194,7 @@ export function queries({ below, chance, pick }) {
       return `(${select(depth - 1, ctes)}) ${operation} (${select(depth - 1, ctes)})`
     }
     if (kind > 10 || !isWild) return select(depth, ctes)
-    const step = `SELECT up.a, next.b, next.t, next.v FROM ${name} up JOIN p next ON next.a = up.b`
+    const step = `SELECT up.a, next.b, next.t, next.v FROM ${name} up JOIN p next ON ${andTimed('next.a = up.b', ['next'])}`
     return `WITH RECURSIVE ${name} AS (SELECT a, b, t, v FROM p UNION ${step}) ${select(0, [name])}`
   }
 

@@ -5,7 +5,7 @@
 // chain. If no row within the narrowings has changed, in its old form or its new, then neither have the key's rows.
 // Each chain rests only on earlier ones, so it can be followed through today's rows.
 import type { ValueType } from '../catalog/value-types'
-import { type Model, modelOf, type Schema, TooLarge } from './model'
+import { type Condition, type Model, modelOf, type Schema, TooLarge } from './model'
 import {
   columnsOf,
   columnTerm,
@@ -21,28 +21,10 @@ import {
   typesOf,
   within,
 } from './terms'
+import { type Chain, positionsOf, type Ties, type Value } from './ties'
 
-/** A column of a table, or an expression of its columns. */
-export interface Value {
-  readonly sql: string
-  readonly columns: readonly string[]
-  readonly type: ValueType
-}
-
-/** How one use of a table leads to the keys that its rows count for. It may give only some columns of the key. */
-export interface Chain {
-  readonly table: Table
-  /** The table's values that are columns of the key. With `isStrict`, a row counts for no key where one is NULL. */
-  readonly keys: readonly { readonly position: number; readonly value: Value; readonly isStrict: boolean }[]
-  /** The table that gives the other columns of the key. */
-  readonly next?: { readonly chain: Chain; readonly on: readonly (readonly [own: Value, other: Value])[] }
-}
-
-export interface Ties {
-  readonly chains: readonly Chain[]
-  /** The keys of the tables that have a use without a chain. */
-  readonly untied: ReadonlySet<string>
-}
+/** About how many rows of a table have the same of these values. */
+export type RowsPerValue = (table: Table, values: readonly Value[]) => number
 
 export interface KeyColumn {
   /** The position of this column of the key among the view's columns. */
@@ -71,70 +53,101 @@ interface Origin {
   readonly family: string | undefined
 }
 
-/** The prover gives up after this many narrowings, which is about a second's work. */
+/** The prover gives up after it has handled this many bindings, which is about a second's work. */
 const MAX_STEPS = 200_000
 
-/** The values of a chain's own table: first those that are columns of the key, then those that lead to the next table. */
-export function firstValues({ keys, next }: Chain): Value[] {
-  return [...keys.map(({ value }) => value), ...(next?.on.map(([own]) => own) ?? [])]
+/** A chain that a use of a table could get. */
+interface Candidate {
+  readonly use: Item
+  readonly chain: Chain
+  readonly positions: readonly number[]
+  /** About how many rows of its last table one changed row leads to. */
+  readonly fanOut: number
+  readonly length: number
 }
 
-function positionsOf({ keys, next }: Chain): number[] {
-  return [
-    ...new Set([...keys.map(({ position }) => position), ...(next ? positionsOf(next.chain) : [])]),
-  ].sort()
-}
-
-function lengthOf({ next }: Chain): number {
-  return next ? 1 + lengthOf(next.chain) : 0
-}
-
-/** The better chain comes first: it gives more of the key, then its earlier columns, in fewer and narrower steps. */
-function byMerit(one: Chain, other: Chain): number {
-  const [mine, theirs] = [positionsOf(one), positionsOf(other)]
+/** The better chain comes first: it gives more of the key, then its earlier columns, and fewer keys, in fewer and narrower steps. */
+function byMerit(one: Candidate, other: Candidate): number {
   return (
-    theirs.length - mine.length ||
-    mine[0]! - theirs[0]! ||
-    lengthOf(one) - lengthOf(other) ||
-    (other.next?.on.length ?? 0) - (one.next?.on.length ?? 0)
+    other.positions.length - one.positions.length ||
+    one.positions[0]! - other.positions[0]! ||
+    one.fanOut - other.fanOut ||
+    one.length - other.length ||
+    (other.chain.next?.on.length ?? 0) - (one.chain.next?.on.length ?? 0)
   )
+}
+
+function bestOf(candidates: readonly (Candidate | undefined)[]): Candidate | undefined {
+  return candidates.reduce((best, one) => (one && (!best || byMerit(one, best) < 0) ? one : best), undefined)
+}
+
+/** The item of a term, and those from which its values come. */
+function itemsUnder(term: Term): Item[] {
+  const inner = term.item.query && within(term, term.item.query)
+  return [term.item, ...(inner ? itemsUnder(inner) : [])]
 }
 
 class Prover {
   private readonly narrowings = new Map<Item, Map<string, Narrowing>>()
-  private readonly tied = new Map<Item, Chain>()
-  private grew = false
+  /** The best chain so far of each use that has none yet. */
+  private readonly candidates = new Map<Item, Candidate | undefined>()
+  private readonly tied = new Map<Item, Candidate>()
+  /** For each item, the conditions that can pass on what is learnt about it. */
+  private readonly conditionsOn = new Map<Item, Set<Condition>>()
+  /** The conditions that may have something new to pass on. */
+  private readonly due = new Set<Condition>()
   private steps = 0
 
   constructor(
     private readonly model: Model,
     private readonly describe: Describe,
-  ) {}
+    private readonly rowsPerValue: RowsPerValue,
+  ) {
+    for (const condition of model.conditions)
+      for (const item of condition.flatMap(({ from }) => itemsUnder(from)))
+        this.conditionsOn.set(item, (this.conditionsOn.get(item) ?? new Set<Condition>()).add(condition))
+  }
 
   prove(key: readonly KeyColumn[]): Ties {
-    const { query, uses } = this.model
+    const { query, uses, clock } = this.model
     const view = { query, nullable: false }
     for (const [to, { column, type }] of key.entries())
       this.narrow([{ term: columnTerm(view, column), to, family: familyOf(type)! }], false)
     for (;;) {
       this.crossEqualities()
-      const [best] = uses
-        .flatMap((use) => (this.tied.has(use) ? [] : this.chainsFor(use).map((chain) => ({ use, chain }))))
-        .sort((one, other) => byMerit(one.chain, other.chain))
+      const best = bestOf(uses.map((use) => this.candidates.get(use)))
       if (!best) break
-      this.tied.set(best.use, best.chain)
+      this.tied.set(best.use, best)
+      this.learntAbout(best.use)
     }
     return {
-      chains: [...this.tied.values()],
+      chains: [...this.tied.values()].map(({ chain }) => chain),
       untied: new Set(uses.flatMap((use) => (this.tied.has(use) ? [] : use.table!.key))),
+      edges: clock.comparisons.map(({ side, bound }) => {
+        return {
+          table: side.item.table!,
+          side: this.valueOf(side),
+          bound,
+          chain: this.tied.get(side.item)?.chain,
+        }
+      }),
+      rounded: clock.rounded,
+      unrounded: clock.unrounded,
     }
+  }
+
+  private learntAbout(item: Item): void {
+    for (const condition of this.conditionsOn.get(item) ?? []) this.due.add(condition)
+    if (item.table)
+      this.candidates.set(item, this.tied.has(item) ? undefined : bestOf(this.candidatesFor(item)))
   }
 
   private narrow(all: readonly Binding[], isStrict: boolean): void {
     const item = all[0]?.term.item
     // Without the rows of other keys, an outer join would make up rows for the key NULL.
     if (!item || this.tied.has(item) || (item.nullable && !isStrict)) return
-    if (++this.steps > MAX_STEPS) throw new TooLarge()
+    this.steps += all.length + (this.narrowings.get(item)?.size ?? 0)
+    if (this.steps > MAX_STEPS) throw new TooLarge()
     const fitting = all.filter(({ term, family }) => {
       const families = typesOf(term, this.describe).map(familyOf)
       return item.table ? families[0] === family : families.every((other) => !other || other === family)
@@ -144,7 +157,7 @@ class Prover {
     const known = this.narrowings.get(item) ?? new Map<string, Narrowing>()
     if (bindings.length === 0 || known.has(text)) return
     this.narrowings.set(item, known.set(text, { bindings, isStrict }))
-    this.grew = true
+    this.learntAbout(item)
     if (item.query) this.pushDown(item.query, bindings, isStrict)
   }
 
@@ -199,9 +212,9 @@ class Prover {
   }
 
   private crossEqualities(): void {
-    do {
-      this.grew = false
+    while (this.due.size > 0) {
       for (const condition of this.model.conditions) {
+        if (!this.due.delete(condition)) continue
         const found = condition.flatMap(({ from, to: term, family }) =>
           this.originsOf(from).flatMap((origin) =>
             origin.family === family ? { ...origin, term, family } : [],
@@ -213,15 +226,16 @@ class Prover {
             true,
           )
       }
-    } while (this.grew)
+    }
   }
 
   private valueOf(term: Term): Value {
-    const columns = columnsOf(term).map((position) => term.item.table!.columns[position]!.name)
-    return { sql: sqlOf(term), columns, type: typeOfTerm(term, this.describe)! }
+    const column = term.column === undefined ? undefined : term.item.table!.columns[term.column]!.name
+    const type = typeOfTerm(term, this.describe) ?? this.describe(term.item.table!, sqlOf(term))
+    return { sql: sqlOf(term), column, type: type! }
   }
 
-  private chainsFor(use: Item): Chain[] {
+  private candidatesFor(use: Item): Candidate[] {
     const narrowings = [...(this.narrowings.get(use)?.values() ?? [])]
     const keys = narrowings
       .flatMap(({ bindings, isStrict }) =>
@@ -231,20 +245,34 @@ class Prover {
       )
       .filter(({ position }, index, all) => all.findIndex((other) => other.position === position) === index)
     const direct: Chain = { table: use.table!, keys }
-    const indirect = narrowings.flatMap(({ bindings }): Chain[] => {
+    const indirect = narrowings.flatMap(({ bindings }): Candidate[] => {
       const links = bindings.flatMap(({ term, to }) => (typeof to === 'number' ? [] : { term, to }))
       if (!links[0]) return []
       const on = links.map(({ term, to }) => [this.valueOf(term), this.valueOf(to)] as const)
-      return [{ ...direct, next: { chain: this.tied.get(links[0].to.item)!, on } }]
+      const rest = this.tied.get(links[0].to.item)!
+      const chain = { ...direct, next: { chain: rest.chain, on } }
+      const fanOut =
+        rest.fanOut *
+        this.rowsPerValue(
+          rest.chain.table,
+          on.map(([, other]) => other),
+        )
+      return [{ use, chain, positions: positionsOf(chain), fanOut, length: rest.length + 1 }]
     })
-    return [...(keys.length > 0 ? [direct] : []), ...indirect]
+    if (keys.length === 0) return indirect
+    return [{ use, chain: direct, positions: positionsOf(direct), fanOut: 1, length: 0 }, ...indirect]
   }
 }
 
 /** Proves the chains of a query, without asking a server. Nothing if the query is too large to tell. */
-export function tiesOf(definition: string, key: readonly KeyColumn[], schema: Schema): Ties | undefined {
+export function tiesOf(
+  definition: string,
+  key: readonly KeyColumn[],
+  schema: Schema,
+  rowsPerValue: RowsPerValue = () => 1,
+): Ties | undefined {
   try {
-    return new Prover(modelOf(definition, schema), schema.describe).prove(key)
+    return new Prover(modelOf(definition, schema), schema.describe, rowsPerValue).prove(key)
   } catch (error) {
     if (error instanceof TooLarge || error instanceof RangeError) return undefined
     throw error

@@ -3,7 +3,8 @@
 import type { Alias, CommonTableExpr, JoinExpr, Node, RangeVar, SelectStmt, SubLink } from 'libpg-query'
 import { qualified } from '../../postgres/sql/name'
 import { nameParts } from '../../postgres/sql/parser'
-import { nodesOfType } from '../../postgres/sql/tree'
+import { nodesOfType, walk } from '../../postgres/sql/tree'
+import { ClockReader, type ClockUses } from './clock'
 import {
   type Columns,
   conjunctsOf,
@@ -13,6 +14,7 @@ import {
   type Reading,
   termOf,
 } from './expressions'
+import { type Required, requiredBy, sidesOf } from './outer-joins'
 import { hasGroupingSets, isLimited, outputsOf, ownNodes } from './outputs'
 import { Printed, selectOf } from './printed'
 import { columnTerm, familyOf, type Item, type QueryModel, type Table, type Term, typeOfTerm } from './terms'
@@ -24,15 +26,18 @@ export interface Equality {
   readonly family: string
 }
 
+/** The equalities of one WHERE or ON, which a row meets all at once. */
+export type Condition = readonly Equality[]
+
 export interface Model {
   readonly query: QueryModel
   /** The items that are tables. A table that the query reads twice has two. */
   readonly uses: readonly Item[]
-  /** Each holds the equalities of one WHERE or ON, which a row meets all at once. */
-  readonly conditions: readonly (readonly Equality[])[]
+  readonly conditions: readonly Condition[]
+  readonly clock: ClockUses
 }
 
-export interface Schema extends Pick<Reading, 'describe' | 'spansRows'> {
+export interface Schema extends Omit<Reading, 'printed' | 'scope'> {
   /** What a name in a definition means: a table, or a plain view's definition. */
   readonly relation: (key: string) => Table | { readonly definition: string }
 }
@@ -40,6 +45,8 @@ export interface Schema extends Pick<Reading, 'describe' | 'spansRows'> {
 /** Ends the analysis from any depth, since views on views can multiply the items without bound. */
 export class TooLarge extends Error {}
 const MAX_ITEMS = 1000
+/** The most nodes of expressions that are modelled, counting those of a view or a CTE once for each use. */
+const MAX_NODES = 500_000
 
 interface ModelContext extends Reading {
   /** The CTEs in sight, by name. Inside its own recursion, a CTE has no query. */
@@ -71,8 +78,10 @@ function opaque(names: readonly string[]): QueryModel {
 class Builder {
   readonly uses: Item[] = []
   readonly conditions: Equality[][] = []
-  private readonly definitions = new Map<string, Printed>()
+  readonly clock = new ClockReader()
+  readonly definitions = new Map<string, Printed>()
   private items = 0
+  private nodes = 0
 
   constructor(private readonly schema: Schema) {}
 
@@ -94,24 +103,25 @@ class Builder {
     const { larg, rarg, limitCount, limitOffset, fromClause = [], whereClause } = select
     if (larg && rarg) {
       const branches = [larg, rarg].map((branch) => this.select(branch, context))
-      this.subqueries([select.sortClause, limitCount, limitOffset], context)
+      this.expressions([select.sortClause, limitCount, limitOffset], context)
       const outputs = branches[0]!.outputs.map(({ name }) => ({ name, passes: !isLimited(select) }))
       return { outputs, branches, merges: !(select.all && select.op === 'SETOP_UNION') }
     }
     if (select.valuesLists) {
-      this.subqueries(select.valuesLists, context)
+      this.expressions(select.valuesLists, context)
       const [row] = nodesOfType<{ items: Node[] }>(select.valuesLists[0], 'List')
       return opaque(row!.items.map((_, position) => `column${position + 1}`))
     }
 
+    const required = requiredBy(whereClause, context)
     const items = fromClause.flatMap((node) => {
-      const from = this.from(node, context)
+      const from = this.from(node, context, required)
       scope.bare = [...scope.bare, ...from.columns]
       return from.items
     })
     this.condition(whereClause, items, context)
     if (hasGroupingSets(select)) for (const item of items) item.nullable = true
-    this.subqueries({ ...select, withClause: null, fromClause: null, whereClause: null }, context)
+    this.expressions({ ...select, withClause: null, fromClause: null, whereClause: null }, context)
 
     return outputsOf(select, items, context)
   }
@@ -120,6 +130,7 @@ class Builder {
     const all = (withClause?.ctes ?? []).map(
       (node) => (node as { CommonTableExpr: CommonTableExpr }).CommonTableExpr,
     )
+    if (outer.ctes.size + all.length > MAX_ITEMS) throw new TooLarge()
     let context = outer
     const bind = (name: string, query?: () => QueryModel): ModelContext => ({
       ...context,
@@ -167,13 +178,13 @@ class Builder {
     return this.item('columns' in found ? { table: found } : { query: this.view(found.definition) })
   }
 
-  private from(node: Node, context: ModelContext): From {
+  private from(node: Node, context: ModelContext, required: Required): From {
     const known = (from: From, alias: Alias | undefined, name = alias?.aliasname): From => {
       const columns = renamed(from, alias?.colnames)
       if (name !== undefined) context.scope.aliases.set(name, columns)
       return { ...from, columns }
     }
-    if ('JoinExpr' in node) return known(this.join(node.JoinExpr, context), node.JoinExpr.alias)
+    if ('JoinExpr' in node) return known(this.join(node.JoinExpr, context, required), node.JoinExpr.alias)
     if ('RangeVar' in node) {
       const { alias, relname } = node.RangeVar
       return known(this.relation(node.RangeVar, context), alias, alias?.aliasname ?? relname)
@@ -182,15 +193,19 @@ class Builder {
       const { subquery, alias } = node.RangeSubselect
       return known(this.item({ query: this.select(selectOf(subquery), context) }), alias)
     }
-    this.subqueries(node, context)
+    this.expressions(node, context)
     const { alias } = Object.values(node)[0] as { alias?: Alias }
     return { ...known(this.item({ query: opaque(nameParts(alias?.colnames)) }), alias), hasGaps: true }
   }
 
-  private join({ jointype, larg, rarg, quals, usingClause }: JoinExpr, context: ModelContext): From {
-    const [left, right] = [this.from(larg!, context), this.from(rarg!, context)]
-    const keepsLeft = jointype === 'JOIN_LEFT' || jointype === 'JOIN_FULL'
-    const keepsRight = jointype === 'JOIN_RIGHT' || jointype === 'JOIN_FULL'
+  private join(join: JoinExpr, context: ModelContext, required: Required): From {
+    const { larg, rarg, quals, usingClause } = join
+    const sides = sidesOf(join, required, context)
+    const [left, right] = [
+      this.from(larg!, context, sides[0].required),
+      this.from(rarg!, context, sides[1].required),
+    ]
+    const [keepsLeft, keepsRight] = [sides[0].isKept, sides[1].isKept]
     const filtered = [...(keepsLeft ? [] : left.items), ...(keepsRight ? [] : right.items)]
     const shared = nameParts(usingClause)
     const pairs = shared.map((name) => [only(left.columns, name), only(right.columns, name)] as const)
@@ -241,7 +256,7 @@ class Builder {
     const equalities = conjunctsOf(condition).flatMap((node) => {
       if ('SubLink' in node && node.SubLink.subLinkType === 'ANY_SUBLINK')
         return this.membership(node.SubLink, context)
-      this.subqueries(node, context)
+      this.expressions(node, context)
       const { kind, name, lexpr, rexpr, location } = 'A_Expr' in node ? node.A_Expr : {}
       const operator = kind === 'AEXPR_OP' && lexpr && rexpr && equalitySchema(name)
       if (!operator) return []
@@ -256,7 +271,7 @@ class Builder {
     { testexpr, subselect, operName, location }: SubLink,
     context: ModelContext,
   ): Equality[] {
-    this.subqueries(testexpr, context)
+    this.expressions(testexpr, context)
     const { items, columns } = this.item({ query: this.select(selectOf(subselect), context) })
     const operator = equalitySchema(operName)
     const tested = 'RowExpr' in testexpr! ? (testexpr.RowExpr.args ?? []) : [testexpr!]
@@ -267,7 +282,11 @@ class Builder {
     )
   }
 
-  private subqueries(tree: unknown, context: ModelContext): void {
+  /** Models the subqueries in some expressions, and the comparisons with the clock. */
+  private expressions(tree: unknown, context: ModelContext): void {
+    walk(tree, null, (key) => (key === 'subselect' ? [] : void this.nodes++))
+    if (this.nodes > MAX_NODES) throw new TooLarge()
+    this.clock.read(tree, context)
     for (const { subselect } of ownNodes<SubLink>(tree, 'SubLink')) this.select(selectOf(subselect), context)
   }
 }
@@ -275,5 +294,11 @@ class Builder {
 export function modelOf(definition: string, schema: Schema): Model {
   const builder = new Builder(schema)
   const query = builder.view(definition)
-  return { query, uses: builder.uses, conditions: builder.conditions.filter(({ length }) => length > 0) }
+  const { uses, conditions, clock, definitions } = builder
+  return {
+    query,
+    uses,
+    conditions: conditions.filter(({ length }) => length > 0),
+    clock: clock.usesIn(definitions.values(), schema),
+  }
 }

@@ -2,7 +2,7 @@
 import type { Node, ResTarget, SelectStmt, WindowDef } from 'libpg-query'
 import { nameParts } from '../../postgres/sql/parser'
 import { walk } from '../../postgres/sql/tree'
-import { type Reading, termOf } from './expressions'
+import { type Reading, shiftedTerm, termOf } from './expressions'
 import { sameTree } from './printed'
 import { type Item, type QueryModel, type Term, textOf } from './terms'
 
@@ -50,9 +50,8 @@ export function outputsOf(select: SelectStmt, items: readonly Item[], context: R
   const partitions = [...partitionsOf(select), ...(distinctOn.length > 0 ? [distinctOn] : [])]
   const outputs = (select.targetList ?? []).map((node) => {
     const { name, val, location } = (node as { ResTarget: ResTarget }).ResTarget
-    const found = hasGroupingSets(select)
-      ? undefined
-      : termOf(val!, context, context.printed.target(location))
+    const span = context.printed.target(location)
+    const found = hasGroupingSets(select) ? undefined : termOf(val!, context, span)
     const term = found && items.includes(found.item) ? found : undefined
     // A bare column of a grouped query is the same throughout its group.
     const lists =
@@ -60,6 +59,7 @@ export function outputsOf(select: SelectStmt, items: readonly Item[], context: R
     return {
       name: name ?? ('ColumnRef' in val! ? nameParts(val.ColumnRef.fields).at(-1)! : ''),
       term,
+      shifted: shiftedTerm(val!, context, span),
       passes:
         !isLimited(select) && term !== undefined && lists.every((list) => isAmong(list, val!, term, context)),
     }

@@ -50,6 +50,39 @@ export class Printed {
     ]
   }
 
+  /** The span of all that stands in the same parentheses as the token at this byte. */
+  enclosed(location = 0): Span {
+    const position = this.positions.get(location)!
+    return [this.lastWithin(position - 1, -1), this.lastWithin(position, 1)]
+  }
+
+  /** The span of the one token at this byte. */
+  word(location = 0): Span {
+    return [this.positions.get(location)!, this.positions.get(location)!]
+  }
+
+  /** The span of the call of the function whose name is the token at this byte. */
+  call(location = 0): Span {
+    const name = this.positions.get(location)!
+    return [name, this.lastWithin(name + 2, 1) + 1]
+  }
+
+  /** The span of `(value)::type`, given the byte of its `::`, if the type's name is one token. */
+  cast(location = 0): Span {
+    const colons = this.positions.get(location)!
+    return [this.lastWithin(colons - 2, -1) - 1, colons + 1]
+  }
+
+  text([first, last]: Span): string {
+    return sliceBytes(this.bytes, this.tokens[first]!.start, this.tokens[last]!.end)
+  }
+
+  /** The text from the token at position `first` up to the one at `next`, or to the end. */
+  between(first: number, next = this.tokens.length): string {
+    const [start, end] = [first, next].map((position) => this.tokens[position]?.start ?? this.bytes.length)
+    return sliceBytes(this.bytes, start!, end)
+  }
+
   /** An expression's text, cut around the columns in it. Nothing if the span turns out not to be that expression. */
   pieces(expression: Node, [first, last]: Span): (string | ColumnRef)[] | undefined {
     const [start, end] = [this.tokens[first]?.start, this.tokens[last]?.end]

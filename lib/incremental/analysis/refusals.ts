@@ -1,7 +1,8 @@
 // What can change a query's rows with no write that a trigger would see.
-import type { Fault } from '../../errors/error'
+import { abridged, type Fault } from '../../errors/error'
 import { displayKey } from '../../postgres/sql/name'
 import { codeIn } from '../../postgres/sql/script'
+import type { ClockUses } from './clock'
 import type { Callee, SourceRelation } from '../catalog/sources'
 
 /** Why a query cannot be incremental. `problem` completes "its query …". */
@@ -31,11 +32,6 @@ const SESSION = /\b(current_(user|role|schema|catalog)|(session|system)_user)\b|
 const CONSTRUCTS: readonly [mark: string, pattern: RegExp, what: (found: string) => string][] = [
   [
     '{SQLVALUEFUNCTION ',
-    /\b(CURRENT_(DATE|TIME|TIMESTAMP)|LOCALTIME(STAMP)?)\b/,
-    (found) => `reads the clock (${found})`,
-  ],
-  [
-    '{SQLVALUEFUNCTION ',
     /\b(CURRENT_(USER|ROLE|SCHEMA|CATALOG)|SESSION_USER|USER)\b/,
     (found) => `depends on the session (${found})`,
   ],
@@ -50,11 +46,33 @@ const CONSTRUCTS: readonly [mark: string, pattern: RegExp, what: (found: string)
 ]
 
 /** Refuses the constructs that `sql` has. `tree` is its parsed form, as `pg_rewrite` has it. */
-export function constructRefusals(tree: string, sql: string): Refusal[] {
+function constructRefusals(tree: string, sql: string): Refusal[] {
   return CONSTRUCTS.flatMap(([mark, pattern, what]) => {
     const found = tree.includes(mark) && pattern.exec(sql)
     return found ? { problem: what(found[0]), nextStep: ON_TOP } : []
   })
+}
+
+/** The clock in the default of an argument is no part of the definition, so the analysis cannot see it. */
+export function defaultRefusals({ tree, sql }: NonNullable<Callee['defaults']>): Refusal[] {
+  const clock =
+    /\b(CURRENT_(DATE|TIME|TIMESTAMP)|LOCALTIME(STAMP)?)\b|\b(now|transaction_timestamp)\(\)/.exec(sql)
+  const nextStep = `Pass that argument in the query, ${ORDINARY}.`
+  return clock
+    ? [{ problem: `reads the clock (${clock[0]}) in the default of an argument`, nextStep }]
+    : constructRefusals(tree, sql)
+}
+
+export function clockRefusal({ clock, expression }: ClockUses['unrounded'][number]): Refusal {
+  const place = expression === clock ? '' : ` in ${abridged(expression.replace(/\s+/g, ' '))}`
+  return {
+    problem: `reads the clock (${clock})${place}, so each refresh would recompute everything`,
+    nextStep: [
+      "Compare the clock with a table's own column, or round it with date_trunc or a cast to date.",
+      'For the time of the refresh, read lastRefresh from health().',
+      `Otherwise move that into a plain view on top of this one, ${ORDINARY}.`,
+    ].join(' '),
+  }
 }
 
 export function viewRefusals({ tree, definition, columnsRead }: SourceRelation): Refusal[] {
@@ -92,6 +110,8 @@ export function tableRefusals(table: SourceRelation, isFiltered: boolean): Refus
 export function volatilityRefusals({ name, signature, isBuiltIn, volatility }: Callee): Refusal[] {
   const isAge = name === 'age' && isBuiltIn
   if (volatility === 'i' || (isBuiltIn && volatility === 's' && HARMLESS.test(name))) return []
+  // The analysis judges each use of these.
+  if (isBuiltIn && ['now', 'transaction_timestamp'].includes(name)) return []
   if (isBuiltIn && (isAge || CLOCK.test(`${name}(`)))
     return [{ problem: `reads the clock (${signature})`, nextStep: ON_TOP }]
   if (isBuiltIn && SESSION.test(`${name}(`))

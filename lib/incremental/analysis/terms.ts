@@ -8,6 +8,9 @@ export interface Table {
   readonly columns: readonly SourceColumn[]
 }
 
+/** For expressions that name no column. */
+export const NO_TABLE: Table = { key: '', columns: [] }
+
 /** One entry of a FROM clause. With neither `table` nor `query`, nothing is known of its rows. */
 export interface Item {
   readonly table?: Table
@@ -30,6 +33,8 @@ export interface Term {
 export interface Output {
   readonly name: string
   readonly term?: Term
+  /** The column that it is, perhaps cast or shifted by a constant. Unlike `term`, that may be of an outer join's rows. */
+  readonly shifted?: Term
   /** A filter on this column can go before the query: it changes no row that has the wanted value. */
   readonly passes: boolean
 }
@@ -65,6 +70,14 @@ export function sqlOf({ item, column, parts }: Term): string {
     .join('')
 }
 
+/** The SELECTs of a set operation, or else the query itself. */
+export function leavesOf(query: QueryModel): QueryModel[] {
+  return query.branches?.flatMap(leavesOf) ?? [query]
+}
+
+/** Expressions of expressions can double with each view, so a term ends at this many parts. */
+const MAX_PARTS = 1000
+
 /** What a term of a subquery is in that query, or in a branch of it. */
 export function within(term: Term, { outputs }: QueryModel): Term | undefined {
   if (term.column !== undefined) return outputs[term.column]?.term
@@ -75,7 +88,7 @@ export function within(term: Term, { outputs }: QueryModel): Term | undefined {
   const parts = term.parts.flatMap((part) =>
     typeof part === 'string' ? part : ['(', ...outputs[part]!.term!.parts, ')'],
   )
-  return { item, parts }
+  return parts.length > MAX_PARTS ? undefined : { item, parts }
 }
 
 /** Names the family of a type: the types among which `=` is transitive. A type with no equality has none. */
@@ -91,12 +104,10 @@ export function typesOf(term: Term, describe: Describe): (ValueType | undefined)
     return [term.column === undefined ? describe(table, sqlOf(term)) : table.columns[term.column]]
   }
   if (!query) return [undefined]
-  const inBranches = ({ branches, ...leaf }: QueryModel): (ValueType | undefined)[] => {
-    if (branches) return branches.flatMap(inBranches)
+  return leavesOf(query).flatMap((leaf) => {
     const inner = within(term, leaf)
     return inner ? typesOf(inner, describe) : [undefined]
-  }
-  return inBranches(query)
+  })
 }
 
 /** A term's type, if all its values are surely of one family. */

@@ -11,10 +11,10 @@ import { inheritorsOf } from './sources'
 export interface LiveCapture extends Name {
   /** The table whose changes it logs. `null` if its triggers are gone. */
   readonly table: Name | null
-  /** The owner of both the log and the function. `null` if they differ. */
+  /** The log's owner. `null` if the function has another. */
   readonly owner: string | null
   readonly mayAct: boolean
-  /** The function's owner may write the log. */
+  /** Its owner may write the log. */
   readonly isOpen: boolean
   /** The log's columns that hold values of the table. */
   readonly columns: readonly Omit<Column, 'name'>[]
@@ -36,11 +36,11 @@ export async function readCaptures(
 ): Promise<LiveCapture[]> {
   const rows = await read<Omit<LiveCapture, 'table'> & { table: string | null }>(`
     SELECT n.nspname AS schema, found.name, ${keyOfName('n.nspname', 'found.name')} AS key, ${keyOfOid('t.oid')} AS table,
-      CASE WHEN log.relowner = writer.proowner THEN pg_get_userbyid(log.relowner) END AS owner,
+      CASE WHEN log.relowner = coalesce(writer.proowner, log.relowner) THEN pg_get_userbyid(log.relowner) END AS owner,
       pg_has_role(coalesce(log.relowner, writer.proowner), 'USAGE') AS "mayAct",
       ${jsonList(`SELECT format_type(atttypid, -1) AS type, ${collationName('attcollation')} AS collation
         FROM pg_attribute WHERE attrelid = log.oid AND attnum > 1 AND attname <> '${ROW_ID}' ORDER BY attnum`)} AS columns,
-      has_table_privilege(writer.proowner, log.oid, 'INSERT') AND has_schema_privilege(writer.proowner, n.oid, 'USAGE')
+      has_table_privilege(log.relowner, log.oid, 'INSERT') AND has_schema_privilege(log.relowner, n.oid, 'USAGE')
         AND NOT (log.relrowsecurity AND log.relforcerowsecurity) AS "isOpen",
       writer.prosrc AS code, t.relkind <> 'p' OR has_function_privilege(t.relowner, writer.oid, 'EXECUTE') AS "isUsable",
       ${jsonList(`SELECT DISTINCT tgname AS name, tgenabled::text AS mode, tgrelid <> t.oid AS "isClone" FROM pg_trigger

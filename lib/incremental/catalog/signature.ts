@@ -46,8 +46,12 @@ const LATE_BOUND = [
   ['mapcfg, xmin', `pg_ts_config_map WHERE mapcfg >= ${FIRST_USER_OID}`],
 ] as const
 
-/** Digests the catalog rows of a basis, with no lock. A row's `xmin` shows a write even if that was changed back. */
 export async function readSignature(read: Reader, basis: Basis): Promise<Signature> {
+  return (await read<Signature>(signatureQuery(basis)))[0]!
+}
+
+/** Digests the catalog rows of a basis, with no lock. A row's `xmin` shows a write even if that was changed back. */
+export function signatureQuery(basis: Basis): string {
   const { sources, columns, rows, logs, functions, types, bindsLate } = basis
   const FAMILY = 'ANY (members)'
   const isRead = Object.entries(columns).map(
@@ -90,8 +94,5 @@ export async function readSignature(read: Reader, basis: Basis): Promise<Signatu
     ['oid, relname, relnamespace::regnamespace', `pg_class WHERE oid = ${FAMILY} AND relkind <> 'v'`],
     ['indexrelid, indisvalid', `pg_index WHERE indrelid = ${FAMILY}`],
   ])
-  const [found] = await read<Signature>(
-    `SELECT ${facts} AS facts, ${paths} AS paths FROM (SELECT ARRAY(${inheritorsOf(oids(sources))}) AS members OFFSET 0) family`,
-  )
-  return found!
+  return `SELECT ${facts} AS facts, ${paths} AS paths FROM (SELECT ARRAY(${inheritorsOf(oids(sources))}) AS members OFFSET 0) family`
 }

@@ -39,6 +39,8 @@ export interface SourceRelation extends Name {
   readonly hasRowSecurity: boolean
   /** For each leaf table, the first column or expression of each index that can find a value. */
   readonly indexed: readonly (readonly string[])[]
+  /** The same for the indexes that can find a range of values. */
+  readonly ranged: readonly (readonly string[])[]
   /** The fields from here on are for views: the query as it is printed, and as `pg_rewrite` has it. */
   readonly definition: string | null
   readonly tree: string | null
@@ -69,10 +71,11 @@ const ODDITY = `
     WHEN NOT m.relispartition AND EXISTS (SELECT FROM pg_inherits WHERE inhrelid = m.oid) THEN 'inherited' END)
   FROM ${MEMBERS}`
 
-const INDEXED = `
+/** SQL for `SourceRelation.indexed`, counting the indexes of these methods. */
+const indexedBy = (...methods: string[]): string => `
   SELECT coalesce(json_agg(ARRAY(
     SELECT pg_get_indexdef(indexrelid, 1, false) FROM pg_index JOIN pg_class i ON i.oid = indexrelid JOIN pg_am am ON am.oid = i.relam
-    WHERE indrelid = m.oid AND indisvalid AND amname IN ('btree', 'hash', 'gist', 'spgist') AND (indpred IS NULL
+    WHERE indrelid = m.oid AND indisvalid AND amname = ANY (${literal(methods)}) AND (indpred IS NULL
       OR pg_get_expr(indpred, indrelid) = '(' || pg_get_indexdef(indexrelid, 1, false) || ' IS NOT NULL)'))), '[]')
   FROM ${MEMBERS} AND m.relkind <> 'p'`
 
@@ -82,7 +85,8 @@ export function readSources(read: Reader, names: readonly Name[]): Promise<Sourc
       ${keyOfOid(`coalesce(CASE WHEN ${namesPart('c.relname', 'rows')} THEN ${viewOf('c.oid')} END, c.oid)`)} AS label,
       pg_get_userbyid(c.relowner) AS owner, pg_has_role(c.relowner, 'USAGE') AS "mayAct", ${jsonList(COLUMNS)} AS columns,
       c.relkind = 'p' OR c.relispartition AS "isInTree", (${ODDITY}) AS oddity, c.relrowsecurity AS "hasRowSecurity",
-      (${INDEXED}) AS indexed, rtrim(pg_get_viewdef(r.ev_class), ';') AS definition, r.ev_action::text AS tree,
+      (${indexedBy('btree', 'hash', 'gist', 'spgist')}) AS indexed, (${indexedBy('btree', 'brin')}) AS ranged,
+      rtrim(pg_get_viewdef(r.ev_class), ';') AS definition, r.ev_action::text AS tree,
       EXISTS (SELECT FROM pg_options_to_table(c.reloptions) WHERE CASE option_name WHEN 'security_invoker' THEN option_value::boolean END) AS "isInvoker",
       ARRAY(SELECT DISTINCT ${keyOfOid('found[1]::oid')} FROM regexp_matches(r.ev_action::text, ' :relid ([0-9]+) ', 'g') found
         WHERE found[1]::oid NOT IN (0, c.oid) ORDER BY 1) AS reads,
@@ -119,6 +123,8 @@ export interface Callee {
   readonly volatility: 'i' | 's' | 'v'
   /** It is an aggregate, a window function, or a function that returns a set. */
   readonly spansRows: boolean
+  /** It is a user-defined cast, and may give a value for NULL. */
+  readonly isLaxCast: boolean
   /** The body of a function that is neither PostgreSQL's own nor compiled. */
   readonly code: string | null
   readonly isSql: boolean
@@ -138,6 +144,7 @@ export function readCallees(
   return read(`
     SELECT p.oid, proname AS name, p.oid::regprocedure::text AS signature, p.oid < ${FIRST_USER_OID} AS "isBuiltIn",
       provolatile AS volatility, proretset OR prokind <> 'f' AS "spansRows",
+      p.oid >= ${FIRST_USER_OID} AND NOT proisstrict AND EXISTS (SELECT FROM pg_cast WHERE castfunc = p.oid) AS "isLaxCast",
       lanname = 'sql' AS "isSql", pronargs AS arity, CASE WHEN p.oid >= ${FIRST_USER_OID} AND pronargdefaults > 0
         THEN json_build_object('sql', pg_get_expr(proargdefaults, 0), 'tree', proargdefaults::text) END AS defaults,
       CASE WHEN p.oid >= ${FIRST_USER_OID} AND lanname NOT IN ('c', 'internal')

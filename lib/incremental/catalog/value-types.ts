@@ -45,20 +45,30 @@ export function valueTypeOf(type: string, collation: string): string {
     LATERAL (SELECT EXISTS (SELECT FROM pg_collation WHERE oid = ${collation} AND NOT collisdeterministic)) looseness(loose)`
 }
 
-/** The type of an expression over these columns. It is not evaluated. */
-export async function readTypeOf(
-  read: Reader,
-  expression: string,
-  columns: readonly TypedColumn[],
-): Promise<ValueType> {
+/** An expression over these columns. */
+export interface TypeQuestion {
+  readonly expression: string
+  readonly columns: readonly TypedColumn[]
+}
+
+function sampleOf({ expression, columns }: TypeQuestion, position: number): string {
   const row = columns.map(
     (column) => `${collated(`NULL::${column.type}`, column)} AS ${identifier(column.name)}`,
   )
-  const [found] = await read<ValueType>(`
-    SELECT described.* FROM (
-      SELECT pg_typeof(value)::oid AS type_oid, CASE WHEN (SELECT typcollation <> 0 FROM pg_type WHERE oid = pg_typeof(value))
-        THEN coalesce(pg_collation_for(value)::regcollation::oid, 0) ELSE 0 END AS collation_oid
-      FROM (SELECT (SELECT ${expression} FROM (SELECT ${row.join(', ')} OFFSET 0) given WHERE false) AS value) sample
-    ) sampled, LATERAL (${valueTypeOf('type_oid', 'collation_oid')}) described`)
-  return found!
+  return `
+    SELECT ${position} AS position, pg_typeof(value)::oid AS type_oid, CASE WHEN (SELECT typcollation <> 0 FROM pg_type WHERE oid = pg_typeof(value))
+      THEN coalesce(pg_collation_for(value)::regcollation::oid, 0) ELSE 0 END AS collation_oid
+    FROM (SELECT (SELECT ${expression} FROM (SELECT ${row.join(', ')} OFFSET 0) given WHERE false) AS value) sample`
+}
+
+/** The types of expressions, in their order. None is evaluated. */
+export async function readTypesOf(read: Reader, questions: readonly TypeQuestion[]): Promise<ValueType[]> {
+  const rows = questions.map(
+    (question, position) => `(SELECT to_json(one) FROM (${sampleOf(question, position)}) one)`,
+  )
+  return read(`
+    SELECT described.* FROM (VALUES (${rows.join('), (')})) samples(sample),
+      json_to_record(sample) sampled(position int, type_oid oid, collation_oid oid),
+      LATERAL (${valueTypeOf('type_oid', 'collation_oid')}) described
+    ORDER BY position`)
 }

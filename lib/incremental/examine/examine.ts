@@ -1,43 +1,36 @@
 // Works out what it takes to keep a query's rows up to date: what to log of each table, and how that leads to keys.
 import { didYouMean } from '../../errors/did-you-mean'
 import type { Reader } from '../../postgres/catalog/reader'
-import { displayKey, type Name, namesOf } from '../../postgres/sql/name'
-import { quoteIdent } from '../../postgres/sql/parser'
-import { type Chain, firstValues, type Ties, tiesOf, type Value } from '../analysis/chains'
-import type { Refusal } from '../analysis/refusals'
-import type { Table } from '../analysis/terms'
-import { numbersIn, type SourceColumn, type SourceRelation } from '../catalog/sources'
-import { readTypeOf, type ValueType } from '../catalog/value-types'
+import { type Name, namesOf } from '../../postgres/sql/name'
+import type { Bound } from '../analysis/clock'
+import { type Input, isSameInput, piecesOf } from '../analysis/inputs'
+import { clockRefusal, type Refusal } from '../analysis/refusals'
+import { type Chain, firstValues, type Ties } from '../analysis/ties'
+import { numbersIn, type SourceColumn } from '../catalog/sources'
 import { type Beneath, inPlace, type Locate, readBeneath } from './beneath'
+import { type FanOuts, readTies } from './ties'
+import { type Untied, untiedAmong } from './untied'
 
 /** What a capture has to record of one table. */
 export interface TableNeeds {
   readonly table: Beneath['tables'][number]
   /** The columns that the query reads, in the table's order. */
   readonly read: readonly SourceColumn[]
-  /** The columns among those that lead to keys, and so go into the log. None if the table is untied. */
-  readonly logged: readonly SourceColumn[]
+  /** What of those leads to keys, and so goes into the log. Nothing if the table has no chain. */
+  readonly logged: readonly Input[]
   /** The query reads more than a trigger can compare, so every update counts. */
   readonly takesAllUpdates: boolean
 }
 
-/** A table whose changes recompute everything. */
-export interface Untied {
-  readonly table: string
-  /** The key to show to people: the table's own, or for the rows of an incremental view, that view's. */
-  readonly label: string
-  /** The index that would tie the table, in words. */
-  readonly lacks?: string
-  /** Without that index no key can be recomputed quickly, whichever table changes. */
-  readonly slowsAll?: boolean
-}
-
-export interface Examination extends Beneath {
+export interface Examination extends Beneath, Pick<Ties, 'edges' | 'rounded'> {
   readonly columns: readonly SourceColumn[]
   readonly key: readonly SourceColumn[]
   readonly needs: readonly TableNeeds[]
   readonly chains: readonly Chain[]
   readonly untied: readonly Untied[]
+  /** The bounds of `edges` and `rounded`, each once. */
+  readonly bounds: readonly Bound[]
+  readonly fanOuts: FanOuts
 }
 
 export interface Subject {
@@ -46,6 +39,9 @@ export interface Subject {
   readonly key: readonly string[]
   readonly owner: string
   readonly locate?: Locate
+  readonly fanOuts?: FanOuts
+  /** The tables' statistics give the fan-outs that are missing. */
+  readonly estimates?: boolean
 }
 
 function keyRefusals(key: readonly string[], columns: readonly SourceColumn[]): Refusal[] {
@@ -65,36 +61,6 @@ function keyRefusals(key: readonly string[], columns: readonly SourceColumn[]): 
   })
 }
 
-/** Runs the analysis. It asks for the types of expressions as it meets them, and runs again once they have been read. */
-async function readTies(
-  read: Reader,
-  beneath: Beneath,
-  key: readonly SourceColumn[],
-  locate: Locate,
-): Promise<Ties | undefined> {
-  const { views, tables, callees } = beneath
-  const relations = new Map<string, Table | { definition: string }>([
-    ...views.map(({ key, definition }) => [key, { definition: definition! }] as const),
-    ...tables.map(({ key, columns }) => [key, { key, columns }] as const),
-  ])
-  const spansRows = new Set(callees.flatMap((callee) => (callee.spansRows ? callee.name : [])))
-  const keyColumns = key.map((type) => ({ column: views[0]!.columns.indexOf(type), type }))
-  const types = new Map<string, ValueType>()
-  for (;;) {
-    const asked = new Map<string, [string, Table]>()
-    const ties = tiesOf(views[0]!.definition!, keyColumns, {
-      spansRows,
-      relation: (name) => relations.get(locate(name).key)!,
-      describe(table, sql) {
-        if (!types.has(table.key + sql)) asked.set(table.key + sql, [sql, table])
-        return types.get(table.key + sql)
-      },
-    })
-    if (asked.size === 0) return ties
-    for (const [id, [sql, { columns }]] of asked) types.set(id, await readTypeOf(read, sql, columns))
-  }
-}
-
 function needOf(
   table: TableNeeds['table'],
   { views }: Beneath,
@@ -111,77 +77,50 @@ function needOf(
     !table.isIncremental && (wholeRows.includes(table.rowType) || (wholeRows.length > 0 && hasJoinAlias))
   const used = table.columns.filter(({ number }) => table.isIncremental || numbers.includes(number))
   const leading = chains.flatMap((chain) => (chain.table.key === table.key ? firstValues(chain) : []))
+  const inputs: Input[] = []
+  for (const piece of leading.flatMap((value) => piecesOf(value, table)))
+    if (typeof piece !== 'string' && !inputs.some((input) => isSameInput(input, piece))) inputs.push(piece)
   return {
     table,
     read: used.filter(({ isVirtual }) => !isVirtual),
-    logged: used.filter(({ name }) => leading.some(({ columns }) => columns.includes(name))),
+    logged: used.flatMap((column) => inputs.filter((input) => input.column === column)),
     takesAllUpdates: isWhole || used.some(({ isVirtual }) => isVirtual),
   }
 }
 
-/** The index that a table lacks to find its rows by any of these values. */
-function lackedIndex(table: SourceRelation, values: readonly Value[]): string | undefined {
-  const bare = (sql: string): string => sql.replace(/[()\s]/g, '')
-  const wanted = values.map(({ sql }) => bare(sql))
-  if (table.indexed.every((firsts) => firsts.some((first) => wanted.includes(bare(first))))) return undefined
-  const isColumn = ({ sql, columns }: Value): boolean => sql === quoteIdent(columns[0]!)
-  const index = `${displayKey(table.label)} (${values.map((value) => (isColumn(value) ? value.sql : `(${value.sql})`)).join(', ')})`
-  const isZoned = (name: string): boolean =>
-    table.columns.some((one) => one.name === name && one.type === 'timestamp with time zone')
-  return values.some((value) => !isColumn(value) && value.columns.some(isZoned))
-    ? `${index}, for which the expression must name its time zone, as in date_trunc('day', at, 'UTC')`
-    : index
-}
-
-/** The tables with no chain, or no index for it. A chain is walked from the log to the keys, and from a key to its rows. */
-function untiedAmong(tables: readonly SourceRelation[], { chains, untied }: Ties): Untied[] {
-  const sourceOf = ({ table }: Chain): SourceRelation => tables.find(({ key }) => key === table.key)!
-  const towardsKey = ({ next }: Chain): string | undefined => {
-    const sought = next?.on.map(([, other]) => other)
-    return next && (lackedIndex(sourceOf(next.chain), sought!) ?? towardsKey(next.chain))
-  }
-  return tables.flatMap((table) => {
-    const own = chains.filter((chain) => chain.table.key === table.key)
-    const fromKey = own.map((chain) => lackedIndex(table, firstValues(chain))).find(Boolean)
-    const lacks = untied.has(table.key) ? undefined : (fromKey ?? own.map(towardsKey).find(Boolean))
-    if (!untied.has(table.key) && !lacks) return []
-    return { table: table.key, label: table.label, lacks, slowsAll: fromKey !== undefined }
-  })
-}
-
 /** Examines a query, and changes nothing. The parser must be loaded. If there are refusals, `needs` is empty. */
 export async function examine(read: Reader, subject: Subject): Promise<Examination> {
-  const { query, owner, locate = inPlace } = subject
+  const { query, owner, locate = inPlace, fanOuts = {}, estimates = false } = subject
   const beneath = await readBeneath(read, query, owner, locate)
   const { views, tables } = beneath
   const { columns } = views[0]!
   const key = subject.key.flatMap((name) => columns.find((column) => column.name === name) ?? [])
   const refusals = [...keyRefusals(subject.key, columns), ...beneath.refusals]
-  const found = { ...beneath, columns, key, refusals }
-  if (refusals.length > 0) {
-    const untied = tables.map(({ key: table, label }) => ({ table, label }))
-    return { ...found, needs: [], chains: [], untied }
-  }
+  const ties =
+    refusals.length > 0 ? undefined : await readTies(read, beneath, { key, locate, fanOuts, estimates })
+  refusals.push(...(ties?.unrounded ?? []).slice(0, 1).map(clockRefusal))
+  const found = { ...beneath, columns, key, refusals, fanOuts: ties?.fanOuts ?? {} }
+  if (!ties || refusals.length > 0)
+    return {
+      ...found,
+      needs: [],
+      chains: [],
+      untied: untiedAmong(tables, []),
+      edges: [],
+      rounded: [],
+      bounds: [],
+    }
 
-  const proven = await readTies(read, beneath, key, locate)
-  const isTied = (table: string): boolean =>
-    proven !== undefined &&
-    !proven.untied.has(table) &&
-    proven.chains.some((chain) => chain.table.key === table)
-  const chains = (proven?.chains ?? []).filter(({ table }) => isTied(table.key))
-  const untied = new Set(tables.flatMap((table) => (isTied(table.key) ? [] : table.key)))
+  const { edges, rounded } = ties
+  const chains = ties.chains.filter(({ table }) => !ties.untied.has(table.key))
+  const bounds = new Map([...edges.map(({ bound }) => bound), ...rounded].map((bound) => [bound.sql, bound]))
   return {
     ...found,
     chains,
+    edges,
+    rounded,
+    bounds: [...bounds.values()],
     needs: tables.map((table) => needOf(table, beneath, chains, locate)),
-    untied: untiedAmong(tables, { chains: proven?.chains ?? [], untied }),
+    untied: untiedAmong(tables, chains),
   }
-}
-
-/** Says for people which changes recompute everything. */
-export function describeUntied(untied: readonly Untied[]): string[] {
-  return untied.map(({ label, lacks, slowsAll }) => {
-    if (!lacks) return `${displayKey(label)} is untied, so a change to it recomputes everything`
-    return `${slowsAll ? 'any change' : `a change to ${displayKey(label)}`} recomputes everything until there is an index on ${lacks}`
-  })
 }

@@ -9,7 +9,7 @@ import { namesUsed } from '../../postgres/sql/words'
 import {
   bareCode,
   codeRefusals,
-  constructRefusals,
+  defaultRefusals,
   type Refusal,
   volatilityRefusals,
 } from '../analysis/refusals'
@@ -65,7 +65,7 @@ export async function readFunctions(
         ...(defaults ? numbersIn([defaults], CALLS) : []),
       ]
       for (const oid of implied) direct.add(oid)
-      if (defaults) refusals.push(...constructRefusals(defaults.tree, defaults.sql))
+      if (defaults) refusals.push(...defaultRefusals(defaults))
       return [...callee.calls, ...implied]
     })
     names = found.flatMap((callee) => namesUsed(bareCode(callee), 'called').map(({ name }) => name))

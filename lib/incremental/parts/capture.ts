@@ -69,10 +69,15 @@ function functionOf({ log, need }: Capture): string {
 
 export function createCapture(capture: Capture, defaultGrantees: readonly (string | null)[]): string[] {
   const { log, table, need, owner } = capture
-  const columns = need.logged.map((column) => collated(`${logColumn(need, column)} ${column.type}`, column))
+  const columns = need.logged.map((input) =>
+    collated(`${logColumn(need, input)} ${input.type.type}`, input.type),
+  )
   return [
     `CREATE TABLE ${log.key} (${['everything boolean', ...columns].join(', ')})`,
-    identifyRows(log, need.logged),
+    identifyRows(
+      log,
+      need.logged.map(({ type }) => type),
+    ),
     `CREATE ${functionOf(capture)}`,
     ...[`TABLE ${log.key}`, `FUNCTION ${log.key}()`].flatMap((part) =>
       makePrivate(part, owner, defaultGrantees),
@@ -107,7 +112,7 @@ export function repairsFor(live: LiveCapture, wanted: Omit<Capture, 'log'>): str
   const { table, owner, need } = wanted
   if (live.table?.key !== table.key || live.owner !== owner || !live.isOpen) return undefined
   const triggers = triggersOf(capture)
-  const columns = need.logged.map(({ type, collation }) => ({ type, collation }))
+  const columns = need.logged.map(({ type: { type, collation } }) => ({ type, collation }))
   const isWhole =
     isDeepStrictEqual(live.columns, columns) &&
     live.triggers.every(({ mode }) => mode !== 'D') &&

@@ -1,5 +1,6 @@
 import type { Parts } from '../../postgres/catalog/parts'
 import { text } from '../../postgres/sql/literal'
+import type { FanOuts } from '../examine/ties'
 import type { Recipe } from '../refresh/recipe'
 import type { PartNames } from './statements'
 
@@ -12,6 +13,9 @@ export interface SavedState {
   readonly key: readonly string[]
   /** The names of its logs, which are in its schema. */
   readonly logs: readonly string[]
+  /** The one among those that holds the values of its bounds, if it reads the clock. */
+  readonly clock?: string
+  readonly fanOuts?: FanOuts
   readonly populated: boolean
   /** The settings that it was built under, such as the time zone. Every refresh takes them on. */
   readonly settings?: Readonly<Record<string, string>>

@@ -1,21 +1,23 @@
 // The function that a capture's triggers run. No write may ever fail because of it.
 import { text } from '../../postgres/sql/literal'
 import { identifier, type Name } from '../../postgres/sql/name'
-import type { SourceColumn } from '../catalog/sources'
+import { type Input, isSameInput } from '../analysis/inputs'
 import type { TableNeeds } from '../examine/examine'
 
 type Level = 'STATEMENT' | 'ROW'
 
-/** The name that a column of the table has in the log. */
-export function logColumn({ logged }: TableNeeds, column: SourceColumn): string {
-  return `c${logged.indexOf(column) + 1}`
+/** The name that a value of the table has in the log. */
+export function logColumn({ logged }: TableNeeds, input: Input): string {
+  return `c${logged.findIndex((one) => isSameInput(one, input)) + 1}`
 }
 
 /** For each operation, the statement that logs it. */
 function logging(log: Name, need: TableNeeds, level: Level): [operation: string, sql: string][] {
   const { read, logged, takesAllUpdates } = need
-  const of = (alias: string, columns = logged): string =>
-    columns.map((column) => `${alias}.r${read.indexOf(column)}`).join(', ')
+  const of = (alias: string): string =>
+    logged.map(({ column, path }) => `${alias}.r${read.indexOf(column)}${path}`).join(', ')
+  const image = (alias: string): string =>
+    `ROW(${read.map((_, position) => `${alias}.r${position}`).join(', ')})`
   const rows = (age: 'old' | 'new'): string => {
     const row = level === 'ROW' ? age.toUpperCase() : 't'
     const values = read.map(({ name }, position) => `${row}.${identifier(name)} AS r${position}`)
@@ -23,7 +25,7 @@ function logging(log: Name, need: TableNeeds, level: Level): [operation: string,
   }
   const insert = (values: string, from: string): string =>
     logged.length > 0
-      ? `INSERT INTO ${log.key} (${logged.map((column) => logColumn(need, column)).join(', ')}) SELECT ${values} FROM ${from}`
+      ? `INSERT INTO ${log.key} (${logged.map((input) => logColumn(need, input)).join(', ')}) SELECT ${values} FROM ${from}`
       : `INSERT INTO ${log.key} (everything) SELECT true FROM ${from} LIMIT 1`
 
   // Any way to pair old rows with new ones is right: a pair that is the same cancels out, and any other is logged.
@@ -34,9 +36,9 @@ function logging(log: Name, need: TableNeeds, level: Level): [operation: string,
       ? `${rows('old')} o, ${rows('new')} n`
       : `${numbered('old')} o FULL JOIN ${numbered('new')} n ON o.number = n.number`
   const both = logged.length > 0 ? `, LATERAL (VALUES (${of('o')}), (${of('n')})) r` : ''
-  const differ = takesAllUpdates ? '' : ` WHERE record_image_ne(ROW(${of('o', read)}), ROW(${of('n', read)}))`
+  const differ = takesAllUpdates ? '' : ` WHERE record_image_ne(${image('o')}, ${image('n')})`
   // DISTINCT keeps the log of a mass update small. It would be a third of what a single insert pays.
-  const distinct = logged.every(({ isExact }) => isExact) ? 'DISTINCT ' : ''
+  const distinct = logged.every(({ type }) => type.isExact) ? 'DISTINCT ' : ''
   return [
     ['INSERT', insert(of('r'), `${rows('new')} r`)],
     ['UPDATE', insert(`${distinct}r.*`, pairs + both + differ)],
@@ -63,8 +65,8 @@ export function triggerCode(log: Name, need: TableNeeds): string {
     ),
     // COALESCE gives a domain's base type.
     ...need.logged.map(
-      (column) =>
-        `pg_typeof(COALESCE(NEW.${identifier(column.name)}, NULL)) = pg_typeof((NULL::${log.key}).${logColumn(need, column)})`,
+      (input) =>
+        `pg_typeof(COALESCE(NEW.${identifier(input.column.name)}${input.path}, NULL)) = pg_typeof((NULL::${log.key}).${logColumn(need, input)})`,
     ),
   ]
   const tried = (assignment: string): string =>

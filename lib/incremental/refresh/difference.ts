@@ -3,13 +3,14 @@
 import { literal, text } from '../../postgres/sql/literal'
 import { identifier } from '../../postgres/sql/name'
 import type { PartNames } from '../parts/statements'
-import { equals, PATTERN, type Recipe } from './recipe'
+import { wasEmptied } from './marks'
+import { equals, PATTERN, type Price, type Recipe } from './recipe'
+
+export type Shape = Pick<Recipe, 'columns' | 'key'>
 
 /** What a refresh's statement gives, as JSON. */
 export interface Difference {
   readonly changedKeys: number
-  /** The view is left with no rows. */
-  readonly isEmpty: boolean
 }
 
 export interface KeyOutcome extends Difference {
@@ -17,16 +18,17 @@ export interface KeyOutcome extends Difference {
   readonly isDone: boolean
   /** A change was logged that leads to no key. */
   readonly needsAll: boolean
-  readonly touchedKeys: number
+  /** A table has doubled since the view was priced. */
+  readonly hasDoubled: boolean
   readonly patterns: readonly string[]
 }
 
 /** A relation as `r`, with its columns named by position, so that none can clash with a name in this statement. */
-function aliased(relation: string, { columns }: Recipe): string {
+function aliased(relation: string, { columns }: Shape): string {
   return `${relation} r (${columns.map((_, position) => `c${position}`).join(', ')})`
 }
 
-function keyColumns({ columns, key }: Recipe): string[] {
+function keyColumns({ columns, key }: Shape): string[] {
   return key.map(({ name }) => `r.c${columns.indexOf(name)}`)
 }
 
@@ -35,7 +37,7 @@ function keyNames({ key }: Recipe): string {
 }
 
 /** The rows of one side, with their keys. Only those in the table have a `place`, which is their `ctid`. */
-function rowsIn(side: keyof PartNames, parts: PartNames, recipe: Recipe): string {
+function rowsIn(side: keyof PartNames, parts: PartNames, recipe: Shape): string {
   const keys = keyColumns(recipe).map((column, position) => `${column} AS k${position}`)
   const image = `ROW(${recipe.columns.map((_, position) => `r.c${position}`).join(', ')})::${parts.query.key}`
   return `SELECT ${side === 'rows' ? 'r.ctid' : 'NULL::tid'} AS place, ${keys.join(', ')}, ${image} AS image
@@ -43,7 +45,7 @@ function rowsIn(side: keyof PartNames, parts: PartNames, recipe: Recipe): string
 }
 
 /** The condition for the rows of the key `k`. */
-function matching(pattern: string, recipe: Recipe): string {
+function matching(pattern: string, recipe: Shape): string {
   const conditions = keyColumns(recipe).flatMap((column, position) => {
     if (pattern[position] === PATTERN.any) return []
     return pattern[position] === PATTERN.null
@@ -74,11 +76,7 @@ function writeDifference(candidates: string, { rows }: PartNames, recipe: Recipe
       INSERT INTO ${rows.key} (${recipe.columns.map(identifier).join(', ')})
       SELECT (image).* FROM changed WHERE place IS NULL AND (SELECT count(*) FROM deleted) >= 0
     ),
-    outcome AS (
-      SELECT count(*) AS "changedKeys", NOT EXISTS (SELECT FROM changed WHERE place IS NULL)
-        AND NOT EXISTS (SELECT FROM ${rows.key} OFFSET (SELECT count(*) FROM deleted)) AS "isEmpty"
-      FROM (SELECT DISTINCT ${keys} FROM changed) changed_keys
-    )`
+    outcome AS (SELECT count(*) AS "changedKeys" FROM (SELECT DISTINCT ${keys} FROM changed) changed_keys)`
 }
 
 export function recomputeAll(parts: PartNames, recipe: Recipe): string {
@@ -105,42 +103,52 @@ function candidatesFor(patterns: readonly string[], parts: PartNames, recipe: Re
   return `SELECT * FROM (SELECT *, min(branch) OVER (PARTITION BY ${keyNames(recipe)}) AS first FROM (${all}) found) found WHERE branch = first`
 }
 
-/**
- * Recomputes the touched keys. It does nothing for more than `limit`, a key of another pattern, or an untied table. Nor
- * does it if it `expectsRows` and finds none.
- */
-export function recomputeKeys(
-  parts: PartNames,
-  recipe: Recipe,
-  { patterns, limit, expectsRows }: { patterns: readonly string[]; limit: number; expectsRows: boolean },
-): string {
-  const { sql, untied } = recipe.byKey!
-  const signs = recipe.logs.map(
-    (log) => `EXISTS (SELECT FROM ${log}${untied.includes(log) ? '' : ' WHERE everything'})`,
+/** SQL for what the keys in `keys` cost together, where 1 is the most that may go one by one. */
+function loadOf({ limits }: Price): string {
+  const weights = Object.entries(limits).map(
+    ([pattern, limit]) => `WHEN ${text(pattern)} THEN ${limit > 0 ? `1.0 / ${limit}` : 2}`,
   )
-  const wereDeleted = expectsRows ? `NOT EXISTS (SELECT FROM ${parts.rows.key})` : 'false'
-  return `WITH sign AS MATERIALIZED (SELECT ${[...signs, wereDeleted].join(' OR ')} AS "needsAll"),
-    keys AS MATERIALIZED (SELECT DISTINCT * FROM (${sql}) touched WHERE NOT (TABLE sign)),
-    verdict AS MATERIALIZED (
-      SELECT *, NOT "needsAll" AND "touchedKeys" <= ${literal(limit)} AND patterns <@ ${literal(patterns)}::text[] AS "isDone"
-      FROM sign, (SELECT (SELECT count(*) FROM keys) AS "touchedKeys", ARRAY(SELECT DISTINCT pattern FROM keys) AS patterns) found
+  return `sum(CASE pattern ${weights.join(' ')} WHEN NULL THEN NULL ELSE 2 END)`
+}
+
+/**
+ * Recomputes the touched keys. It does nothing for more than the price allows, for a key of a pattern that has no price,
+ * for a change that leads to no key, and once a table has doubled.
+ */
+export function recomputeKeys(parts: PartNames, recipe: Recipe, price: Price): string {
+  const { sql, untied, movedAll = 'false' } = recipe.byKey!
+  const signs = recipe.logs.map(
+    (log) => `EXISTS (SELECT FROM ${log} WHERE everything${untied.includes(log) ? ' IS NOT false' : ''})`,
+  )
+  const doubled = `EXISTS (SELECT FROM pg_catalog.json_each_text(${literal(price.doubled)})
+    WHERE pg_catalog.pg_relation_size(key::oid) >= value::bigint)`
+  return `WITH sign AS MATERIALIZED (
+      SELECT ${[...signs, wasEmptied(parts, recipe), movedAll].join(' OR ')} AS "needsAll", ${doubled} AS "hasDoubled"
     ),
-    ${writeDifference(candidatesFor(patterns, parts, recipe), parts, recipe, '(SELECT "isDone" FROM verdict)')}
+    keys AS MATERIALIZED (
+      SELECT pattern, ${keyNames(recipe)}, count(*) AS changes
+      FROM (SELECT * FROM (${sql}) touched WHERE (SELECT NOT "needsAll" FROM sign) LIMIT ${literal(price.backlog + 1)}) touched
+      GROUP BY pattern, ${keyNames(recipe)}
+    ),
+    verdict AS MATERIALIZED (
+      SELECT sign.*, patterns, NOT ("needsAll" OR "hasDoubled") AND "isFew" AS "isDone" FROM sign, (
+        SELECT coalesce(array_agg(DISTINCT pattern), '{}') AS patterns,
+          (sum(changes) > ${literal(price.backlog)} OR ${loadOf(price)} > 1) IS NOT true AS "isFew" FROM keys) found
+    ),
+    ${writeDifference(candidatesFor(Object.keys(price.limits), parts, recipe), parts, recipe, '(SELECT "isDone" FROM verdict)')}
     SELECT to_json(attempt)::text FROM (SELECT * FROM verdict, outcome) attempt`
 }
 
-/** Queries for the planner's estimates: of all rows, of the rows of one key with this pattern, and of all such keys. */
-export function estimates(
-  parts: PartNames,
-  recipe: Recipe,
-  pattern: string,
-): Record<'all' | 'one' | 'keys', string> {
-  const unknown = recipe.key.map(({ comparedAs }, position) => `(SELECT NULL::${comparedAs}) AS k${position}`)
-  const all = rowsIn('query', parts, recipe)
-  const known = keyColumns(recipe).filter((_, position) => pattern[position] !== PATTERN.any)
-  return {
-    all,
-    one: `SELECT found.* FROM (SELECT ${unknown.join(', ')} OFFSET 0) k, LATERAL (${all} WHERE ${matching(pattern, recipe)} OFFSET 0) found`,
-    keys: `SELECT DISTINCT ${known.join(', ')} FROM ${aliased(parts.rows.key, recipe)}`,
+/** Queries for the planner's estimates: of all rows, and for each pattern, of the rows of one key and of all such keys. */
+export function estimates(parts: PartNames, shape: Shape, patterns: readonly string[]): string[] {
+  const unknown = shape.key.map(({ comparedAs }, position) => `(SELECT NULL::${comparedAs}) AS k${position}`)
+  const all = rowsIn('query', parts, shape)
+  const ofPattern = (pattern: string): string[] => {
+    const known = keyColumns(shape).filter((_, position) => pattern[position] !== PATTERN.any)
+    return [
+      `SELECT found.* FROM (SELECT ${unknown.join(', ')} OFFSET 0) k, LATERAL (${all} WHERE ${matching(pattern, shape)} OFFSET 0) found`,
+      `SELECT DISTINCT ${known.join(', ')} FROM ${aliased(parts.rows.key, shape)}`,
+    ]
   }
+  return [all, ...patterns.flatMap(ofPattern)]
 }

@@ -11,14 +11,18 @@ import type { ValueType } from '../catalog/value-types'
 export const PATTERN = { value: 'v', null: 'n', any: '*' } as const
 
 export interface Recipe {
-  /** Goes up when a release would write another recipe for the same catalogs. */
+  /** A release that does not know this version writes its own recipe, and recomputes everything. */
   readonly version: number
+  /** The analysis that it came from. An earlier one's recipe still holds, but may tie fewer tables than a sync now would. */
+  readonly analysis?: number
   readonly basis: Basis
   readonly signature: Signature
   readonly columns: readonly string[]
   readonly key: readonly (ValueType & { readonly name: string })[]
-  /** The keys of the logs. */
+  /** The keys of the logs that a refresh empties. */
   readonly logs: readonly string[]
+  /** The statement that stores the values of the bounds, if the query reads the clock. */
+  readonly clock?: string
   /** Why the logs cannot be trusted. Every refresh then recomputes everything. */
   readonly doubt?: string
   /** How to refresh by key. Absent if there is a doubt. */
@@ -28,10 +32,29 @@ export interface Recipe {
     readonly patterns: readonly string[]
     /** The keys of the logs in which any row means that everything is recomputed. */
     readonly untied: readonly string[]
+    /** The SQL condition under which the clock may have changed any row. */
+    readonly movedAll?: string
   }
 }
 
-export const RECIPE_VERSION = 1
+/** What the planner says of a view's keys. Saving it would take DDL, so each data source asks for itself. */
+export interface Price {
+  /** For each pattern, the most keys that are recomputed one by one. */
+  readonly limits: Readonly<Record<string, number>>
+  /** What a dear key costs, as a share of all keys. Absent if none is dear. */
+  readonly dearShare?: number
+  /** With more changed rows than this, all keys are recomputed, and no more rows are followed along their chains. */
+  readonly backlog: number
+  /** The size in bytes at which each table has doubled, by OID. The price is out of date then. */
+  readonly doubled: Readonly<Record<string, number>>
+}
+
+export const RECIPE_VERSION = { timeless: 1, withClock: 2 } as const
+export const ANALYSIS = 2
+
+export function usableRecipe({ recipe }: { readonly recipe?: Recipe } = {}): Recipe | undefined {
+  return Object.values<unknown>(RECIPE_VERSION).includes(recipe?.version) ? recipe : undefined
+}
 
 /** Compares by the equality and the collation of `type`, which is that of `stored`, so that its index can be used. */
 export function equals(stored: string, value: string, type: ValueType): string {

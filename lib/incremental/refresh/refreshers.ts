@@ -1,18 +1,18 @@
 // The incremental side of a refresh, and the choice between it and the ordinary side.
 import { type NamedView, viewError } from '../../declare/view-errors'
-import { type Parts, readParts } from '../../postgres/catalog/parts'
-import { readVisibleRecords } from '../../postgres/catalog/records'
+import type { Parts } from '../../postgres/catalog/parts'
 import { display } from '../../postgres/sql/name'
 import { ordinaryRefresher } from '../../refresh/ordinary'
 import { type Refresher, type Refreshers, type RefreshTask, skippedBelow } from '../../refresh/refresher'
 import type { RefreshResult } from '../../refresh/results'
-import { recordRefresh, startRefresh } from '../../sync/apply/refresh-records'
+import { recordRefresh } from '../../sync/apply/refresh-records'
 import { START_OVER, type StartOver } from '../../sync/operation/attempts'
 import type { ViewSession } from '../../sync/operation/view-session'
 import { bareNode } from '../../sync/plan/view-node'
 import { type SavedState, savedStateOf } from '../parts/state'
+import { type Experiences, readOutset } from './outset'
 import { IncrementalRefresh } from './refresh'
-import { asBuilt, logLocks } from './running'
+import { checkOwner, logLocks } from './running'
 
 /** Gives the view's state, or throws why it cannot be refreshed. */
 function checkedState({ environment }: ViewSession, view: NamedView, parts: Parts): SavedState {
@@ -32,36 +32,38 @@ function checkedState({ environment }: ViewSession, view: NamedView, parts: Part
 export async function refreshIncremental(
   view: NamedView,
   task: Omit<RefreshTask, 'storage'>,
+  experiences: Experiences = new Map(),
 ): Promise<Pick<RefreshResult, 'mode' | 'changedKeys'> | StartOver | undefined> {
   const [{ attempt }, { session }, { full }] = [task, task.attempt, task.options]
-  const { readPlain: read, defaultSchema } = session
-  const parts = (await readParts(read, [view])).get(view.key)
+  const outset = await readOutset(session, view, experiences)
+  const { parts, records, start } = outset
   if (!parts) return undefined
   const state = checkedState(session, view, parts)
 
   const maxAge = skippedBelow(task)
-  const records = await readVisibleRecords(read, defaultSchema, [view])
   if (state.populated && (records.get(view.key)?.age ?? Infinity) < maxAge) return { mode: 'skipped' }
-  const start = await startRefresh(session, [view.key])
   session.announce(`refreshing ${display(view)}`)
-  const result = await asBuilt(session, view, parts.owner, state, () =>
-    new IncrementalRefresh(attempt, bareNode(view, session.declared.get(view.key)), parts, state).run(full),
-  )
+  await checkOwner(session, view, parts.owner)
+  const node = bareNode(view, session.declared.get(view.key))
+  const result = await new IncrementalRefresh(attempt, node, parts, state, outset).run(full)
   if (result === START_OVER) return result
-  await recordRefresh(session, records, view, start, maxAge > 0)
-  return result
+  if (!result.isRecorded) await recordRefresh(session, records, view, start, maxAge > 0)
+  return { mode: result.mode, changedKeys: result.changedKeys }
 }
 
-const incrementalRefresher: Refresher = {
-  ignoresMode: true,
-  locks: logLocks,
-  async refresh([view], task) {
-    const result = await refreshIncremental(view!, task)
-    return typeof result === 'object' ? new Map([[view!, result]]) : result
-  },
-}
-
-export const refreshers: Refreshers = {
-  of: ({ parts }) => (parts ? incrementalRefresher : ordinaryRefresher),
-  declaredBy: ({ incremental }) => (incremental ? incrementalRefresher : ordinaryRefresher),
+/** The refreshers of one data source. */
+export function createRefreshers(): Refreshers {
+  const experiences: Experiences = new Map()
+  const incrementalRefresher: Refresher = {
+    ignoresMode: true,
+    locks: logLocks,
+    async refresh([view], task) {
+      const result = await refreshIncremental(view!, task, experiences)
+      return typeof result === 'object' ? new Map([[view!, result]]) : result
+    },
+  }
+  return {
+    of: ({ parts }) => (parts ? incrementalRefresher : ordinaryRefresher),
+    declaredBy: ({ incremental }) => (incremental ? incrementalRefresher : ordinaryRefresher),
+  }
 }

@@ -1,9 +1,14 @@
 // What a first fill and a refresh both do around the view's query.
+import { performance } from 'node:perf_hooks'
+import type { QueryResult } from 'pg'
 import { type NamedView, titleOf, viewError } from '../../declare/view-errors'
-import { readSettings } from '../../postgres/catalog/environment'
+import { readSettings, VALUE_SETTINGS } from '../../postgres/catalog/environment'
+import type { Reader } from '../../postgres/catalog/reader'
+import { sleep } from '../../postgres/session/clock'
+import { isLockFailure } from '../../postgres/session/server-errors'
 import { text } from '../../postgres/sql/literal'
 import { type Name, named } from '../../postgres/sql/name'
-import { setLocally } from '../../postgres/sql/settings'
+import { lockTimeoutSetting, setLocally } from '../../postgres/sql/settings'
 import type { AdvisoryLock } from '../../sync/operation/advisory-locks'
 import { succeeds } from '../../sync/operation/run-steps'
 import type { ViewSession } from '../../sync/operation/view-session'
@@ -20,7 +25,7 @@ export function logLocks({ key }: Name): AdvisoryLock[] {
  * Checks that the login may become the view's owner. Unlike under `REFRESH`, a function that the query calls can then
  * return to the login's own role, so a superuser is warned, once for each owner.
  */
-async function checkOwner(session: ViewSession, view: NamedView, owner: string): Promise<void> {
+export async function checkOwner(session: ViewSession, view: NamedView, owner: string): Promise<void> {
   const { checkedOwners } = session.shared
   if (checkedOwners.has(owner)) return
   const maySet = session.environment.version >= 160000 ? 'SET' : 'MEMBER'
@@ -39,28 +44,83 @@ async function checkOwner(session: ViewSession, view: NamedView, owner: string):
     session.warn(`${risk}. Unless you trust that role, connect as ${owner} to refresh the view.`)
 }
 
+export type Settings = Readonly<Record<string, string>>
+
+/** The present values of all settings that `AsBuilt` changes. */
+export function readPresentSettings(read: Reader): Promise<Settings> {
+  return readSettings(read, [...VALUE_SETTINGS, 'jit', 'row_security', 'role'])
+}
+
+const TAKE_BACK = ['ROLLBACK TO pgviews_as_built', 'RELEASE pgviews_as_built']
+
 /** As `REFRESH` does, this runs a view's query as its owner. It also takes on the settings of the view's build. */
-export async function asBuilt<T>(
-  session: ViewSession,
-  view: NamedView,
-  owner: string,
-  state: SavedState,
-  work: () => Promise<T>,
-): Promise<T> {
-  await checkOwner(session, view, owner)
-  const settings: Record<string, string> = {
-    ...state.settings,
-    jit: 'off',
-    row_security: 'on',
-    ...(owner !== session.environment.user && { role: owner }),
+export class AsBuilt {
+  /** The settings of the build that differ from the present ones. */
+  private readonly differing: Settings
+
+  constructor(
+    private readonly session: ViewSession,
+    owner: string,
+    state: SavedState,
+    private readonly present: Settings,
+  ) {
+    const role = owner === session.environment.user ? {} : { role: owner }
+    const wanted = Object.entries({ ...state.settings, jit: 'off', row_security: 'on', ...role })
+    this.differing = Object.fromEntries(wanted.filter(([name, value]) => (present[name] ?? value) !== value))
   }
-  const before = await readSettings(session.readPlain, Object.keys(settings))
-  const differing = Object.entries(settings).filter(([name, value]) => before[name] !== value)
-  await session.execute(setLocally(Object.fromEntries(differing)))
-  const result = await work()
-  const restored = [...differing.map(([name]) => name), 'row_security']
-  await session.execute(setLocally(Object.fromEntries(restored.map((name) => [name, before[name]!]))))
-  return result
+
+  async during<T>(work: () => Promise<T>): Promise<T> {
+    await this.session.execute(setLocally(this.differing))
+    const result = await work()
+    this.session.outbox.add([setLocally(this.presentOf(this.differing))])
+    return result
+  }
+
+  /**
+   * Runs statements in one round trip, and gives their results. Those for `afterwards` run as the session's own role.
+   *
+   * It waits only briefly for each lock, and then begins again. After a long wait PostgreSQL might find a deadlock with
+   * someone who truncates two of the view's tables, and end that writer.
+   */
+  async send(
+    statements: readonly string[],
+    { settings = {}, afterwards = [] }: { settings?: Settings; afterwards?: readonly string[] } = {},
+  ): Promise<QueryResult[]> {
+    const { session } = this
+    const { lockTimeout, environment } = session
+    const deadline = performance.now() + lockTimeout
+    const brief = Math.min(lockTimeout, environment.deadlockTimeout / 4)
+    const changed = { ...this.differing, ...settings }
+    const rest = [
+      ...statements,
+      setLocally({ ...this.presentOf(changed), ...lockTimeoutSetting(lockTimeout) }),
+      ...afterwards,
+    ]
+    for (;;) {
+      session.outbox.add([
+        'SAVEPOINT pgviews_as_built',
+        setLocally({ ...changed, ...lockTimeoutSetting(brief) }),
+      ])
+      // The server splits a message into tokens before it runs any of it.
+      if ('standard_conforming_strings' in changed) await session.flush()
+      try {
+        return (await session.execute(rest.join(';\n'))).slice(0, statements.length)
+      } catch (error) {
+        await session.execute(TAKE_BACK.join(';')).catch(() => Promise.reject(error))
+        if (!isLockFailure(error) || performance.now() >= deadline) throw error
+        await sleep(brief / 5)
+      }
+    }
+  }
+
+  /** Undoes the last `send`, and lets go of its locks. */
+  takeBack(): void {
+    this.session.outbox.add(TAKE_BACK)
+  }
+
+  private presentOf(settings: Settings): Settings {
+    return Object.fromEntries(Object.keys(settings).map((name) => [name, this.present[name]!]))
+  }
 }
 
 /**
@@ -70,9 +130,10 @@ export async function asBuilt<T>(
 export async function forgetCachedCode(
   session: ViewSession,
   { query }: PartNames,
-  { logs }: SavedState,
+  { logs, clock }: SavedState,
 ): Promise<void> {
   // A function's plan is kept though a better match for one of its calls has been created.
   await session.execute('DISCARD PLANS')
-  for (const log of logs) await succeeds(session, [resetCapture(named(query.schema, log))])
+  for (const log of logs.filter((name) => name !== clock))
+    await succeeds(session, [resetCapture(named(query.schema, log))])
 }

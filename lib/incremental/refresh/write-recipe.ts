@@ -8,16 +8,20 @@ import { type Basis, readSignature } from '../catalog/signature'
 import { numbersIn, readTypesWithin } from '../catalog/sources'
 import { type Examination, examine } from '../examine/examine'
 import { repairsFor, serves } from '../parts/capture'
+import { holdsBounds, storeBounds } from '../parts/clock-log'
 import type { SavedState } from '../parts/state'
 import type { PartNames } from '../parts/statements'
-import { keysQuery } from './keys'
-import { type Recipe, RECIPE_VERSION } from './recipe'
+import { movedEverything } from './bounds'
+import { keysQuery, patternsOf } from './keys'
+import { ANALYSIS, type Recipe, RECIPE_VERSION } from './recipe'
 
 /** An incremental view's query and captures, as they are in the database. */
 export interface Inspection extends Examination {
   readonly captures: readonly LiveCapture[]
   /** The sound captures, by the key of the table whose changes they log. */
   readonly logs: ReadonlyMap<string, LiveCapture>
+  /** The log of the bounds' values, if it is sound. */
+  readonly clock: LiveCapture | undefined
   /** For each table whose capture can be mended, the statements that do it. */
   readonly repairs: readonly { readonly table: Name; readonly statements: readonly string[] }[]
 }
@@ -29,7 +33,7 @@ export async function inspect(
   owner: string,
 ): Promise<Inspection> {
   await loadParser()
-  const examination = await examine(read, { query, key: state.key, owner })
+  const examination = await examine(read, { query, key: state.key, owner, fanOuts: state.fanOuts })
   const captures = await readCaptures(read, [query.schema], state.logs)
   const wanted = examination.needs.map((need) => ({ need, table: need.table, owner }))
   const logs = wanted.flatMap((one) =>
@@ -38,7 +42,11 @@ export async function inspect(
   const repairs = wanted
     .map((one) => ({ table: one.table, statements: captures.flatMap((live) => repairsFor(live, one) ?? []) }))
     .filter(({ statements }) => statements.length > 0)
-  return { ...examination, captures, logs: new Map(logs), repairs }
+  const { bounds } = examination
+  const clock = captures.find(
+    (live) => live.name === state.clock && bounds.length > 0 && holdsBounds(live, { bounds, owner }),
+  )
+  return { ...examination, captures, logs: new Map(logs), clock, repairs }
 }
 
 async function basisOf(
@@ -67,12 +75,32 @@ async function basisOf(
   }
 }
 
-function doubtAbout({ refusals: [refusal], needs, logs }: Inspection): string | undefined {
+/** Why the logs cannot be trusted, if so. */
+export function doubtAbout({
+  refusals: [refusal],
+  needs,
+  logs,
+  bounds,
+  clock,
+}: Inspection): string | undefined {
   if (refusal) return `its query now ${refusal.problem}`
+  if (bounds.length > 0 && !clock) return 'its log of the clock is missing or out of date'
   const unwatched = needs.find(({ table }) => !logs.has(table.key))
   return (
     unwatched && `its triggers on ${displayKey(unwatched.table.label)} are missing, disabled or out of date`
   )
+}
+
+function byKeyOf(inspection: Inspection): Recipe['byKey'] {
+  const { logs, clock, bounds, untied } = inspection
+  const slowsAll = untied.some(({ lacks }) => lacks.some((lack) => lack.slowsAll))
+  const isUntied = (key: string): boolean => slowsAll || untied.some(({ table }) => table === key)
+  return {
+    sql: keysQuery(inspection, logs, clock),
+    patterns: patternsOf(inspection),
+    untied: [...logs].flatMap(([table, log]) => (isUntied(table) ? log.key : [])),
+    movedAll: clock && movedEverything(inspection, { log: clock, bounds }, isUntied),
+  }
 }
 
 /** Works out a recipe. Call it before the rows are read, so that whatever changes later shows in the signature. */
@@ -88,20 +116,19 @@ export async function writeRecipe(
   // A change between the inspection and the signature would pass unseen, so the inspection is repeated.
   const held = isDeepStrictEqual(inspection, await inspect(read, parts, state, owner))
 
-  const { columns, key, captures, logs, untied } = inspection
+  const { columns, key, captures, bounds, clock } = inspection
   const doubt = doubtAbout(inspection)
-  const wholly = [...logs].filter(([logged]) =>
-    untied.some(({ table, slowsAll }) => slowsAll || table === logged),
-  )
   const recipe = {
-    version: RECIPE_VERSION,
+    version: bounds.length > 0 ? RECIPE_VERSION.withClock : RECIPE_VERSION.timeless,
+    analysis: ANALYSIS,
     basis,
     signature: held ? signature : { facts: '', paths: '' },
     columns: namesOf(columns),
     key,
-    logs: captures.flatMap((capture) => (capture.oid === null ? [] : capture.key)),
+    logs: captures.flatMap((capture) => (capture.oid === null || capture === clock ? [] : capture.key)),
+    clock: clock && storeBounds({ log: clock, bounds }),
     doubt,
-    byKey: doubt ? undefined : { ...keysQuery(inspection, logs), untied: wholly.map(([, log]) => log.key) },
+    byKey: doubt ? undefined : byKeyOf(inspection),
   }
   return { recipe, inspection }
 }

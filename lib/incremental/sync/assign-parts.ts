@@ -1,11 +1,12 @@
 // Gives each incremental view of a plan its parts: those that it has, those that are there unused, or new ones.
 import { isDeepStrictEqual } from 'node:util'
 import { PART } from '../../postgres/catalog/parts'
-import { derivedName, fromKey, keysOf, type Name, named } from '../../postgres/sql/name'
+import { derivedName, fromKey, keysOf, type Name, named, namesOf } from '../../postgres/sql/name'
 import type { ViewChange } from '../../sync/plan/change'
 import { isMadeAnew } from '../../sync/plan/decision'
-import { describeUntied, type Examination, type TableNeeds } from '../examine/examine'
+import type { Examination, TableNeeds } from '../examine/examine'
 import { type Capture, serves } from '../parts/capture'
+import { type ClockLog, holdsBounds } from '../parts/clock-log'
 import { claimantOf, type Inventory } from '../parts/inventory'
 import { type SavedState, savedStateOf } from '../parts/state'
 import type { PartNames } from '../parts/statements'
@@ -19,11 +20,17 @@ export interface PartsPlan extends PartNames {
   readonly owner: string
   readonly columns: Examination['columns']
   readonly captures: readonly PlannedCapture[]
+  /** The log of the bounds' values, if that has to be created. */
+  readonly newClock?: ClockLog
   readonly state: SavedState
   /** Why a view that keeps its parts gets another key or other captures. */
   readonly renewal?: string
   /** Which changes recompute everything, for people. */
   readonly notes: readonly string[]
+}
+
+export interface Examined extends Examination {
+  readonly notes: PartsPlan['notes']
 }
 
 /** It has to get the views sources first, since a capture can be on the rows of another incremental view. */
@@ -42,11 +49,7 @@ export class PartsAssigner {
   }
 
   /** `keyColumns` are present if the view is to be incremental. Nothing if the change is to leave its parts alone. */
-  planFor(
-    change: ViewChange,
-    keyColumns?: readonly string[],
-    examination?: Examination,
-  ): PartsPlan | undefined {
+  planFor(change: ViewChange, keyColumns?: readonly string[], examination?: Examined): PartsPlan | undefined {
     const { key, node, action, previous, fill } = change
     const old = isMadeAnew(change) ? undefined : node.live?.parts
     if (old) this.rows.set(key, old.rows)
@@ -65,19 +68,28 @@ export class PartsAssigner {
     const owner = (previous ?? node.live)?.owner ?? this.user
     const captures = examination.needs.map((need) => this.captureFor(key, query.schema, need, owner))
     const saved = savedStateOf(old)
+    const { columns, bounds, fanOuts, notes } = examination
+    const keptClock = this.inventory.captures.find(
+      (live) =>
+        live.schema === query.schema && live.name === saved?.clock && holdsBounds(live, { bounds, owner }),
+    )
+    const clock =
+      keptClock ?? (bounds.length > 0 ? this.newName(query.schema, 'log', 'clock', key) : undefined)
+    const newClock = clock && !keptClock ? { log: clock, bounds, owner } : undefined
     const state = {
       key: keyColumns,
-      logs: captures.map(({ log }) => log.name).sort(),
+      logs: namesOf([...captures.map(({ log }) => log), ...(clock ? [clock] : [])]).sort(),
+      clock: clock?.name,
+      fanOuts,
       populated: fill || (old !== undefined && node.live!.populated),
       settings: saved?.settings ?? this.settings,
     }
     const differs = (fact: 'key' | 'logs'): boolean => !isDeepStrictEqual(saved?.[fact], state[fact])
     const why = differs('key')
       ? 'its key changed'
-      : (differs('logs') || !old?.isOwned) && 'its triggers are made anew'
+      : (differs('logs') || newClock || !old?.isOwned) && 'its triggers are made anew'
     const renewal = old && why ? `${why}, so its next refresh recomputes everything` : undefined
-    const { columns, untied } = examination
-    return { rows, query, owner, captures, state, columns, renewal, notes: describeUntied(untied) }
+    return { rows, query, owner, captures, newClock, state, columns, renewal, notes }
   }
 
   private captureFor(view: string, schema: string, need: TableNeeds, owner: string): PlannedCapture {

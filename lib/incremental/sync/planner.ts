@@ -16,7 +16,8 @@ import { type Examination, examine } from '../examine/examine'
 import { type Inventory, readInventory } from '../parts/inventory'
 import { savedStateOf } from '../parts/state'
 import { dropStrayParts, sweepCaptures } from '../parts/sweep'
-import { PartsAssigner, type PartsPlan } from './assign-parts'
+import { adviceFor } from './advice'
+import { type Examined, PartsAssigner, type PartsPlan } from './assign-parts'
 import { refreshingTriggers } from './refreshing-triggers'
 import { captureSteps, createCaptures, incrementalSteps, sweptSteps } from './steps'
 
@@ -67,7 +68,7 @@ function keyColumnsOf(nodes: readonly ViewNode[], { unfilled }: PlanRequest): Ma
 export class IncrementalPlanner implements StoragePlanner {
   readonly sweepFirst: readonly Step[]
   private readonly warnings: string[] = []
-  private readonly examinations = new Map<string, Examination>()
+  private readonly examinations = new Map<string, Examined>()
 
   private constructor(
     private readonly session: ViewSession,
@@ -111,7 +112,11 @@ export class IncrementalPlanner implements StoragePlanner {
     for (const node of nodes) {
       const [key, query] = [keyOf(node), trials.get(node.key) ?? node.live?.parts?.query]
       const owner = (node.live ?? node.down)?.owner ?? environment.user
-      if (key && query) this.examinations.set(node.key, await examine(read, { query, key, owner, locate }))
+      if (!key || !query) continue
+      const fanOuts = this.request.rebuild?.has(node.key) ? {} : savedStateOf(node.live?.parts)?.fanOuts
+      const examination = await examine(read, { query, key, owner, locate, fanOuts, estimates: true })
+      const advice = planned.has(node.key) ? await adviceFor(this.session, examination, query) : []
+      this.examinations.set(node.key, { ...examination, notes: advice.map(({ text }) => text) })
     }
     const turning = nodes.filter(
       ({ query, declared, live }) => query && declared!.incremental && !live?.parts,

@@ -4,7 +4,7 @@ import type { ViewSession } from '../../sync/operation/view-session'
 import { readSignature } from '../catalog/signature'
 import { readInventory, strayCaptures, strayParts } from '../parts/inventory'
 import { savedStateOf } from '../parts/state'
-import { RECIPE_VERSION } from '../refresh/recipe'
+import { ANALYSIS, usableRecipe } from '../refresh/recipe'
 
 /** Whether a sync has nothing to do for these incremental views, and no stray part to remove. It only reads. */
 export async function areSettled(
@@ -17,10 +17,15 @@ export async function areSettled(
   if (inventory.captures.some(({ isUsable }) => isUsable === false)) return false
   const found = await readParts(session.read, views)
   for (const parts of found.values()) {
-    const recipe = savedStateOf(parts)?.recipe
-    if (!parts.isOwned || recipe?.version !== RECIPE_VERSION || recipe.doubt) return false
+    const state = savedStateOf(parts)
+    const recipe = usableRecipe(state)
+    if (!parts.isOwned || !recipe || recipe.doubt) return false
     if (inventory.captures.some((log) => recipe.logs.includes(log.key) && log.owner !== parts.owner))
       return false
+    if (recipe.analysis !== ANALYSIS) {
+      const { doubtAbout, inspect } = await import('../refresh/write-recipe')
+      if (doubtAbout(await inspect(session.read, parts, state!, parts.owner))) return false
+    }
     if ((await readSignature(session.read, recipe.basis)).facts !== recipe.signature.facts) return false
   }
   return found.size === views.length

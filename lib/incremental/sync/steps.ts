@@ -11,10 +11,11 @@ import { type Step, stepsOf } from '../../sync/plan/step'
 import type { StorageSteps } from '../../sync/plan/storage-steps'
 import type { ViewNode } from '../../sync/plan/view-node'
 import { createCapture, dropCapture } from '../parts/capture'
+import { createClockLog } from '../parts/clock-log'
 import { savedStateOf, saveState } from '../parts/state'
 import { giveParts, identifyRows, outerQuery, showRows } from '../parts/statements'
-import { markIfEmpty } from '../refresh/empty-mark'
-import { asBuilt, forgetCachedCode, logLocks } from '../refresh/running'
+import { marking } from '../refresh/marks'
+import { AsBuilt, checkOwner, forgetCachedCode, logLocks, readPresentSettings } from '../refresh/running'
 import { writeRecipe } from '../refresh/write-recipe'
 import type { PartsPlan } from './assign-parts'
 
@@ -34,12 +35,13 @@ async function fillWithRecipe(
 ): Promise<void> {
   const { owner, state } = parts
   await takeAdvisoryLocks(session, logLocks(view))
-  await asBuilt(session, view, owner, state, async () => {
+  await checkOwner(session, view, owner)
+  await new AsBuilt(session, owner, state, await readPresentSettings(session.readPlain)).during(async () => {
     await forgetCachedCode(session, parts, state)
     const { recipe } = await writeRecipe(session.read, parts, state, owner)
     await session.execute(recipe.logs.map((log) => `DELETE FROM ${log};`).join(''))
     await insert()
-    await markIfEmpty(session, parts, recipe)
+    await session.execute(marking(parts, recipe).join(';'))
     // A snapshot from before the triggers misses writes that no log has. Without a recipe, the next refresh is full.
     if (!session.environment.keepsSnapshot) await session.execute(saveState(parts, { ...state, recipe }))
   })
@@ -48,12 +50,13 @@ async function fillWithRecipe(
 
 export function incrementalSteps(session: ViewSession, change: ViewChange, parts: PartsPlan): StorageSteps {
   const { node, action, fill } = change
-  const { rows, query, captures, state, renewal, notes } = parts
+  const { rows, query, captures, newClock, state, renewal, notes } = parts
   const { defaultGrantees } = session.environment
   const columns = namesOf(parts.columns)
   const later = captures.filter((capture) => capture.state === 'later')
   const linking = [
     ...later.flatMap((capture) => createCapture(capture, defaultGrantees)),
+    ...(newClock ? createClockLog(newClock, defaultGrantees) : []),
     saveState(parts, state),
   ]
   const stays = action === 'keep'

@@ -11,5 +11,5 @@ export const incrementalStorage: Storage = {
   load: () => import('./planner'),
   planner: async (...args) => (await import('./planner')).IncrementalPlanner.begin(...args),
   statusOf: async (session, { parts }) =>
-    parts ? (await import('./status')).statusOf(session, parts) : null,
+    parts ? (await import('./status')).statusOf(session, parts) : undefined,
 }

@@ -54,7 +54,7 @@ export async function readEnvironment(read: Reader): Promise<Environment> {
 }
 
 /** The settings that can change a query's rows, as the time zone changes the day of a timestamp. */
-const VALUE_SETTINGS =
+export const VALUE_SETTINGS =
   `TimeZone timezone_abbreviations DateStyle IntervalStyle extra_float_digits bytea_output lc_monetary lc_numeric lc_time
   default_text_search_config quote_all_identifiers xmlbinary xmloption array_nulls standard_conforming_strings search_path`.split(
     /\s+/,

@@ -3,13 +3,14 @@ import type { Client, DatabaseError, QueryResult } from 'pg'
 import { PgViewsError } from '../../errors/error'
 import { byKey, type Name } from '../sql/name'
 import { setLocally } from '../sql/settings'
-import { keyOfName, oidsOf, RELATIONS } from './fragments'
+import { jsonList, keyOfName, oidsOf, RELATIONS } from './fragments'
 
 /** Runs a query and gives its rows. `isTorn` spots a row whose relation was dropped as it was read. */
 export type Reader = <Row>(query: string, isTorn?: (row: Row) => boolean) => Promise<Row[]>
 
 const MAX_READS = 10
-const UNDO = 'ROLLBACK TO pgviews_read; RELEASE pgviews_read'
+const UNDOING = ['ROLLBACK TO pgviews_read', 'RELEASE pgviews_read']
+const UNDO = UNDOING.join('; ')
 const INTERNAL_ERROR = 'XX000'
 
 /** Under these, the values that PostgreSQL prints mean the same in any session that reads them back. */
@@ -19,7 +20,7 @@ const EXACT_VALUES = { extra_float_digits: '3', DateStyle: 'ISO', IntervalStyle:
 const PRINTING = setLocally({ search_path: '', quote_all_identifiers: 'off', ...EXACT_VALUES })
 
 /** Rows travel as JSON text, so that an application's own type parsers have no say. */
-function asJson(query: string): string {
+export function asJson(query: string): string {
   return `SELECT coalesce(json_agg(found), '[]')::text AS rows FROM (${query}) found`
 }
 
@@ -41,6 +42,30 @@ export function quickReader(client: Client): Reader {
   return catalogReader(client, { printing: setLocally({ jit: 'off' }) })
 }
 
+/** Sends the queries that it is given in the same tick as one. They succeed or fail together. */
+export function jointReader(read: Reader): Reader {
+  let joint: { readonly queries: string[]; readonly rows: Promise<unknown[][]> } | undefined
+  const send = async (): Promise<unknown[][]> => {
+    const columns = joint!.queries.map((query, position) => `${jsonList(query)} AS rows${position}`)
+    joint = undefined
+    return Object.values((await read<Record<string, unknown[]>>(`SELECT ${columns.join(', ')}`))[0]!)
+  }
+  return async <Row>(query: string) => {
+    joint ??= { queries: [], rows: Promise.resolve().then(send) }
+    const position = joint.queries.push(query) - 1
+    return (await joint.rows)[position] as Row[]
+  }
+}
+
+/** The statements of one read by `catalogReader`, for a caller that sends them among its own. */
+export function catalogRead(query: string, statement = asJson(query), printing = PRINTING): string[] {
+  return ['SAVEPOINT pgviews_read', printing, statement, ...UNDOING]
+}
+
+export function rowsOfCatalogRead<Row>(results: readonly QueryResult[]): Row[] {
+  return JSON.parse(results[2]!.rows[0].rows)
+}
+
 /**
  * Reads with an empty search path, so that PostgreSQL qualifies every name that it prints, and lets go
  * of the locks that printing a definition takes. It needs a transaction.
@@ -56,11 +81,11 @@ export function catalogReader(
   }: { statementFor?: (query: string) => string | Promise<string>; printing?: string } = {},
 ): Reader {
   return async <Row>(query: string, isTorn?: (row: Row) => boolean) => {
-    const text = `SAVEPOINT pgviews_read; ${printing}; ${await statementFor(query)}; ${UNDO}`
+    const text = catalogRead(query, await statementFor(query), printing).join('; ')
     for (let reads = 1; reads <= MAX_READS; reads++) {
       try {
         const results = (await client.query({ text })) as unknown as QueryResult[]
-        const rows: Row[] = JSON.parse(results[2]!.rows[0].rows)
+        const rows = rowsOfCatalogRead<Row>(results)
         if (!isTorn || !rows.some(isTorn)) return rows
       } catch (error) {
         if ((error as DatabaseError).code !== INTERNAL_ERROR || reads === MAX_READS) throw error

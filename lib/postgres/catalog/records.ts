@@ -123,14 +123,35 @@ export function requireKnownFormat(table: Name, format: number | null): void {
   })
 }
 
+async function checkFormat(read: Reader, table: Name): Promise<void> {
+  const [newest] = await read<{ format: number | null }>(`SELECT max(format) AS format FROM ${table.key}`)
+  requireKnownFormat(table, newest!.format)
+}
+
 async function readExistingRecords(
   read: Reader,
   schema: string,
   only?: readonly Name[],
 ): Promise<Map<string, ViewRecord>> {
+  await checkFormat(read, metadataTable(schema))
+  return selectRecords(read, metadataTable(schema), only)
+}
+
+/** Reads records from a table that is there, in one round trip of a `jointReader`. */
+export async function readRecordsJointly(
+  read: Reader,
+  schema: string,
+  only: readonly Name[],
+): Promise<Map<string, ViewRecord>> {
   const table = metadataTable(schema)
-  const [newest] = await read<{ format: number | null }>(`SELECT max(format) AS format FROM ${table.key}`)
-  requireKnownFormat(table, newest!.format)
+  return (await Promise.all([checkFormat(read, table), selectRecords(read, table, only)]))[1]
+}
+
+async function selectRecords(
+  read: Reader,
+  table: Name,
+  only?: readonly Name[],
+): Promise<Map<string, ViewRecord>> {
   const rows = await read<Omit<ViewRecord, 'key'>>(`
     SELECT record.*, refreshed_at AS "refreshedAt",
       extract(epoch FROM clock_timestamp() - refreshed_at) * 1000 AS age

@@ -4,6 +4,7 @@ import { PgViewsError } from '../../errors/error'
 import { readBlockers } from '../catalog/blockers'
 import { type Environment, readEnvironment } from '../catalog/environment'
 import {
+  asJson,
   catalogReader,
   plainReader,
   quickReader,
@@ -16,6 +17,7 @@ import { lockTimeoutSetting, setLocally, STALL_LIMIT } from '../sql/settings'
 import { clientOf, destroy } from './connection'
 import { warn } from './log'
 import { type Activity, closedError, type Monitor } from './monitor'
+import { Outbox } from './outbox'
 import { withSavepoint } from './savepoint'
 import { cancelledError, isLockFailure, lockFault, sessionFailure } from './server-errors'
 
@@ -58,19 +60,26 @@ export class Session {
   readonly readQuickly: Reader
   /** For definitions that are to be read back under this search path. */
   readonly readUnqualified: Reader
+  /** `readPlain` for a read that may fail, and must not end the transaction. */
+  readonly readInSavepoint: Reader = async (query) =>
+    JSON.parse((await this.executeInSavepoint(asJson(query))).rows[0].rows)
+  readonly outbox: Outbox
+  private readonly client: Client
   /** The schema of `pgviews_metadata`, and of views that name none. */
   readonly defaultSchema: string
   readonly searchPath: string
 
   constructor(
     readonly dataSource: DataSource,
-    private readonly client: Client,
+    connection: Client,
     readonly environment: Environment,
     readonly lockTimeout: number,
     private readonly activity: Activity,
     private readonly monitor: Monitor,
     origin: SessionScope['origin'],
   ) {
+    this.outbox = new Outbox(connection)
+    const client = (this.client = this.outbox.client)
     this.read = catalogReader(client)
     this.readUnqualified = unqualifiedReader(client)
     this.readPlain = plainReader(client)
@@ -97,6 +106,11 @@ export class Session {
   async executeWithLockTimeout(limit: number, statements: readonly string[]): Promise<void> {
     const [before, after] = [limit, this.lockTimeout].map((ms) => setLocally(lockTimeoutSetting(ms)))
     await this.execute([before, ...statements, after].join(';\n'))
+  }
+
+  /** Sends what waits in the outbox. */
+  async flush(): Promise<void> {
+    if (!this.outbox.isEmpty) await this.execute('')
   }
 
   /** Runs one statement, and undoes it if it fails, in one round trip. It must be sure to parse. */
@@ -177,10 +191,12 @@ export async function withSession<T>(
     const session = new Session(dataSource, client!, environment, lockTimeout, activity, monitor, origin)
     activity.pid = environment.pid
     session.announce('reading the catalogs')
-    await session.execute(setLocally(sessionSettings(session, options)))
+    session.outbox.add([setLocally(sessionSettings(session, options))])
     if (activity.transaction) activity.transaction.began = environment.began
     const result = await work(session)
-    if (nested && result !== ROLL_BACK) await session.execute(setLocally(environment.settings))
+    if (result === ROLL_BACK) return result
+    if (nested) session.outbox.add([setLocally(environment.settings)])
+    await session.flush()
     return result
   }
 

@@ -1,6 +1,7 @@
 // What `pgviews_metadata` keeps of a view's refreshes, and of the fills by syncs and migrations.
 import { performance } from 'node:perf_hooks'
 import type { ReadingView } from '../../postgres/catalog/beneath'
+import type { Reader } from '../../postgres/catalog/reader'
 import {
   dataTimeOf,
   type Details,
@@ -13,7 +14,7 @@ import {
 import { isDenied } from '../../postgres/session/server-errors'
 import { literal, text } from '../../postgres/sql/literal'
 import { display, fromKey, type Name } from '../../postgres/sql/name'
-import { readMaterializedSources } from '../materialized-sources'
+import { type MaterializedSources, readMaterializedSources } from '../materialized-sources'
 import type { ViewSession } from '../operation/view-session'
 import { ensureMetadataTable, refreshGrant } from './metadata-table'
 import { type Patch, patching, writeOptionalColumn } from './optional-columns'
@@ -27,8 +28,8 @@ export interface RefreshStart {
   detailsOf(key: string): Patch<Details>
 }
 
-async function serverTime({ readPlain }: ViewSession): Promise<string> {
-  const [row] = await readPlain<{ now: string }>('SELECT clock_timestamp() AS now')
+export async function serverTime(read: Reader): Promise<string> {
+  const [row] = await read<{ now: string }>('SELECT clock_timestamp() AS now')
   return row!.now
 }
 
@@ -41,20 +42,34 @@ export async function startRefresh(
   keys: readonly string[],
   planned?: ReadonlyMap<string, ReadingView>,
 ): Promise<RefreshStart> {
-  const { declared, readPlain, defaultSchema } = session
-  const began = performance.now()
-  const refreshedAt = await serverTime(session)
-  const allSourcesOf = keys.length > 0 ? await readMaterializedSources(session, keys, planned) : () => []
+  const { readPlain, defaultSchema } = session
+  const refreshedAt = await serverTime(readPlain)
+  const sourcesOf = keys.length > 0 ? await readMaterializedSources(session, keys, planned) : () => []
+  const others = otherSources(keys, sourcesOf).map(fromKey)
+  const records = others.length > 0 ? await readVisibleRecords(readPlain, defaultSchema, others) : new Map()
+  return refreshStartAt(session, refreshedAt, keys, sourcesOf, records)
+}
+
+function otherSources(keys: readonly string[], sourcesOf: MaterializedSources): string[] {
   const refreshed = new Set(keys)
-  const others = [...new Set(keys.flatMap(allSourcesOf))].filter((source) => !refreshed.has(source))
-  const records =
-    others.length > 0 ? await readVisibleRecords(readPlain, defaultSchema, others.map(fromKey)) : undefined
+  return [...new Set(keys.flatMap(sourcesOf))].filter((source) => !refreshed.has(source))
+}
+
+/** `startRefresh` for a caller that has read the server's time, and the records of the views' sources. */
+export function refreshStartAt(
+  session: ViewSession,
+  refreshedAt: string,
+  keys: readonly string[],
+  allSourcesOf: MaterializedSources,
+  records: ReadonlyMap<string, ViewRecord>,
+): RefreshStart {
+  const [{ declared }, began, others] = [session, performance.now(), otherSources(keys, allSourcesOf)]
   // A source with a record may be another program's. One with neither that nor a class has no known age, and counts as a table.
   const hasAge = (source: string): boolean =>
-    Boolean(declared.get(source)?.materialized || records?.has(source))
+    Boolean(declared.get(source)?.materialized || records.has(source))
   const sourcesOf = (key: string): string[] => allSourcesOf(key).filter(hasAge)
 
-  const times = new Map(others.map((key) => [key, dataTimeOf(records!.get(key))]))
+  const times = new Map(others.map((key) => [key, dataTimeOf(records.get(key))]))
   const timeOf = (key: string): number | null => {
     if (!times.has(key)) {
       // Views whose `dependencies` form a ring find this, and so have no known age.
@@ -77,6 +92,26 @@ export async function startRefresh(
 
 function isRowOf({ schema, name }: Name): string {
   return `(schema, name) = (${text(schema)}, ${text(name)})`
+}
+
+/** Whether neither a missing right nor a policy can make `recording` fail. */
+export async function mayRecordAlong(read: Reader, schema: string): Promise<boolean> {
+  const table = text(metadataTable(schema).key)
+  return (
+    (await read(`SELECT WHERE has_table_privilege(${table}, 'UPDATE') AND NOT row_security_active(${table})`))
+      .length > 0
+  )
+}
+
+/** The statement that notes a refresh in a record that has `details`. It can follow the refresh's own in one round trip. */
+export function recording(
+  { defaultSchema }: ViewSession,
+  view: Name,
+  { refreshedAt, detailsOf }: RefreshStart,
+): string {
+  const duration = `round(extract(epoch FROM clock_timestamp() - ${literal(refreshedAt)}) * 1000)`
+  const patch = `${literal(detailsOf(view.key))} || jsonb_build_object('durationMs', ${duration})`
+  return `UPDATE ${metadataTable(defaultSchema).key} SET refreshed_at = ${literal(refreshedAt)}, ${patching('details', patch)} WHERE ${isRowOf(view)}`
 }
 
 /** Whether a write changed a row. A missing right is no failure. */
@@ -146,7 +181,7 @@ export async function recordFailure(
   }
   const failure = {
     message: [...message].slice(0, MAX_MESSAGE).join(''),
-    time: Date.parse(await serverTime(session)),
+    time: Date.parse(await serverTime(readPlain)),
   }
   const patches = views.flatMap((view) => {
     const { age, details } = records.get(view.key) ?? {}

@@ -64,11 +64,21 @@ function lock({ name, shared }: AdvisoryLock, verb: 'pg' | 'pg_try'): string {
  * Takes advisory locks, by default however long that takes. Only the wait for this data source's own migration has a
  * limit, since that migration may be awaiting this very call.
  */
-export async function takeAdvisoryLocks(
+export function takeAdvisoryLocks(
   session: ViewSession,
   locks: readonly AdvisoryLock[],
   patience = 0,
 ): Promise<void> {
+  takeAdvisoryLocksNext(session, locks, patience)
+  return session.flush()
+}
+
+/** `takeAdvisoryLocks` in the round trip of the session's next query, before that runs. */
+export function takeAdvisoryLocksNext(
+  session: ViewSession,
+  locks: readonly AdvisoryLock[],
+  patience = 0,
+): void {
   const { statement_timeout } = session.environment.settings
   const { isMigrating } = session.shared
   const limit = isMigrating ? lockTimeoutSetting(session.lockTimeout).lock_timeout : patience
@@ -77,14 +87,14 @@ export async function takeAdvisoryLocks(
       ? "waiting for this data source's migration (inside a migration, call pgViews(runner.manager))"
       : AWAITING_TURN,
   )
-  await session.execute(
+  session.outbox.add(
     [
       setLocally({ lock_timeout: String(limit), statement_timeout: '0' }),
       ...locks.map((wanted) => `SELECT ${lock(wanted, 'pg')}`),
       setLocally({ ...lockTimeoutSetting(session.lockTimeout), statement_timeout }),
-    ].join(';\n'),
+    ],
+    () => session.announce('reading the catalogs'),
   )
-  session.announce('reading the catalogs')
 }
 
 /** Takes these locks without waiting, up to the first that is not free, and says whether it got all. */
