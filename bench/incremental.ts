@@ -1,5 +1,5 @@
 import type { Client } from 'pg'
-import { PgMaterializedView, pgViews } from 'pgviews-typeorm'
+import { PgMaterializedView, pgViews, type RefreshResult } from 'pgviews-typeorm'
 import { createDatabase, type Database } from '../spec/support/database'
 import { compare, report, reportRatio, time } from './measure'
 
@@ -7,6 +7,8 @@ const [CUSTOMERS, ORDERS] = [200_000, 2_000_000]
 
 const SPEND = `SELECT c.id, c.name, count(o.id) AS orders, coalesce(sum(o.total), 0) AS spent
   FROM customer c LEFT JOIN orders o ON o.customer_id = c.id GROUP BY c.id`
+
+const RECENT = SPEND.replace(' GROUP BY', " AND o.placed_at > now() - interval '30 days' GROUP BY")
 
 /** A customer's orders lie far apart, as they do when they come in over time. */
 const shop = (customers: number, orders: number) => `
@@ -23,11 +25,15 @@ async function createShop(scale = 1) {
   return db
 }
 
+function expectMode([result]: RefreshResult[], mode?: string) {
+  if (mode && result?.mode !== mode) throw new Error(`The mode was ${result?.mode}, not ${mode}.`)
+}
+
 type View = Awaited<ReturnType<typeof withView>>
 
-async function withView(db: Database) {
+async function withView(db: Database, sql = SPEND) {
   class Spend {}
-  PgMaterializedView('spend', { sql: SPEND, concurrentIndex: 'id', incremental: true })(Spend)
+  PgMaterializedView('spend', { sql, concurrentIndex: 'id', incremental: true })(Spend)
   const views = pgViews(await db.open({ entities: [Spend] }))
   await views.sync()
   const change = (rows: number) => db.rows(`UPDATE orders SET total = total + 1 WHERE id <= ${rows}`)
@@ -36,29 +42,71 @@ async function withView(db: Database) {
     await change(rows)
     // Autovacuum would do this at a moment of its own, in some contestant's time.
     if (rows > 10_000) for (const sql of ['VACUUM ANALYZE', 'CHECKPOINT']) await db.rows(sql)
-    return time(async () => {
-      const [result] = await views.refresh(Spend)
-      if (mode && result?.mode !== mode) throw new Error(`The mode was ${result?.mode}, not ${mode}.`)
-    })
+    return time(async () => expectMode(await views.refresh(Spend), mode))
   }
-  return { views, change, refreshAfter }
+  return { views, Spend, change, refreshAfter }
 }
 
-async function refreshes(db: Database, { refreshAfter }: View) {
-  const plain = () => time(() => db.rows('REFRESH MATERIALIZED VIEW ordinary'))
-  const small = await compare(7, {
+/** Makes the ordinary materialized view to compare with, and gives what times its `REFRESH`. */
+async function baseline(db: Database, sql = SPEND) {
+  await db.rows(
+    `CREATE MATERIALIZED VIEW ordinary AS ${sql}; CREATE UNIQUE INDEX ON ordinary (id); ANALYZE ordinary`,
+  )
+  return () => time(() => db.rows('REFRESH MATERIALIZED VIEW ordinary'))
+}
+
+export async function changes() {
+  const db = await createShop()
+  const [plain, { refreshAfter, views }] = [await baseline(db), await withView(db)]
+  const small = await compare(9, {
     plain,
     few: refreshAfter(20, 'incremental'),
     some: refreshAfter(ORDERS / 1000, 'incremental'),
   })
-  reportRatio('20 rows changed: `REFRESH` / incremental', small.plain, small.few, { atLeast: 80 })
-  reportRatio('0.1% changed: `REFRESH` / incremental', small.plain, small.some, { atLeast: 15 })
+  reportRatio('20 rows changed: `REFRESH` / incremental', small.plain, small.few, { atLeast: 300 })
+  reportRatio('0.1% changed: `REFRESH` / incremental', small.plain, small.some, { atLeast: 25 })
   for (const percent of [1, 2.4, 10, 100]) {
     const large = await compare(3, { incremental: refreshAfter((ORDERS * percent) / 100), plain })
     reportRatio(`${percent}% changed: incremental / \`REFRESH\``, large.incremental, large.plain, {
-      atMost: 2.5,
+      atMost: 2,
     })
   }
+  for (const [share, kept] of [['half', 2], ['the rest', 0]] as const) {
+    await db.rows(`DELETE FROM orders WHERE id > ${kept ? ORDERS / kept : 0}`)
+    for (const sql of ['VACUUM ANALYZE', 'CHECKPOINT']) await db.rows(sql)
+    const deleted = await time(() => views.refresh())
+    reportRatio(`Then ${share} of the orders deleted, once: incremental / \`REFRESH\``, deleted, await plain(), { atMost: 2 })
+  }
+}
+
+/** The orders are spread over the last 60 days, so the window passes one every 2.6 seconds. */
+export async function windows() {
+  const db = await createShop()
+  await db.rows(`ALTER TABLE orders ADD placed_at timestamp;
+    ALTER TABLE orders ALTER placed_at TYPE timestamp USING now() - id * interval '60 days' / ${ORDERS};
+    CREATE INDEX ON orders (placed_at)`)
+  await db.rows('VACUUM ANALYZE')
+  const [plain, { refreshAfter }] = [await baseline(db, RECENT), await withView(db, RECENT)]
+  const times = await compare(9, { plain, few: refreshAfter(20, 'incremental') })
+  reportRatio('20 rows changed under a window of 30 days: `REFRESH` / incremental', times.plain, times.few, { atLeast: 200 })
+}
+
+/** Each table refers to the one before, and a row of the last one changes. */
+export async function joins() {
+  const contestant = async (length: number) => {
+    const links = Array.from({ length }, (_, position) => position + 1)
+    const table = (n: number) => `CREATE TABLE t${n} (id int PRIMARY KEY, parent int, v int);
+      INSERT INTO t${n} SELECT g, g, 0 FROM generate_series(1, 20000) g; CREATE INDEX ON t${n} (parent);`
+    const db = await createDatabase(`${[0, ...links].map(table).join('\n')} ANALYZE`)
+    const joined = links.map((n) => `JOIN t${n} ON t${n}.parent = t${n - 1}.id`).join(' ')
+    const { views, Spend } = await withView(db, `SELECT t0.id, t${length}.v FROM t0 ${joined}`)
+    return async () => {
+      await db.rows(`UPDATE t${length} SET v = v + 1 WHERE id = 7`)
+      return time(async () => expectMode(await views.refresh(Spend), 'incremental'))
+    }
+  }
+  const { short, long } = await compare(15, { short: await contestant(10), long: await contestant(40) })
+  reportRatio('One key through a chain of joins: 40 / 10', long, short, { atMost: 5 })
 }
 
 async function reads(db: Database) {
@@ -126,9 +174,7 @@ async function memory({ views, change }: View) {
 
 export async function incremental() {
   const db = await createShop()
-  await db.rows(
-    `CREATE MATERIALIZED VIEW ordinary AS ${SPEND}; CREATE UNIQUE INDEX ON ordinary (id); ANALYZE ordinary`,
-  )
+  await baseline(db)
   const view = await withView(db)
   await reads(db)
   await writes(db, view)
@@ -136,7 +182,6 @@ export async function incremental() {
   await view.views.refresh()
   await db.rows('VACUUM ANALYZE')
   await memory(view)
-  await refreshes(db, view)
 }
 
 export async function growth() {

@@ -1,5 +1,6 @@
 // npm run bench [-- part…], where a part is sync, generate, limit, refresh, memory, freshness, incremental,
-// growth, migrations, histories, inputs, deploys, bits, startup or soak. It exits with 1 if a measure misses its goal.
+// changes, windows, joins, growth, migrations, histories, inputs, deploys, bits, startup or soak. It exits with 1 if a
+// measure misses its goal.
 import os from 'node:os'
 import 'reflect-metadata'
 import { cleanUp, createDatabase, useServer } from '../spec/support/database'
@@ -8,7 +9,7 @@ import { bits } from './bits'
 import { deploys } from './deploys'
 import { freshness } from './freshness'
 import { histories, inputs } from './histories'
-import { growth, incremental } from './incremental'
+import { changes, growth, incremental, joins, windows } from './incremental'
 import { misses } from './measure'
 import { migrations } from './migrations'
 import { memory, refresh } from './refresh'
@@ -24,6 +25,9 @@ const PARTS: Record<string, () => Promise<void>> = {
   memory,
   freshness,
   incremental,
+  changes,
+  windows,
+  joins,
   growth,
   migrations,
   histories,

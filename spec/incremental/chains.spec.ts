@@ -119,10 +119,31 @@ const CASES = {
   ],
   'a full join': ['SELECT a.id FROM (public.a FULL JOIN public.b ON ((b.ref = a.id)))', NO_A, NO_B],
   'the kept side of a left join': [
-    'SELECT a.id FROM (public.a JOIN (public.b LEFT JOIN public.c ON ((c.ref = b.id))) ON ((c.id = a.id)))',
+    'SELECT a.id FROM (public.a LEFT JOIN (public.b LEFT JOIN public.c ON ((c.ref = b.id))) ON ((COALESCE(c.id, 0) = a.id)))',
     A,
     NO_B,
+    'c is untied',
+  ],
+  'a left join that a later join makes inner': [
+    'SELECT a.id FROM (public.a JOIN (public.b LEFT JOIN public.c ON ((c.ref = b.id))) ON ((c.id = a.id)))',
+    A,
+    'b: id = ref of (c: id is key 0)',
     'c: id is key 0',
+  ],
+  'a left join that WHERE makes inner': [
+    'SELECT b.ref FROM (public.a LEFT JOIN public.b ON ((b.ref = a.id))) WHERE (b.big > 0)',
+    A,
+    B,
+  ],
+  'a left join whose made-up rows pass WHERE': [
+    'SELECT b.ref FROM (public.a LEFT JOIN public.b ON ((b.ref = a.id))) WHERE ((b.big > 0) OR (a.id = 1))',
+    NO_A,
+    NO_B,
+  ],
+  'a link that holds the clock': [
+    'SELECT a.id FROM (public.a JOIN public.b ON ((((b.ref + (EXTRACT(day FROM CURRENT_DATE))::integer)) = a.id)))',
+    A,
+    NO_B,
   ],
   OR: ['SELECT a.id FROM (public.a JOIN public.b ON (((b.ref = a.id) OR (b.id = a.id))))', A, NO_B],
   'another operator named =': [

@@ -55,7 +55,7 @@ describe('declaring an incremental view', () => {
       CREATE FUNCTION since(at timestamptz DEFAULT now()) RETURNS timestamptz IMMUTABLE RETURN at;
       CREATE FUNCTION step(int, int) RETURNS int LANGUAGE sql AS 'SELECT 1'; CREATE AGGREGATE folded(int) (sfunc = step, stype = int)`)
     for (const [sql, names] of Object.entries({
-      'SELECT id, current_date FROM orders': 'the clock (CURRENT_DATE)',
+      'SELECT id, current_timestamp FROM orders': 'the clock (CURRENT_TIMESTAMP)',
       'TABLE recent': 'the clock (now())',
       "SELECT id, age(timestamp '2020-01-01') FROM orders": 'the clock (age',
       "SELECT id, 'today'::text::date FROM orders": 'the clock',

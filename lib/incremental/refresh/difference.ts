@@ -139,15 +139,18 @@ export function recomputeKeys(parts: PartNames, recipe: Recipe, price: Price): s
     SELECT to_json(attempt)::text FROM (SELECT * FROM verdict, outcome) attempt`
 }
 
+/** FROM items: the view's query, and its rows. */
+export type FromItems = Readonly<Record<keyof PartNames, string>>
+
 /** Queries for the planner's estimates: of all rows, and for each pattern, of the rows of one key and of all such keys. */
-export function estimates(parts: PartNames, shape: Shape, patterns: readonly string[]): string[] {
+export function estimates(from: FromItems, shape: Shape, patterns: readonly string[]): string[] {
   const unknown = shape.key.map(({ comparedAs }, position) => `(SELECT NULL::${comparedAs}) AS k${position}`)
-  const all = rowsIn('query', parts, shape)
+  const all = `SELECT * FROM ${aliased(from.query, shape)}`
   const ofPattern = (pattern: string): string[] => {
     const known = keyColumns(shape).filter((_, position) => pattern[position] !== PATTERN.any)
     return [
       `SELECT found.* FROM (SELECT ${unknown.join(', ')} OFFSET 0) k, LATERAL (${all} WHERE ${matching(pattern, shape)} OFFSET 0) found`,
-      `SELECT DISTINCT ${known.join(', ')} FROM ${aliased(parts.rows.key, shape)}`,
+      `SELECT DISTINCT ${known.join(', ')} FROM ${aliased(from.rows, shape)}`,
     ]
   }
   return [all, ...patterns.flatMap(ofPattern)]

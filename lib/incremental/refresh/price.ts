@@ -1,9 +1,8 @@
 // A chain proves which keys have changed, but not that PostgreSQL can compute one of them cheaply. So the planner is asked.
 import type { QueryResult } from 'pg'
 import { literal } from '../../postgres/sql/literal'
-import type { Name } from '../../postgres/sql/name'
 import { inheritorsOf } from '../catalog/sources'
-import { estimates, type Shape } from './difference'
+import { estimates, type FromItems, type Shape } from './difference'
 import type { Price } from './recipe'
 
 /** Up to this many touched keys are recomputed one by one, unless a key is dear. */
@@ -17,15 +16,18 @@ const DEAR = { units: 500, share: 1 / 20 }
 /** The planner takes a table that was never analysed for this large, so its costs say nothing of smaller ones. */
 const SMALL_TABLE_BYTES = 10 * 8192
 
-/** What is priced: a view that has the query, over the tables with these OIDs. */
 export interface Priced extends Shape {
-  readonly query: Name
-  /** The table of its rows, if that is there. */
-  readonly rows?: Name
+  readonly from: FromItems
+  /** The OIDs of the relations that the query reads. */
   readonly tables: readonly string[]
 }
 
-function firstLineOf({ rows: [line] }: QueryResult): { cost: number; rows: number } {
+interface Estimate {
+  readonly cost: number
+  readonly rows: number
+}
+
+function estimateIn({ rows: [line] }: QueryResult): Estimate {
   const [, cost, rows] = /\.\.([\d.]+) rows=(\d+)/.exec(String(Object.values(line)[0]))!
   return { cost: Math.max(1, Number(cost)), rows: Number(rows) }
 }
@@ -36,18 +38,15 @@ export async function readPrice(
   priced: Priced,
   patterns: readonly string[],
 ): Promise<Price> {
-  const { query, rows = query, tables } = priced
+  const { from, tables } = priced
   const sizes = `SELECT coalesce(pg_catalog.json_object_agg(oid, pg_catalog.pg_relation_size(oid)), '{}')::text AS sizes
     FROM (${inheritorsOf(`${literal(tables)}::oid[]`)}) tables`
   const [sized, ...plans] = await execute([
     sizes,
-    ...estimates({ query, rows }, priced, patterns).map((sql) => `EXPLAIN ${sql}`),
+    ...estimates(from, priced, patterns).map((sql) => `EXPLAIN ${sql}`),
   ])
   const bytes = Object.entries(JSON.parse(sized!.rows[0].sizes) as Record<string, number>)
-  const [{ cost: all }, ...others] = plans.map(firstLineOf) as [
-    ReturnType<typeof firstLineOf>,
-    ...ReturnType<typeof firstLineOf>[],
-  ]
+  const [{ cost: all }, ...others] = plans.map(estimateIn) as [Estimate, ...Estimate[]]
   const isLarge = all > DEAR.units && bytes.some(([, size]) => size >= SMALL_TABLE_BYTES)
   const priceOf = (position: number): { limit: number; dearShare: number } => {
     const [share, keys] = [others[2 * position]!.cost / all, others[2 * position + 1]!.rows]

@@ -128,7 +128,8 @@ export class IncrementalRefresh {
   /** Asks the planner what keys cost, and remembers that. */
   private async price(recipe: Recipe, patterns = recipe.byKey!.patterns): Promise<Price> {
     const { parts, asBuilt, outset } = this
-    const priced = { ...parts, ...recipe, tables: recipe.basis.sources }
+    const from = { query: parts.query.key, rows: parts.rows.key }
+    const priced = { ...recipe, from, tables: recipe.basis.sources }
     const price = await readPrice((statements) => asBuilt.send(statements), priced, [...new Set(patterns)])
     // Planning has locked the tables, and a later wait for one of them must not hold the others.
     asBuilt.takeBack()

@@ -1,8 +1,9 @@
 // What would make an incremental view refresh by key, for a sync's reason and for `status()`.
-import { isStatementFault } from '../../postgres/session/server-errors'
+import type { QueryResult } from 'pg'
 import { collated } from '../../postgres/catalog/shapes'
-import { displayKey, identifier, type Name, namesOf } from '../../postgres/sql/name'
-import { setLocally } from '../../postgres/sql/settings'
+import { isLockFailure, isStatementFault } from '../../postgres/session/server-errors'
+import { displayKey, identifier, namesOf } from '../../postgres/sql/name'
+import { lockTimeoutSetting, setLocally } from '../../postgres/sql/settings'
 import type { ViewSession } from '../../sync/operation/view-session'
 import type { Advice } from '../../sync/results'
 import type { Examination } from '../examine/examine'
@@ -11,35 +12,53 @@ import { patternsOf } from '../refresh/keys'
 import { readPrice } from '../refresh/price'
 
 const ZONED = 'timestamp with time zone'
+/** Advice is not worth a long wait for a table. */
+const PATIENCE_MS = 100
+
+/** Gives a result for each statement, and takes back what they did. */
+type AskPlanner = (statements: string[]) => Promise<QueryResult[]>
+
+/** Planning calls immutable functions, so it runs as the view's owner, as a refresh does. */
+function plannerFor(session: ViewSession, owner: string): AskPlanner {
+  const role: Record<string, string> = owner === session.environment.user ? {} : { role: owner }
+  const settings = setLocally({ ...role, ...lockTimeoutSetting(PATIENCE_MS), constraint_exclusion: 'on' })
+  return async (statements) =>
+    (await session.withRollback(() => session.execute([settings, ...statements].join(';\n')))).slice(1)
+}
+
+/** The planner gives no answer if this role cannot become the owner, or a table is locked. */
+function noAnswer(error: unknown): undefined {
+  if (!isStatementFault(error) && !isLockFailure(error)) throw error
+}
 
 /**
  * Whether an index can hold a value. The planner finds a contradiction only in conditions that are immutable, so this
  * needs neither DDL nor a list of functions, which differs between versions.
  */
-async function isImmutable(session: ViewSession, { table }: Lack, sql: string): Promise<boolean> {
+async function isImmutable(ask: AskPlanner, { table }: Lack, sql: string): Promise<boolean> {
   const row = table.columns.map(
     (column) => `${collated(`NULL::${column.type}`, column)} AS ${identifier(column.name)}`,
   )
   const query = `SELECT FROM (SELECT ${row.join(', ')} OFFSET 0) t WHERE (${sql}) IS NOT DISTINCT FROM NULL AND (${sql}) IS DISTINCT FROM NULL`
-  const [, plan] = await session.withRollback(() =>
-    session.execute(`${setLocally({ constraint_exclusion: 'on' })}; EXPLAIN (COSTS OFF) ${query}`),
-  )
-  return (
-    !JSON.stringify(plan!.rows).includes('Subquery Scan') &&
-    JSON.stringify(plan!.rows).includes('Filter: false')
-  )
+  const plan = JSON.stringify((await ask([`EXPLAIN (COSTS OFF) ${query}`]))[0]!.rows)
+  return !plan.includes('Subquery Scan') && plan.includes('Filter: false')
 }
 
 /** Advises an index. `until` says what happens without it. */
-async function adviseIndex(session: ViewSession, lack: Lack, until: string): Promise<Advice> {
+async function adviseIndex(session: ViewSession, ask: AskPlanner, lack: Lack, until: string): Promise<Advice> {
   const { table, values } = lack
   const usable = []
-  for (const value of values)
-    if (value.column || (await isImmutable(session, lack, value.sql))) usable.push(value)
+  let isUnknown = false
+  for (const value of values) {
+    const isUsable = value.column !== undefined || (await isImmutable(ask, lack, value.sql).catch(noAnswer))
+    if (isUsable) usable.push(value)
+    isUnknown ||= isUsable === undefined
+  }
   const list = (usable.length > 0 ? usable : values)
     .map(({ sql, column }) => (column ? sql : `(${sql})`))
     .join(', ')
   const text = `${until} until there is an index on ${displayKey(table.label)} (${list})`
+  if (usable.length === 0 && isUnknown) return { text, sql: null }
   if (usable.length === 0) {
     const isZoned = table.columns.some(({ name, type }) => type === ZONED && list.includes(name))
     const cure = isZoned
@@ -58,15 +77,12 @@ async function adviseIndex(session: ViewSession, lack: Lack, until: string): Pro
   }
 }
 
-/** Says so if a key is dear. `query` is a view that has the query. */
-async function adviseOnPrice(session: ViewSession, examination: Examination, query: Name): Promise<Advice[]> {
-  const { columns, key, tables } = examination
-  const priced = { query, columns: namesOf(columns), key, tables: tables.map(({ oid }) => oid) }
-  const price = await session
-    .withRollback(() =>
-      readPrice((statements) => session.execute(statements.join(';')), priced, patternsOf(examination)),
-    )
-    .catch((error: unknown) => (isStatementFault(error) ? undefined : Promise.reject(error)))
+/** Says so if a key is dear. It prices the definition, since a sync's trial of the view is a materialized one. */
+async function adviseOnPrice(ask: AskPlanner, examination: Examination): Promise<Advice[]> {
+  const { columns, key, tables, views } = examination
+  const query = `(${views[0]!.definition})`
+  const priced = { from: { query, rows: query }, columns: namesOf(columns), key, tables: tables.map(({ oid }) => oid) }
+  const price = await readPrice(ask, priced, patternsOf(examination)).catch(noAnswer)
   if (!price?.dearShare) return []
   const problem = `one key costs ${Math.min(100, Math.round(100 * price.dearShare))}% as much as all keys, so a few changes recompute everything`
   const cure =
@@ -77,8 +93,9 @@ async function adviseOnPrice(session: ViewSession, examination: Examination, que
 export async function adviceFor(
   session: ViewSession,
   examination: Examination,
-  query: Name,
+  owner: string,
 ): Promise<Advice[]> {
+  const ask = plannerFor(session, owner)
   const { untied, edges, tables, refusals } = examination
   if (refusals.length > 0)
     return refusals.map(({ problem, nextStep }) => ({ text: `its query ${problem}. ${nextStep}`, sql: null }))
@@ -104,7 +121,7 @@ export async function adviceFor(
       text: `${displayKey(label)} is untied, so a change to it recomputes everything`,
       sql: null,
     }))
-  for (const [lack, until] of wanted.values()) advice.push(await adviseIndex(session, lack, until))
+  for (const [lack, until] of wanted.values()) advice.push(await adviseIndex(session, ask, lack, until))
   const lacksIndex = untied.some(({ lacks }) => lacks.length > 0)
-  return lacksIndex ? advice : [...advice, ...(await adviseOnPrice(session, examination, query))]
+  return lacksIndex ? advice : [...advice, ...(await adviseOnPrice(ask, examination))]
 }

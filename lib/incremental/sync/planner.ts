@@ -115,7 +115,7 @@ export class IncrementalPlanner implements StoragePlanner {
       if (!key || !query) continue
       const fanOuts = this.request.rebuild?.has(node.key) ? {} : savedStateOf(node.live?.parts)?.fanOuts
       const examination = await examine(read, { query, key, owner, locate, fanOuts, estimates: true })
-      const advice = planned.has(node.key) ? await adviceFor(this.session, examination, query) : []
+      const advice = planned.has(node.key) ? await adviceFor(this.session, examination, owner) : []
       this.examinations.set(node.key, { ...examination, notes: advice.map(({ text }) => text) })
     }
     const turning = nodes.filter(

@@ -23,7 +23,7 @@ export async function statusOf(session: ViewSession, parts: Parts): Promise<Stor
       ...(doubt
         ? [{ text: `${doubt}, so each refresh recomputes everything until a sync has run`, sql: null }]
         : []),
-      ...(await adviceFor(session, inspection, parts.query)),
+      ...(await adviceFor(session, inspection, parts.owner)),
     ],
   }
 }
