@@ -71,11 +71,19 @@ export async function changes() {
       atMost: 2,
     })
   }
-  for (const [share, kept] of [['half', 2], ['the rest', 0]] as const) {
+  for (const [share, kept] of [
+    ['half', 2],
+    ['the rest', 0],
+  ] as const) {
     await db.rows(`DELETE FROM orders WHERE id > ${kept ? ORDERS / kept : 0}`)
     for (const sql of ['VACUUM ANALYZE', 'CHECKPOINT']) await db.rows(sql)
     const deleted = await time(() => views.refresh())
-    reportRatio(`Then ${share} of the orders deleted, once: incremental / \`REFRESH\``, deleted, await plain(), { atMost: 2 })
+    reportRatio(
+      `Then ${share} of the orders deleted, once: incremental / \`REFRESH\``,
+      deleted,
+      await plain(),
+      { atMost: 2 },
+    )
   }
 }
 
@@ -88,7 +96,9 @@ export async function windows() {
   await db.rows('VACUUM ANALYZE')
   const [plain, { refreshAfter }] = [await baseline(db, RECENT), await withView(db, RECENT)]
   const times = await compare(9, { plain, few: refreshAfter(20, 'incremental') })
-  reportRatio('20 rows changed under a window of 30 days: `REFRESH` / incremental', times.plain, times.few, { atLeast: 200 })
+  reportRatio('20 rows changed under a window of 30 days: `REFRESH` / incremental', times.plain, times.few, {
+    atLeast: 200,
+  })
 }
 
 /** Each table refers to the one before, and a row of the last one changes. */

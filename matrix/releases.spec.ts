@@ -155,6 +155,53 @@ describe('this release beside the second', () => {
     })
   }
 
+  it('takes turns with the second while changes are pending, also where the two analyse a query differently', async () => {
+    await db.rows(`CREATE TABLE event (hits int, doc jsonb); CREATE INDEX ON event ((doc ->> 'user'));
+      INSERT INTO event SELECT 0, jsonb_build_object('user', n) FROM generate_series(1, 5) n`)
+    const queries = {
+      spend: SPEND,
+      inward: `SELECT o.customer_id AS id, count(*) FROM customer c LEFT JOIN orders o ON o.customer_id = c.id
+        WHERE o.total > 0 GROUP BY 1`,
+      by_field: "SELECT doc ->> 'user' AS id, sum(hits) FROM event GROUP BY 1",
+    }
+    const declared = Object.fromEntries(Object.entries(queries).map(([name, sql]) => [name, spend(sql).v]))
+    let id = 100
+    const write = () =>
+      db.rows(
+        `${order(++id, 1 + (id % 5))}; UPDATE event SET hits = ${id} WHERE doc ->> 'user' = '${1 + (id % 5)}'`,
+      )
+    for (const syncing of ['second', 'this', 'second', 'this']) {
+      await write()
+      await run(syncing, declared, 'sync')
+      for (const release of ['this', 'second', 'this', syncing]) {
+        await write()
+        const modes = await run(release, declared, 'refresh')
+        for (const [name, sql] of Object.entries(queries))
+          await expectExact(db, name, sql, `${name}, synced by ${syncing} and refreshed by ${release}`)
+        expect(modes).to.include('incremental')
+      }
+    }
+    await write()
+    expect(await run('this', declared, 'refresh')).to.deep.equal(Array(3).fill('incremental'))
+  })
+
+  it('lets the second refresh a view with a window whole, and then goes on by key', async () => {
+    await db.rows(`ALTER TABLE orders ADD at timestamptz DEFAULT '2020-01-01'; CREATE INDEX ON orders (at)`)
+    const sql = 'SELECT customer_id AS id, count(*) FROM orders WHERE at < now() GROUP BY 1'
+    await run('this', spend(sql), 'sync')
+    for (const [position, release] of ['second', 'this', 'second', 'this'].entries()) {
+      // This order comes into the window after it was written.
+      await db.rows(
+        `${order(100 + position)}; UPDATE orders SET at = now() + interval '50 ms' WHERE id = ${100 + position}`,
+      )
+      expect(await run(release, spend(sql), 'refresh')).to.deep.equal(['full'])
+      await expectExact(db, 'v', sql)
+    }
+    await expectByKey('this', 200, sql)
+    expect(await run('second', spend(sql), 'clear')).to.deep.equal(['DROPPED'])
+    expect(await parts(db)).to.deep.equal([])
+  })
+
   it('keeps fresh what the second has made, and never takes its refresh for newer than it is', async () => {
     const low = { sql: 'TABLE item', materialized: true, concurrentIndex: 'id' }
     const top = { ...low, sql: 'TABLE low' }

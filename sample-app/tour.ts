@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import { B, BitAnd, pgViews } from 'pgviews-typeorm'
 import dataSource from '../ormconfig'
 import { Customer, FREE_SHIPPING } from './entities/customer'
@@ -6,6 +7,7 @@ import { BestCustomer } from './views/best-customer'
 import { CustomerActivity } from './views/customer-activity'
 import { CustomerSpend } from './views/customer-spend'
 import { PreferredCustomer } from './views/preferred-customer'
+import { RecentSpend } from './views/recent-spend'
 
 async function tour(): Promise<void> {
   const { manager } = await dataSource.initialize()
@@ -20,6 +22,20 @@ async function tour(): Promise<void> {
     `That order, in an incremental view: mode ${refresh!.mode}, changedKeys ${refresh!.changedKeys}`,
   )
   console.log(await manager.findOneBy(CustomerActivity, { id: 2 }))
+
+  await manager.update(
+    Order,
+    { customer: { id: 3 } },
+    { placedAt: () => "now() - interval '30 days' + interval '1 second'" },
+  )
+  await pgViews(dataSource).refresh(RecentSpend)
+  console.log('An order is about to be 30 days old:', await manager.findBy(RecentSpend, { id: 3 }))
+  await sleep(1000)
+  const [moved] = await pgViews(dataSource).refresh(RecentSpend)
+  console.log(
+    `A second later, with no write: mode ${moved!.mode}, changedKeys ${moved!.changedKeys}`,
+    await manager.findBy(RecentSpend, { id: 3 }),
+  )
 
   await manager.update(Customer, { id: 2 }, { features: B('features').or(FREE_SHIPPING) })
   console.log(

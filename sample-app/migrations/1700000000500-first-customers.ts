@@ -1,6 +1,6 @@
 import type { MigrationInterface, QueryRunner } from 'typeorm'
 
-/** The rows of the shop. The migrations before and after this one come from `typeorm migration:generate`. */
+/** The rows of the shop. The other migrations come from `typeorm migration:generate`. */
 export class FirstCustomers1700000000500 implements MigrationInterface {
   async up(runner: QueryRunner): Promise<void> {
     await runner.query(`INSERT INTO customer (name, is_preferred)

@@ -37,7 +37,9 @@ describe('the advice for an incremental view', () => {
   it('names the index for the column of a window', async () => {
     const setup = 'CREATE TABLE sale (id int PRIMARY KEY, at timestamp)'
     const view = await watch("SELECT id FROM sale WHERE at > now() - interval '1 day'", { setup })
-    expect((await adviceOf(view)).map(({ sql }) => sql)).to.deep.equal(['CREATE INDEX ON "public"."sale" (at)'])
+    expect((await adviceOf(view)).map(({ sql }) => sql)).to.deep.equal([
+      'CREATE INDEX ON "public"."sale" (at)',
+    ])
     expect(await follow(view)).to.deep.equal([])
   })
 

@@ -61,7 +61,9 @@ describe('an incremental view with a window', () => {
     it(`follows by key a bound in ${title}`, async () => {
       const { db, tick, dataSource } = await windowed(query, { zone: 'Europe/Berlin' })
       const alone = await tick()
-      await db.rows("UPDATE sale SET at = at - interval '1 min', local = NULL, shop_id = 7 WHERE id % 997 = 0")
+      await db.rows(
+        "UPDATE sale SET at = at - interval '1 min', local = NULL, shop_id = 7 WHERE id % 997 = 0",
+      )
       expect([alone.mode, (await tick()).mode]).to.deep.equal(['incremental', 'incremental'])
       expect(alone.changedKeys).to.be.above(0)
       expect(dataSource.logger.messages).to.deep.equal([])

@@ -63,7 +63,11 @@ describe('the cost of an incremental refresh', () => {
     const view = await watch(query, { setup: LARGE_SHOP + ROWS })
     await view.db.rows(TWENTY)
     const { mode, rows } = await counted(view, 'orders')
-    expect([mode, rows < 1000, (await view.views.status())[0].advice]).to.deep.equal(['incremental', true, []])
+    expect([mode, rows < 1000, (await view.views.status())[0].advice]).to.deep.equal([
+      'incremental',
+      true,
+      [],
+    ])
   })
 
   it('is priced again when a table has doubled', async () => {
@@ -143,8 +147,13 @@ describe('the cost of an incremental refresh', () => {
       { length: 11 },
       (_, level) => `CREATE VIEW l${level + 1} AS TABLE l${level} UNION TABLE l${level};`,
     )
-    const db = await createDatabase(`CREATE TABLE t (id int PRIMARY KEY); CREATE VIEW l0 AS TABLE t; ${doubling.join('')}`)
+    const db = await createDatabase(
+      `CREATE TABLE t (id int PRIMARY KEY); CREATE VIEW l0 AS TABLE t; ${doubling.join('')}`,
+    )
     const { state, after } = await watch('TABLE l11', { db })
-    expect([(await state()).untied, await after('INSERT INTO t VALUES (1)')]).to.deep.equal([['public.t'], 'full'])
+    expect([(await state()).untied, await after('INSERT INTO t VALUES (1)')]).to.deep.equal([
+      ['public.t'],
+      'full',
+    ])
   })
 })

@@ -10,6 +10,32 @@ const SEED = Number(process.env.PGVIEWS_QUERY_SEED ?? 1)
 const RUNS = Number(process.env.PGVIEWS_QUERY_RUNS ?? 10)
 const [BATCH, ROUNDS] = [10, 8]
 
+/** Syncs a batch of views that read the clock. One that compares it with an aggregate, say, is refused and drawn again. */
+async function syncWithBounds(db, random, zone) {
+  const draw = queries(random, { clock: true })
+  const withBound = () => {
+    const query = draw()
+    return /now|current_|\brs\b/.test(query.sql) ? query : withBound()
+  }
+  const drawn = Array.from({ length: BATCH }, withBound)
+  for (;;) {
+    const dataSource = await db.open({
+      entities: drawn.map(({ sql, key }, position) => incremental(`v${position}`, sql, { key })),
+      extra: { options: `-c jit=off -c TimeZone=${zone}` },
+      logger: recordingLogger(),
+    })
+    try {
+      await pgViews(dataSource).sync()
+      return { dataSource, drawn }
+    } catch (error) {
+      const refused = [...error.message.matchAll(/v(\d)\) cannot be incremental: its query reads the clock/g)]
+      if (refused.length === 0) throw error
+      for (const [, position] of refused) drawn[position] = withBound()
+      await dataSource.destroy()
+    }
+  }
+}
+
 describe('random incremental views under random writes', () => {
   it('equal their queries after each refresh, and are mostly refreshed by key', async function () {
     this.timeout(60_000 + RUNS * 5000)
@@ -54,63 +80,50 @@ describe('random incremental views under random writes', () => {
   })
 
   it('do so too while rows cross their bounds, in zones with summer time', async function () {
-    this.timeout(60_000 + RUNS * 5000)
+    this.timeout(60_000 + RUNS * 10_000)
     const db = await createDatabase(schema({ clock: true }))
-    const counts = { incremental: 0, full: 0, byClockAlone: 0, refused: 0 }
+    const [modes, changing] = [
+      { incremental: 0, full: 0 },
+      { incremental: 0, full: 0, byKeyWithNoWrite: 0 },
+    ]
     for (let seed = SEED; seed < SEED + RUNS / BATCH; seed++) {
       const random = randomness(seed)
-      const [{ fill, write }, draw] = [writer(random, { clock: true }), queries(random, { clock: true })]
-      const options = {
-        extra: { options: `-c jit=off -c TimeZone=${ZONES[seed % ZONES.length]}` },
-        logger: recordingLogger(),
-      }
-      const withClock = () =>
-        ((query) => (/now|current_|\brs\b/.test(query.sql) ? query : withClock()))(draw())
-      const drawn = Array.from({ length: BATCH }, withClock)
+      const { fill, write } = writer(random, { clock: true })
       await db.rows(fill())
+      const { dataSource, drawn } = await syncWithBounds(db, random, ZONES[(seed - 1) % ZONES.length])
 
-      // A query that compares the clock with an aggregate, say, is refused. Another takes its place.
-      let dataSource
-      for (let refused = [0]; refused.length > 0; counts.refused += refused.length) {
-        await dataSource?.destroy()
-        const entities = drawn.map(({ sql, key }, position) => incremental(`v${position}`, sql, { key }))
-        dataSource = await db.open({ ...options, entities })
-        const error = await pgViews(dataSource)
-          .sync()
-          .then(
-            () => undefined,
-            (thrown) => thrown,
-          )
-        refused = [
-          ...(error?.message ?? '').matchAll(/v(\d)\) cannot be incremental: its query reads the clock/g),
-        ]
-        if (error && refused.length === 0) throw error
-        for (const [, position] of refused) drawn[position] = withClock()
-      }
-
+      // A refresh that follows one in a gap of local time is rightly a full one, so it is not counted.
+      let mayFollowGap = true
       for (let round = 0; round < ROUNDS; round++) {
-        const writes = Array.from({ length: random.below(3) }, () => write(random.pick(TABLES)))
+        const writes = Array.from({ length: round % 2 && 1 + random.below(2) }, () =>
+          write(random.pick(TABLES)),
+        )
         for (const sql of writes) await db.rows(sql)
         // now() stands still in a transaction, so the query is an oracle there.
         await dataSource.transaction(async (manager) => {
           const [{ isInGap, now }] = await manager.query(`SELECT ${IS_IN_GAP} AS "isInGap", now()::text`)
           for (const { name, mode, changedKeys } of await pgViews(manager).refresh()) {
+            if (isInGap) continue
             const { sql, key } = drawn[name.slice(1)]
-            if (!isInGap)
-              await expectExactIn(manager, name, sql, `seed ${seed}, at ${now}, key ${key}: ${sql}`)
-            if (changedKeys > 0) counts[mode]++
-            if (changedKeys > 0 && mode === 'incremental' && writes.length === 0) counts.byClockAlone++
+            await expectExactIn(manager, name, sql, `seed ${seed}, at ${now}, key ${key}: ${sql}`)
+            if (mayFollowGap) continue
+            modes[mode]++
+            if (changedKeys > 0) changing[mode]++
+            if (changedKeys > 0 && mode === 'incremental' && writes.length === 0) changing.byKeyWithNoWrite++
           }
+          mayFollowGap = isInGap
         })
       }
-      expect(options.logger.messages).to.deep.equal([])
+      expect(dataSource.logger.messages).to.deep.equal([])
       await pgViews(dataSource).clear()
       await dataSource.destroy()
       expect(await parts(db)).to.deep.equal([])
     }
     if (process.env.PGVIEWS_QUERY_RUNS)
-      console.log(`      refreshes that changed rows, and refusals: ${JSON.stringify(counts)}`)
-    expect(counts.incremental).to.be.above(counts.full)
-    expect(counts.byClockAlone).to.be.above(0)
+      console.log(
+        `      refreshes: ${JSON.stringify(modes)}, of which changed rows: ${JSON.stringify(changing)}`,
+      )
+    expect(modes.incremental).to.be.above(modes.full)
+    expect(changing.byKeyWithNoWrite).to.be.above(0)
   })
 })

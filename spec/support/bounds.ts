@@ -41,6 +41,6 @@ export function timed({ chance, pick }, alias) {
       ])
   if (chance(4)) return `coalesce(${column}, '2026-03-29') > ${pick(MOMENTS)}::date`
   if (chance(15)) return `${side} BETWEEN SYMMETRIC ${bound()} AND ${bound()}`
-  const operator = pick(['<', '<=', '=', '>=', '>', '>'])
+  const operator = chance(6) ? '=' : pick(['<', '<=', '>=', '>'])
   return chance(25) ? `${bound()} ${operator} ${side}` : `${side} ${operator} ${bound()}`
 }

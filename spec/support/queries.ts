@@ -15,7 +15,7 @@ export const schema = ({ clock = false } = {}) => `
   CREATE TABLE s (${columns('int', clock ? 'timestamptz' : 'text')}) PARTITION BY HASH (b);
   CREATE TABLE s0 PARTITION OF s FOR VALUES WITH (MODULUS 2, REMAINDER 0);
   CREATE TABLE s1 PARTITION OF s FOR VALUES WITH (MODULUS 2, REMAINDER 1);
-  ${TABLES.flatMap((table) => ['a', 'b', 't', 'v', '(a % 3)', '(b % 3)'].map((on) => `CREATE INDEX ON ${table} (${on});`)).join('\n')}
+  ${TABLES.flatMap((table) => ['a', 'b', 't', 'v', '(a % 3)', '(b % 3)', '(coalesce(a, 0))'].map((on) => `CREATE INDEX ON ${table} (${on});`)).join('\n')}
   CREATE VIEW pq AS SELECT p.a, q.b, q.t, p.v FROM p JOIN q ON q.a = p.b;
   CREATE VIEW rs AS SELECT a, b, t, v FROM r WHERE ${clock ? timed(randomness(2), 'r') : 'v > 1'};`
 
@@ -36,7 +36,7 @@ export function writer(random, { clock = false } = {}) {
   const some = () => (chance(75) ? `id % 9 = ${below(9)}` : `${pick(['a', 'b'])} = ${below(6)}`)
   const set = (column) => `${column} = ${value(column)}`
   return {
-    fill: () => TABLES.map((table) => `TRUNCATE ${table}; ${insert(table, 9)}`).join(';'),
+    fill: () => TABLES.map((table) => `TRUNCATE ${table}; ${insert(table, clock ? 14 : 9)}`).join(';'),
     write(table) {
       const target = table === 's' && chance(30) ? pick(['s0', 's1']) : table
       const sql = pick([
@@ -199,8 +199,9 @@ export function queries(random, { clock = false } = {}) {
   }
 
   return () => {
-    isWild = chance(50)
+    // A bound on an untied table causes a full refresh each time, which tests little. So those queries are tamer and smaller.
+    isWild = chance(clock ? 20 : 50)
     const key = pick(['a', 'a', 'a', 'a', 'a', 'a, b', 'a, t', 'b, a', ...(isWild ? ['b', 't'] : [])])
-    return { sql: query(pick([0, 1, 1, 2])), key }
+    return { sql: query(pick(clock ? [0, 0, 0, 0, 1, 1, 1, 2] : [0, 1, 1, 2])), key }
   }
 }

@@ -5,7 +5,8 @@
 // chain. If no row within the narrowings has changed, in its old form or its new, then neither have the key's rows.
 // Each chain rests only on earlier ones, so it can be followed through today's rows.
 import type { ValueType } from '../catalog/value-types'
-import { type Condition, type Model, modelOf, type Schema, TooLarge } from './model'
+import type { Condition } from './equalities'
+import { type Model, modelOf, type Schema, TooLarge } from './model'
 import {
   columnsOf,
   columnTerm,

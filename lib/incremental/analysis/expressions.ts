@@ -88,7 +88,10 @@ function isMadeOf(
   { spansRows }: Pick<Reading, 'spansRows'>,
 ): boolean {
   let isKnown = true
-  walk(expression, null, (key) => ((isKnown &&= !/^[A-Z]/.test(key) || types.has(key)) ? undefined : []))
+  walk(expression, null, (key) => {
+    isKnown &&= !/^[A-Z]/.test(key) || types.has(key)
+    return isKnown ? undefined : []
+  })
   const calls = isKnown ? nodesOfType<FuncCall>(expression, 'FuncCall') : []
   return isKnown && calls.every(({ funcname }) => !spansRows.has(nameParts(funcname).at(-1)!))
 }

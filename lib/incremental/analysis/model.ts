@@ -5,6 +5,7 @@ import { qualified } from '../../postgres/sql/name'
 import { nameParts } from '../../postgres/sql/parser'
 import { nodesOfType, walk } from '../../postgres/sql/tree'
 import { ClockReader, type ClockUses } from './clock'
+import { type Condition, equalitiesOf, type Equality } from './equalities'
 import {
   type Columns,
   conjunctsOf,
@@ -17,17 +18,7 @@ import {
 import { type Required, requiredBy, sidesOf } from './outer-joins'
 import { hasGroupingSets, isLimited, outputsOf, ownNodes } from './outputs'
 import { Printed, selectOf } from './printed'
-import { columnTerm, familyOf, type Item, type QueryModel, type Table, type Term, typeOfTerm } from './terms'
-
-/** Rows of `to.item` count only where `to` equals `from`. */
-export interface Equality {
-  readonly from: Term
-  readonly to: Term
-  readonly family: string
-}
-
-/** The equalities of one WHERE or ON, which a row meets all at once. */
-export type Condition = readonly Equality[]
+import { columnTerm, familyOf, type Item, type QueryModel, type Table, typeOfTerm } from './terms'
 
 export interface Model {
   readonly query: QueryModel
@@ -211,7 +202,9 @@ class Builder {
     const pairs = shared.map((name) => [only(left.columns, name), only(right.columns, name)] as const)
     const columns = [...left.columns, ...right.columns]
     this.condition(quals, filtered, { ...context, scope: { ...context.scope, bare: columns } })
-    this.conditions.push(pairs.flatMap(([one, other]) => this.equalities(one, other, filtered)))
+    this.conditions.push(
+      pairs.flatMap(([one, other]) => equalitiesOf([one, other], filtered, context.describe)),
+    )
     for (const item of [...(keepsLeft ? right.items : []), ...(keepsRight ? left.items : [])])
       item.nullable = true
 
@@ -231,26 +224,6 @@ class Builder {
     }
   }
 
-  /**
-   * The equalities of `one = other`, both ways. `operator` is the schema of the `=`; without it, the types' own is
-   * meant.
-   */
-  private equalities(
-    one: Term | undefined,
-    other: Term | undefined,
-    filtered: readonly Item[],
-    operator?: string,
-  ): Equality[] {
-    if (!one || !other) return []
-    return [[one, other] as const, [other, one] as const].flatMap(([from, to]) => {
-      const [given, type] = [from, to].map((term) => typeOfTerm(term, this.schema.describe))
-      const family = familyOf(type)
-      // A value of unknown type, such as a function's, counts only where it is known to be one of that family.
-      if (!family || (given && familyOf(given) !== family) || !filtered.includes(to.item)) return []
-      return operator && operator !== type!.operatorSchema ? [] : { from, to, family }
-    })
-  }
-
   /** Records the equalities of a WHERE or an ON. `filtered` are the items whose rows count only where it holds. */
   private condition(condition: Node | undefined, filtered: readonly Item[], context: ModelContext): void {
     const equalities = conjunctsOf(condition).flatMap((node) => {
@@ -261,7 +234,12 @@ class Builder {
       const operator = kind === 'AEXPR_OP' && lexpr && rexpr && equalitySchema(name)
       if (!operator) return []
       const [left, right] = context.printed.operands(location)
-      return this.equalities(termOf(lexpr, context, left), termOf(rexpr, context, right), filtered, operator)
+      return equalitiesOf(
+        [termOf(lexpr, context, left), termOf(rexpr, context, right)],
+        filtered,
+        context.describe,
+        operator,
+      )
     })
     this.conditions.push(equalities)
   }
@@ -278,7 +256,7 @@ class Builder {
     if (!operator || tested.length !== columns.length) return []
     const span = tested.length === 1 ? context.printed.operands(location)[0] : undefined
     return tested.flatMap((node, at) =>
-      this.equalities(termOf(node, context, span), columns[at]![1], items, operator),
+      equalitiesOf([termOf(node, context, span), columns[at]![1]], items, context.describe, operator),
     )
   }
 

@@ -2,8 +2,8 @@
 import { abridged, type Fault } from '../../errors/error'
 import { displayKey } from '../../postgres/sql/name'
 import { codeIn } from '../../postgres/sql/script'
-import type { ClockUses } from './clock'
 import type { Callee, SourceRelation } from '../catalog/sources'
+import type { ClockUses } from './clock'
 
 /** Why a query cannot be incremental. `problem` completes "its query …". */
 export type Refusal = Pick<Fault, 'problem' | 'nextStep'>

@@ -6,7 +6,7 @@ import type { PartNames } from '../parts/statements'
 import { wasEmptied } from './marks'
 import { equals, PATTERN, type Price, type Recipe } from './recipe'
 
-export type Shape = Pick<Recipe, 'columns' | 'key'>
+export type RowShape = Pick<Recipe, 'columns' | 'key'>
 
 /** What a refresh's statement gives, as JSON. */
 export interface Difference {
@@ -24,11 +24,11 @@ export interface KeyOutcome extends Difference {
 }
 
 /** A relation as `r`, with its columns named by position, so that none can clash with a name in this statement. */
-function aliased(relation: string, { columns }: Shape): string {
+function aliased(relation: string, { columns }: RowShape): string {
   return `${relation} r (${columns.map((_, position) => `c${position}`).join(', ')})`
 }
 
-function keyColumns({ columns, key }: Shape): string[] {
+function keyColumns({ columns, key }: RowShape): string[] {
   return key.map(({ name }) => `r.c${columns.indexOf(name)}`)
 }
 
@@ -37,7 +37,7 @@ function keyNames({ key }: Recipe): string {
 }
 
 /** The rows of one side, with their keys. Only those in the table have a `place`, which is their `ctid`. */
-function rowsIn(side: keyof PartNames, parts: PartNames, recipe: Shape): string {
+function rowsIn(side: keyof PartNames, parts: PartNames, recipe: RowShape): string {
   const keys = keyColumns(recipe).map((column, position) => `${column} AS k${position}`)
   const image = `ROW(${recipe.columns.map((_, position) => `r.c${position}`).join(', ')})::${parts.query.key}`
   return `SELECT ${side === 'rows' ? 'r.ctid' : 'NULL::tid'} AS place, ${keys.join(', ')}, ${image} AS image
@@ -45,7 +45,7 @@ function rowsIn(side: keyof PartNames, parts: PartNames, recipe: Shape): string 
 }
 
 /** The condition for the rows of the key `k`. */
-function matching(pattern: string, recipe: Shape): string {
+function matching(pattern: string, recipe: RowShape): string {
   const conditions = keyColumns(recipe).flatMap((column, position) => {
     if (pattern[position] === PATTERN.any) return []
     return pattern[position] === PATTERN.null
@@ -143,7 +143,7 @@ export function recomputeKeys(parts: PartNames, recipe: Recipe, price: Price): s
 export type FromItems = Readonly<Record<keyof PartNames, string>>
 
 /** Queries for the planner's estimates: of all rows, and for each pattern, of the rows of one key and of all such keys. */
-export function estimates(from: FromItems, shape: Shape, patterns: readonly string[]): string[] {
+export function estimates(from: FromItems, shape: RowShape, patterns: readonly string[]): string[] {
   const unknown = shape.key.map(({ comparedAs }, position) => `(SELECT NULL::${comparedAs}) AS k${position}`)
   const all = `SELECT * FROM ${aliased(from.query, shape)}`
   const ofPattern = (pattern: string): string[] => {

@@ -2,7 +2,7 @@
 import type { QueryResult } from 'pg'
 import { literal } from '../../postgres/sql/literal'
 import { inheritorsOf } from '../catalog/sources'
-import { estimates, type FromItems, type Shape } from './difference'
+import { estimates, type FromItems, type RowShape } from './difference'
 import type { Price } from './recipe'
 
 /** Up to this many touched keys are recomputed one by one, unless a key is dear. */
@@ -16,7 +16,7 @@ const DEAR = { units: 500, share: 1 / 20 }
 /** The planner takes a table that was never analysed for this large, so its costs say nothing of smaller ones. */
 const SMALL_TABLE_BYTES = 10 * 8192
 
-export interface Priced extends Shape {
+export interface Priced extends RowShape {
   readonly from: FromItems
   /** The OIDs of the relations that the query reads. */
   readonly tables: readonly string[]

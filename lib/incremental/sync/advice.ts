@@ -45,7 +45,12 @@ async function isImmutable(ask: AskPlanner, { table }: Lack, sql: string): Promi
 }
 
 /** Advises an index. `until` says what happens without it. */
-async function adviseIndex(session: ViewSession, ask: AskPlanner, lack: Lack, until: string): Promise<Advice> {
+async function adviseIndex(
+  session: ViewSession,
+  ask: AskPlanner,
+  lack: Lack,
+  until: string,
+): Promise<Advice> {
   const { table, values } = lack
   const usable = []
   let isUnknown = false
@@ -81,7 +86,12 @@ async function adviseIndex(session: ViewSession, ask: AskPlanner, lack: Lack, un
 async function adviseOnPrice(ask: AskPlanner, examination: Examination): Promise<Advice[]> {
   const { columns, key, tables, views } = examination
   const query = `(${views[0]!.definition})`
-  const priced = { from: { query, rows: query }, columns: namesOf(columns), key, tables: tables.map(({ oid }) => oid) }
+  const priced = {
+    from: { query, rows: query },
+    columns: namesOf(columns),
+    key,
+    tables: tables.map(({ oid }) => oid),
+  }
   const price = await readPrice(ask, priced, patternsOf(examination)).catch(noAnswer)
   if (!price?.dearShare) return []
   const problem = `one key costs ${Math.min(100, Math.round(100 * price.dearShare))}% as much as all keys, so a few changes recompute everything`
