@@ -43,6 +43,23 @@ describe('the advice for an incremental view', () => {
     expect(await follow(view)).to.deep.equal([])
   })
 
+  it('takes the index of a domain for its window, and names a rounded clock', async () => {
+    const setup = `CREATE DOMAIN moment AS timestamptz; CREATE TABLE sale (id int PRIMARY KEY, at moment);
+      CREATE INDEX ON sale (at)`
+    const advice = await adviceOf(
+      await watch('SELECT id, current_date FROM sale WHERE at > now()', { setup }),
+    )
+    expect(advice.map(({ text }) => text.split(',')[0])).to.deep.equal([
+      'each new value of CURRENT_DATE recomputes everything',
+    ])
+  })
+
+  it('is to compare the bare column where a window cannot have an index', async () => {
+    const setup = 'CREATE TABLE sale (id int PRIMARY KEY, at timestamptz)'
+    const [left] = await follow(await watch('SELECT id FROM sale WHERE at::date = current_date', { setup }))
+    expect(left.text).to.contain('compare the bare column')
+  })
+
   it('gives a statement for an expression only if this server can index it', async () => {
     const setup = 'CREATE TABLE sale (at timestamptz, total int)'
     const byDay = (day) => watch(`SELECT ${day} AS id, sum(total) FROM sale GROUP BY 1`, { setup })

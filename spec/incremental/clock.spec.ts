@@ -136,6 +136,13 @@ describe('an incremental view with a window', () => {
     ])
   })
 
+  it('recomputes everything while a bound fails in a branch that the query does not take', async () => {
+    const failing = 'make_date(extract(year FROM now())::int, 13, 1)'
+    const { tick } = await windowed(`SELECT shop_id AS id,
+      count(CASE WHEN total < 0 THEN day > ${failing} END) FROM sale GROUP BY 1`)
+    expect([(await tick()).mode, (await tick()).mode]).to.deep.equal(['full', 'full'])
+  })
+
   it('runs no DDL to store its bounds, and counts them as no pending change', async () => {
     const { db, tick, views } = await windowed(sums('at > now()'))
     await db.rows(`CREATE FUNCTION refuse() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN RAISE ''DDL''; END';
@@ -170,6 +177,10 @@ describe('an incremental view with a window', () => {
       'SELECT shop_id AS id FROM sale GROUP BY 1 HAVING max(at) > now()': ['at) > now()'],
       "SELECT s.id FROM shop s LEFT JOIN sale x ON x.shop_id = s.id WHERE coalesce(x.at, '2100-01-01') > now()":
         ['COALESCE(x.at'],
+      [sums('local::time > current_time')]: ['timetz(time without time zone)'],
+      ["SELECT id, at::timetz AT TIME ZONE 'Europe/Berlin' FROM sale"]: [
+        'timezone(text,time with time zone)',
+      ],
       [sums('at > clock_timestamp()')]: ['clock_timestamp()'],
       [sums('at > statement_timestamp()')]: ['statement_timestamp()'],
     })) {

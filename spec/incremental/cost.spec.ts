@@ -127,6 +127,17 @@ describe('the cost of an incremental refresh', () => {
     expect(await settle()).to.include({ mode: 'incremental', changedKeys: 10 })
   })
 
+  it('includes the whole document if the name of the field may be printed in two ways', async () => {
+    const field = String.raw`doc ->> E'a\\b'`
+    const db = await createDatabase(`CREATE TABLE event (doc jsonb); CREATE INDEX ON event ((${field}))`)
+    await db.rows(
+      `ALTER DATABASE ${await db.value('SELECT current_database()')} SET standard_conforming_strings = off`,
+    )
+    const { after } = await watch(`SELECT ${field} AS id, count(*) FROM event GROUP BY 1`, { db })
+    await after(String.raw`INSERT INTO event VALUES (jsonb_build_object(E'a\\b', 'x'))`)
+    expect(await db.column('SELECT id FROM v')).to.deep.equal(['x'])
+  })
+
   it('is at most six round trips when the owner repeats it', async () => {
     const { db, views, View, settle } = await watch(SPEND)
     await settle()

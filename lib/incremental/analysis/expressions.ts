@@ -122,7 +122,8 @@ export function shiftedTerm(expression: Node, reading: Reading, span: Span): Ter
   const reference = shiftedColumn(expression, reading)
   const column = reference && columnOf(reference, reading.scope)
   if (!column || column.isAlike) return undefined
-  if ('ColumnRef' in expression) return column
+  // A cast that changes no value would only hide the column's index.
+  if (termOf(expression, reading)) return column
   const pieces = reading.printed.pieces(expression, span)
   return (
     pieces && {

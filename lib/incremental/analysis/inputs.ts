@@ -32,6 +32,8 @@ function stepOf(node: Node): string | undefined {
   if ('A_Const' in node) return node.A_Const.ival && String(node.A_Const.ival.ival ?? 0)
   const { arg, typeName } = 'TypeCast' in node ? node.TypeCast : {}
   const [name, type] = [arg && 'A_Const' in arg && arg.A_Const.sval, nameParts(typeName?.names).at(-1)]
+  // Without standard_conforming_strings, PostgreSQL prints a backslash doubled.
+  if (name && name.sval?.includes('\\')) return undefined
   return name && ['text', 'int4'].includes(type!) ? `${text(name.sval ?? '')}::${type}` : undefined
 }
 

@@ -26,6 +26,8 @@ const HARMLESS = new RegExp(
 
 const CLOCK =
   /\b(current_(date|time|timestamp)|localtime(stamp)?)\b|\b(now|(clock|statement|transaction)_timestamp|timeofday)(?=\s*\()/i
+/** These give a time of day the offset that its zone has today. */
+const READS_TODAY = /^(timetz\(time without time zone\)|timezone\((text,)?time with time zone\))$/
 const SESSION = /\b(current_(user|role|schema|catalog)|(session|system)_user)\b|\bcurrent_setting(?=\s*\()/i
 
 /** For each construct, its mark in the stored rule, and how to find it in the definition. */
@@ -108,11 +110,12 @@ export function tableRefusals(table: SourceRelation, isFiltered: boolean): Refus
 
 /** Refuses a function that is not immutable, if the query calls it itself or through an aggregate. */
 export function volatilityRefusals({ name, signature, isBuiltIn, volatility }: Callee): Refusal[] {
-  const isAge = name === 'age' && isBuiltIn
+  if (isBuiltIn && READS_TODAY.test(signature))
+    return [{ problem: `reads the clock (${signature})`, nextStep: ON_TOP }]
   if (volatility === 'i' || (isBuiltIn && volatility === 's' && HARMLESS.test(name))) return []
   // The analysis judges each use of these.
   if (isBuiltIn && ['now', 'transaction_timestamp'].includes(name)) return []
-  if (isBuiltIn && (isAge || CLOCK.test(`${name}(`)))
+  if (isBuiltIn && (name === 'age' || CLOCK.test(`${name}(`)))
     return [{ problem: `reads the clock (${signature})`, nextStep: ON_TOP }]
   if (isBuiltIn && SESSION.test(`${name}(`))
     return [{ problem: `depends on the session (${signature})`, nextStep: ON_TOP }]

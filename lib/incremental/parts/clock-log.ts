@@ -40,8 +40,3 @@ export function holdsBounds(live: LiveCapture, { bounds, owner }: Omit<ClockLog,
   const columns = bounds.map(({ type: { type, collation } }) => ({ type, collation }))
   return live.owner === owner && live.isOpen && isDeepStrictEqual(live.columns, columns)
 }
-
-/** The statement that stores the bounds' present values. The row's `everything` is false, so it is no pending change. */
-export function storeBounds({ log, bounds }: Omit<ClockLog, 'owner'>): string {
-  return `WITH earlier AS (DELETE FROM ${log.key}) INSERT INTO ${log.key} VALUES (false, ${bounds.map(presentValue).join(', ')})`
-}

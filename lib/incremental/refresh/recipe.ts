@@ -21,8 +21,8 @@ export interface Recipe {
   readonly key: readonly (ValueType & { readonly name: string })[]
   /** The keys of the logs that a refresh empties. */
   readonly logs: readonly string[]
-  /** The statement that stores the values of the bounds, if the query reads the clock. */
-  readonly clock?: string
+  /** If the query reads the clock: the key of that log, and the SQL for the present value of each bound. */
+  readonly clock?: { readonly log: string; readonly values: readonly string[] }
   /** Why the logs cannot be trusted. Every refresh then recomputes everything. */
   readonly doubt?: string
   /** How to refresh by key. Absent if there is a doubt. */

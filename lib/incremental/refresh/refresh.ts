@@ -1,4 +1,5 @@
 // Refreshes an incremental view: by key where its logs can be trusted and that is faster, and else all keys at once.
+import { isDeepStrictEqual } from 'node:util'
 import type { QueryResult } from 'pg'
 import { titleOf } from '../../declare/view-errors'
 import type { Parts } from '../../postgres/catalog/parts'
@@ -17,7 +18,7 @@ import { readSignature, type Signature, signatureQuery } from '../catalog/signat
 import { type SavedState, saveState } from '../parts/state'
 import { showRows } from '../parts/statements'
 import { type Difference, type KeyOutcome, recomputeAll, recomputeKeys } from './difference'
-import { marking } from './marks'
+import { marking, storingBounds, tryStoringBounds } from './marks'
 import type { Outset } from './outset'
 import { readPrice } from './price'
 import { type Price, type Recipe, usableRecipe } from './recipe'
@@ -92,7 +93,12 @@ export class IncrementalRefresh {
     const sql = recomputeKeys(parts, recipe, price)
     session.dataSource.logger.logQuery(sql)
     const [attempt, ...others] = await this.asBuilt.send(
-      [sql, ...catalogRead(signatureQuery(recipe.basis)), ...marking(parts, recipe)],
+      [
+        sql,
+        ...catalogRead(signatureQuery(recipe.basis)),
+        ...marking(parts, recipe),
+        ...storingBounds(recipe),
+      ],
       // With row_security off, a policy that would hide rows from a chain, and so hide keys, causes an error.
       {
         settings: { row_security: 'off' },
@@ -117,6 +123,7 @@ export class IncrementalRefresh {
     const [difference] = await asBuilt
       .send([sql, ...marking(parts, recipe)])
       .catch((error: unknown) => Promise.reject(stepFailure({ node, sql, doing: 'refreshing' }, error)))
+    if (recipe.clock) await asBuilt.during(() => tryStoringBounds(session, recipe))
     const firstRows = [showRows(node, parts, recipe.columns), `ANALYZE ${parts.rows.key}`]
     if (!state.populated) await asBuilt.during(() => runSteps(session, stepsOf(node, firstRows)))
     this.outset.experience.price = undefined
@@ -145,7 +152,10 @@ export class IncrementalRefresh {
       await this.repair(inspection)
       return START_OVER
     }
-    await session.execute(saveState(parts, { ...state, populated: true, recipe }))
+    const renewed = { ...state, populated: true, recipe }
+    // A change that makes a key fail may come with each refresh, and saving is DDL.
+    if (!isDeepStrictEqual(JSON.parse(JSON.stringify(renewed)), state))
+      await session.execute(saveState(parts, renewed))
     return recipe
   }
 

@@ -8,7 +8,7 @@ import { type Basis, readSignature } from '../catalog/signature'
 import { numbersIn, readTypesWithin } from '../catalog/sources'
 import { type Examination, examine } from '../examine/examine'
 import { repairsFor, serves } from '../parts/capture'
-import { holdsBounds, storeBounds } from '../parts/clock-log'
+import { holdsBounds, presentValue } from '../parts/clock-log'
 import type { SavedState } from '../parts/state'
 import type { PartNames } from '../parts/statements'
 import { movedEverything } from './bounds'
@@ -126,7 +126,7 @@ export async function writeRecipe(
     columns: namesOf(columns),
     key,
     logs: captures.flatMap((capture) => (capture.oid === null || capture === clock ? [] : capture.key)),
-    clock: clock && storeBounds({ log: clock, bounds }),
+    clock: clock && { log: clock.key, values: bounds.map(presentValue) },
     doubt,
     byKey: doubt ? undefined : byKeyOf(inspection),
   }

@@ -6,12 +6,17 @@ import { displayKey, identifier, namesOf } from '../../postgres/sql/name'
 import { lockTimeoutSetting, setLocally } from '../../postgres/sql/settings'
 import type { ViewSession } from '../../sync/operation/view-session'
 import type { Advice } from '../../sync/results'
+import { piecesOf } from '../analysis/inputs'
+import type { Value } from '../analysis/ties'
 import type { Examination } from '../examine/examine'
 import { type Lack, lackOf } from '../examine/untied'
 import { patternsOf } from '../refresh/keys'
 import { readPrice } from '../refresh/price'
 
-const ZONED = 'timestamp with time zone'
+const CURES = {
+  key: "use the bare column, or for a day name the time zone, as in (at AT TIME ZONE 'UTC')::date",
+  window: 'compare the bare column with a bound, as in at >= current_date',
+}
 /** Advice is not worth a long wait for a table. */
 const PATIENCE_MS = 100
 
@@ -44,17 +49,26 @@ async function isImmutable(ask: AskPlanner, { table }: Lack, sql: string): Promi
   return !plan.includes('Subquery Scan') && plan.includes('Filter: false')
 }
 
-/** Advises an index. `until` says what happens without it. */
+/** An index to advise. */
+interface Want {
+  readonly lack: Lack
+  /** What happens without it. */
+  readonly until: string
+  /** What to write instead, if its expression depends on settings. */
+  readonly cure: string
+}
+
 async function adviseIndex(
   session: ViewSession,
   ask: AskPlanner,
-  lack: Lack,
-  until: string,
+  { lack, until, cure }: Want,
 ): Promise<Advice> {
   const { table, values } = lack
+  const isVirtual = (value: Value): boolean =>
+    piecesOf(value, table).some((piece) => typeof piece !== 'string' && piece.column.isVirtual)
   const usable = []
   let isUnknown = false
-  for (const value of values) {
+  for (const value of values.filter((one) => !isVirtual(one))) {
     const isUsable = value.column !== undefined || (await isImmutable(ask, lack, value.sql).catch(noAnswer))
     if (isUsable) usable.push(value)
     isUnknown ||= isUsable === undefined
@@ -62,18 +76,15 @@ async function adviseIndex(
   const list = (usable.length > 0 ? usable : values)
     .map(({ sql, column }) => (column ? sql : `(${sql})`))
     .join(', ')
-  const text = `${until} until there is an index on ${displayKey(table.label)} (${list})`
-  if (usable.length === 0 && isUnknown) return { text, sql: null }
+  const missing = `${until} until there is an index on ${displayKey(table.label)} (${list})`
   if (usable.length === 0) {
-    const isZoned = table.columns.some(({ name, type }) => type === ZONED && list.includes(name))
-    const cure = isZoned
-      ? "use the bare column, or name the time zone, as in (at AT TIME ZONE 'UTC')::date"
-      : 'use the bare column'
-    return {
-      text: `${text}, which PostgreSQL cannot make, since the expression depends on settings: ${cure}`,
-      sql: null,
-    }
+    const why = values.some(isVirtual)
+      ? 'the column is virtual: make it STORED'
+      : `the expression depends on settings: ${cure}`
+    return { text: isUnknown ? missing : `${missing}, which PostgreSQL cannot make, since ${why}`, sql: null }
   }
+  const mayFail = usable.some(({ column }) => column === undefined)
+  const text = mayFail ? `${missing}, which will refuse any row for which that expression fails` : missing
   const declared = session.managed.get(table.label)
   if (!declared) return { text, sql: `CREATE INDEX ON ${table.key} (${list})` }
   return {
@@ -106,14 +117,14 @@ export async function adviceFor(
   owner: string,
 ): Promise<Advice[]> {
   const ask = plannerFor(session, owner)
-  const { untied, edges, tables, refusals } = examination
+  const { untied, edges, rounded, tables, refusals } = examination
   if (refusals.length > 0)
     return refusals.map(({ problem, nextStep }) => ({ text: `its query ${problem}. ${nextStep}`, sql: null }))
   // An index that several tables need is advised once, for the worst that its lack does.
-  const wanted = new Map<string, [Lack, string]>()
-  const want = (lack: Lack, until: string): void => {
+  const wanted = new Map<string, Want>()
+  const want = (lack: Lack, until: string, cure = CURES.key): void => {
     const id = `${lack.table.key} ${lack.values.map(({ sql }) => sql).join()}`
-    if (!wanted.has(id)) wanted.set(id, [lack, until])
+    if (!wanted.has(id)) wanted.set(id, { lack, until, cure })
   }
   for (const { lacks } of untied)
     for (const lack of lacks) if (lack.slowsAll) want(lack, 'any change recomputes everything')
@@ -122,7 +133,7 @@ export async function adviceFor(
   for (const { table, side } of edges) {
     const source = tables.find(({ key }) => key === table.key)!
     for (const lack of lackOf(source, [side], source.ranged))
-      want(lack, 'each move of the clock reads the whole table')
+      want(lack, 'each move of the clock reads the whole table', CURES.window)
   }
 
   const advice: Advice[] = untied
@@ -131,7 +142,12 @@ export async function adviceFor(
       text: `${displayKey(label)} is untied, so a change to it recomputes everything`,
       sql: null,
     }))
-  for (const [lack, until] of wanted.values()) advice.push(await adviseIndex(session, ask, lack, until))
+  for (const sql of new Set(rounded.map((bound) => bound.sql)))
+    advice.push({
+      text: `each new value of ${sql} recomputes everything, since the query does more with it than compare it with a table's column`,
+      sql: null,
+    })
+  for (const index of wanted.values()) advice.push(await adviseIndex(session, ask, index))
   const lacksIndex = untied.some(({ lacks }) => lacks.length > 0)
   return lacksIndex ? advice : [...advice, ...(await adviseOnPrice(ask, examination))]
 }

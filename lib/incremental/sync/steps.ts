@@ -14,7 +14,7 @@ import { createCapture, dropCapture } from '../parts/capture'
 import { createClockLog } from '../parts/clock-log'
 import { savedStateOf, saveState } from '../parts/state'
 import { giveParts, identifyRows, outerQuery, showRows } from '../parts/statements'
-import { marking } from '../refresh/marks'
+import { marking, tryStoringBounds } from '../refresh/marks'
 import { AsBuilt, checkOwner, forgetCachedCode, logLocks, readPresentSettings } from '../refresh/running'
 import { writeRecipe } from '../refresh/write-recipe'
 import type { PartsPlan } from './assign-parts'
@@ -42,6 +42,7 @@ async function fillWithRecipe(
     await session.execute(recipe.logs.map((log) => `DELETE FROM ${log};`).join(''))
     await insert()
     await session.execute(marking(parts, recipe).join(';'))
+    await tryStoringBounds(session, recipe)
     // A snapshot from before the triggers misses writes that no log has. Without a recipe, the next refresh is full.
     if (!session.environment.keepsSnapshot) await session.execute(saveState(parts, { ...state, recipe }))
   })
