@@ -2,6 +2,7 @@ import { expect } from 'chai'
 import { pgViews } from 'pgviews-typeorm'
 import { createDatabase } from '../support/database'
 import { incremental, SHOP, SPEND, watch } from '../support/incremental'
+import { configFile, createProject } from '../support/project'
 import { matview } from '../support/views'
 
 const adviceOf = async ({ views }) => (await views.status()).at(-1).advice
@@ -32,6 +33,19 @@ describe('the advice for an incremental view', () => {
     for (const { text } of advice) expect(view.synced.reason).to.contain(text)
     expect([await follow(view), (await view.state()).untied]).to.deep.equal([[], []])
     expect(await view.after(`UPDATE "Bank".account SET name = 'b'`)).to.equal('incremental')
+  })
+
+  it('is printed by the command status, with statements that run as printed', async () => {
+    const db = await createDatabase(`${SHOP} DROP INDEX orders_customer`)
+    const declared = { Spend: { sql: SPEND, materialized: true, incremental: { key: 'id' } } }
+    const { cli } = createProject({ 'ormconfig.js': configFile(db.url, declared) })
+    const adviceLines = async () => (await cli('status')).stdout.trim().split('\n').slice(3)
+    await cli('sync')
+    const [text, sql] = await adviceLines()
+    const [{ advice }] = JSON.parse((await cli('status', '--json')).stdout)
+    expect([text, sql]).to.deep.equal([`public.spend: ${advice[0].text}`, `  ${advice[0].sql};`])
+    await db.rows(sql)
+    expect(await adviceLines()).to.deep.equal([])
   })
 
   it('names the index for the column of a window', async () => {
