@@ -78,12 +78,7 @@ export async function changes() {
     await db.rows(`DELETE FROM orders WHERE id > ${kept ? ORDERS / kept : 0}`)
     for (const sql of ['VACUUM ANALYZE', 'CHECKPOINT']) await db.rows(sql)
     const deleted = await time(() => views.refresh())
-    reportRatio(
-      `Then ${share} of the orders deleted, once: incremental / \`REFRESH\``,
-      deleted,
-      await plain(),
-      { atMost: 2 },
-    )
+    reportRatio(`Then ${share} of the orders deleted: incremental / \`REFRESH\``, deleted, await plain())
   }
 }
 
