@@ -181,6 +181,14 @@ describe('an incremental view with a window', () => {
       ["SELECT id, at::timetz AT TIME ZONE 'Europe/Berlin' FROM sale"]: [
         'timezone(text,time with time zone)',
       ],
+      [sums("at >= 'today 06:00'::text::timestamptz")]: ["'today 06:00'"],
+      [sums("at <@ '[yesterday,now)'::text::tstzrange")]: ["'[yesterday,now)'"],
+      [sums("at < ANY ('{now}'::text[]::timestamptz[])")]: ["'{now}'"],
+      "SELECT id, format('tomorrow %s', local::time)::timestamp AS next FROM sale": ["'tomorrow %s'"],
+      "SELECT id, word::date FROM (SELECT id, 'Today'::text AS word FROM sale) s": ["'Today'"],
+      "SELECT id, to_char(local, 'HH24:MI')::timetz FROM sale": ['from text to timetz'],
+      'SELECT id, local::time FROM sale UNION ALL SELECT id, at::timetz FROM sale': ['time and timetz'],
+      [`SELECT id, due FROM sale, jsonb_to_record('{"due": "now"}') r(due timestamptz)`]: ['"now"'],
       [sums('at > clock_timestamp()')]: ['clock_timestamp()'],
       [sums('at > statement_timestamp()')]: ['statement_timestamp()'],
     })) {

@@ -1,7 +1,7 @@
 // What can change a query's rows with no write that a trigger would see.
 import { abridged, type Fault } from '../../errors/error'
 import { displayKey } from '../../postgres/sql/name'
-import { codeIn } from '../../postgres/sql/script'
+import { codeIn, stringsIn } from '../../postgres/sql/script'
 import type { Callee, SourceRelation } from '../catalog/sources'
 import type { ClockUses } from './clock'
 
@@ -37,22 +37,54 @@ const CONSTRUCTS: readonly [mark: string, pattern: RegExp, what: (found: string)
     /\b(CURRENT_(USER|ROLE|SCHEMA|CATALOG)|SESSION_USER|USER)\b/,
     (found) => `depends on the session (${found})`,
   ],
-  [
-    '{COERCEVIAIO ',
-    /'\s*(now|today|tomorrow|yesterday)\s*'(?=::[\s\S]*\)::(date|time))/i,
-    (found) => `reads the clock (${found})`,
-  ],
   ['{COERCEVIAIO ', /(?<=\)::)reg[a-z]+\b/, (found) => `reads the catalogs (a cast to ${found})`],
   ['{TABLESAMPLECLAUSE ', /TABLESAMPLE/, () => 'takes a random sample (TABLESAMPLE)'],
   [':hasForUpdate true', /FOR (NO KEY |KEY )?(UPDATE|SHARE)/, (found) => `locks rows (${found})`],
 ]
 
+/** The OIDs of timetz and its array, and those of the other dates and times, with their arrays and ranges. */
+const TIMETZ = '1266|1270'
+const TIMES = '1082|1083|1114|1184|1115|1182|1183|1185|390[89]|391[0-3]|453[345]|615[235]'
+
+/** Whether a string, as a date or a time, would be read from the clock: 'now', 'today 06:00', 'tomorrow %s' or '[now,)'. */
+function isClockInput(string: string): boolean {
+  const words =
+    string
+      .toLowerCase()
+      .replace(/^e?'|%s|[ap]m\b/g, ' ')
+      .match(/\p{L}+/gu) ?? []
+  return words.length > 0 && words.every((word) => ['now', 'today', 'tomorrow', 'yesterday'].includes(word))
+}
+
+/** A conversion that reads the clock, though the stored rule shows no call. A time of day gets today's offset as a timetz. */
+function hiddenClock(tree: string, sql: string): string | undefined {
+  const parsesText = (types: string): boolean =>
+    new RegExp(`:resulttype (${types}) :resultcollid \\d+ :coerceformat`).test(tree)
+  if (parsesText(TIMETZ)) return 'a cast from text to timetz'
+  if (/:colTypes \(o[\d ]* 1266\b/.test(tree) && /type 1083\b/.test(tree))
+    return 'a set operation on time and timetz'
+  if (/\bjsonb_path_\w+_tz\(/.test(sql) && sql.includes('.time_tz(')) return 'time_tz() in a JSON path'
+  const parsesTimes = parsesText(TIMES)
+  const parsesJson = /\{(JSONEXPR|TABLEFUNC) /.test(tree) || /\bjsonb?_(to|populate)_record/.test(sql)
+  const jsonValues = (string: string): string[] =>
+    (string.match(/"[^"]*"\s*:?/g) ?? []).filter((one) => !one.endsWith(':'))
+  return [...stringsIn(sql)].find(
+    (string) =>
+      (parsesTimes && isClockInput(string)) || (parsesJson && jsonValues(string).some(isClockInput)),
+  )
+}
+
 /** Refuses the constructs that `sql` has. `tree` is its parsed form, as `pg_rewrite` has it. */
 function constructRefusals(tree: string, sql: string): Refusal[] {
-  return CONSTRUCTS.flatMap(([mark, pattern, what]) => {
+  const clock = hiddenClock(tree, sql)
+  const problems = CONSTRUCTS.flatMap(([mark, pattern, what]) => {
     const found = tree.includes(mark) && pattern.exec(sql)
-    return found ? { problem: what(found[0]), nextStep: ON_TOP } : []
+    return found ? what(found[0]) : []
   })
+  return [...(clock ? [`reads the clock (${clock})`] : []), ...problems].map((problem) => ({
+    problem,
+    nextStep: ON_TOP,
+  }))
 }
 
 /** The clock in the default of an argument is no part of the definition, so the analysis cannot see it. */
