@@ -4,7 +4,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import type { QueryResult } from 'pg'
 import type { DataSource, QueryRunner } from 'typeorm'
-import { hasControl, statementsIn } from '../sql/statement'
 import { clientOf } from './connection'
 
 /** A savepoint gets a transaction ID, and with it one more lock, when something is written inside it. */
@@ -18,6 +17,7 @@ interface SessionState {
 }
 
 async function refuseToBeginOrEnd(sql: string): Promise<void> {
+  const { hasControl, statementsIn } = await import('../sql/statement')
   for await (const { control, sql: statement } of hasControl(sql) ? statementsIn(sql) : []) {
     if (control && control !== 'rollbackTo')
       throw new Error(`${statement} would act on the caller's transaction: use dataSource.transaction()`)
