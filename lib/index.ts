@@ -3,8 +3,10 @@ import { installHooks } from './typeorm/hooks'
 installHooks()
 
 export { Bits, type BitsInput } from './bits/bits'
-export { BitStringColumn, bitStringColumn, type BitStringColumnOptions } from './bits/column'
+export { BitStringColumn, bitStringColumn, type BitStringColumnOptions, FlagsColumn } from './bits/column'
 export { BitStringExpression as B, BitStringExpression } from './bits/expression'
+export { Flags } from './bits/flags'
+export { IsBits } from './bits/is-bits'
 export { BitAll, BitAnd, BitNone, BitOr, BitShiftLeft, BitShiftRight, BitXor } from './bits/operators'
 export { bitStringTransformer } from './bits/transformer'
 export type { IndexOptions, PgViewOptions, Privilege } from './declare/options'

@@ -13,19 +13,22 @@ const filesIn = (folder, extension) =>
 
 /** What the examples take for granted. */
 const CONTEXT = `
-  import { Bits, PgMaterializedView } from 'pgviews-typeorm'
+  import { Bits, Flags, PgMaterializedView } from 'pgviews-typeorm'
   import type { DataSource, MigrationInterface, Repository } from 'typeorm'
   export class Customer { id!: number; name!: string; isPreferred!: boolean }
   export class Order { id!: number; total!: string; customer!: Customer }
   export class PreferredCustomer extends Customer {}
   export class CustomerSpend { id!: number; name!: string; spent!: string }
   export class Filter { id!: number; bitmap!: Bits; tags!: Bits | null }
+  export class Permissions extends Flags({ read: 0, write: 1, banned: 7 }) {}
+  export class User { id!: number; permissions!: Permissions }
+  export declare const users: Repository<User>
   export declare const dataSource: DataSource, filters: Repository<Filter>, url: string, migrations: (new () => MigrationInterface)[]`
 
 const names = (text) => text.split(/\s+/)
 const PROVIDERS = {
   './context.js': names(
-    'Customer Order PreferredCustomer CustomerSpend Filter dataSource filters url migrations',
+    'Customer Order PreferredCustomer CustomerSpend Filter Permissions User dataSource filters users url migrations',
   ),
   'pgviews-typeorm': [...read('lib/index.ts').matchAll(/\{(.*?)\} from/gs)].flatMap(([, list]) =>
     list.split(',').map((entry) => entry.trim().split(' ').at(-1)),
@@ -64,7 +67,7 @@ function examples() {
 
 describe('the manual', () => {
   it('has TypeScript examples that compile, in its pages and in JSDoc', async () => {
-    const { peers, typescript, nest, swagger, transformer, monitoring } = VERSIONS
+    const { peers, typescript, nest, swagger, transformer, validator, graphql, monitoring } = VERSIONS
     const files = {
       'package.json': { type: 'module' },
       'tsconfig.json': { compilerOptions: { ...STRICT, noEmit: true } },
@@ -79,6 +82,8 @@ describe('the manual', () => {
       ...nest,
       ...swagger,
       ...transformer,
+      ...validator,
+      ...graphql,
       ...monitoring,
     ])
     expect(await project.sh('tsc')).to.equal('')

@@ -6,7 +6,7 @@ import { deploy, itemDatabase, view } from './support/views'
 
 const EXPORTS =
   `B BitAll BitAnd BitNone BitOr BitShiftLeft BitShiftRight BitStringColumn BitStringExpression BitXor Bits
-  PgMaterializedView PgView PgViewsError PgViewsSubscriber Projection bitStringColumn bitStringTransformer pgViews`.split(
+  Flags FlagsColumn IsBits PgMaterializedView PgView PgViewsError PgViewsSubscriber Projection bitStringColumn bitStringTransformer pgViews`.split(
     /\s+/,
   )
 
@@ -84,7 +84,7 @@ describe('the built package', () => {
 
   it('loads no optional package when it is imported, and no diff or serializer code', async () => {
     const script = `require('pgviews-typeorm')
-      console.log(JSON.stringify(Object.keys(require.cache).filter((file) => /class-transformer|swagger|node_modules.diff/.test(file))))`
+      console.log(JSON.stringify(Object.keys(require.cache).filter((file) => /class-transformer|class-validator|swagger|node_modules.diff/.test(file))))`
     expect(await node({ 'main.js': script }, 'main.js')).to.deep.equal([])
   })
 

@@ -1,15 +1,24 @@
 import { inspect } from 'node:util'
 import { binaryDigits, checkCount, checkShift, checkWidth, invalidBits, show, toDigits } from './digits'
 
-/** Binary (`'0010'`, `'0b0010'`), hexadecimal (`'0x2f'`), bytes, or `Bits`. */
-export type BitsInput = Bits | string | Uint8Array
+/** Binary (`'0010'`, `'0b0010'`), hexadecimal (`'0x2f'`), bytes, `Bits`, or flags. */
+export type BitsInput = Bits | string | Uint8Array | { readonly bits: Bits }
+
+/** An object in a request can come this far, before any validator sees it. NestJS answers such an error with its status. */
+function requestedDigits(digits: unknown): string {
+  try {
+    return binaryDigits(digits)
+  } catch (error) {
+    throw Object.assign(error as Error, { status: 400, statusCode: 400 })
+  }
+}
 
 /** class-transformer copies a value by calling its constructor with nothing, and then assigning its properties. */
 const BLANK: PropertyDescriptor = {
   configurable: true,
   get: () => '',
   set(this: Bits, digits: unknown) {
-    Object.freeze(Object.defineProperty(this, 'digits', { value: binaryDigits(digits), enumerable: true }))
+    Object.freeze(Object.defineProperty(this, 'digits', { value: requestedDigits(digits), enumerable: true }))
   },
 }
 
@@ -31,9 +40,11 @@ export class Bits {
     Object.freeze(this)
   }
 
-  /** Reads binary or hexadecimal digits, with optional `_` and spaces between them, or bytes. */
+  /** Reads binary or hexadecimal digits, with optional `_` and spaces between them, bytes, or flags. */
   static from(input: BitsInput): Bits {
-    return input instanceof Bits ? input : new Bits(binaryDigits(input))
+    if (input instanceof Bits) return input
+    const { bits } = (input ?? {}) as { bits?: unknown }
+    return bits instanceof Bits ? bits : new Bits(binaryDigits(input))
   }
 
   /** `length` unset bits. */

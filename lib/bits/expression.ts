@@ -12,6 +12,12 @@ export interface BitStringExpression {
   or(mask: Operand): BitStringExpression
   xor(mask: Operand): BitStringExpression
   not(): BitStringExpression
+  /** Sets the bits or flags of the mask, as `or` does. */
+  set(mask: Operand): BitStringExpression
+  /** Clears the bits or flags of the mask. */
+  clear(mask: Operand): BitStringExpression
+  /** Flips the bits or flags of the mask, as `xor` does. */
+  toggle(mask: Operand): BitStringExpression
   concat(bits: Operand): BitStringExpression
   shiftLeft(count: number): BitStringExpression
   shiftRight(count: number): BitStringExpression
@@ -34,6 +40,9 @@ function expression(sql: string): BitStringExpression {
     or: withOperand('|'),
     xor: withOperand('#'),
     not: () => expression(`(~ ${sql})`),
+    set: withOperand('|'),
+    clear: withOperand('& ~'),
+    toggle: withOperand('#'),
     concat: withOperand('||'),
     shiftLeft: withCount('<<'),
     shiftRight: withCount('>>'),

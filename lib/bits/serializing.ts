@@ -1,22 +1,31 @@
 import { convertLast, keepAsValue } from '../serializers/class-transformer'
-import { documentAsString } from '../serializers/swagger'
+import { documentAs } from '../serializers/swagger'
 import { Bits } from './bits'
+import { FlagSet } from './flags'
 
-// So that `Bits` passes through class-transformer wherever it stands, and still reads as digits in JSON.
+export { convertOnlyExplicitly } from '../serializers/class-transformer'
+
+// So that these values pass through class-transformer wherever they stand, and still read as digits or names in JSON.
 keepAsValue(Bits, 'digits')
+keepAsValue(FlagSet, 'bits')
 
-/** What is not a bit string stays as it is, for a validator or the column to refuse. */
-function toBits(value: unknown): unknown {
-  try {
-    return typeof value === 'string' ? Bits.from(value) : value
-  } catch {
-    return value
+/** Makes a property digits, or with `flags` a list of names, for class-transformer and for Swagger. */
+export function serialize(prototype: object, property: string, flags?: typeof FlagSet): void {
+  const toPlain = (value: unknown): unknown => (value instanceof (flags ?? Bits) ? value.toJSON() : value)
+  // Anything else stays as it is, for a validator or the column to refuse.
+  const toClass = (value: unknown): unknown => {
+    try {
+      // class-transformer has made this of an object in a request.
+      if (value instanceof FlagSet && !(value.bits instanceof Bits)) return { ...value }
+      if (flags) return Array.isArray(value) ? flags.from(value) : value
+      return typeof value === 'string' ? Bits.from(value) : value
+    } catch {
+      return value
+    }
   }
-}
-
-/** Makes a `Bits` property a string for class-transformer and for Swagger. */
-export function serializeAsDigits(prototype: object, property: string): void {
-  const toPlain = (value: unknown): unknown => (value instanceof Bits ? value.toString() : value)
-  convertLast(prototype.constructor, property, { toPlain, toClass: toBits })
-  documentAsString(prototype, property, Bits)
+  convertLast(prototype.constructor, property, { toPlain, toClass })
+  const schema = flags
+    ? { type: 'array', items: { type: 'string', enum: flags.layout.names } }
+    : { type: String }
+  documentAs(prototype, property, flags ?? Bits, schema)
 }

@@ -24,7 +24,7 @@ import {
 import type { Write } from './stdout'
 import type { RehearsalOptions } from './rehearsal/rehearse'
 
-export interface Flags extends SyncOptions, RefreshOptions {
+export interface CommandFlags extends SyncOptions, RefreshOptions {
   readonly dataSource?: string
   readonly json?: boolean
   readonly dryRun?: boolean
@@ -44,7 +44,7 @@ interface CommandOutcome {
 type CommandAction = (
   views: PgViews,
   names: string[] | undefined,
-  flags: Flags,
+  flags: CommandFlags,
   scope: Scope,
 ) => Promise<CommandOutcome>
 
@@ -58,7 +58,7 @@ function preview(results: readonly ViewResult[], { withSql }: { withSql: boolean
 }
 
 /** A plan goes by the tables as they are, so it says nothing of what migrations will do to the views. */
-async function notePendingMigrations(scope: Scope, { lockTimeout }: Flags): Promise<void> {
+async function notePendingMigrations(scope: Scope, { lockTimeout }: CommandFlags): Promise<void> {
   if (scope.dataSource.migrations.length === 0) return
   const { nameMigrations, tryHistory } = await import('../sync/history')
   const { withViewSession } = await import('../sync/operation/scope')
@@ -153,7 +153,7 @@ export type CommandName = keyof typeof ACTIONS
 export async function runCommand(
   name: CommandName,
   names: string[],
-  flags: Flags,
+  flags: CommandFlags,
   write: Write,
 ): Promise<number> {
   const writeError = process.stderr.write.bind(process.stderr)

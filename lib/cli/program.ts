@@ -3,7 +3,7 @@ import path from 'node:path'
 import { Command, CommanderError, InvalidArgumentError, Option } from 'commander'
 import { millisecondsOf } from '../declare/duration'
 import { messageOf, PgViewsError } from '../errors/error'
-import { type CommandName, type Flags, runCommand } from './commands'
+import { type CommandName, type CommandFlags, runCommand } from './commands'
 import { formatError } from './format'
 import { withOwnStdout } from './stdout'
 import { runWorker } from './worker'
@@ -20,7 +20,7 @@ function positiveInteger(value: string): number {
 }
 
 /** Takes the values of `migration:run`. Unlike that command, it refuses any other. */
-function transactionMode(value: string): Flags['transaction'] {
+function transactionMode(value: string): CommandFlags['transaction'] {
   if (value === 'all' || value === 'each' || value === 'none' || value === 'default') return value
   if (value === 'false') return 'none'
   throw new InvalidArgumentError('Write all, each or none.')
@@ -33,7 +33,7 @@ Sequences and effects outside the database are not undone.
 It exits with 1 if the deploy would be refused, or if it cannot tell.`
 
 function buildProgram(
-  act: (name: CommandName | 'worker', views: string[], flags: Flags) => Promise<void>,
+  act: (name: CommandName | 'worker', views: string[], flags: CommandFlags) => Promise<void>,
 ): Command {
   const { version } = JSON.parse(readFileSync(path.join(__dirname, '../../package.json'), 'utf8')) as {
     version: string

@@ -1,6 +1,6 @@
 import { waitAtMost } from '../postgres/session/clock'
 import type { RefreshResult } from '../refresh/results'
-import type { Flags } from './commands'
+import type { CommandFlags } from './commands'
 import { formatRefreshes, toJson } from './format'
 import type { Write } from './stdout'
 
@@ -8,7 +8,10 @@ import type { Write } from './stdout'
 const EXIT_MS = 5000
 
 /** Keeps the views fresh until a signal comes. Each refresh is a line on stdout; failures go to the data source's logger. */
-export async function runWorker({ dataSource: file, jobs, json }: Flags, write: Write): Promise<number> {
+export async function runWorker(
+  { dataSource: file, jobs, json }: CommandFlags,
+  write: Write,
+): Promise<number> {
   const signalled = new Promise<void>((resolve) => {
     for (const signal of ['SIGTERM', 'SIGINT']) process.once(signal, () => resolve())
   })

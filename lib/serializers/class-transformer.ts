@@ -6,7 +6,8 @@ import { PgViewsError } from '../errors/error'
 
 interface Entry {
   readonly target: object
-  readonly propertyName: string
+  readonly propertyName?: string
+  readonly typeFunction?: () => unknown
   readonly options?: {
     readonly toClassOnly?: boolean
     readonly toPlainOnly?: boolean
@@ -108,21 +109,31 @@ function hide(
     from.addExcludeMetadata({ target, propertyName, options: { toClassOnly, toPlainOnly } })
 }
 
-/** Hides a property on `target` wherever it is hidden on `source`. */
-export function copyExclusion(source: object, target: object, property: string): void {
-  const from = requireStorage()
-  if (from) hide(from, target, property, (direction) => isHidden(from, source, property, direction))
+/** The rules that show a property only to some, or not as it is. */
+function guardsOf(from: Storage, target: object, property: string): Entry[] {
+  const exposure = from.findExposeMetadata(target, property)
+  const { groups, since, until } = exposure?.options ?? {}
+  const transforms = from.findTransformMetadatas(target, property, TO_PLAIN)
+  return [
+    ...((groups ?? since ?? until) === undefined ? [] : [exposure!]),
+    ...transforms.filter(({ transformFn }) => !conversions.has(transformFn)),
+  ]
 }
 
-/** Hides `substitute` on `target`, unless `source` always shows `property` just as it is. */
-export function hideSubstitute(source: object, target: object, property: string, substitute: string): void {
+/**
+ * Hides `shownAs` on `target`, unless `source` always shows `property` just as it is. That is for rules that cannot be
+ * copied. Those that `source` shares with `copiedFrom` do not count.
+ */
+export function hideIfGuarded(
+  source: object,
+  property: string,
+  { target, shownAs, copiedFrom }: { target: object; shownAs: string; copiedFrom?: object },
+): void {
   const from = requireStorage()
   if (!from) return
-  const { groups, since, until } = from.findExposeMetadata(source, property)?.options ?? {}
-  const isGuarded =
-    (groups ?? since ?? until) !== undefined ||
-    from.findTransformMetadatas(source, property, TO_PLAIN).length > 0
-  hide(from, target, substitute, (direction) => {
+  const copied = copiedFrom ? guardsOf(from, copiedFrom, property) : []
+  const isGuarded = guardsOf(from, source, property).some((guard) => !copied.includes(guard))
+  hide(from, target, shownAs, (direction) => {
     return isHidden(from, source, property, direction) || (direction === TO_PLAIN && isGuarded)
   })
 }
@@ -159,32 +170,45 @@ function copyTransforms(
 export function copyTransformerRules(source: object, target: object, property: string): void {
   const from = requireStorage()
   if (!from) return
-  copyExclusion(source, target, property)
+  hide(from, target, property, (direction) => isHidden(from, source, property, direction))
   copyExposure(from, source, target, property)
   const type = from.findTypeMetadata(source, property)
   if (type && !from.findTypeMetadata(target, property)) from.addTypeMetadata({ ...type, target })
   for (const direction of [TO_CLASS, TO_PLAIN]) copyTransforms(from, source, target, property, direction)
 }
 
-/** Converts a property's value after any `@Transform()` that its class has, so that those still get what they expect. */
+/**
+ * Converts a property's value after any `@Transform()` that its class has, so that those still get what they expect. It
+ * takes the place of an earlier conversion.
+ */
 export function convertLast(
   target: object,
   propertyName: string,
   { toPlain, toClass }: Record<'toPlain' | 'toClass', (value: unknown) => unknown>,
 ): void {
   const from = storage()
-  const transforms = (): TransformEntry[] => from?._transformMetadatas.get(target)?.get(propertyName) ?? []
-  if (!from || transforms().some((entry) => conversions.has(entry.transformFn))) return
+  if (!from) return
   const transformFn: TransformEntry['transformFn'] = ({ value, type }) =>
     (type === TO_PLAIN ? toPlain : toClass)(value)
   conversions.add(transformFn)
-  from.addTransformMetadata({ target, propertyName, transformFn, options: {} })
-  transforms().unshift(transforms().pop()!)
+  const conversion = { target, propertyName, transformFn, options: {} }
+  from.addTransformMetadata(conversion)
+  const byProperty = from._transformMetadatas.get(target)!
+  const others = byProperty.get(propertyName)!.filter((entry) => !conversions.has(entry.transformFn))
+  byProperty.set(propertyName, [conversion, ...others])
 }
 
-/** For a class of values: a copy keeps `field` under any options, and a plain copy keeps the value's `toJSON()`. */
+/** Keeps `enableImplicitConversion` from making an instance of the property's type out of any object. */
+export function convertOnlyExplicitly(target: object, propertyName: string): void {
+  const from = storage()
+  if (from && !from.findTypeMetadata(target, propertyName))
+    from.addTypeMetadata({ target, propertyName, typeFunction: () => undefined })
+}
+
+/** For a class of values: a copy keeps `field` and no other under any options, and a plain copy keeps its `toJSON()`. */
 export function keepAsValue(target: object, field: string): void {
   const from = storage()
+  from?.addExcludeMetadata({ target, options: {} })
   from?.addExposeMetadata({ target, propertyName: field, options: {} })
   const toJson = { target, propertyName: 'toJSON', options: { toPlainOnly: true } }
   from?.addExposeMetadata(toJson)

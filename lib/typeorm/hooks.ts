@@ -1,5 +1,5 @@
 // TypeORM has no event for building metadata or for migrations, so this file wraps the methods that do
-// those. For a data source with no @PgView and no PgViewsSubscriber, each wrapper only calls through.
+// those. For a data source with no @PgView, no bit column and no PgViewsSubscriber, each wrapper only calls through.
 import {
   DataSource,
   DeleteQueryBuilder,
@@ -12,8 +12,11 @@ import {
 } from 'typeorm'
 import type { MetadataArgsStorage } from 'typeorm/metadata-args/MetadataArgsStorage'
 import { EntityMetadataBuilder } from 'typeorm/metadata-builder/EntityMetadataBuilder'
+import { ReturningResultsEntityUpdator } from 'typeorm/query-builder/ReturningResultsEntityUpdator'
 import { SoftDeleteQueryBuilder } from 'typeorm/query-builder/SoftDeleteQueryBuilder'
 import { RdbmsSchemaBuilder } from 'typeorm/schema-builder/RdbmsSchemaBuilder'
+import { completeFlagIndexes } from '../bits/flag-indexes'
+import { transformReadBack } from '../bits/read-back'
 import type { Class } from '../declare/options'
 import { optionsOf } from '../declare/registry'
 import { PgViewsError } from '../errors/error'
@@ -103,13 +106,18 @@ export function installHooks(): void {
       ? []
       : state.metadataArgsStorage.tables.map(({ target }) => target as Class).filter(optionsOf)
     if (schemaTarget) throw schemaRefusal(schemaTarget.name)
-    if (!classes?.some(optionsOf)) return proceed(classes)
+    const build = (): EntityMetadata[] => {
+      const metadatas = proceed(classes)
+      completeFlagIndexes(metadatas)
+      return metadatas
+    }
+    if (!classes?.some(optionsOf)) return build()
     requireWrappedMethods()
     // eslint-disable-next-line @typescript-eslint/no-require-imports -- loaded on first use, and build() is synchronous
     const { buildWithViews } = require('./build-metadata') as typeof import('./build-metadata')
     return buildWithViews(dataSourceOf(builder), state.metadataArgsStorage, classes, (storage) => {
       state.metadataArgsStorage = storage
-      return proceed(classes)
+      return build()
     })
   })
 
@@ -181,6 +189,13 @@ export function installHooks(): void {
     const { declared, schedule, background } = viewsOf(dataSource)
     return declared.length > 0 ? schedule.pausedFor(() => background.idle().then(proceed)) : proceed()
   })
+
+  for (const method of ['insert', 'update'] as const) {
+    wrap(ReturningResultsEntityUpdator.prototype, method, async (updator, proceed, result, entities) => {
+      await proceed(result as never, entities)
+      transformReadBack(updator['expressionMap'].mainAlias!.metadata, entities, result.generatedMaps)
+    })
+  }
 
   // Every write ends in one of these, also where listeners are turned off.
   const writers = [InsertQueryBuilder, UpdateQueryBuilder, DeleteQueryBuilder, SoftDeleteQueryBuilder]

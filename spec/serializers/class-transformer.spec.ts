@@ -158,6 +158,30 @@ describe('a projected property under class-transformer', () => {
     ])
   })
 
+  it('hides what a child entity masks or keeps for some, and shows what it only inherits', async () => {
+    @Entity()
+    @TableInheritance({ column: { type: 'text', name: 'kind' } })
+    class Person {
+      @PrimaryColumn('int') id
+      @Column('text') email
+      @Column('text') phone
+      @Column('text') street
+      @Column('text') @Transform(({ value }) => value.toUpperCase()) name
+      @BitStringColumn() flag: Bits
+    }
+    @ChildEntity()
+    class Minor extends Person {
+      @Expose({ groups: ['admin'] }) email
+      @Transform(() => '***', { toPlainOnly: true }) phone
+      @Expose({ since: 2 }) street
+    }
+    @PgView({ sql: 'TABLE person' })
+    class Listed extends Projection(Person) {}
+    const { manager } = await open([Person, Minor, Listed])
+    await manager.save(Minor, { id: 1, email: 'SECRET', phone: 'SECRET', street: 'SECRET', name: 'n' })
+    expect(sent(await manager.find(Listed))).to.deep.equal([{ id: 1, name: 'N', flag: '0' }])
+  })
+
   it('hides the foreign key that stands for a hidden relation', async () => {
     @Entity()
     class Session {

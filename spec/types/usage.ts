@@ -8,6 +8,9 @@ import {
   BitStringColumn,
   bitStringColumn,
   type BitStringExpression,
+  Flags,
+  FlagsColumn,
+  IsBits,
   PgMaterializedView,
   PgView,
   pgViews,
@@ -44,6 +47,38 @@ export class Filter extends BaseEntity {
   @Column() name!: string
   @BitStringColumn({ length: 8 }) bitmap!: Bits
   @BitStringColumn({ varying: true, nullable: true }) tags!: Bits | null
+}
+
+export class Permissions extends Flags({ read: 0, write: 1, banned: 7 }) {
+  get isEditor(): boolean {
+    return this.has('read', 'write')
+  }
+}
+
+@Entity()
+export class Member extends BaseEntity {
+  @PrimaryColumn() id!: number
+  @IsBits(undefined, { groups: ['admin'], message: ({ property }: { property: string }) => property })
+  @FlagsColumn(Permissions, { index: ['banned'], default: ['read'] })
+  permissions!: Permissions
+  // @ts-expect-error -- there is no such flag
+  @FlagsColumn(Permissions, { index: ['baned'] }) other!: Permissions
+}
+
+export async function flags(member: Member): Promise<boolean> {
+  const editor = Permissions.from(['read']).with('write').without('banned')
+  await Member.find({
+    where: [{ permissions: editor }, { permissions: Not(BitAll(editor)) }, { permissions: In([editor]) }],
+  })
+  await Member.update({ id: 1 }, { permissions: B('permissions').set(editor).clear('0x1') })
+  await Member.update({ id: 1 }, { permissions: editor })
+  await Member.insert({ id: 2, permissions: editor })
+  await Member.save({ id: 2, permissions: editor })
+  // @ts-expect-error -- there is no such flag
+  member.permissions.has('wirte')
+  // @ts-expect-error -- there is no such flag
+  Permissions.from(['wirte'])
+  return editor.isEditor && member.permissions.equals(editor.bits.or(editor))
 }
 
 export const Part = new EntitySchema<{ id: number; mask: Bits }>({

@@ -1,6 +1,6 @@
 import { getMetadataArgsStorage } from 'typeorm'
 import { bitStringTransformer, loadSerializing } from '../../bits/transformer'
-import { copyExclusion, copyTransformerRules, hideSubstitute } from '../../serializers/class-transformer'
+import { copyTransformerRules, hideIfGuarded } from '../../serializers/class-transformer'
 import { copyApiProperty } from '../../serializers/swagger'
 import type { Class } from '../options'
 import { optionsOf } from '../registry'
@@ -50,9 +50,11 @@ function copyFromOrigins(view: Class, origins: ViewFields['origins']): void {
     if (typeof source !== 'function') continue
     const children = childEntitiesOf(source)
     for (const [, { path, standsFor = path }] of origins.filter(([one]) => one === entity)) {
-      if (rootOf(standsFor) === rootOf(path)) copyDecorations(source, view, rootOf(path))
-      else hideSubstitute(source, view, standsFor, path)
-      for (const child of children) copyExclusion(child, view, rootOf(path))
+      const [property, shownAs] = [rootOf(standsFor), rootOf(path)]
+      if (property === shownAs) copyDecorations(source, view, property)
+      else hideIfGuarded(source, property, { target: view, shownAs })
+      for (const child of children)
+        hideIfGuarded(child, property, { target: view, shownAs, copiedFrom: source })
     }
   }
 }
@@ -62,7 +64,7 @@ export function decorateViews(views: ReadonlyMap<Class, ViewFields>): void {
   for (const [view, { own, origins }] of views) {
     for (const { column, embeds, path } of own) {
       if (embeds.length === 0 && column?.options.transformer === bitStringTransformer)
-        loadSerializing().serializeAsDigits(view.prototype, path)
+        loadSerializing().serialize(view.prototype, path)
     }
     copyFromOrigins(view, origins)
   }
