@@ -13,6 +13,11 @@ export function optionsOf(target: unknown): PgViewOptions | undefined {
   return options.get(target as object)
 }
 
+export function isReadOnlyView(target: unknown): boolean {
+  const { readOnly, materialized } = optionsOf(target) ?? {}
+  return Boolean(readOnly || materialized)
+}
+
 /** Only a PostgreSQL data source can have declared views. */
 export function requirePostgres({ options }: DataSource): void {
   if (options.type === 'postgres') return

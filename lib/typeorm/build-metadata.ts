@@ -16,19 +16,7 @@ import { viewsOf } from './data-source-views'
 import { describeView } from './describe-view'
 import { badIndexes, ignoredConstraints, uniqueIndexes } from './index-decorators'
 import { migrationOptionsOf } from './subscriber'
-
-/** Removes the foreign keys to and from views, which PostgreSQL cannot have. */
-function detachViews(metadatas: readonly EntityMetadata[]): void {
-  for (const metadata of metadatas) {
-    metadata.foreignKeys = metadata.foreignKeys.filter(
-      (key) => !optionsOf(metadata.target) && !optionsOf(key.referencedEntityMetadata.target),
-    )
-    // With no foreign key the row may be missing; and TypeORM's check for required relations fails on views.
-    for (const relation of metadata.relations) {
-      if (optionsOf(relation.inverseEntityMetadata.target)) relation.isNullable = true
-    }
-  }
-}
+import { adaptRelations } from './view-relations'
 
 /** Refuses a cycle of `refreshOn`, in which the views would refresh each other for ever. */
 function refreshRing(views: readonly DeclaredView[]): PgViewsError[] {
@@ -40,21 +28,6 @@ function refreshRing(views: readonly DeclaredView[]): PgViewsError[] {
   const problem = `refreshOn leads in a ring: ${cycle.map(({ target }) => target.name).join(' -> ')}.`
   const nextStep = 'List only what each view reads.'
   return [new PgViewsError('INVALID_DECLARATION', { view: cycle[0]!.target.name, problem, nextStep })]
-}
-
-function warnOfKeyless(dataSource: DataSource, metadatas: readonly EntityMetadata[]): void {
-  const related = metadatas.flatMap(({ relations }) =>
-    relations.flatMap((relation) => [relation.entityMetadata, relation.inverseEntityMetadata]),
-  )
-  for (const { target, name, primaryColumns } of new Set(related)) {
-    if (!optionsOf(target) || primaryColumns.length > 0) continue
-    const cure =
-      'Give it one, as in @PrimaryColumn() id!: number. If the data has none, select row_number() OVER () AS id.'
-    warn(
-      dataSource,
-      `${name} is in a relation and has no key, so TypeORM can fail to load it or merge its rows. ${cure}`,
-    )
-  }
 }
 
 /** Runs TypeORM's `build` with projections in place, and records the data source's declared views. */
@@ -113,9 +86,8 @@ export function buildWithViews(
       dataSource,
       `${unserved.target.name} has refreshOn, which does nothing without PgViewsSubscriber in subscribers.`,
     )
-  warnOfKeyless(dataSource, metadatas)
   decorateViews(projector.done)
-  detachViews(metadatas)
+  adaptRelations(dataSource, metadatas, shared)
   Object.assign(viewsOf(dataSource), { declared: views, lastSeen: undefined })
   return metadatas
 }

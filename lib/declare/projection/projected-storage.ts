@@ -1,7 +1,7 @@
 import type { ColumnOptions } from 'typeorm'
 import type { MetadataArgsStorage } from 'typeorm/metadata-args/MetadataArgsStorage'
 import type { Class } from '../options'
-import { optionsOf } from '../registry'
+import { isReadOnlyView } from '../registry'
 import { type Field, isKey, pathOf } from './fields'
 import type { ViewFields } from './projector'
 
@@ -29,8 +29,7 @@ function substituteFor(embedded: Target): Target {
 
 /** Makes TypeORM read a generated key back, by giving it a default. Marked as generated, it would ignore a given key. */
 function readBack(view: Class, { isGeneratedKey }: Field): ColumnOptions {
-  const { readOnly, materialized } = optionsOf(view)!
-  return isGeneratedKey && !readOnly && !materialized ? { default: () => 'DEFAULT' } : {}
+  return isGeneratedKey && !isReadOnlyView(view) ? { default: () => 'DEFAULT' } : {}
 }
 
 function addFields(storage: MetadataArgsStorage, view: Class, fields: readonly Field[]): void {
