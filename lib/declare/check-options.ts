@@ -38,6 +38,10 @@ const VIEW_RULES: Record<keyof PgViewOptions, Rule> = {
   dependencies: LIST,
   dependsOn: LIST,
   readOnly: BOOLEAN,
+  comment: {
+    expected: 'a string without the character U+0000',
+    accepts: (value) => typeof value === 'string' && !value.includes('\0'),
+  },
   grants: {
     expected: "an object such as { reporting: ['SELECT'] }",
     accepts: (value) =>
@@ -100,6 +104,7 @@ const PLAIN_ONLY = ['securityInvoker', 'securityBarrier', 'checkOption'] as cons
 /** The options that need a view which a sync creates, each with what to do for any other. */
 const MANAGED_ONLY = [
   ['grants', 'Give the view its sql, or grant in the migration that creates it.'],
+  ['comment', 'Give the view its sql, or write COMMENT ON in the migration that creates it.'],
   ['incremental', 'Give the view its sql. To refresh one that another class declares, leave the option out.'],
 ] as const
 const SYNONYMS = [
@@ -131,7 +136,8 @@ function conflicts(options: PgViewOptions): Fault[] {
   }
   const isManaged = options.synchronize !== false && (has('sql') || has('expression'))
   for (const [option, nextStep] of isManaged ? [] : MANAGED_ONLY) {
-    if (options[option]) faults.push({ problem: `${option} is for views that a sync creates.`, nextStep })
+    if (has(option) && options[option] !== false)
+      faults.push({ problem: `${option} is for views that a sync creates.`, nextStep })
   }
   return faults
 }

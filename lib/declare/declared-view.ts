@@ -21,11 +21,15 @@ export interface DeclaredView extends Reference {
   /** The `sql` option. Absent if this package only maps the view, and never creates or drops it. */
   readonly source?: QuerySource
   readonly columns: readonly string[]
+  /** By column, the properties that are declared as numbers, and that TypeORM fills with whatever the driver gives. */
+  readonly numberProperties: ReadonlyMap<string, string>
   readonly dependencies: readonly Class[]
   /** The PostgreSQL view options that the class mentions; `null` turns one off. */
   readonly options: Readonly<Record<string, string | null>>
   /** The privileges by role; `null` is PUBLIC. */
   readonly grants: ReadonlyMap<string | null, readonly string[]>
+  /** `''` means that it is to have none. */
+  readonly comment?: string
   readonly indexes: readonly DeclaredIndex[]
   /** The columns of its key, if it is incremental. */
   readonly incremental?: readonly string[]

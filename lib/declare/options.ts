@@ -65,6 +65,8 @@ export interface PgViewOptions {
   readonly dependsOn?: LazyList<EntityReference>
   /** Refuses writes through TypeORM. Always so when materialized. */
   readonly readOnly?: boolean
+  /** The view's description in the database. Left out, it stays as it is; `''` removes it. */
+  readonly comment?: string
   /** For each role, or `PUBLIC`, exactly the privileges that it is to have. Roles that are not listed keep theirs. */
   readonly grants?: Readonly<Record<string, readonly Privilege[]>>
   /** PostgreSQL 15 and later. Left out, it stays as it is; `false` turns it off. */

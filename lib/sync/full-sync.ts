@@ -11,6 +11,7 @@ import { type Plan, preparePlan, readCurrentState, readStateAbove } from './appl
 import { recordRelease } from './apply/record-release'
 import type { RecordUpdate } from './apply/records'
 import { type Digests, digestWith } from './compare/fingerprint'
+import { propertyTypeWarnings } from './compare/property-types'
 import { rowSecurityWarnings } from './compare/row-security'
 import { changeLocks, takeAdvisoryLocks, tryAdvisoryLocks } from './operation/advisory-locks'
 import { type Attempt, START_OVER, type StartOver } from './operation/attempts'
@@ -49,7 +50,7 @@ export async function planSync(
   return preparePlan(session, storage, current, {
     ...request,
     force,
-    withGrants: true,
+    withFinish: true,
     queries: queriesOf(due, queries),
     down: managed.flatMap((view) => {
       const down = records.get(view.key)?.down
@@ -67,8 +68,8 @@ function forgotten(session: ViewSession, { current, request }: Plan): RecordUpda
 }
 
 export function resultsOfSync(session: ViewSession, plan: Plan, options: SyncOptions): ViewResult[] {
-  const { current, changes, ahead, build, swap, grants, swept, request } = plan
-  const steps = [...ahead, ...build, ...swap, ...grants, ...swept]
+  const { current, changes, ahead, build, swap, finish, swept, request } = plan
+  const steps = [...ahead, ...build, ...swap, ...finish, ...swept]
   const diffs = new Map(changes.map((change) => [change.key, diffOf(change)]))
   const dropped = resultsOf(changes, steps, ({ action }) => action === 'drop')
   const drops = new Map(dropped.map((result) => [qualified(result), result.sql]))
@@ -90,7 +91,7 @@ async function idlePlan(session: ViewSession, makePlan: () => Promise<Plan>): Pr
     .withRollback(() => session.execute(setLocally(lockTimeoutSetting(200))).then(makePlan))
     .catch(() => undefined)
   const known = plan?.changes.every(({ key, node }) => !node.query || plan.current.records.get(key)?.managed)
-  return plan && known && !plan.blocked && plan.build.length + plan.swap.length + plan.grants.length === 0
+  return plan && known && !plan.blocked && plan.build.length + plan.swap.length + plan.finish.length === 0
     ? plan
     : undefined
 }
@@ -99,7 +100,9 @@ async function idlePlan(session: ViewSession, makePlan: () => Promise<Plan>): Pr
 async function leaveFingerprints(session: ViewSession, plan: Plan, { basis, views }: Digests): Promise<void> {
   if (basis === undefined) return
   const compared = plan.changes.filter(({ node }) => node.query)
-  const changed = compared.flatMap((change) => (touches({ ...change, grants: NO_GRANTS }) ? change.node : []))
+  const changed = compared.flatMap((change) =>
+    touches({ ...change, grants: NO_GRANTS, comment: undefined }) ? change.node : [],
+  )
   const now = await readViewDigests(session.readQuickly, changed)
   const fingerprints = compared.map(({ key, node, indexes: { declared: indexes } }, position) => {
     const view = digestWith(indexes, now.get(key) ?? views.get(key))
@@ -115,6 +118,7 @@ async function warningsFor(session: ViewSession, { changes, warnings }: Plan): P
   )
   return [
     ...warnings,
+    ...(await propertyTypeWarnings(session, changes)),
     ...(await rowSecurityWarnings(session, nodes)),
     ...(await openTableWarnings(session, owners)),
   ]

@@ -31,6 +31,11 @@ async function haveTheirGrants(session: ViewSession, views: readonly PlacedView[
   return faults.length + differing.length === 0
 }
 
+async function haveTheirComments(session: ViewSession, views: readonly PlacedView[]): Promise<boolean> {
+  if (views.every(({ comment }) => comment === undefined)) return true
+  return (await (await import('./compare/comments')).miscommented(session, views)).length === 0
+}
+
 /** The parser keeps what it has read. If it does not load, the sync says so when it needs it. */
 async function parseAhead(texts: QueryTexts): Promise<unknown> {
   return (await import('../declare/parse-queries')).parseQueries(texts).catch(() => {})
@@ -53,7 +58,8 @@ async function checkFingerprints(
   const isAsked =
     (rebuild && views?.some(({ materialized }) => materialized)) || (prune && orphans.length > 0)
   if (!views || isAsked || released.length > 0) return { digests }
-  if (!(await haveTheirGrants(session, views))) return { digests }
+  if (!(await haveTheirGrants(session, views)) || !(await haveTheirComments(session, views)))
+    return { digests }
   if (!(await storage.isSettled(session, records.values()))) return { digests }
   const results = [
     ...views.map((view) => resultOf(view, 'EXISTS', update === false ? NOT_COMPARED : UP_TO_DATE)),

@@ -1,4 +1,5 @@
 import type { EntityMetadata } from 'typeorm'
+import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata'
 import type { DeclaredIndex, DeclaredView } from '../declare/declared-view'
 import { millisecondsOf } from '../declare/duration'
 import { type EntityInfo, type EntityLookup, listOf, type Report } from '../declare/entities'
@@ -31,6 +32,19 @@ function grantsOf({ grants = {} }: PgViewOptions): DeclaredView['grants'] {
       ['PUBLIC', 'public'].includes(role) ? null : role,
       [...new Set(privileges.map((privilege) => String(privilege).toUpperCase()))],
     ]),
+  )
+}
+
+function numberPropertiesOf({ columns, connection }: EntityMetadata): DeclaredView['numberProperties'] {
+  const isNumber = ({ target, propertyName }: ColumnMetadata): boolean =>
+    typeof target === 'function' &&
+    Reflect.getMetadata('design:type', target.prototype, propertyName) === Number
+  const keepsStrings = (column: ColumnMetadata): boolean =>
+    !column.transformer && !column.enum && connection.driver.prepareHydratedValue('1', column) === '1'
+  return new Map(
+    columns
+      .filter((column) => isNumber(column) && keepsStrings(column))
+      .map(({ databaseName, propertyPath }) => [truncated(databaseName), propertyPath]),
   )
 }
 
@@ -114,11 +128,14 @@ export function describeView(metadata: EntityMetadata, lookup: EntityLookup, rep
     columns: metadata.columns
       .filter((column) => !column.isVirtualProperty)
       .map((column) => truncated(column.databaseName)),
+    numberProperties: numberPropertiesOf(metadata),
     dependencies: [...entities('dependencies'), ...entities('dependsOn')]
       .map(({ target }) => target as Class)
       .filter(optionsOf),
     options: viewOptions(options),
     grants: grantsOf(options),
+    // The server would store a lone surrogate as U+FFFD, which would then never match.
+    comment: options.comment && Buffer.from(options.comment).toString(),
     indexes: materialized ? describeIndexes(metadata, options) : [],
     incremental: incrementalKey(metadata, options),
     withData: options.withData ?? true,

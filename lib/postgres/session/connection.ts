@@ -33,7 +33,11 @@ export async function clientOf(runner: QueryRunner): Promise<Client> {
     }
   }
   const query = (...args: Parameters<Client['query']>): Promise<unknown> => onConnection(send(...args))
-  return { query, end: () => connection.end() } as Client
+  return {
+    query,
+    end: () => connection.end(),
+    getTypeParser: (type) => connection.getTypeParser(type),
+  } as Client
 }
 
 /** Runs `work` on the caller's connection, or else on one to the primary. It begins no transaction. */

@@ -71,7 +71,7 @@ export class Session {
 
   constructor(
     readonly dataSource: DataSource,
-    connection: Client,
+    private readonly connection: Client,
     readonly environment: Environment,
     readonly lockTimeout: number,
     private readonly activity: Activity,
@@ -120,6 +120,15 @@ export class Session {
     } catch (error) {
       await this.execute('ROLLBACK TO pgviews_one; RELEASE pgviews_one').catch(() => {})
       throw error
+    }
+  }
+
+  /** What the application gets for a value of the type with this OID. Nothing if the text is no such value. */
+  parseAs(type: number, text: string): unknown {
+    try {
+      return this.connection.getTypeParser(type)(text)
+    } catch {
+      return undefined
     }
   }
 

@@ -101,8 +101,8 @@ async function carryOut(
   await record(session, plan, start, also)
   const changed = await session.withPreparedReads((read) => swap(session, read, plan))
   if (changed) return changed
-  await runSteps(session, plan.grants)
-  await verifyGrants(session, [...new Set(plan.grants.map(({ node }) => node.declared!))])
+  await runSteps(session, plan.finish)
+  await verifyGrants(session, [...new Set(plan.finish.map(({ node }) => node.declared!))])
   if (plan.changes.some(({ key }) => plan.current.records.get(key)?.down?.standIn))
     await dropUnusedFeeds(session)
   await recordRelease(session, plan)

@@ -11,6 +11,7 @@ import { readRecords } from '../../postgres/catalog/records'
 import { readSnapshots, type Snapshot } from '../../postgres/catalog/snapshots'
 import { readViewsFrom } from '../../postgres/catalog/views'
 import { byKey, identifier, type Name } from '../../postgres/sql/name'
+import { miscommented } from '../compare/comments'
 import { compareViews, functionCallers } from '../compare/compare-views'
 import { compareGrants } from '../compare/grants'
 import { trialName } from '../compare/trials'
@@ -22,10 +23,11 @@ import { decide } from '../plan/decide'
 import { planGrants } from '../plan/grants'
 import { checkNamesAreFree, lossesIn, staleSnapshotFaults } from '../plan/losses'
 import type { CurrentState, PlanRequest } from '../plan/request'
-import { type Step, stepsOf } from '../plan/step'
+import type { Step } from '../plan/step'
 import { type Steps, stepsFor, trialStepsFor } from '../plan/steps'
 import { buildViewGraph, type Resolver, resolver } from '../plan/view-graph'
 import { bareNode, type ViewNode } from '../plan/view-node'
+import { finishSteps } from '../plan/view-steps'
 import type { Storage, StoragePlan } from '../storage'
 
 export interface Plan extends Steps, Omit<StoragePlan, 'faults'> {
@@ -33,8 +35,8 @@ export interface Plan extends Steps, Omit<StoragePlan, 'faults'> {
   readonly request: PlanRequest
   /** The views that the swap replaces or drops, as the plan found them. */
   readonly snapshots: ReadonlyMap<string, Snapshot>
-  /** The steps for declared grants. They follow the swap, which gives each view the grants that it had. */
-  readonly grants: readonly Step[]
+  /** The steps for declared grants and comments. They follow the swap, which gives each view those that it had. */
+  readonly finish: readonly Step[]
   /** The plan needs `force` and has none, so it has no steps. */
   readonly blocked: boolean
   /** Its new views and schemas exist already: their trials were kept, to spare creating them twice. */
@@ -123,10 +125,11 @@ async function makePlan(
   await runQuickSteps(session, [...schemas, ...planner.sweepFirst])
   const { levels, resolve, nameHolders } = await collectViews(session, current, request)
   const nodes = levels.flat()
-  const granting = new Set(
-    request.withGrants ? nodes.flatMap(({ query, declared }) => (query ? declared! : [])) : [],
+  const finished = new Set(
+    request.withFinish ? nodes.flatMap(({ query, declared }) => (query ? declared! : [])) : [],
   )
-  const { access, differing, faults: grantFaults } = await compareGrants(session, [...granting])
+  const { access, differing, faults: grantFaults } = await compareGrants(session, [...finished])
+  const uncommented = new Set(await miscommented(session, [...finished]))
   const foreignRoles = differing.length > 0 ? await readForeignRoles(read) : []
 
   const { comparisons, faults, keepsTrials } = await session.withRollback(
@@ -147,14 +150,16 @@ async function makePlan(
   const ordinary = decisions.map((decision) => {
     const { key, node } = decision
     const change = changeFor(decision, comparisons.get(key), snapshots.get(key), current)
-    if (!granting.has(node.declared!)) return change
+    if (!finished.has(node.declared!)) return change
     const grants = planGrants(node, change.previous ?? access.get(key), foreignRoles, environment)
-    return { ...change, grants }
+    // A view that comes back after a migration brings the comment that it had.
+    const comment = uncommented.has(node.declared!) || node.down ? node.declared!.comment : undefined
+    return { ...change, grants, comment: comment || node.live || node.down ? comment : undefined }
   })
   const { faults: storageFaults, ...completed } = await planner.complete(ordinary)
   const { changes, ahead } = completed
   const plan = { ...completed, current, request, snapshots, blocked, keepsTrials }
-  if (blocked) return { ...plan, ahead: [], build: [], locks: [], swap: [], grants: [] }
+  if (blocked) return { ...plan, ahead: [], build: [], locks: [], swap: [], finish: [] }
 
   throwTogether([
     ...faults,
@@ -166,11 +171,11 @@ async function makePlan(
   await runQuickSteps(session, trialStepsFor(changes, context, trialName))
   const due = request.unfilled ? changes.map((change) => ({ ...change, fill: false })) : changes
   const steps = stepsFor(due, context)
-  const grants = changes.flatMap(({ node, grants: { statements } }) => stepsOf(node, statements))
+  const finish = changes.flatMap(finishSteps)
   // What runs ahead may need the new schemas too.
   const [first, later] = ahead.length > 0 ? [schemas, []] : [[], schemas]
   const build = [...later, ...planner.sweepFirst, ...steps.build]
-  return { ...plan, ...steps, grants, ahead: [...first, ...ahead], build }
+  return { ...plan, ...steps, finish, ahead: [...first, ...ahead], build }
 }
 
 /** Works out what a request takes, and whether it can be done. It leaves nothing behind, unless the plan says `keepsTrials`. */

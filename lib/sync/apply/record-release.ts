@@ -9,8 +9,9 @@ import { type Patch, writeOptionalColumn } from './optional-columns'
 import type { Plan } from './prepare-plan'
 
 function digestOfDeclaration({ declared, query }: ViewNode): string {
-  const { materialized, options, indexes, grants, tablespace } = declared!
-  const facts = JSON.stringify([query!.sql, materialized, options, indexes, [...grants], tablespace])
+  const { materialized, options, indexes, grants, tablespace, comment } = declared!
+  const always = [query!.sql, materialized, options, indexes, [...grants], tablespace]
+  const facts = JSON.stringify(comment === undefined ? always : [...always, comment])
   return createHash('sha256').update(facts).digest('hex').slice(0, 24)
 }
 

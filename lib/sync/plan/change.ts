@@ -19,13 +19,16 @@ export interface ViewChange extends ViewDecision {
   readonly tablespace: string | null
   readonly indexes: IndexPlan
   readonly grants: GrantPlan
+  /** The declared comment, if the view lacks it. */
+  readonly comment?: string
   readonly storage: StorageSteps
 }
 
-export function touches({ action, fill, indexes, grants, storage }: ViewChange): boolean {
+export function touches({ action, fill, indexes, grants, comment, storage }: ViewChange): boolean {
   return (
     action !== 'keep' ||
     fill ||
+    comment !== undefined ||
     storage.renewal !== undefined ||
     indexes.added.length + indexes.dropped.length + grants.roles.length > 0
   )

@@ -9,9 +9,10 @@ import { isMadeAnew, losesOid } from './decision'
 import { createIndex } from './statements'
 import { pruneAdvice, type ViewNode, wouldLose } from './view-node'
 
-function ownershipFaults({ node, action, grants }: ViewChange): PgViewsError[] {
+function ownershipFaults({ node, action, grants, comment }: ViewChange): PgViewsError[] {
   const { live, query } = node
-  if (!live || live.mayAct || (action === 'keep' && grants.roles.length === 0)) return []
+  if (!live || live.mayAct || (action === 'keep' && grants.roles.length === 0 && comment === undefined))
+    return []
   const why = `it belongs to the role ${live.owner}, which this role may not act for`
   if (action === 'recreate' || (action === 'replace' && !query)) return [wouldLose(node, 'the view', why)]
   return [

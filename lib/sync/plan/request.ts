@@ -24,8 +24,8 @@ export interface PlanRequest {
   readonly rebuild?: ReadonlySet<string>
   readonly drop?: ReadonlySet<string>
   readonly force?: boolean
-  /** Also gives the views in `queries` their declared grants. A migration leaves that to its closing sync. */
-  readonly withGrants?: boolean
+  /** Also gives the views in `queries` their declared grants and comments. A migration leaves that to its closing sync. */
+  readonly withFinish?: boolean
   /** Leaves the filling to the caller, and so builds nothing aside. Plain views then keep their OIDs. */
   readonly unfilled?: boolean
   /** Views whose classes need not match their queries. */

@@ -12,14 +12,17 @@ function statusOf(change: ViewChange, force: boolean): ViewResult['status'] {
 }
 
 function reasonOf(change: ViewChange, changes: ReadonlyMap<string, ViewChange>): string {
-  const { action, reason, fill, indexes, grants, node, storage } = change
-  const regranted =
-    action !== 'create' && grants.roles.length > 0 ? [`the grants to ${grants.roles.join(', ')} changed`] : []
-  if (action !== 'keep' || fill) return [reason, ...regranted, ...storage.notes].join('; ')
+  const { action, reason, fill, indexes, grants, comment, node, storage } = change
+  const differences = [
+    ...(grants.roles.length > 0 ? [`the grants to ${grants.roles.join(', ')} changed`] : []),
+    ...(comment === undefined ? [] : ['its comment changed']),
+  ]
+  const finishes = action === 'create' ? [] : differences
+  if (action !== 'keep' || fill) return [reason, ...finishes, ...storage.notes].join('; ')
   const smallChanges = [
     ...indexes.dropped.map(({ name }) => `index ${name} dropped`),
     ...indexes.added.map(({ name }) => `index ${name} added`),
-    ...regranted,
+    ...finishes,
     ...(storage.renewal ? [[storage.renewal, ...storage.notes].join('; ')] : []),
   ]
   if (smallChanges.length > 0) return smallChanges.join(', ')

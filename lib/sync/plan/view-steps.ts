@@ -3,13 +3,14 @@ import type { Environment } from '../../postgres/catalog/environment'
 import { rowsOf } from '../../postgres/catalog/parts'
 import type { Index } from '../../postgres/catalog/shapes'
 import { type Attachment, concernsRows, forKind } from '../../postgres/catalog/snapshots'
+import { text } from '../../postgres/sql/literal'
 import { type Name, qualified } from '../../postgres/sql/name'
 import { redirect, type Redirection } from '../../postgres/sql/redirect'
 import type { ViewChange } from './change'
 import { isMadeAnew } from './decision'
 import { meaningCheck, queryOfView } from './meaning'
 import { createIndex, createStatistics } from './statements'
-import { accessSteps, createStep, type Step } from './step'
+import { accessSteps, createStep, type Step, stepsOf } from './step'
 import type { Resolver } from './view-graph'
 
 export interface StepContext {
@@ -77,6 +78,15 @@ export function define(change: ViewChange, placement: Placement, { replace = fal
 export function create(change: ViewChange, placement: Placement, { environment }: StepContext): Step[] {
   const access = change.previous ? accessSteps(change.node, change.previous, environment, placement.name) : []
   return [...define(change, placement), ...access, ...attach(change, placement, ['setting'])]
+}
+
+/** Gives a view its declared grants and comment. */
+export function finishSteps({ node, grants, comment, storage }: ViewChange): Step[] {
+  const commenting =
+    comment === undefined
+      ? []
+      : [`COMMENT ON ${storage.kind} ${node.key} IS ${comment ? text(comment) : 'NULL'}`]
+  return stepsOf(node, [...grants.statements, ...commenting])
 }
 
 export function newIndexes(change: ViewChange): readonly Index[] {
