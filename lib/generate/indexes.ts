@@ -25,7 +25,7 @@ function keyListOf(body: string): string {
 }
 
 /** Takes an index apart. Nothing if it has a clause that no class can declare: `WITH` or `NULLS NOT DISTINCT`. */
-export function partsOf(index: Index): IndexParts | undefined {
+function partsOf(index: Index): IndexParts | undefined {
   const body = quoteLaterKeywords(index.body)
   const { IndexStmt: statement } = parse(`CREATE INDEX ON view ${body}`)[0]!.stmt as { IndexStmt: IndexStmt }
   if (statement.options || statement.nulls_not_distinct) return undefined
@@ -34,10 +34,16 @@ export function partsOf(index: Index): IndexParts | undefined {
   const isPlain = names.length === statement.indexParams!.length && tokens(on).length === 2 * names.length - 1
   return {
     ...index,
+    body,
     where: index.where && quoteLaterKeywords(index.where),
     using: statement.accessMethod!,
     on,
     include: elementsOf(statement.indexIncludingParams).map(({ name }) => name!),
     columns: isPlain && new Set(names).size === names.length ? names : undefined,
   }
+}
+
+/** Those of a view's indexes that a class can declare. */
+export function declarableIndexes(indexes: readonly Index[]): IndexParts[] {
+  return indexes.flatMap((index) => (index.valid && index.name.trim() && partsOf(index)) || [])
 }

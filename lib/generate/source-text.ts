@@ -20,6 +20,10 @@ export function sqlLiteral(sql: string, indent: string): string {
   return `\`${withVisibleCharacters(laidOut.replace(/\\|`|\$\{/g, '\\$&'))}\``
 }
 
+export function lineComment(text: string): string {
+  return `// ${withVisibleCharacters(text.replaceAll('\n', '\\n'))}`
+}
+
 /** The lines of a doc comment. An empty text gives none. */
 export function docComment(text: string | null, indent = ''): string[] {
   if (!text?.trim()) return []

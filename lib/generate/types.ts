@@ -1,4 +1,5 @@
 import type { ColumnType } from 'typeorm'
+import type { Session } from '../postgres/session/session'
 import type { DescribedColumn } from './catalog'
 import { stringLiteral } from './source-text'
 
@@ -16,8 +17,7 @@ const PARSED: Readonly<Record<string, string>> = {
     'interval',
   'boolean[]': '_bool',
   'number[]': '_int2 _int4 _oid _float4 _float8 _numeric',
-  'string[]':
-    '_int8 _text _varchar _bpchar _uuid _inet _cidr _macaddr _money _time _timetz _regproc _numrange',
+  'string[]': '_text _varchar _bpchar _uuid _inet _cidr _macaddr _money _time _timetz _regproc _numrange',
   'Date[]': '_date _timestamp _timestamptz',
   'Buffer[]': '_bytea',
   'unknown[]': '_json _jsonb',
@@ -32,9 +32,21 @@ const BY_TYPE = new Map(
 const KEY_TYPES =
   'int2 int4 int8 numeric float4 float8 bool uuid varchar bytea date time timestamp timestamptz'.split(' ')
 
-/** The TypeScript type of a value that is not `NULL`. */
-export function typeOf({ builtIn, labels }: DescribedColumn): string {
-  return labels.length > 0 ? labels.map(stringLiteral).join(' | ') : (BY_TYPE.get(builtIn!) ?? 'string')
+/** The types for which applications set parsers of their own, as `parseInt8` does, with their OIDs. */
+const OFTEN_PARSED = { int8: 20, numeric: 1700, _int8: 1016 }
+
+/** Gives the TypeScript type of a value that is not `NULL`. */
+export type TypeOf = (column: DescribedColumn) => string
+
+export function typesIn(session: Pick<Session, 'parseAs'>): TypeOf {
+  const types = new Map(BY_TYPE)
+  for (const [name, oid] of Object.entries(OFTEN_PARSED)) {
+    const isArray = name.startsWith('_')
+    const [value = ''] = [session.parseAs(oid, isArray ? '{1}' : '1')].flat()
+    types.set(name, (typeof value === 'object' ? 'unknown' : typeof value) + (isArray ? '[]' : ''))
+  }
+  return ({ builtIn, labels }) =>
+    labels.length > 0 ? labels.map(stringLiteral).join(' | ') : (types.get(builtIn!) ?? 'string')
 }
 
 /** `@PrimaryColumn` needs a type. Under `text`, TypeORM leaves a value as it arrives. */

@@ -1,13 +1,14 @@
 import type { NamingStrategyInterface } from 'typeorm'
-import type { Index, Shape } from '../postgres/catalog/shapes'
+import type { Shape } from '../postgres/catalog/shapes'
 import type { LiveView } from '../postgres/catalog/views'
 import { identifier, namesOf } from '../postgres/sql/name'
 import { parseOptions } from '../sync/plan/view-options'
 import type { DescribedColumn, DescribedView } from './catalog'
-import { partsOf } from './indexes'
+import type { IndexParts } from './indexes'
+import type { Key } from './keys'
 import { propertyNames } from './names'
-import { docComment, listLiteral, objectLiteral, sqlLiteral, stringLiteral } from './source-text'
-import { columnTypeOf, typeOf } from './types'
+import { docComment, lineComment, listLiteral, objectLiteral, sqlLiteral, stringLiteral } from './source-text'
+import { columnTypeOf, type TypeOf } from './types'
 
 /** All that a class is written from. */
 export interface ClassPlan {
@@ -20,32 +21,48 @@ export interface ClassPlan {
   readonly live: LiveView
   readonly shape: Shape
   readonly described: DescribedView
+  /** The indexes that a class can declare. */
+  readonly indexes: readonly IndexParts[]
+  readonly properties: readonly Property[]
+  readonly key?: Key
+  /** The columns that are proved never to be NULL. */
+  readonly notNull: readonly string[]
+  /** What a new database would lack. */
+  readonly omissions: readonly string[]
 }
 
 const KEYLESS =
   '  // Make a unique column a @PrimaryColumn. Without a key, TypeORM merges rows that are equal.'
+const UNPROVED_KEY =
+  '  // The key is that of a unique index. Make sure that the query never gives NULL for it.'
 
 interface Property extends DescribedColumn {
   readonly property: string
+  /** The TypeScript type of a value that is not NULL. */
+  readonly type: string
   /** The naming strategy does not lead from the property to the column. */
   readonly needsName: boolean
 }
 
 /** A property for each column that the naming strategy lets a class map. */
-function propertiesOf(columns: readonly DescribedColumn[], naming: NamingStrategyInterface): Property[] {
+export function propertiesOf(
+  columns: readonly DescribedColumn[],
+  naming: NamingStrategyInterface,
+  typeOf: TypeOf,
+): Property[] {
   const names = propertyNames(namesOf(columns))
   return columns.flatMap((column, position) => {
     const property = names[position]!
     const needsName = property !== column.name || naming.columnName(property, undefined, []) !== column.name
     return !needsName || naming.columnName(property, column.name, []) === column.name
-      ? { ...column, property, needsName }
+      ? { ...column, property, needsName, type: typeOf(column) }
       : []
   })
 }
 
-function propertyLines(column: Property, isKey: boolean): string[] {
-  const { name, property, needsName, comment, builtIn } = column
-  const type = typeOf(column)
+function propertyLines(column: Property, { key, notNull }: ClassPlan): string[] {
+  const { name, property, type, needsName, comment, builtIn } = column
+  const isKey = key?.columns.includes(name)
   const options = objectLiteral({
     name: needsName && stringLiteral(name),
     transformer: type === 'Bits' && 'bitStringTransformer',
@@ -54,8 +71,7 @@ function propertyLines(column: Property, isKey: boolean): string[] {
   const parameters = [decorator !== 'ViewColumn' && `'${String(columnTypeOf(column))}'`, options].filter(
     Boolean,
   )
-  // PostgreSQL does not know whether a view's column can be NULL.
-  const nullable = isKey || type === 'unknown' ? type : `${type} | null`
+  const nullable = isKey || notNull.includes(name) || type === 'unknown' ? type : `${type} | null`
   return [
     ...docComment(comment, '  '),
     `  @${decorator}(${parameters.join(', ')})`,
@@ -63,11 +79,12 @@ function propertyLines(column: Property, isKey: boolean): string[] {
   ]
 }
 
-function viewOptionLines({ name, schema, live, shape }: ClassPlan): string[] {
+function viewOptionLines({ name, schema, live, shape, described }: ClassPlan): string[] {
   const options = live.materialized ? {} : parseOptions(live.options)
   return Object.entries({
     name: stringLiteral(name),
     schema: schema !== undefined && stringLiteral(schema),
+    comment: described.comment && stringLiteral(described.comment),
     securityBarrier: options.security_barrier,
     securityInvoker: options.security_invoker,
     checkOption: options.check_option && stringLiteral(options.check_option),
@@ -76,20 +93,16 @@ function viewOptionLines({ name, schema, live, shape }: ClassPlan): string[] {
   }).flatMap(([option, value]) => (value ? `  ${option}: ${value},` : []))
 }
 
-/** Sorts the indexes into those that `@Index` can express, those for the `indexes` option, and the rest. */
-function indexSource(
-  indexes: readonly Index[],
-  properties: readonly Property[],
-): { decorators: string[]; option: string[]; key: readonly string[]; left: string[] } {
+/** Sorts the indexes into those that `@Index` can express, and those for the `indexes` option. */
+function indexSource({ indexes, properties }: ClassPlan): { decorators: string[]; option: string[] } {
   const propertyOf = new Map(properties.map(({ name, property }) => [name, property]))
-  const declarable = indexes.flatMap((index) => (index.valid && index.name.trim() && partsOf(index)) || [])
-  const onProperties = declarable.filter(
+  const onProperties = indexes.filter(
     ({ columns, where }) => where === null && columns?.every((column) => propertyOf.has(column)),
   )
   const simple = onProperties.filter(
     ({ using, include, tablespace }) => using === 'btree' && include.length === 0 && !tablespace,
   )
-  const entries = declarable
+  const entries = indexes
     .filter((index) => !simple.includes(index))
     .map(({ name, on, unique, using, include, where, tablespace }) =>
       objectLiteral({
@@ -104,20 +117,17 @@ function indexSource(
         tablespace: tablespace && stringLiteral(tablespace),
       }),
     )
-  const keys = onProperties.flatMap(({ unique, columns }) => (unique ? [columns!] : []))
   return {
     decorators: simple.map(({ name, columns, unique }) => {
       const list = listLiteral(columns!.map((column) => propertyOf.get(column)!))
       return `@Index(${stringLiteral(name)}, ${list}${unique ? ', { unique: true }' : ''})`
     }),
     option: entries.length > 0 ? ['  indexes: [', ...entries.map((entry) => `    ${entry},`), '  ],'] : [],
-    key: keys.sort((a, b) => a.length - b.length)[0] ?? [],
-    left: namesOf(indexes).filter((name) => !declarable.some((index) => index.name === name)),
   }
 }
 
 function importLines(decorator: string, properties: readonly Property[], lines: readonly string[]): string[] {
-  const bits = properties.some((column) => typeOf(column) === 'Bits') ? ['Bits', 'bitStringTransformer'] : []
+  const bits = properties.some(({ type }) => type === 'Bits') ? ['Bits', 'bitStringTransformer'] : []
   const used = ['Column', 'Index', 'PrimaryColumn', 'ViewColumn'].filter((name) =>
     lines.some((line) => line.trimStart().startsWith(`@${name}(`)),
   )
@@ -128,17 +138,16 @@ function importLines(decorator: string, properties: readonly Property[], lines: 
 }
 
 /** The text of a view's file, and what the class could not declare. */
-export function viewClass(
-  plan: ClassPlan,
-  naming: NamingStrategyInterface,
-): { source: string; remarks: string[] } {
-  const { className, sql, live, shape, described } = plan
+export function viewClass(plan: ClassPlan): { source: string; remarks: string[] } {
+  const { className, sql, live, shape, described, properties, key, omissions } = plan
   const decorator = live.materialized ? 'PgMaterializedView' : 'PgView'
-  const properties = propertiesOf(described.columns, naming)
-  const indexes = indexSource(shape.indexes, properties)
-  const body = properties
-    .flatMap((column) => ['', ...propertyLines(column, indexes.key.includes(column.name))])
-    .slice(1)
+  const indexes = indexSource(plan)
+  const handMade = namesOf(shape.indexes).filter((name) => !namesOf(plan.indexes).includes(name))
+  const lacks = [
+    'A new database will lack what this class does not declare:',
+    ...omissions.map((what) => `- ${what}`),
+  ]
+  const body = properties.flatMap((column) => ['', ...propertyLines(column, plan)]).slice(1)
   const lines = [
     ...docComment(described.comment),
     `@${decorator}({`,
@@ -148,7 +157,8 @@ export function viewClass(
     '})',
     ...indexes.decorators,
     `export class ${className} {`,
-    ...(indexes.key.length > 0 ? [] : [KEYLESS]),
+    ...(omissions.length > 0 ? [...lacks.map((line) => `  ${lineComment(line)}`), ''] : []),
+    ...(key?.isProved ? [] : [key ? UNPROVED_KEY : KEYLESS]),
     ...body,
     '}',
   ]
@@ -156,7 +166,7 @@ export function viewClass(
   return {
     source: [...importLines(decorator, properties, lines), '', ...lines, ''].join('\n'),
     remarks: [
-      ...indexes.left.map((name) => `no class can declare the index ${name}, so it stays hand-made`),
+      ...handMade.map((name) => `no class can declare the index ${name}, so it stays hand-made`),
       ...unmapped.map(({ name }) => `the naming strategy cannot map the column "${name}"`),
     ],
   }

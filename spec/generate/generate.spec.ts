@@ -14,6 +14,7 @@ import { Column, Index, PrimaryColumn, ViewColumn } from 'typeorm'
 @PgMaterializedView({
   name: 'item_sales',
   schema: 'reports',
+  comment: 'What each item earns.',
   sql: \`
     SELECT 1 AS item_id,
         CURRENT_DATE AS day,
@@ -24,6 +25,10 @@ import { Column, Index, PrimaryColumn, ViewColumn } from 'typeorm'
 })
 @Index('by_item', ['itemId'], { unique: true })
 export class ItemSales {
+  // A new database will lack what this class does not declare:
+  // - the comments on its columns or other parts
+  // - the index "loose"
+
   @PrimaryColumn('int4', { name: 'item_id' })
   itemId!: number
 
@@ -32,7 +37,7 @@ export class ItemSales {
   day!: string | null
 
   @ViewColumn()
-  state!: 'new' | 'sold' | null
+  state!: 'new' | 'sold'
 }
 `
 
@@ -109,6 +114,43 @@ describe('generate', () => {
       'operator',
       '',
     ])
+  })
+
+  it('writes only classes that pass check', async () => {
+    const db =
+      await createDatabase(`GRANT ALL ON SCHEMA public TO PUBLIC; CREATE SCHEMA closed; CREATE TABLE closed.person (id int);
+      CREATE VIEW people AS TABLE closed.person; CREATE TABLE ticket (id int, state varchar(10));
+      CREATE MATERIALIZED VIEW board AS TABLE ticket; CREATE INDEX open ON board (id) WHERE state IN ('new', 'open');
+      CREATE INDEX flagged ON board ((state IN ('new', 'open')))`)
+    const project = adoptingProject({ url: db.urlFor(await db.createRole()) })
+    expect((await project.json('generate')).map(({ reason }) => reason)).to.deep.equal([
+      'check would fail: PostgreSQL says: permission denied for schema closed',
+      '',
+    ])
+    await project.compile()
+    expect(statuses(await project.json('check'))).to.deep.equal({ board: 'EXISTS' })
+  })
+
+  it("names what a new database would lack, follows the data source's parsers, and needs only to read", async () => {
+    const db =
+      await itemDatabase(`CREATE VIEW kept AS SELECT id::bigint, ARRAY[id::bigint] AS ids, price::numeric FROM item;
+      ALTER VIEW kept ALTER id SET DEFAULT 1; CREATE RULE "no\ndeletes" AS ON DELETE TO kept DO INSTEAD NOTHING; GRANT SELECT ON kept TO PUBLIC;
+      CREATE FUNCTION skip() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
+      CREATE TRIGGER skipping INSTEAD OF INSERT ON kept FOR EACH ROW EXECUTE FUNCTION skip()`)
+    const project = adoptingProject(
+      db,
+      {},
+      "parseInt8: true, extra: { options: '-c default_transaction_read_only=on' }",
+    )
+    await project.json('generate')
+    const source = project.read('src/views/kept.ts')
+    expect(source.match(/(?<=\/\/ - ).*/g)).to.deep.equal([
+      'the default of column id',
+      'the rule "no\\ndeletes"',
+      'the trigger skipping',
+      'the grants to PUBLIC',
+    ])
+    expect(source.match(/(?<=!: ).*/g)).to.deep.equal(['number | null', 'number[] | null', 'string | null'])
   })
 
   it('writes nothing for an unknown view, a folder that is a file, or an index.ts that leads elsewhere', async () => {

@@ -87,7 +87,7 @@ export async function compareViews(
   levels: readonly (readonly ViewNode[])[],
   resolve: Resolver,
   request: PlanRequest,
-  planner: StoragePlanner,
+  planner: Pick<StoragePlanner, 'examine'>,
 ): Promise<Comparisons> {
   const nodes = levels.flat()
   const refusals = nodes.flatMap((node) => versionFaults(session, node))
