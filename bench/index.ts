@@ -1,5 +1,5 @@
 // npm run bench [-- part…], where a part is sync, generate, limit, refresh, memory, freshness, incremental,
-// changes, windows, joins, growth, migrations, histories, inputs, deploys, bits, startup or soak. It exits with 1 if a
+// changes, windows, joins, growth, migrations, histories, inputs, deploys, bits, flags, startup or soak. It exits with 1 if a
 // measure misses its goal.
 import os from 'node:os'
 import 'reflect-metadata'
@@ -7,6 +7,7 @@ import { cleanUp, createDatabase, useServer } from '../spec/support/database'
 import { startEmbeddedServer } from '../spec/support/embedded-server'
 import { bits } from './bits'
 import { deploys } from './deploys'
+import { flags } from './flags'
 import { freshness } from './freshness'
 import { histories, inputs } from './histories'
 import { changes, growth, incremental, joins, windows } from './incremental'
@@ -34,6 +35,7 @@ const PARTS: Record<string, () => Promise<void>> = {
   inputs,
   deploys,
   bits,
+  flags,
   startup,
   soak,
 }

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { B, BitAnd, pgViews } from 'pgviews-typeorm'
+import { B, BitAll, pgViews } from 'pgviews-typeorm'
 import dataSource from '../ormconfig'
-import { Customer, FREE_SHIPPING } from './entities/customer'
+import { Customer, Features } from './entities/customer'
 import { Order } from './entities/order'
 import { BestCustomer } from './views/best-customer'
 import { CustomerActivity } from './views/customer-activity'
@@ -37,10 +37,11 @@ async function tour(): Promise<void> {
     await manager.findBy(RecentSpend, { id: 3 }),
   )
 
-  await manager.update(Customer, { id: 2 }, { features: B('features').or(FREE_SHIPPING) })
+  const freeShipping = Features.of('freeShipping')
+  await manager.update(Customer, { id: 2 }, { features: B('features').set(freeShipping) })
   console.log(
     'With free shipping:',
-    await manager.findBy(PreferredCustomer, { features: BitAnd(FREE_SHIPPING) }),
+    await manager.findBy(PreferredCustomer, { features: BitAll(freeShipping) }),
   )
   await dataSource.destroy()
 }

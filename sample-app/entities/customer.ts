@@ -1,12 +1,12 @@
-import { Bits, BitStringColumn } from 'pgviews-typeorm'
+import { Flags, FlagsColumn } from 'pgviews-typeorm'
 import { Column, Entity, PrimaryGeneratedColumn } from 'typeorm'
 
-export const FREE_SHIPPING = Bits.from('0000 0010')
+export class Features extends Flags({ freeShipping: 0, newsletter: 1, blocked: 2 }) {}
 
 @Entity()
 export class Customer {
   @PrimaryGeneratedColumn() id!: number
   @Column('text') name!: string
   @Column({ name: 'is_preferred', default: false }) isPreferred!: boolean
-  @BitStringColumn({ length: 8 }) features!: Bits
+  @FlagsColumn(Features, { index: ['blocked'] }) features!: Features
 }
