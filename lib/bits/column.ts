@@ -34,9 +34,12 @@ export interface FlagsColumnOptions<Name extends string = string> extends Omit<
 type AnyOptions = Omit<FlagsColumnOptions, 'index'> & Pick<BitStringColumnOptions, 'length'>
 type FlagFacts = Pick<BitColumn, 'flags' | 'indexed'>
 
-/** @internal Whether a column was declared by this file, which gives it a default. */
-export function isBitStringColumn({ transformer }: Pick<ColumnOptions, 'transformer'>): boolean {
-  return ![undefined, bitColumnOf(bitStringTransformer)].includes(bitColumnOf(transformer))
+/** @internal Whether a column was declared by this file, and so has a default that would hide the loss of its values. */
+export function isBitStringColumn({
+  transformer,
+  asExpression,
+}: Pick<ColumnOptions, 'transformer' | 'asExpression'>): boolean {
+  return !asExpression && ![undefined, bitColumnOf(bitStringTransformer)].includes(bitColumnOf(transformer))
 }
 
 /** @internal The options of the column, of any type, that a class or its nearest ancestor has on a property. */

@@ -63,8 +63,7 @@ export class FlagLayout {
 
   bitsOf(input: unknown): Bits {
     if (Array.isArray(input)) return this.change(Bits.zeros(this.length), input, true)
-    if (input instanceof FlagSet && layoutOf(input) !== this)
-      throw this.refusal(`${show(input)} is of another class of flags.`, 'Pass its names or its bits.')
+    this.checkMeaning(input)
     let bits: Bits
     try {
       bits = Bits.from(input as BitsInput)
@@ -72,7 +71,17 @@ export class FlagLayout {
       throw this.refusal(`${show(input)} is neither a list of names nor bits.`)
     }
     if (bits.length === this.length) return bits
-    throw this.refusal(`These flags have ${this.length} bits, not ${bits.length}.`, 'Pass a list of names.')
+    throw this.refusal(
+      `These flags have ${this.length} bits, not ${bits.length}.`,
+      'Pass names, or give Flags() that length.',
+    )
+  }
+
+  /** Refuses flags of another class, unless those that are set have the same names here. */
+  checkMeaning(input: unknown): void {
+    if (!(input instanceof FlagSet) || layoutOf(input) === this) return
+    if (input.names.some((name) => this.positions.get(name) !== layoutOf(input).positionOf(name)))
+      throw this.refusal(`${show(input)} is of another class of flags.`, 'Pass its names or its bits.')
   }
 
   private refusal(problem: string, cure = ''): PgViewsError {

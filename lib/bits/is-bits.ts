@@ -13,9 +13,17 @@ interface IsBitsOptions {
   readonly flags?: new () => Flags
 }
 
+interface RuleArguments {
+  value: unknown
+  constraints: unknown[]
+  targetName: string
+  object: object
+  property: string
+}
+
 /** class-validator's `ValidationOptions`. Its types may not be installed. */
 interface RuleOptions {
-  readonly message?: string | ((validationArguments: never) => string)
+  readonly message?: string | ((given: RuleArguments) => string)
   readonly groups?: string[]
   readonly always?: boolean
   readonly each?: boolean

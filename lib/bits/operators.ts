@@ -2,39 +2,45 @@ import { type FindOperator, Raw } from 'typeorm'
 import { Bits, type BitsInput } from './bits'
 import { checkShift } from './digits'
 import { isSet } from './flag-indexes'
-import { bitColumnOf } from './transformer'
+import { type BitColumn, bitColumnOf } from './transformer'
 
-/** The SQL condition, given the SQL for the column. */
-type Condition = (column: string) => string
+type Joiner = 'AND' | 'OR'
 
 /** Masks are inlined, not bound: their digits are checked, and a literal has no parameter name to collide on. */
 export function bitsLiteral(input: BitsInput): string {
   return `B'${Bits.from(input).toString()}'`
 }
 
-/** Compares the masked column with a constant, which PostgreSQL does faster than searching the result for a 1. */
-function masked(mask: BitsInput, operator: string, comparison: string, other?: BitsInput): Condition {
-  const condition = `${operator} ${bitsLiteral(mask)}) ${comparison} ${bitsLiteral(other ?? Bits.zeros(Bits.from(mask).length))}`
-  return (column) => `(${column} ${condition}`
+/** The positions whose indexes a condition on this mask can use: any that it needs set, or else all of its alternatives. */
+function indexedAmong(mask: Bits, joiner: Joiner, { length, indexed = [] }: BitColumn): number[] {
+  const positions = length === mask.length ? indexed.filter((position) => mask.get(position)) : []
+  return joiner === 'AND' || positions.length === mask.count() ? positions : []
 }
 
 /**
- * Adds the conditions of the indexes on the mask's flags, which `condition` implies, so that PostgreSQL can use them.
- * TypeORM shows an operator its column's transformer just before it asks for the SQL.
+ * Compares the masked column with a constant, which PostgreSQL does faster than searching the result for a 1. With a
+ * `joiner`, it adds the conditions of the indexes on the mask's flags, which the comparison implies.
  */
-function withIndexes(input: BitsInput, joiner: 'AND' | 'OR', condition: Condition): FindOperator<Bits> {
+function masked(
+  input: BitsInput,
+  operator: string,
+  comparison: string,
+  { other, joiner }: { other?: BitsInput; joiner?: Joiner } = {},
+): FindOperator<Bits> {
   const mask = Bits.from(input)
+  const test = `${operator} ${bitsLiteral(mask)}) ${comparison} ${bitsLiteral(other ?? Bits.zeros(mask.length))}`
   let positions: readonly number[] = []
-  const operator = Raw((column) => {
+  const condition = Raw((column) => {
     const terms = positions.map((position) => isSet(column, position)).join(` ${joiner} `)
-    return terms ? `(${condition(column)} AND (${terms}))` : condition(column)
+    return terms ? `((${column} ${test} AND (${terms}))` : `(${column} ${test}`
   })
-  operator.transformValue = (transformer) => {
-    const { length, indexed = [] } = bitColumnOf(transformer) ?? {}
-    positions = length === mask.length ? indexed.filter((position) => mask.get(position)) : []
-    if (joiner === 'OR' && positions.length > 0 && positions.length < mask.count()) positions = []
+  // TypeORM shows an operator its column's transformer just before it asks for the SQL.
+  condition.transformValue = (transformer) => {
+    const column = bitColumnOf(transformer)
+    column?.flags?.layout.checkMeaning(input)
+    positions = joiner && column?.indexed?.length ? indexedAmong(mask, joiner, column) : []
   }
-  return operator
+  return condition
 }
 
 function shifted(operator: string, count: number): FindOperator<Bits> {
@@ -44,27 +50,27 @@ function shifted(operator: string, count: number): FindOperator<Bits> {
 
 /** Matches where the column has any bit of `mask` set. */
 export function BitAnd(mask: BitsInput): FindOperator<Bits> {
-  return withIndexes(mask, 'OR', masked(mask, '&', '<>'))
+  return masked(mask, '&', '<>', { joiner: 'OR' })
 }
 
 /** Matches where the column or `mask` has any bit set. */
 export function BitOr(mask: BitsInput): FindOperator<Bits> {
-  return Raw(masked(mask, '|', '<>'))
+  return masked(mask, '|', '<>')
 }
 
 /** Matches where the column differs from `mask` in any bit. */
 export function BitXor(mask: BitsInput): FindOperator<Bits> {
-  return Raw(masked(mask, '#', '<>'))
+  return masked(mask, '#', '<>')
 }
 
 /** Matches where the column has every bit of `mask` set. */
 export function BitAll(mask: BitsInput): FindOperator<Bits> {
-  return withIndexes(mask, 'AND', masked(mask, '&', '=', mask))
+  return masked(mask, '&', '=', { other: mask, joiner: 'AND' })
 }
 
 /** Matches where the column has no bit of `mask` set. */
 export function BitNone(mask: BitsInput): FindOperator<Bits> {
-  return Raw(masked(mask, '&', '='))
+  return masked(mask, '&', '=')
 }
 
 /** Matches where any bit is still set after shifting the column left. */

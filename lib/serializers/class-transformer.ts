@@ -36,6 +36,7 @@ interface Storage {
 }
 
 const [TO_CLASS, TO_PLAIN] = [0, 1]
+const NO_TYPE = (): undefined => undefined
 
 /** Bundlers let a missing package pass only where its `require` stands directly in a `try`. */
 function loadPackage(): { Exclude(): (target: object) => void } | undefined {
@@ -132,7 +133,12 @@ export function hideIfGuarded(
   const from = requireStorage()
   if (!from) return
   const copied = copiedFrom ? guardsOf(from, copiedFrom, property) : []
-  const isGuarded = guardsOf(from, source, property).some((guard) => !copied.includes(guard))
+  // Another @Type() may hide other properties of the value.
+  const type = from.findTypeMetadata(source, property)
+  const isRetyped =
+    copiedFrom && type?.typeFunction !== NO_TYPE && type !== from.findTypeMetadata(copiedFrom, property)
+  const isGuarded =
+    Boolean(isRetyped) || guardsOf(from, source, property).some((guard) => !copied.includes(guard))
   hide(from, target, shownAs, (direction) => {
     return isHidden(from, source, property, direction) || (direction === TO_PLAIN && isGuarded)
   })
@@ -202,13 +208,17 @@ export function convertLast(
 export function convertOnlyExplicitly(target: object, propertyName: string): void {
   const from = storage()
   if (from && !from.findTypeMetadata(target, propertyName))
-    from.addTypeMetadata({ target, propertyName, typeFunction: () => undefined })
+    from.addTypeMetadata({ target, propertyName, typeFunction: NO_TYPE })
 }
 
-/** For a class of values: a copy keeps `field` and no other under any options, and a plain copy keeps its `toJSON()`. */
+/** A request's object may have keys that an instance of this class cannot take. Subclasses do not inherit this. */
+export function copyOnlyExposed(target: object): void {
+  storage()?.addExcludeMetadata({ target, options: {} })
+}
+
+/** For a class of values: a copy keeps `field` under any options, and a plain copy keeps its `toJSON()`. */
 export function keepAsValue(target: object, field: string): void {
   const from = storage()
-  from?.addExcludeMetadata({ target, options: {} })
   from?.addExposeMetadata({ target, propertyName: field, options: {} })
   const toJson = { target, propertyName: 'toJSON', options: { toPlainOnly: true } }
   from?.addExposeMetadata(toJson)

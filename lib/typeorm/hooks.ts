@@ -12,11 +12,12 @@ import {
 } from 'typeorm'
 import type { MetadataArgsStorage } from 'typeorm/metadata-args/MetadataArgsStorage'
 import { EntityMetadataBuilder } from 'typeorm/metadata-builder/EntityMetadataBuilder'
+import { SubjectChangedColumnsComputer } from 'typeorm/persistence/SubjectChangedColumnsComputer'
 import { ReturningResultsEntityUpdator } from 'typeorm/query-builder/ReturningResultsEntityUpdator'
 import { SoftDeleteQueryBuilder } from 'typeorm/query-builder/SoftDeleteQueryBuilder'
 import { RdbmsSchemaBuilder } from 'typeorm/schema-builder/RdbmsSchemaBuilder'
+import { convertNames, transformReadBack } from '../bits/entities'
 import { completeFlagIndexes } from '../bits/flag-indexes'
-import { transformReadBack } from '../bits/read-back'
 import type { Class } from '../declare/options'
 import { optionsOf } from '../declare/registry'
 import { PgViewsError } from '../errors/error'
@@ -188,6 +189,11 @@ export function installHooks(): void {
   wrap(DataSource.prototype, 'dropDatabase', (dataSource, proceed) => {
     const { declared, schedule, background } = viewsOf(dataSource)
     return declared.length > 0 ? schedule.pausedFor(() => background.idle().then(proceed)) : proceed()
+  })
+
+  wrap(SubjectChangedColumnsComputer.prototype, 'compute', (_computer, proceed, subjects) => {
+    for (const { metadata, entity } of subjects) if (entity) convertNames(metadata, entity)
+    return proceed(subjects)
   })
 
   for (const method of ['insert', 'update'] as const) {

@@ -25,6 +25,7 @@ import {
   PgMaterializedView,
   PgView,
   pgViews,
+  PgViewsSubscriber,
   Projection,
 } from 'pgviews-typeorm'
 import { createDatabase } from '../support/database'
@@ -113,7 +114,11 @@ describe('a column of flags', () => {
       { id: 3 },
     ])
     expect(saved.map(({ permissions }) => permissions)).to.deep.equal([of('audit'), of('read'), of('write')])
-    await members.save({ id: 1, permissions: ['banned', 'read'] })
+    for (const time of ['changed', 'unchanged'])
+      expect(
+        (await members.save({ id: 1, permissions: ['banned', 'read'] })).permissions,
+        time,
+      ).to.deep.equal(of('read', 'banned'))
     expect(await db.column('SELECT left(permissions::text, 8) FROM member ORDER BY id')).to.deep.equal([
       '10000001',
       '10000000',
@@ -124,6 +129,13 @@ describe('a column of flags', () => {
       'permissions',
     )
     expect(await pending()).to.deep.equal([])
+  })
+
+  it('takes a mask of another class only if that means the same', async () => {
+    const [{ members }, Other] = [await open([memberWith()]), Flags({ read: 0, beta: 1 })]
+    expect(await members.countBy({ permissions: BitAll(Other.of('read')) })).to.equal(0)
+    for (const operator of [BitAll, BitAnd, BitNone])
+      await failure(members.countBy({ permissions: operator(Other.of('beta')) }), 'INVALID_BITS')
   })
 
   it('keeps the flag of a newer release, which needs no migration', async () => {
@@ -287,6 +299,25 @@ describe('a bit column after a write', () => {
     @FlagsColumn(Permissions, { nullable: true }) nothing
     @Column(() => Inner) inner
   }
+
+  it('gets a new expression past the guard against data loss, if it is generated', async () => {
+    const generating = (asExpression) => {
+      @Entity('made')
+      class Made {
+        @PrimaryColumn('int') id
+        @BitStringColumn({ length: 2, generatedType: 'STORED', asExpression }) low
+      }
+      return [Made]
+    }
+    const { db } = await open(generating('id::bit(2)'))
+    await db.rows('INSERT INTO made VALUES (1)')
+    await db.open({
+      entities: generating('~ id::bit(2)'),
+      synchronize: true,
+      subscribers: [PgViewsSubscriber],
+    })
+    expect(await db.column('SELECT low FROM made')).to.deep.equal(['10'])
+  })
 
   for (const [verb, write] of Object.entries({
     save: (rows, row) => rows.save(row),

@@ -38,6 +38,7 @@ const BAD = {
     '1'.repeat(64),
     null,
     {},
+    { names: ['read'] },
     { bits: '1'.repeat(64) },
     { bits: { digits: '1'.repeat(64) } },
   ],
@@ -87,7 +88,11 @@ describe('@IsBits()', () => {
   })
 
   it('is not added by a column, which a whitelist then leaves out', () => {
-    const taken = plainToInstance(Columns, GOOD)
+    const taken = plainToInstance(
+      Columns,
+      { ...GOOD, permissions: { names: [] } },
+      { enableImplicitConversion: true },
+    )
     expect([refused(taken, { whitelist: true, forbidUnknownValues: false }), { ...taken }]).to.deep.equal([
       [],
       {},

@@ -166,6 +166,7 @@ describe('a projected property under class-transformer', () => {
       @Column('text') email
       @Column('text') phone
       @Column('text') street
+      @Column('jsonb', { default: { token: 'SECRET' } }) login
       @Column('text') @Transform(({ value }) => value.toUpperCase()) name
       @BitStringColumn() flag: Bits
     }
@@ -174,6 +175,7 @@ describe('a projected property under class-transformer', () => {
       @Expose({ groups: ['admin'] }) email
       @Transform(() => '***', { toPlainOnly: true }) phone
       @Expose({ since: 2 }) street
+      @Type(() => Login) login
     }
     @PgView({ sql: 'TABLE person' })
     class Listed extends Projection(Person) {}

@@ -58,7 +58,7 @@ export class Permissions extends Flags({ read: 0, write: 1, banned: 7 }) {
 @Entity()
 export class Member extends BaseEntity {
   @PrimaryColumn() id!: number
-  @IsBits(undefined, { groups: ['admin'], message: ({ property }: { property: string }) => property })
+  @IsBits(undefined, { groups: ['admin'], message: ({ property }) => property })
   @FlagsColumn(Permissions, { index: ['banned'], default: ['read'] })
   permissions!: Permissions
   // @ts-expect-error -- there is no such flag
