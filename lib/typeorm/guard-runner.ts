@@ -1,6 +1,7 @@
 import type { Client } from 'pg'
 import type { QueryRunner } from 'typeorm'
 import type { Guard } from '../migrate/guard'
+import { requireClient } from '../postgres/session/connection'
 import { truncated } from '../postgres/sql/name'
 import { viewsOf } from './data-source-views'
 import { type ClientQuery, queryThrough } from './intercept'
@@ -21,8 +22,12 @@ function override<Host extends object>(host: Host, methods: Partial<Host>): () =
 
 /** The same runner, whose queries go on reaching the server directly once it is guarded. */
 export async function unguarded(runner: QueryRunner): Promise<QueryRunner> {
-  const client = (await runner.connect()) as Client
-  const direct = { query: client.query.bind(client), end: () => client.end() }
+  const client = requireClient(await runner.connect())
+  const direct = {
+    query: client.query.bind(client),
+    end: () => client.end(),
+    getTypeParser: client.getTypeParser.bind(client),
+  }
   return Object.create(runner, { connect: { value: async () => direct } })
 }
 

@@ -7,6 +7,7 @@ import { readExclusiveLocks } from '../../postgres/catalog/blockers'
 import { type Environment, readEnvironment } from '../../postgres/catalog/environment'
 import { plainReader } from '../../postgres/catalog/reader'
 import { sleep } from '../../postgres/session/clock'
+import { requireClient } from '../../postgres/session/connection'
 import { cancelledError, isUncommittedEnumValue } from '../../postgres/session/server-errors'
 import type { Activity } from '../../postgres/session/monitor'
 import { lockTimeoutSetting, setLocally } from '../../postgres/sql/settings'
@@ -192,7 +193,7 @@ class RehearsedDeploy implements Director {
 export async function rehearse(dataSource: DataSource, options: RehearsalOptions): Promise<RehearsalReport> {
   const runner = heldRunner(dataSource)
   try {
-    const client = (await runner.connect()) as Client
+    const client = requireClient(await runner.connect())
     const read = plainReader(client)
     const [environment, account] = [await readEnvironment(read), await Account.open(read)]
     return await new RehearsedDeploy(dataSource, runner, client, environment, account).carryOut(options)

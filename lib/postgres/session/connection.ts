@@ -8,6 +8,16 @@ export function destroy(connection: Pick<Client, 'end'>): void {
   void connection.end().catch(() => {})
 }
 
+/** A stand-in for `pg`, such as typeorm-pglite, gives only the last result of several statements, and shares one session. */
+export function requireClient(connection: unknown): Client {
+  if (typeof (connection as Partial<Client>).getTypeParser === 'function') return connection as Client
+  throw new PgViewsError('INVALID_DATA_SOURCE', {
+    problem:
+      "The data source's driver does not give connections of the package pg, which pgviews-typeorm needs.",
+    nextStep: 'For PGlite, serve it with @electric-sql/pglite-socket, and connect with poolSize: 1.',
+  })
+}
+
 /**
  * The runner's connection, for this package's own SQL. Nothing is sent once the runner is released, since the pool may
  * have given its connection to another caller.
@@ -22,7 +32,7 @@ export async function clientOf(runner: QueryRunner): Promise<Client> {
       nextStep: 'Await the call inside its transaction, or call pgViews(dataSource).',
     })
   }
-  const connection = (await onConnection(runner.connect())) as Client
+  const connection = requireClient(await onConnection(runner.connect()))
   const send = async (...args: Parameters<Client['query']>): Promise<unknown> => {
     if (runner.isReleased) throw new Error('the connection is lost, or its query runner was released')
     try {
