@@ -1,4 +1,5 @@
 // What it takes to write a class for a view that is in the database.
+import { EXTENSION_SCHEMAS } from '../postgres/catalog/extensions'
 import {
   baseTypeOf,
   commentOn,
@@ -36,7 +37,7 @@ export function readUserViews(read: Reader): Promise<Name[]> {
     SELECT ${NAME} FROM ${RELATIONS}
     WHERE c.relkind IN ('v', 'm') AND c.oid >= ${FIRST_USER_OID} AND c.relpersistence <> 't' AND n.nspname <> 'information_schema'
       AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = c.tableoid AND objid = c.oid AND deptype = 'e')
-      AND NOT ${namesPart('c.relname', 'query')}
+      AND c.relnamespace <> ALL (${EXTENSION_SCHEMAS}) AND NOT ${namesPart('c.relname', 'query')}
     ORDER BY c.oid`)
 }
 

@@ -53,6 +53,7 @@ export async function planClasses(
     if (!shape || !described || !snapshot) return 'it was dropped meanwhile'
     if (records.get(key)?.down?.standIn)
       return 'it is a stand-in that a migration left, with no query of its own'
+    if (snapshot.isKept) return 'an extension keeps it, so map it by a class with synchronize: false'
     if (!orderly.has(key)) return 'it is on or above a cycle of views that read each other'
     const obstacle =
       nameObstacle(session, view, className) ??

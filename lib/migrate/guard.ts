@@ -17,14 +17,13 @@ import { prepareCommit } from './commit/commit'
 import type { MigrationHooks } from './hooks'
 import { type Restart, takeChangeLocks, Transaction } from './locks/transaction'
 import { Builds } from './rows/builds'
-import { inTransaction, type Run } from './run'
+import { inTransaction, readyTransaction, type Run } from './run'
 import { RunState } from './state'
 import { StepAside } from './step-aside'
 import { owesRows } from './views/states'
 import type { AnalyzedStatement } from './watch/analyzer'
 
 const NOT_IN_A_TRANSACTION = '25001'
-
 const FIRE_TRIGGERS = 'SET CONSTRAINTS ALL IMMEDIATE'
 
 /** Stands between a migration and its connection, and sees every statement. */
@@ -251,6 +250,7 @@ export class Guard {
       const result = await call.send(sql)
       committed = commits
       if (due) this.builds.add(due)
+      if (control === 'begin' || chains) await readyTransaction(this.run)
       if (control === 'begin') this.state.transaction ??= new Transaction(state, restart)
       if (control === 'rollbackTo') await this.stepAside.rolledBackToSavepoint()
       this.state.transaction?.log.record(statement)

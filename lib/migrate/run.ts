@@ -2,6 +2,7 @@ import type { Client } from 'pg'
 import type { DataSource } from 'typeorm'
 import { type PlacedViews, placeViews } from '../declare/declared-view'
 import { settingsAsJson } from '../postgres/catalog/environment'
+import { GO_SEQUENTIAL, HAS_CITUS, HAS_VIEWS_ON_CITUS } from '../postgres/catalog/extensions'
 import { plainReader, type Reader } from '../postgres/catalog/reader'
 import { clientOf } from '../postgres/session/connection'
 import { configuredSchema } from '../postgres/session/session'
@@ -30,6 +31,8 @@ export interface Run extends PlacedViews {
   readonly settings: Readonly<Record<string, string>>
   /** Whether the last commit leaves the tables as the closing sync will find them, and that has views to look at. */
   readonly checksClosingSync: boolean
+  /** Its transactions may change views that Citus keeps copies of, and so have to be sequential. */
+  readonly isSequential: boolean
   /** The guarded columns that an earlier run has left, because it did not complete. */
   readonly keptColumns: readonly UsedColumn[]
   /** Reads under the migration's own settings. */
@@ -64,6 +67,11 @@ async function asBefore<T>(
   return work().finally(() => read(setLocally(assumed)))
 }
 
+/** Sets what a transaction of the migration needs before its first statement. */
+export async function readyTransaction(run: Pick<Run, 'client' | 'isSequential'>): Promise<void> {
+  if (run.isSequential) await run.client.query(GO_SEQUENTIAL)
+}
+
 /** Reads how the connection is set up. The runner of `given` must lead to it directly, not through a guard. */
 export async function startRun(
   given: Scope,
@@ -73,12 +81,14 @@ export async function startRun(
   const client = await clientOf(runner!)
   const read = plainReader(client)
   const [found] = await read<
-    NonNullable<Scope['origin']> & Identity & Pick<Run, 'joinsTransaction' | 'settings'>
+    NonNullable<Scope['origin']> & Identity & Pick<Run, 'joinsTransaction' | 'settings' | 'isSequential'>
   >(`
     SELECT current_setting('search_path') AS "searchPath", current_schema() AS "currentSchema",
       current_setting('role') AS role, current_user AS user, session_user AS login, ${settingsAsJson()} AS settings,
-      transaction_timestamp() <> statement_timestamp() AS "joinsTransaction"`)
-  const { joinsTransaction, searchPath, currentSchema, user, settings } = found!
+      transaction_timestamp() <> statement_timestamp() AS "joinsTransaction",
+      ${shared.declared.some(({ source }) => source !== undefined) ? HAS_CITUS : HAS_VIEWS_ON_CITUS} AS "isSequential"`)
+  const { isSequential, joinsTransaction, searchPath, currentSchema, user, settings } = found!
+  if (joinsTransaction) await readyTransaction({ client, isSequential })
   const scope = { ...given, nested: true, origin: { searchPath, currentSchema } }
   const defaultSchema = configuredSchema(dataSource) ?? currentSchema
   const views = placeViews(defaultSchema === null ? [] : shared.declared, defaultSchema ?? '')
@@ -93,6 +103,7 @@ export async function startRun(
     ...views,
     // The transaction around a rehearsal is no part of the deploy.
     joinsTransaction: joinsTransaction && !rehearsal,
+    isSequential,
     user,
     settings,
     checksClosingSync: kind === 'migrate' && !awaitsSynchronize && views.managed.size > 0,

@@ -92,10 +92,7 @@ export class StepAside {
 
     await this.provider.before(statement)
     // PostgreSQL names only one view for a retyped column, so where the SQL names the column, all go at once.
-    const known = await readViewsOnColumns(
-      run.read,
-      statement.columns?.filter(({ cascades }) => !cascades) ?? [],
-    )
+    const known = await readViewsOnColumns(run, statement.columns?.filter(({ cascades }) => !cascades) ?? [])
     if (known.length === 0) await state.transaction!.lockAhead(statement)
     else await this.lift(known, passage, () => state.transaction!.lockAhead(statement, known))
     const noteReplacements = await replacements.watch(statement)
@@ -200,7 +197,7 @@ export class StepAside {
       return true
     }
     if (!STOPPED_BY_DEPENDENT.includes(error.code!)) return this.provider.remedy(statement, error, once)
-    if (await this.lift(await readObstacles(run.read, error), passage)) return true
+    if (await this.lift(await readObstacles(run, error), passage)) return true
     const parts = (said.match(PART_NAMES) ?? []).filter(once)
     const dropped =
       parts.length > 0 && (await this.state.change(({ session }) => hooks.dropObstacles(session, parts)))

@@ -1,10 +1,12 @@
 import type { DatabaseError } from 'pg'
+import { isKeptByExtension } from '../../postgres/catalog/extensions'
 import { FIRST_USER_OID, jsonList, NAME, RELATIONS, rowTypeOwner } from '../../postgres/catalog/fragments'
 import { namesPart, PART_NAMES, readPartsNamed, readViewsOfParts } from '../../postgres/catalog/parts'
 import type { Reader } from '../../postgres/catalog/reader'
 import type { ColumnChange, Effects } from '../../postgres/sql/effects'
 import { literal, text } from '../../postgres/sql/literal'
 import { byKey, fromKey, keysOf, type Name, qualified, type Reference } from '../../postgres/sql/name'
+import type { Run } from '../run'
 
 // Names come from a migration's SQL here, so these reads need the migration's search path.
 
@@ -89,25 +91,37 @@ export function readClosingTables(read: Reader, effects: Effects): Promise<Closi
     WHERE c.relkind IN ('r', 'p') AND has_table_privilege(c.oid, 'UPDATE, DELETE, TRUNCATE')`)
 }
 
+type Candidate = Name & { readonly isKept: boolean }
+
+const CANDIDATE = `${NAME}, ${isKeptByExtension('c.oid')} AS "isKept"`
+
+/** A view that an extension keeps is never lifted, so it stops a statement as it would without the subscriber. */
+function liftable({ managed }: Pick<Run, 'managed'>, views: readonly Candidate[]): Name[] {
+  return views.filter(({ key, isKept }) => !isKept || managed.has(key))
+}
+
 /** The views on the columns that these changes drop or retype, all in one table. */
-export async function readViewsOnColumns(read: Reader, changes: readonly ColumnChange[]): Promise<Name[]> {
+export async function readViewsOnColumns(run: Run, changes: readonly ColumnChange[]): Promise<Name[]> {
   const stopped = changes.filter(({ change }) => change !== 'add')
   if (!stopped[0]) return []
-  const views = await read<Name>(`
-    SELECT DISTINCT ${NAME} FROM ${USES}
+  const { read } = run
+  const found = await read<Candidate>(`
+    SELECT DISTINCT ${CANDIDATE} FROM ${USES}
       JOIN pg_attribute a ON a.attrelid = d.refobjid AND a.attnum = d.refobjsubid
       JOIN pg_class c ON c.oid = v.oid JOIN pg_namespace n ON n.oid = c.relnamespace
     WHERE d.refobjid = to_regclass(${text(qualified(stopped[0].table))})
       AND a.attname = ANY (${literal(stopped.map(({ column }) => column))})`)
+  const views = liftable(run, found)
   const viewOf = await readViewsOfParts(read, keysOf(views))
   return views.map(({ key }) => fromKey(viewOf(key)))
 }
 
 /** The views that a server error blames, in whatever language: the server describes each for comparison. */
-export async function readObstacles(read: Reader, { message, detail = '' }: DatabaseError): Promise<Name[]> {
-  const candidates = await read<Name & { description: string; holdsRow: boolean }>(`
+export async function readObstacles(run: Run, { message, detail = '' }: DatabaseError): Promise<Name[]> {
+  const { read } = run
+  const candidates = await read<Candidate & { description: string; holdsRow: boolean }>(`
     SELECT * FROM (
-      SELECT ${NAME}, pg_describe_object(c.tableoid, part, 0) AS description, EXISTS (
+      SELECT ${CANDIDATE}, pg_describe_object(c.tableoid, part, 0) AS description, EXISTS (
         SELECT FROM pg_attribute WHERE attrelid = c.oid AND atttypid >= ${FIRST_USER_OID}
           AND strpos(${text(message)}, c.relname || '.' || attname) > 0
       ) AS "holdsRow"
@@ -129,5 +143,5 @@ export async function readObstacles(read: Reader, { message, detail = '' }: Data
   const owners = parts
     ? (await readPartsNamed(read, parts)).flatMap(({ view }) => (view ? fromKey(view) : []))
     : []
-  return [...byKey<Name>([...blamed, ...owners]).values()]
+  return [...byKey<Name>([...liftable(run, blamed), ...owners]).values()]
 }

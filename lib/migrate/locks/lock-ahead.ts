@@ -26,7 +26,9 @@ export function lockAhead(
     const above = readersAmong(all)
     const waiting = reachable(keysOf(tables), (key) => [...above(key)].filter((view) => plain.has(view)))
     const lifting = reachable(keysOf(obstacles), above)
-    const views = all.filter(({ key, mayAct }) => mayAct && (waiting.has(key) || lifting.has(key)))
+    const views = all.filter(
+      ({ key, mayAct, isKept }) => mayAct && ((waiting.has(key) && !isKept) || lifting.has(key)),
+    )
     const locks = { views, tables: tables.filter(({ isClosed }) => isClosed), only: true }
     if (views.length > 0)
       await (obstacles.length > 0 ? underLocks(session, locks, async () => {}) : tryLocks(session, locks))

@@ -20,13 +20,13 @@ import type { AnalyzedStatement } from '../watch/analyzer'
 import { type Dropped, droppedEntry, intended } from './states'
 
 /** The relations that statements drop, or whose views they drop with a column. */
-async function readRoots({ read }: Run, statements: readonly Statement[]): Promise<Name[]> {
+async function readRoots(run: Run, statements: readonly Statement[]): Promise<Name[]> {
   const named = statements.flatMap(({ droppedViews, droppedTables }) => droppedViews ?? droppedTables ?? [])
-  const roots = Array.from((await resolveRelations(read, named)).values(), fromKey)
+  const roots = Array.from((await resolveRelations(run.read, named)).values(), fromKey)
   for (const { columns = [] } of statements)
     roots.push(
       ...(await readViewsOnColumns(
-        read,
+        run,
         columns.filter(({ cascades }) => cascades),
       )),
     )

@@ -25,6 +25,8 @@ import { intended, type Lifted } from './states'
 import { defineStep, isCheckOption } from './view-steps'
 
 export const COLUMNS_DIFFER = '42P16'
+/** A server with workers gives them a placeholder, and will not replace that by a query on a table that they lack. */
+const NOT_SUPPORTED = '0A000'
 const UNDEFINED_COLUMN = '42703'
 
 /**
@@ -240,7 +242,7 @@ export class LockedViews {
     }
 
     const inPlace = view.materialized ? undefined : await define(view)
-    if (inPlace && sqlState(inPlace.cause) !== COLUMNS_DIFFER) return inPlace
+    if (inPlace && ![COLUMNS_DIFFER, NOT_SUPPORTED].includes(sqlState(inPlace.cause)!)) return inPlace
     if (inPlace || view.materialized) {
       const successor = trialName(view.schema)
       const fault = await define(successor)

@@ -247,7 +247,9 @@ export class ColumnGuard {
     if (rehearsal?.predates(id)) return true
     const look = async (): Promise<boolean> => {
       await client.query({ text: 'SET LOCAL row_security = off' })
-      const rows = await read(`SELECT FROM ${key} WHERE ${identifier(column)} IS DISTINCT FROM NULL LIMIT 1`)
+      const rows = await read(
+        `SELECT 1 FROM ${key} WHERE ${identifier(column)} IS DISTINCT FROM NULL LIMIT 1`,
+      )
       return rows.length > 0
     }
     return withSavepoint(client, look, () => false).catch((error: unknown) => {

@@ -1,4 +1,5 @@
 import { byKey, keysOf, type Name } from '../sql/name'
+import { isKeptByExtension } from './extensions'
 import { FIRST_USER_OID, keyOfOid, NAME, oidsOf, rowTypeOwner } from './fragments'
 import { isPart, PART, partOrSelf, type Parts, readParts } from './parts'
 import { readAbout, type Reader } from './reader'
@@ -10,6 +11,8 @@ export interface LiveView extends Name {
   readonly owner: string
   /** Whether the current role has the owner's rights. */
   readonly mayAct: boolean
+  /** An extension keeps it, as TimescaleDB keeps a continuous aggregate. Unless it is declared, it is left alone. */
+  readonly isKept?: boolean
   /** View options or storage parameters, as `name=value`. */
   readonly options: readonly string[]
   /** The keys of the tables and views that its query uses. */
@@ -57,6 +60,7 @@ function readViewsAndParts(read: Reader, roots: readonly Name[]): Promise<LiveVi
     SELECT c.oid, ${NAME},
       c.relkind = 'm' AS materialized, c.relispopulated AS populated,
       pg_get_userbyid(c.relowner) AS owner, pg_has_role(c.relowner, 'USAGE') AS "mayAct",
+      ${isKeptByExtension('c.oid')} AS "isKept",
       coalesce(c.reloptions, '{}') AS options,
       ARRAY(
         SELECT ${keyOfOid('source')} FROM (

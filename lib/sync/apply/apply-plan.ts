@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util'
 import { viewError } from '../../declare/view-errors'
+import { GO_SEQUENTIAL_ON_CITUS } from '../../postgres/catalog/extensions'
 import type { Reader } from '../../postgres/catalog/reader'
 import { formatOf } from '../../postgres/catalog/records'
 import { readSnapshots } from '../../postgres/catalog/snapshots'
@@ -90,6 +91,8 @@ async function carryOut(
   plan: Plan,
   also: readonly RecordUpdate[],
 ): Promise<Name | undefined> {
+  // A swap changes only a materialized view and those above it, of which workers have no copies.
+  if (!plan.request.refresh || plan.request.down?.length) session.outbox.add([GO_SEQUENTIAL_ON_CITUS])
   const start = await startRefresh(
     session,
     keysOf(filledBy(plan)),

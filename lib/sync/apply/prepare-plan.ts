@@ -108,7 +108,7 @@ async function collectViews(
   const toCome = [...(request.queries?.keys() ?? []), ...(request.down ?? []).map(({ key }) => key)]
   const resolve = resolver(await readSearchPath(readPlain), [...nameHolders.values()], toCome)
   const levels = buildViewGraph(current, request, resolve, await readRowFunctions(read))
-  checkNamesAreFree(levels.flat(), nameHolders)
+  checkNamesAreFree(levels.flat(), nameHolders, current)
   return { levels, resolve, nameHolders }
 }
 

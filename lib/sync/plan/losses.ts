@@ -6,6 +6,7 @@ import type { Snapshot } from '../../postgres/catalog/snapshots'
 import { byKey, named } from '../../postgres/sql/name'
 import type { ViewChange } from './change'
 import { isMadeAnew, losesOid } from './decision'
+import type { CurrentState } from './request'
 import { createIndex } from './statements'
 import { pruneAdvice, type ViewNode, wouldLose } from './view-node'
 
@@ -133,12 +134,21 @@ function nameTaken(
   return viewError('NAME_TAKEN', node, problem, nextStep, { excerpt })
 }
 
+/** Refuses to take over a name that belongs to no view, or to one that an extension keeps. */
 export function checkNamesAreFree(
   nodes: readonly ViewNode[],
   nameHolders: ReadonlyMap<string, NameHolder>,
+  { records, declared }: CurrentState,
 ): void {
   throwTogether(
     nodes.flatMap((node) => {
+      const { key, live } = node
+      if (live?.isKept && declared.get(key)?.source !== undefined && !records.get(key)?.managed) {
+        const problem = 'has the name of a view that an extension keeps, such as a continuous aggregate'
+        const nextStep =
+          'To map that view, give the class synchronize: false. Otherwise declare another name.'
+        return viewError('INVALID_DECLARATION', node, problem, nextStep)
+      }
       const nameHolder = nameHolders.get(node.key)
       return nameHolder && !nameHolder.isView ? nameTaken(node, node.name, nameHolder.description) : []
     }),

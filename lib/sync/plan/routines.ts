@@ -59,7 +59,7 @@ function stepOf({ routine, node }: Carried, sql: string): Step {
 
 /** A policy's conditions as a query. */
 function asQuery({ table, using, check }: Policy): string {
-  return `SELECT FROM ${table.key} WHERE (${using ?? 'true'}) AND (${check ?? 'true'})`
+  return `SELECT 1 FROM ${table.key} WHERE (${using ?? 'true'}) AND (${check ?? 'true'})`
 }
 
 /** The steps that make a function or a policy again with `sql`, and check its meaning. `trial` stands for a policy. */
