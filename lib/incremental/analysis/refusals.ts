@@ -1,5 +1,6 @@
 // What can change a query's rows with no write that a trigger would see.
 import { abridged, type Fault } from '../../errors/error'
+import type { Takeover } from '../../postgres/catalog/extensions'
 import { displayKey } from '../../postgres/sql/name'
 import { codeIn, stringsIn } from '../../postgres/sql/script'
 import type { Callee, SourceRelation } from '../catalog/sources'
@@ -124,7 +125,11 @@ const ODDITIES: Record<NonNullable<SourceRelation['oddity']>, [what: string, way
   inherited: ['uses inheritance', 'Use partitions'],
 }
 
-export function tableRefusals(table: SourceRelation, isFiltered: boolean): Refusal[] {
+export function tableRefusals(table: SourceRelation, isFiltered: boolean, takeover?: Takeover): Refusal[] {
+  if (takeover)
+    return [
+      { problem: `reads ${displayKey(table.label)}, which ${takeover.what}`, nextStep: takeover.wayOut },
+    ]
   const refusal = (what: string, wayOut: string): Refusal[] => [
     { problem: `reads ${displayKey(table.label)}, which ${what}`, nextStep: `${wayOut}, ${ORDINARY}.` },
   ]

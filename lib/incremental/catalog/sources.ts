@@ -1,5 +1,6 @@
 // What lies beneath the query of an incremental view. Much is read from the stored form of a view's rule, since
 // pg_depend lists none of PostgreSQL's own tables and functions.
+import { TAKEOVER_MARKS, type TakeoverMarks } from '../../postgres/catalog/extensions'
 import {
   FIRST_USER_OID,
   jsonList,
@@ -23,7 +24,7 @@ export interface SourceColumn extends TypedColumn {
   readonly isVirtual: boolean
 }
 
-export interface SourceRelation extends Name {
+export interface SourceRelation extends Name, TakeoverMarks {
   readonly oid: string
   /** The key to show to people: the relation's own, or for the rows of an incremental view, that view's. */
   readonly label: string
@@ -84,7 +85,7 @@ export function readSources(read: Reader, names: readonly Name[]): Promise<Sourc
     SELECT c.oid, ${NAME}, c.relkind AS kind, c.reltype AS "rowType",
       ${keyOfOid(`coalesce(CASE WHEN ${namesPart('c.relname', 'rows')} THEN ${viewOf('c.oid')} END, c.oid)`)} AS label,
       pg_get_userbyid(c.relowner) AS owner, pg_has_role(c.relowner, 'USAGE') AS "mayAct", ${jsonList(COLUMNS)} AS columns,
-      c.relkind = 'p' OR c.relispartition AS "isInTree", (${ODDITY}) AS oddity, c.relrowsecurity AS "hasRowSecurity",
+      c.relkind = 'p' OR c.relispartition AS "isInTree", (${ODDITY}) AS oddity, c.relrowsecurity AS "hasRowSecurity", ${TAKEOVER_MARKS},
       (${indexedBy('btree', 'hash', 'gist', 'spgist')}) AS indexed, (${indexedBy('btree', 'brin')}) AS ranged,
       rtrim(pg_get_viewdef(r.ev_class), ';') AS definition, r.ev_action::text AS tree,
       EXISTS (SELECT FROM pg_options_to_table(c.reloptions) WHERE CASE option_name WHEN 'security_invoker' THEN option_value::boolean END) AS "isInvoker",
@@ -135,6 +136,17 @@ export interface Callee {
   readonly calls: readonly string[]
 }
 
+/**
+ * No query calls a function's planner support. The compiled parts of an extension's aggregate often have no label, and
+ * are taken to be as immutable as PostgreSQL takes the aggregate to be.
+ */
+const CALLS = `
+  SELECT called.oid FROM pg_depend JOIN pg_proc called ON called.oid = refobjid
+  WHERE classid = p.tableoid AND objid = p.oid AND refclassid = p.tableoid AND called.oid <> p.prosupport AND NOT (
+    p.prokind = 'a' AND called.prolang IN (SELECT oid FROM pg_language WHERE lanname IN ('c', 'internal'))
+    AND EXISTS (SELECT FROM pg_depend WHERE classid = p.tableoid AND objid = p.oid AND deptype = 'e'))
+  ORDER BY 1`
+
 /** The functions with these OIDs, and those with these names that are not PostgreSQL's own. */
 export function readCallees(
   read: Reader,
@@ -149,7 +161,7 @@ export function readCallees(
         THEN json_build_object('sql', pg_get_expr(proargdefaults, 0), 'tree', proargdefaults::text) END AS defaults,
       CASE WHEN p.oid >= ${FIRST_USER_OID} AND lanname NOT IN ('c', 'internal')
         THEN coalesce(pg_get_function_sqlbody(p.oid), prosrc) END AS code,
-      ARRAY(SELECT refobjid FROM pg_depend WHERE classid = p.tableoid AND objid = p.oid AND refclassid = p.tableoid) AS calls
+      ARRAY(${CALLS}) AS calls
     FROM pg_proc p JOIN pg_language l ON l.oid = prolang
     WHERE p.oid = ANY (${literal(oids)}::oid[]) OR proname = ANY (${literal(names)}::name[]) AND p.oid >= ${FIRST_USER_OID}
     ORDER BY p.oid`)

@@ -1,4 +1,5 @@
 // Collects the views, tables and functions beneath a query, and what among them rules out an incremental view.
+import { readTakeovers } from '../../postgres/catalog/extensions'
 import type { Reader } from '../../postgres/catalog/reader'
 import { fromKey, type Name } from '../../postgres/sql/name'
 import { type Refusal, tableRefusals, viewRefusals } from '../analysis/refusals'
@@ -58,10 +59,12 @@ export async function readBeneath(read: Reader, root: Name, owner: string, locat
   const { views, tables } = await readSourceTree(read, root, locate)
   const { callees, refusals } = await readFunctions(read, views)
   const ofTables: Refusal[] = []
+  const takeovers = await readTakeovers(read, tables)
   for (const table of tables) {
     const readers = views.slice(1).filter(({ reads, isInvoker }) => !isInvoker && reads.includes(table.key))
     const roles = [owner, ...readers.map((view) => view.owner)]
-    ofTables.push(...tableRefusals(table, table.hasRowSecurity && (await isFilteredFor(read, table, roles))))
+    const isFiltered = table.hasRowSecurity && (await isFilteredFor(read, table, roles))
+    ofTables.push(...tableRefusals(table, isFiltered, takeovers.get(table.key)))
   }
   return { views, tables, callees, refusals: [...views.flatMap(viewRefusals), ...refusals, ...ofTables] }
 }

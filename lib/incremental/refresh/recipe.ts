@@ -25,6 +25,8 @@ export interface Recipe {
   readonly clock?: { readonly log: string; readonly values: readonly string[] }
   /** Why the logs cannot be trusted. Every refresh then recomputes everything. */
   readonly doubt?: string
+  /** What to do about the doubt, if a sync cannot remove it. */
+  readonly wayOut?: string
   /** How to refresh by key. Absent if there is a doubt. */
   readonly byKey?: {
     /** The query for the touched keys, and the patterns that it gives when no value is NULL. */

@@ -116,8 +116,9 @@ export class IncrementalRefresh {
 
   private async whole(recipe: Recipe): Promise<Result> {
     const { session, node, parts, state, asBuilt } = this
-    const { doubt } = recipe
-    if (doubt) session.warn(`${titleOf(node)} is recomputed whole until a sync has run, because ${doubt}.`)
+    const { doubt, wayOut } = recipe
+    const warning = wayOut ? `, because ${doubt}. ${wayOut}` : ` until a sync has run, because ${doubt}.`
+    if (doubt) session.warn(`${titleOf(node)} is recomputed whole${warning}`)
     const sql = recomputeAll(parts, recipe)
     session.dataSource.logger.logQuery(sql)
     const [difference] = await asBuilt

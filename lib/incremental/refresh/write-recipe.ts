@@ -128,6 +128,7 @@ export async function writeRecipe(
     logs: captures.flatMap((capture) => (capture.oid === null || capture === clock ? [] : capture.key)),
     clock: clock && { log: clock.key, values: bounds.map(presentValue) },
     doubt,
+    wayOut: inspection.refusals[0]?.nextStep,
     byKey: doubt ? undefined : byKeyOf(inspection),
   }
   return { recipe, inspection }
