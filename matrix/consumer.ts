@@ -20,6 +20,7 @@ export const VERSIONS = {
   graphql: ['@nestjs/graphql@13.4.4', 'graphql@16.16.0'],
   nestCli: ['@nestjs/cli@11.0.13', '@swc/cli@0.7', '@swc/core@1.16.31'],
   swagger: ['@nestjs/swagger@11.4.8', '@nestjs/platform-express@11.2.14'],
+  pglite: ['@electric-sql/pglite@0.6.3', '@electric-sql/pglite-socket@0.3.4', 'typeorm-pglite@0.3.4'],
   monitoring: ['@nestjs/terminus@11.1.1', 'prom-client@15.1.3'],
   nest: ['@nestjs/common@11.2.14', '@nestjs/core@11.2.14', '@nestjs/typeorm@11.0.3', 'rxjs@7'],
 }

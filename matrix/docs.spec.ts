@@ -67,7 +67,7 @@ function examples() {
 
 describe('the manual', () => {
   it('has TypeScript examples that compile, in its pages and in JSDoc', async () => {
-    const { peers, typescript, nest, swagger, transformer, validator, graphql, monitoring } = VERSIONS
+    const { peers, typescript, nest, swagger, transformer, validator, graphql, pglite, monitoring } = VERSIONS
     const files = {
       'package.json': { type: 'module' },
       'tsconfig.json': { compilerOptions: { ...STRICT, noEmit: true } },
@@ -84,6 +84,7 @@ describe('the manual', () => {
       ...transformer,
       ...validator,
       ...graphql,
+      ...pglite,
       ...monitoring,
     ])
     expect(await project.sh('tsc')).to.equal('')

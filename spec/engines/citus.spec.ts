@@ -1,0 +1,142 @@
+import { expect } from 'chai'
+import { pgViews } from 'pgviews-typeorm'
+import { debris } from '../support/catalog'
+import { citusDatabase, describeOn, FILL, RETYPE, SALES, SUMS } from '../support/engines'
+import { failure, refusal } from '../support/failure'
+import { checkHistories, HISTORIES } from '../support/history-trial'
+import { expectExact, incremental } from '../support/incremental'
+import { deploy, handle, matview, migration, migrator, recordingLogger, synced, view } from '../support/views'
+
+const PLACEMENTS = {
+  distributed: "SELECT create_distributed_table('sale', 'shop_id')",
+  reference: "SELECT create_reference_table('sale')",
+  local: 'SELECT 1',
+}
+const OTHER = "CREATE TABLE other AS SELECT 1 AS id, 0 AS n; SELECT create_distributed_table('other', 'id')"
+const MODE = "current_setting('citus.multi_shard_modify_mode')"
+
+const cluster = (placement = PLACEMENTS.distributed) => citusDatabase(SALES, placement, FILL, OTHER)
+const migrate = async (db, entities, steps, transaction = 'all') =>
+  (
+    await migrator(
+      db,
+      entities,
+      steps.map((step) => migration(step)),
+    )
+  ).runMigrations({ transaction })
+
+describeOn('Citus', 'PGVIEWS_TEST_CITUS_URL', () => {
+  for (const [kind, placement] of Object.entries(PLACEMENTS)) {
+    for (const transaction of ['all', 'each', 'none']) {
+      it(`gets views on a ${kind} table past a backfill, a retype and a drop (${transaction})`, async () => {
+        const db = await cluster(placement)
+        const role = await db.createRole()
+        const views = [
+          view('listed', 'SELECT * FROM sale', { grants: { [role]: ['SELECT'] }, comment: 'All' }),
+          matview('sums', SUMS, { concurrentIndex: 'id' }),
+          view('best', 'SELECT * FROM sums WHERE spent > 0'),
+        ]
+        await deploy(db, views)
+        await db.rows(
+          'CREATE VIEW by_hand AS SELECT id, total FROM listed; CREATE MATERIALIZED VIEW kept AS SELECT total FROM sale; CREATE VIEW direct AS SELECT id FROM sale WHERE total > 0',
+        )
+        await migrate(
+          db,
+          views,
+          [['UPDATE other SET n = 1', 'UPDATE sale SET total = 20', RETYPE], 'ALTER TABLE sale DROP note'],
+          transaction,
+        )
+        const spent =
+          'SELECT sum(spent)::int FROM best UNION ALL SELECT sum(total)::int FROM by_hand UNION ALL SELECT sum(total)::int FROM kept JOIN (SELECT 1 FROM direct LIMIT 1) one ON true'
+        expect([await db.column(spent), await debris(db)]).to.deep.equal([[800, 800, 800], []])
+        expect(Object.values(await deploy(db, views))).to.deep.equal(['EXISTS', 'EXISTS', 'EXISTS'])
+        if (kind === 'local') return
+        const copy = `SELECT pg_typeof(total)::text AS type, has_table_privilege('${role}', 'listed', 'SELECT') AS granted FROM by_hand LIMIT 1`
+        expect(await db.onWorker(copy)).to.deep.equal([{ type: 'bigint', granted: true }])
+      })
+    }
+  }
+
+  it('syncs a materialized and a plain view together, and refreshes in parallel in each mode', async () => {
+    const db = await cluster()
+    const classes = (more) => [
+      matview('sums', `SELECT id, spent ${more} AS spent, (SELECT ${MODE}) AS mode FROM (${SUMS}) s`, {
+        concurrentIndex: 'id',
+      }),
+      view('listed', `SELECT total ${more} AS total, id FROM sale`),
+      view('best', 'SELECT id, mode FROM sums'),
+    ]
+    await deploy(db, classes('+ 0'))
+    await deploy(db, classes('+ 0.5'), { force: true })
+    const views = await handle(db, classes('+ 0.5'))
+    for (const options of [{}, { concurrently: true }, { swap: true }]) {
+      await views.refresh('sums', options)
+      expect(await db.column('SELECT DISTINCT mode FROM best')).to.deep.equal(['parallel'])
+    }
+    await views.clear()
+    expect(await db.onWorker("SELECT to_regclass('listed')")).to.deep.equal([{ to_regclass: null }])
+  })
+
+  it('creates, distributes and retypes a table under views in one run', async () => {
+    const db = await citusDatabase()
+    const views = [view('listed', 'TABLE sale'), matview('sums', SUMS)]
+    await migrate(db, views, [
+      [SALES, PLACEMENTS.distributed, FILL],
+      'SELECT count(*) FROM listed, sums',
+      RETYPE,
+    ])
+    expect([
+      await db.value('SELECT sum(spent)::int FROM sums'),
+      await db.onWorker('SELECT count(*)::int FROM listed'),
+    ]).to.deep.equal([400, [{ count: 40 }]])
+  })
+
+  it('leaves a migration parallel where no view can be in its way', async () => {
+    const db = await cluster()
+    const note = `CREATE TABLE seen AS SELECT ${MODE}`
+    await migrate(db, [], [note])
+    expect(await db.column('TABLE seen')).to.deep.equal(['parallel'])
+  })
+
+  it('guards a column against data loss', async () => {
+    const [db, views] = [await cluster(), [view('listed', 'SELECT id, total FROM sale')]]
+    await deploy(db, views)
+    await failure(
+      migrate(db, views, [['ALTER TABLE sale DROP total', 'ALTER TABLE sale ADD total bigint']]),
+      'WOULD_LOSE_DATA',
+    )
+  })
+
+  it("refuses an incremental view on its tables, and keeps one on the coordinator's own", async () => {
+    for (const placement of [PLACEMENTS.distributed, PLACEMENTS.reference]) {
+      const db = await cluster(placement)
+      const views = await handle(db, [incremental('sums', SUMS)])
+      for (const verb of ['plan', 'sync'])
+        expect((await refusal(db, () => views[verb](), 'INVALID_DECLARATION')).message).to.match(
+          /which Citus manages.*maxLag/,
+        )
+    }
+    const [db, logger, classes] = [
+      await cluster(PLACEMENTS.local),
+      recordingLogger(),
+      [incremental('sums', SUMS)],
+    ]
+    const views = await synced(db, classes, { logger })
+    await migrate(db, classes, [RETYPE])
+    await db.rows('UPDATE sale SET total = 1 WHERE id = 1')
+    expect((await views.refresh())[0].mode).to.equal('incremental')
+    await expectExact(db, 'sums', SUMS)
+  })
+
+  it('ends random histories as it does without the subscriber', async function () {
+    this.timeout(HISTORIES * 60_000)
+    const counts = await checkHistories(await cluster(), {
+      setUp: ['t0', 't1'].map((table) => `SELECT create_distributed_table('${table}', 'id')`),
+      // Citus does not let the sequence of a distributed table go to another table.
+      adapt: (step) => (step.kind === 'replaceTable' ? { ...step, kind: 'replaceColumn' } : step),
+      ownViews: /^(citus|columnar)/,
+      oracle: { extra: { options: '-c citus.multi_shard_modify_mode=sequential' } },
+    })
+    expect(counts['as without the subscriber']).to.be.above(HISTORIES / 4)
+  })
+})
