@@ -1,11 +1,12 @@
 // npm run bench [-- part…], where a part is sync, generate, limit, refresh, memory, freshness, incremental,
-// changes, windows, joins, growth, migrations, histories, inputs, deploys, bits, flags, startup or soak. It exits with 1 if a
-// measure misses its goal.
+// changes, windows, joins, growth, migrations, histories, inputs, deploys, bits, flags, startup, citus or soak.
+// It exits with 1 if a measure misses its goal.
 import os from 'node:os'
 import 'reflect-metadata'
 import { cleanUp, createDatabase, useServer } from '../spec/support/database'
 import { startEmbeddedServer } from '../spec/support/embedded-server'
 import { bits } from './bits'
+import { citus } from './citus'
 import { deploys } from './deploys'
 import { flags } from './flags'
 import { freshness } from './freshness'
@@ -37,6 +38,7 @@ const PARTS: Record<string, () => Promise<void>> = {
   bits,
   flags,
   startup,
+  citus,
   soak,
 }
 

@@ -1,7 +1,8 @@
 import { expect } from 'chai'
 import { pgViews } from 'pgviews-typeorm'
 import { debris } from '../support/catalog'
-import { citusDatabase, describeOn, FILL, RETYPE, SALES, SUMS } from '../support/engines'
+import { describeOn } from '../support/describe-on'
+import { citusDatabase, FILL, RETYPE, SALES, SUMS } from '../support/engines'
 import { failure, refusal } from '../support/failure'
 import { checkHistories, HISTORIES } from '../support/history-trial'
 import { expectExact, incremental } from '../support/incremental'
@@ -96,6 +97,21 @@ describeOn('Citus', 'PGVIEWS_TEST_CITUS_URL', () => {
     const note = `CREATE TABLE seen AS SELECT ${MODE}`
     await migrate(db, [], [note])
     expect(await db.column('TABLE seen')).to.deep.equal(['parallel'])
+  })
+
+  it('lets a migration go back to parallel mode for a backfill', async () => {
+    const [db, views] = [await cluster(), [view('listed', 'SELECT id, total FROM sale')]]
+    await deploy(db, views)
+    const backfill = [
+      'SET LOCAL citus.multi_shard_modify_mode = parallel',
+      'UPDATE sale SET total = 20',
+      `CREATE TABLE seen AS SELECT ${MODE}`,
+    ]
+    await migrate(db, views, [backfill, RETYPE], 'each')
+    expect([
+      await db.column('TABLE seen'),
+      await db.value('SELECT sum(total)::int FROM listed'),
+    ]).to.deep.equal([['parallel'], 800])
   })
 
   it('guards a column against data loss', async () => {

@@ -1,5 +1,6 @@
 import { expect } from 'chai'
-import { describeOn, FILL, RETYPE, SALES, SUMS, timescaleDatabase } from '../support/engines'
+import { describeOn } from '../support/describe-on'
+import { FILL, RETYPE, SALES, SUMS, timescaleDatabase } from '../support/engines'
 import { failure, refusal } from '../support/failure'
 import { adoptingProject } from '../support/generating'
 import { checkHistories, HISTORIES } from '../support/history-trial'

@@ -1,25 +1,12 @@
-// Real Citus and TimescaleDB servers. Their tests run only where the environment gives a URL.
+// Databases on real Citus and TimescaleDB servers.
 import { Client } from 'pg'
-import { afterTest, createDatabase, onServer, useServer } from './database'
+import { afterTest, createDatabase, onServer } from './database'
 
 export const SALES = `CREATE TABLE sale (id int NOT NULL, shop_id int NOT NULL, total int, note text, at timestamptz NOT NULL);
   CREATE INDEX by_shop ON sale (shop_id)`
 export const FILL = `INSERT INTO sale SELECT n, n % 5, 10, 'note', '2024-01-01'::timestamptz + n * interval '1 day' FROM generate_series(1, 40) n`
 export const SUMS = 'SELECT shop_id AS id, sum(total) AS spent FROM sale GROUP BY 1'
 export const RETYPE = 'ALTER TABLE sale ALTER total TYPE bigint'
-
-/** A suite for the server that this variable names. Without the variable it is one pending test that says so. */
-export function describeOn(engine: string, variable: string, tests: () => void) {
-  const url = process.env[variable]
-  describe(`on ${engine}`, () => {
-    if (!url) return void it(`is left out, since ${variable} is not set`)
-    beforeEach(() => {
-      const before = useServer(url)
-      afterTest(() => useServer(before))
-    })
-    tests()
-  })
-}
 
 async function sendTo(url: URL, sql: string) {
   const client = new Client(url.href)
