@@ -1,31 +1,29 @@
 // Chooses a class's key. TypeORM merges the rows that have the same key, so a wrong one loses rows.
-import { isStatementFault } from '../postgres/session/server-errors'
 import { identifier, type Name, namesOf } from '../postgres/sql/name'
 import type { ViewSession } from '../sync/operation/view-session'
 import type { DescribedColumn } from './catalog'
 import type { IndexParts } from './indexes'
 import type { RowFacts } from './row-facts'
+import { hasRowWithAny, isNull } from './stored-rows'
 
 export interface Key {
   readonly columns: readonly string[]
-  /** Otherwise it is that of a unique index, whose columns the query may yet fill with NULL. */
+  /** Otherwise it is that of a unique index, whose columns the query may yet fill with NULL or with microseconds. */
   readonly isProved: boolean
 }
 
-/** A `Date` has no microseconds, so two of these values can arrive as one. */
-const ROUNDED_TYPES = ['timestamp', 'timestamptz', '_timestamp', '_timestamptz']
+const TIMESTAMPS = ['timestamp', 'timestamptz']
 
-/** Rows that cannot be read say nothing against a key. */
-async function holdsNull(
-  { readInSavepoint }: ViewSession,
-  view: Name,
-  columns: readonly string[],
-): Promise<boolean> {
-  const conditions = columns.map((column) => `${identifier(column)} IS NULL`).join(' OR ')
-  return readInSavepoint(`SELECT FROM ${view.key} WHERE ${conditions} LIMIT 1`).then(
-    (rows) => rows.length > 0,
-    (error: unknown) => !isStatementFault(error) && Promise.reject(error),
-  )
+/** Two of these values can arrive as one, since a `Date` has no microseconds and a `number` only some 16 digits. */
+const ROUNDED_TYPES = [...TIMESTAMPS, '_timestamp', '_timestamptz', '_numeric', 'jsonb', '_jsonb']
+
+/** SQL conditions for the values that spoil a key. A timestamp such as the start of a day is not rounded. */
+function spoilers({ name, builtIn }: DescribedColumn): string[] {
+  const column = identifier(name)
+  const isRounded = TIMESTAMPS.includes(builtIn!)
+    ? `date_trunc('milliseconds', ${column}) <> ${column}`
+    : 'true'
+  return ROUNDED_TYPES.includes(builtIn!) ? [isNull(name), isRounded] : [isNull(name)]
 }
 
 /** The shortest key among the columns that the class maps. One that is proved comes before one that is not. */
@@ -49,12 +47,13 @@ export async function chooseKey(
     index.unique && index.where === null && index.columns ? [index.columns] : [],
   )
   const usable = shortest(indexed.filter(within(namesOf(columns))))
-  const [proved] = shortest([
-    ...usable.filter(within(notNull)),
-    ...(facts?.keys ?? []).map(namesOf).filter(within(exact)),
-  ])
+  const [proved] = shortest(
+    [...usable.filter(within(notNull)), ...(facts?.keys ?? []).map(namesOf)].filter(within(exact)),
+  )
   if (proved) return { columns: proved, isProved: true }
-  for (const key of usable)
-    if (!(await holdsNull(session, view, key))) return { columns: key, isProved: false }
+  for (const key of usable) {
+    const conditions = columns.filter(({ name }) => key.includes(name)).flatMap(spoilers)
+    if (!(await hasRowWithAny(session, view.key, conditions))) return { columns: key, isProved: false }
+  }
   return undefined
 }

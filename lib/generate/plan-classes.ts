@@ -43,7 +43,7 @@ export async function planClasses(
   const orderly = new Set(levels([...live.keys()], (key) => live.get(key)!.reads).levels.flat())
   const [writable, factsOf, typeOf] = [
     await readWritableSchemas(read),
-    await readProofs(read, views),
+    await readProofs(session, views),
     typesIn(session),
   ]
 

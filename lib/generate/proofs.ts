@@ -1,18 +1,21 @@
 // Reads what the constraints of the tables beneath some views promise, and lets `Prover` carry that up to the views.
 import type { SelectStmt } from 'libpg-query'
 import { baseTypeOf, jsonList } from '../postgres/catalog/fragments'
-import { readAbout, type Reader } from '../postgres/catalog/reader'
+import { readAbout } from '../postgres/catalog/reader'
 import { type Name, named } from '../postgres/sql/name'
 import { loadParser, parse, SqlTextError, tryParsing } from '../postgres/sql/parser'
 import { depthOf, nodesOfType } from '../postgres/sql/tree'
 import { quoteLaterKeywords } from '../postgres/sql/words'
+import type { ViewSession } from '../sync/operation/view-session'
 import { type ColumnFacts, Prover, type RowFacts } from './row-facts'
+import { rowsContradict } from './stored-rows'
 
 interface Relation {
   readonly key: string
   /** `null` if it is no view. */
   readonly definition: string | null
   readonly isView: boolean
+  readonly storesRows: boolean
   /** Its constraints hold for all rows that a query of it gives. */
   readonly isConstrained: boolean
   readonly columns: readonly ColumnFacts[]
@@ -36,6 +39,7 @@ const KEYS = `
 
 /** No constraint spans the tables that inherit from one, and none is enforced on a foreign partition. */
 const RELATION = `c.relkind IN ('v', 'm') AS "isView", CASE WHEN c.relkind IN ('v', 'm') THEN pg_get_viewdef(c.oid) END AS definition,
+  c.relkind = 'm' AND c.relispopulated AS "storesRows",
   CASE c.relkind WHEN 'r' THEN NOT EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid) WHEN 'p' THEN NOT EXISTS (
     SELECT FROM pg_foreign_table WHERE pg_partition_root(ftrelid) = pg_partition_root(c.oid)) ELSE false END AS "isConstrained",
   ${jsonList(COLUMNS)} AS columns, ARRAY(${KEYS}) AS keys`
@@ -67,11 +71,12 @@ function underNames({ columns, keys }: RowFacts, own: Relation['columns']): RowF
   return { columns: renamed, keys: keys.map((key) => key.map((column) => renamed[columns.indexOf(column)]!)) }
 }
 
-/** Gives what is proved of each of these views, by its key. `read` must print names with their schemas. */
+/** Gives what is proved of each of these views, by its key. */
 export async function readProofs(
-  read: Reader,
+  session: ViewSession,
   views: readonly Name[],
 ): Promise<(view: string) => RowFacts | undefined> {
+  const { read } = session
   const relations = new Map<string, Relation & { readonly query?: SelectStmt }>()
   for (let wanted = views; wanted.length > 0;) {
     const found = await readAbout<Relation>(read, wanted, RELATION, {
@@ -103,5 +108,11 @@ export async function readProofs(
     return known.get(key)
   }
   const prover = new Prover({ factsOf, setReturning: new Set(names.map(({ name }) => name)) })
+  for (const relation of [...relations.values()].filter(({ storesRows }) => storesRows)) {
+    const facts = factsOf(relation.key)
+    if (!facts || !(await rowsContradict(session, relation.key, facts))) continue
+    relations.delete(relation.key)
+    known.clear()
+  }
   return factsOf
 }

@@ -84,7 +84,8 @@ function equalitiesIn(condition: Node | undefined, columns: readonly Input[]): E
   const sideOf = (node: Node): Equality[0] => {
     if (isConstant(node)) return 'constant'
     // PostgreSQL compares a varchar as text.
-    const asText = 'TypeCast' in node && String(nameParts(node.TypeCast.typeName!.names)) === 'text'
+    const { names, arrayBounds } = 'TypeCast' in node ? node.TypeCast.typeName! : {}
+    const asText = 'TypeCast' in node && String(nameParts(names)) === 'text' && !arrayBounds
     const column = columnOf(asText ? node.TypeCast.arg : node, columns)
     return !asText || column?.kind?.startsWith('text ') ? column : undefined
   }

@@ -34,7 +34,7 @@ export interface ClassPlan {
 const KEYLESS =
   '  // Make a unique column a @PrimaryColumn. Without a key, TypeORM merges rows that are equal.'
 const UNPROVED_KEY =
-  '  // The key is that of a unique index. Make sure that the query never gives NULL for it.'
+  '  // The key is that of a unique index. Make sure that it never holds NULL, or a time with microseconds.'
 
 interface Property extends DescribedColumn {
   readonly property: string

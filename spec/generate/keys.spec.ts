@@ -166,6 +166,8 @@ describe('the keys that generate gives', () => {
       'SELECT o.id FROM orders o JOIN moment m ON m.at = o.at': '',
       'SELECT o.id FROM orders o JOIN customer c ON c.code = o.other': '',
       'SELECT id, twice(id) FROM customer': '',
+      'SELECT o.id FROM orders o JOIN customer c ON c.code::text[] = o.code::text[]': '',
+      'SELECT doc FROM (SELECT to_jsonb(id) AS doc FROM customer) c WHERE doc IS NOT NULL GROUP BY 1': '',
     }
     const db =
       await createDatabase(`CREATE TABLE customer (id bigint PRIMARY KEY, name text NOT NULL, nick text, code varchar(5) NOT NULL UNIQUE);
@@ -193,5 +195,30 @@ describe('the keys that generate gives', () => {
       CREATE MATERIALIZED VIEW gaps AS TABLE item; CREATE UNIQUE INDEX ON gaps (b)`)
     const { filled, gaps } = await claimsIn(db)
     expect([filled.key, gaps.key]).to.deep.equal([['a'], []])
+  })
+
+  it('come from an index on a timestamp only if its values have no microseconds', async () => {
+    const db = await createDatabase(`CREATE TABLE tick (at timestamptz PRIMARY KEY);
+      INSERT INTO tick VALUES ('2020-01-01 00:00:00.0001'), ('2020-01-01 00:00:00.0002');
+      CREATE MATERIALIZED VIEW ticks AS TABLE tick; CREATE UNIQUE INDEX ON ticks (at);
+      CREATE MATERIALIZED VIEW days AS SELECT DISTINCT date_trunc('day', at) AS at FROM tick; CREATE UNIQUE INDEX ON days (at)`)
+    const { ticks, days } = await claimsIn(db)
+    expect([ticks.key, days.key]).to.deep.equal([[], ['at']])
+  })
+
+  it('are not taken from constraints that are newer than the stored rows', async () => {
+    const db =
+      await createDatabase(`CREATE TABLE item (id int, name text); INSERT INTO item VALUES (1, 'a'), (1, 'b');
+      CREATE MATERIALIZED VIEW repeats AS TABLE item; CREATE VIEW above AS TABLE repeats;
+      UPDATE item SET id = 2, name = NULL WHERE name = 'b'; CREATE MATERIALIZED VIEW gaps AS TABLE item;
+      DELETE FROM item WHERE id = 2; CREATE MATERIALIZED VIEW sound AS TABLE item;
+      ALTER TABLE item ADD PRIMARY KEY (id), ALTER name SET NOT NULL`)
+    const none = { key: [], notNull: [] }
+    expect(await claimsIn(db)).to.deep.equal({
+      repeats: none,
+      above: none,
+      gaps: none,
+      sound: { key: ['id'], notNull: ['id', 'name'] },
+    })
   })
 })
