@@ -1,5 +1,6 @@
 // Keeps Bits and flags on the entities that are written.
 import type { EntityMetadata, ObjectLiteral } from 'typeorm'
+import { Bits } from './bits'
 import { bitColumnOf, digitsFor } from './transformer'
 
 /**
@@ -20,14 +21,16 @@ export function transformReadBack(
   }
 }
 
-/** Turns the lists of names on an entity into flags. An UPDATE reads nothing back, so `save()` would leave them as they are. */
-export function convertNames({ columns }: EntityMetadata, entity: ObjectLiteral): void {
+/** Turns names and digits on an entity into flags and `Bits`. An UPDATE reads nothing back, so `save()` would leave them. */
+export function convertInputs({ columns }: EntityMetadata, entity: ObjectLiteral): void {
   for (const column of columns) {
     const { transformer } = column
     // With several transformers, the first is the user's, and the property may hold anything.
     const bitColumn = transformer && !Array.isArray(transformer) ? bitColumnOf(transformer) : undefined
-    const value: unknown = bitColumn?.flags && column.getEntityValue(entity)
-    if (Array.isArray(value))
-      column.setEntityValue(entity, bitColumn!.flags!.from(digitsFor(bitColumn!, value)))
+    if (!bitColumn) continue
+    const [value, valueClass] = [column.getEntityValue(entity), bitColumn.flags ?? Bits]
+    if (value === null || value === undefined || typeof value === 'function' || value instanceof valueClass)
+      continue
+    column.setEntityValue(entity, valueClass.from(digitsFor(bitColumn, value)))
   }
 }

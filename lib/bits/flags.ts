@@ -111,6 +111,11 @@ export class FlagSet implements Flags {
     return layoutOf(this).names.filter((name) => this.has(name))
   }
 
+  /** class-transformer assigns each key of a request's object to a new instance. That is then left without bits, and refused. */
+  set names(_names: string[]) {
+    Object.assign(this, { bits: undefined })
+  }
+
   has(...names: string[]): boolean {
     return names.map((name) => layoutOf(this).positionOf(name)).every((position) => this.bits.get(position))
   }

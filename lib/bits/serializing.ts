@@ -1,4 +1,4 @@
-import { convertLast, copyOnlyExposed, keepAsValue } from '../serializers/class-transformer'
+import { convertLast, keepAsValue } from '../serializers/class-transformer'
 import { documentAs } from '../serializers/swagger'
 import { Bits } from './bits'
 import { FlagSet } from './flags'
@@ -23,7 +23,6 @@ export function serialize(prototype: object, property: string, flags?: typeof Fl
       return value
     }
   }
-  copyOnlyExposed(flags ?? Bits)
   convertLast(prototype.constructor, property, { toPlain, toClass })
   const schema = flags
     ? { type: 'array', items: { type: 'string', enum: flags.layout.names } }

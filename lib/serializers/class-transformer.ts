@@ -211,14 +211,10 @@ export function convertOnlyExplicitly(target: object, propertyName: string): voi
     from.addTypeMetadata({ target, propertyName, typeFunction: NO_TYPE })
 }
 
-/** A request's object may have keys that an instance of this class cannot take. Subclasses do not inherit this. */
-export function copyOnlyExposed(target: object): void {
-  storage()?.addExcludeMetadata({ target, options: {} })
-}
-
-/** For a class of values: a copy keeps `field` under any options, and a plain copy keeps its `toJSON()`. */
+/** For a class of values: a copy keeps `field` and no other under any options, and a plain copy keeps its `toJSON()`. */
 export function keepAsValue(target: object, field: string): void {
   const from = storage()
+  from?.addExcludeMetadata({ target, options: {} })
   from?.addExposeMetadata({ target, propertyName: field, options: {} })
   const toJson = { target, propertyName: 'toJSON', options: { toPlainOnly: true } }
   from?.addExposeMetadata(toJson)

@@ -16,7 +16,7 @@ import { SubjectChangedColumnsComputer } from 'typeorm/persistence/SubjectChange
 import { ReturningResultsEntityUpdator } from 'typeorm/query-builder/ReturningResultsEntityUpdator'
 import { SoftDeleteQueryBuilder } from 'typeorm/query-builder/SoftDeleteQueryBuilder'
 import { RdbmsSchemaBuilder } from 'typeorm/schema-builder/RdbmsSchemaBuilder'
-import { convertNames, transformReadBack } from '../bits/entities'
+import { convertInputs, transformReadBack } from '../bits/entities'
 import { completeFlagIndexes } from '../bits/flag-indexes'
 import type { Class } from '../declare/options'
 import { optionsOf } from '../declare/registry'
@@ -192,7 +192,8 @@ export function installHooks(): void {
   })
 
   wrap(SubjectChangedColumnsComputer.prototype, 'compute', (_computer, proceed, subjects) => {
-    for (const { metadata, entity } of subjects) if (entity) convertNames(metadata, entity)
+    for (const { metadata, entity, canBeUpdated } of subjects)
+      if (entity && canBeUpdated) convertInputs(metadata, entity)
     return proceed(subjects)
   })
 

@@ -114,11 +114,9 @@ describe('a column of flags', () => {
       { id: 3 },
     ])
     expect(saved.map(({ permissions }) => permissions)).to.deep.equal([of('audit'), of('read'), of('write')])
-    for (const time of ['changed', 'unchanged'])
-      expect(
-        (await members.save({ id: 1, permissions: ['banned', 'read'] })).permissions,
-        time,
-      ).to.deep.equal(of('read', 'banned'))
+    const both = of('read', 'banned')
+    for (const permissions of [['banned', 'read'], ['banned', 'read'], both.bits, String(both.bits)])
+      expect((await members.save({ id: 1, permissions })).permissions).to.deep.equal(both)
     expect(await db.column('SELECT left(permissions::text, 8) FROM member ORDER BY id')).to.deep.equal([
       '10000001',
       '10000000',

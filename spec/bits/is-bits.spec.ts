@@ -88,15 +88,20 @@ describe('@IsBits()', () => {
   })
 
   it('is not added by a column, which a whitelist then leaves out', () => {
-    const taken = plainToInstance(
-      Columns,
-      { ...GOOD, permissions: { names: [] } },
-      { enableImplicitConversion: true },
-    )
+    const taken = plainToInstance(Columns, GOOD)
     expect([refused(taken, { whitelist: true, forbidUnknownValues: false }), { ...taken }]).to.deep.equal([
       [],
       {},
     ])
+  })
+
+  it('refuses an object that a request has made into a subclass of its flags', () => {
+    class Subclass extends Permissions {}
+    class Narrower {
+      @IsBits({ flags: Permissions }) @Type(() => Subclass) permissions
+    }
+    const errors = validateSync(plainToInstance(Narrower, { permissions: { names: ['read'] } }))
+    expect(errors.map(({ property }) => property)).to.deep.equal(['permissions'])
   })
 
   it('refuses wrong options', async () => {

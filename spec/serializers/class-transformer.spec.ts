@@ -179,6 +179,11 @@ describe('a projected property under class-transformer', () => {
     }
     @PgView({ sql: 'TABLE person' })
     class Listed extends Projection(Person) {}
+    // A DTO takes its rules before any data source has initialized.
+    expect(sent(Object.assign(new Listed(), { id: 1, name: 'n', email: 'SECRET' }))).to.deep.equal({
+      id: 1,
+      name: 'N',
+    })
     const { manager } = await open([Person, Minor, Listed])
     await manager.save(Minor, { id: 1, email: 'SECRET', phone: 'SECRET', street: 'SECRET', name: 'n' })
     expect(sent(await manager.find(Listed))).to.deep.equal([{ id: 1, name: 'N', flag: '0' }])

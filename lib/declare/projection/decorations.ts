@@ -8,10 +8,32 @@ import { rootOf, storedProperties } from './fields'
 import { inheritedProjection, parseProjected } from './projection'
 import type { ViewFields } from './projector'
 
-/** Makes a projected property serialize, and show in Swagger, as it does on its source. */
-export function copyDecorations(source: Class, view: Class, property: string): void {
-  copyTransformerRules(source, view, property)
-  copyApiProperty(source, view, property)
+/** A property of a source, and its name on the view. They differ where a foreign key stands for a relation. */
+interface Copied {
+  readonly property: string
+  readonly shownAs: string
+}
+
+/** Under single-table inheritance a row is serialized by its own class, which may hide more than the parent does. */
+function childEntitiesOf(parent: Class): Class[] {
+  return getMetadataArgsStorage()
+    .tables.filter(
+      ({ type, target }) => type === 'entity-child' && (target as Class).prototype instanceof parent,
+    )
+    .map(({ target }) => target as Class)
+}
+
+/** Makes projected properties serialize, and show in Swagger, as they do on their source. */
+function copyDecorations(source: Class, view: Class, properties: readonly Copied[]): void {
+  const children = childEntitiesOf(source)
+  for (const { property, shownAs } of properties) {
+    if (property === shownAs) {
+      copyTransformerRules(source, view, property)
+      copyApiProperty(source, view, property)
+    } else hideIfGuarded(source, property, { target: view, shownAs })
+    for (const child of children)
+      hideIfGuarded(child, property, { target: view, shownAs, copiedFrom: source })
+  }
 }
 
 /** What a view projects from classes, as far as that can be told without a data source. */
@@ -32,30 +54,18 @@ function knownProjection(view: object): (readonly [source: Class, property: stri
 
 /** Copies what is known at decoration time, since DTOs and API documents are made before a data source initializes. */
 export function copyKnownDecorations(view: Class): void {
-  for (const [source, property] of knownProjection(view)) copyDecorations(source, view, property)
-}
-
-/** Under single-table inheritance a row is serialized by its own class, which may hide more than the parent does. */
-function childEntitiesOf(parent: Class): Class[] {
-  return getMetadataArgsStorage()
-    .tables.filter(
-      ({ type, target }) => type === 'entity-child' && (target as Class).prototype instanceof parent,
-    )
-    .map(({ target }) => target as Class)
+  for (const [source, property] of knownProjection(view))
+    copyDecorations(source, view, [{ property, shownAs: property }])
 }
 
 function copyFromOrigins(view: Class, origins: ViewFields['origins']): void {
   for (const entity of new Set(origins.map(([one]) => one))) {
     const { target: source } = entity
     if (typeof source !== 'function') continue
-    const children = childEntitiesOf(source)
-    for (const [, { path, standsFor = path }] of origins.filter(([one]) => one === entity)) {
-      const [property, shownAs] = [rootOf(standsFor), rootOf(path)]
-      if (property === shownAs) copyDecorations(source, view, property)
-      else hideIfGuarded(source, property, { target: view, shownAs })
-      for (const child of children)
-        hideIfGuarded(child, property, { target: view, shownAs, copiedFrom: source })
-    }
+    const properties = origins
+      .filter(([one]) => one === entity)
+      .map(([, { path, standsFor = path }]) => ({ property: rootOf(standsFor), shownAs: rootOf(path) }))
+    copyDecorations(source, view, properties)
   }
 }
 
