@@ -2,7 +2,7 @@ import type { Client } from 'pg'
 import type { DataSource } from 'typeorm'
 import { type PlacedViews, placeViews } from '../declare/declared-view'
 import { settingsAsJson } from '../postgres/catalog/environment'
-import { GO_SEQUENTIAL, HAS_CITUS, HAS_VIEWS_ON_CITUS } from '../postgres/catalog/extensions'
+import { GO_SEQUENTIAL, HAS_CITUS, HAS_VIEWS_ON_CITUS, readLocalTables } from '../postgres/catalog/extensions'
 import { plainReader, type Reader } from '../postgres/catalog/reader'
 import { clientOf } from '../postgres/session/connection'
 import { configuredSchema } from '../postgres/session/session'
@@ -33,6 +33,8 @@ export interface Run extends PlacedViews {
   readonly checksClosingSync: boolean
   /** Its transactions may change views that Citus keeps copies of, and so have to be sequential. */
   readonly isSequential: boolean
+  /** The OIDs of the tables that Citus had taken over as local ones before the run. */
+  readonly localTables: readonly string[]
   /** The guarded columns that an earlier run has left, because it did not complete. */
   readonly keptColumns: readonly UsedColumn[]
   /** Reads under the migration's own settings. */
@@ -104,6 +106,7 @@ export async function startRun(
     // The transaction around a rehearsal is no part of the deploy.
     joinsTransaction: joinsTransaction && !rehearsal,
     isSequential,
+    localTables: isSequential ? (await readLocalTables(read)).map(({ oid }) => oid) : [],
     user,
     settings,
     checksClosingSync: kind === 'migrate' && !awaitsSynchronize && views.managed.size > 0,

@@ -1,6 +1,8 @@
 import { type Queries, queriesOf } from '../../declare/parse-queries'
 import { inContext, messageOf, PgViewsError } from '../../errors/error'
+import { readLocalTables } from '../../postgres/catalog/extensions'
 import { readLeftBehind } from '../../postgres/catalog/records'
+import { readViewsFrom } from '../../postgres/catalog/views'
 import { reachable, readersAmong } from '../../postgres/graph'
 import { inform, warn } from '../../postgres/session/log'
 import { displayKey, keysOf } from '../../postgres/sql/name'
@@ -24,16 +26,19 @@ export interface PendingBuild {
   readonly queries: Queries
 }
 
+const NOTHING: PendingBuild = { views: [], declared: new Set(), queries: new Map() }
+
 /** Plans the builds, less those that another instance's sync has done since the commit. */
 async function planBuild(
   session: ViewSession,
   storage: Storage,
   { views, declared, queries }: PendingBuild,
+  emptied: readonly string[],
 ): Promise<Plan> {
   const current = await readCurrentState(session)
   const { live } = current
   const down = standInsAmong(views, current)
-  const rebuild = [...keysOf(down), ...views.filter((key) => live.get(key)?.populated === false)]
+  const rebuild = [...emptied, ...keysOf(down), ...views.filter((key) => live.get(key)?.populated === false)]
   const above = reachable(rebuild, readersAmong(live.values()))
   const fitting = [...current.declared.values()].filter(({ key }) => above.has(key) && declared.has(key))
   // The classes were checked before the commit, as far as they had to fit.
@@ -49,11 +54,14 @@ async function planBuild(
 /** Builds aside and swaps in the materialized views that commits have left to stand-ins. */
 export class Builds {
   private due?: PendingBuild
+  private localTables: readonly string[]
 
   constructor(
     private readonly run: Run,
     private readonly hooks: MigrationHooks,
-  ) {}
+  ) {
+    this.localTables = run.localTables
+  }
 
   get areDue(): boolean {
     return this.due !== undefined
@@ -86,27 +94,44 @@ export class Builds {
       readLeftBehind(readPlain, defaultSchema),
     )
     const views = left.filter(({ key, standIn }) => standIn && managed.has(key)).map(({ key }) => key)
-    if (views.length > 0) this.add({ views, declared: new Set(), queries: new Map() })
+    if (views.length > 0) this.add({ ...NOTHING, views })
     await this.attempt(scope)
     await this.hooks.afterRevert(this.transactionsIn(scope))
   }
 
   async carryOut(scope: Scope, transactions = this.transactionsIn(scope)): Promise<void> {
-    const { due, run } = this
-    if (!due) return
+    const { due = NOTHING, run } = this
     this.due = undefined
-    inform(run.dataSource, `Building ${due.views.map(displayKey).join(', ')}, while readers go on.`)
+    const emptied = run.isSequential
+      ? await transactions.transact((session) => this.findEmptied(session))
+      : []
+    const views = [...new Set([...due.views, ...emptied])]
+    if (views.length === 0) return
+    inform(run.dataSource, `Building ${views.map(displayKey).join(', ')}, while readers go on.`)
     try {
       await inAttempts(transactions, async (attempt) => {
         const { session } = attempt
         await takeAdvisoryLocks(session, changeLocks(session))
-        return applyPlan(attempt, () => planBuild(session, scope.storage, due))
+        return applyPlan(attempt, () => planBuild(session, scope.storage, due, emptied))
       })
     } catch (error) {
       if (!(error instanceof PgViewsError)) throw error
       const context = 'The migration is applied, but a materialized view could not be built after it.'
       throw inContext(context, error, 'It serves its old rows until a sync has built it.')
     }
+  }
+
+  /** The keys of the declared materialized views whose rows an extension has lost since the last look. */
+  private async findEmptied({ read }: ViewSession): Promise<string[]> {
+    const tables = await readLocalTables(read)
+    const taken = tables.filter(({ oid }) => !this.localTables.includes(oid))
+    this.localTables = tables.map(({ oid }) => oid)
+    const above = taken.length > 0 ? await readViewsFrom(read, taken) : []
+    return keysOf(
+      above.filter(
+        ({ key, materialized, populated }) => materialized && populated && this.run.managed.has(key),
+      ),
+    )
   }
 
   private transactionsIn(scope: Scope): Transactions {

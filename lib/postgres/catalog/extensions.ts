@@ -1,7 +1,7 @@
 // What extensions such as Citus and TimescaleDB change about tables and views. No other file knows either by name.
 import { literal, text } from '../sql/literal'
 import type { Name } from '../sql/name'
-import { FIRST_USER_OID, keyOfName } from './fragments'
+import { FIRST_USER_OID, keyOfName, NAME, RELATIONS } from './fragments'
 import type { Reader } from './reader'
 
 function hasExtensionDependency(table: string, oid: string, type: 'e' | 'n'): string {
@@ -73,6 +73,18 @@ export const HAS_CITUS = `(current_setting('citus.version', true) IS NOT NULL OR
 /** SQL condition: some view reads a table that Citus manages. */
 export const HAS_VIEWS_ON_CITUS = `EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_rewrite'::regclass
   AND refclassid = 'pg_class'::regclass AND refobjid = ANY (ARRAY(${MANAGED_TABLES})))`
+
+/**
+ * The tables that Citus manages and leaves on the coordinator, as it does one with a foreign key to a reference table.
+ * When it takes one over, it makes the table and the views above it anew, and fills the materialized ones as if the table
+ * were empty.
+ */
+export async function readLocalTables(read: Reader): Promise<(Name & { readonly oid: string })[]> {
+  const installed = await read("SELECT 1 WHERE to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL")
+  if (installed.length === 0) return []
+  return read(`SELECT c.oid, ${NAME} FROM pg_catalog.pg_dist_partition JOIN (${RELATIONS}) ON c.oid = logicalrelid
+    WHERE partmethod = 'n' AND repmodel <> 't' AND colocationid = 0`)
+}
 
 const SEQUENTIAL = { name: 'citus.multi_shard_modify_mode', value: 'sequential' }
 
