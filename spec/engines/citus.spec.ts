@@ -114,6 +114,36 @@ describeOn('Citus', 'PGVIEWS_TEST_CITUS_URL', () => {
     ]).to.deep.equal([['parallel'], 800])
   })
 
+  it('builds the views again that Citus empties when it takes their table over', async () => {
+    const KEY = 'ALTER TABLE sale ADD FOREIGN KEY (shop_id) REFERENCES shop'
+    const shops = 'CREATE TABLE shop (id int PRIMARY KEY); INSERT INTO shop SELECT generate_series(0, 4)'
+    const views = [
+      matview('sums', SUMS),
+      view('listed', 'TABLE sums'),
+      matview('total', 'SELECT coalesce(sum(spent), 0)::int FROM listed'),
+    ]
+    for (const [steps, transaction] of [
+      [[KEY], 'none'],
+      [[RETYPE, KEY], 'all'],
+      [[KEY, RETYPE], 'each'],
+    ]) {
+      const db = await citusDatabase(SALES, FILL, shops, "SELECT create_reference_table('shop')")
+      await deploy(db, views)
+      await migrate(db, views, steps, transaction)
+      expect(await db.column('TABLE total'), transaction).to.deep.equal([400])
+    }
+  })
+
+  it('keeps the name of a plain view that comes to read a materialized one, by way of clear', async () => {
+    const db = await cluster()
+    await deploy(db, [view('listed', SUMS)])
+    const views = await handle(db, [matview('sums', SUMS), view('listed', 'TABLE sums')])
+    await failure(views.sync({ force: true }), 'INVALID_SQL')
+    await views.clear(['listed'])
+    await views.sync()
+    expect(await db.value('SELECT sum(spent)::int FROM listed')).to.equal(400)
+  })
+
   it('guards a column against data loss', async () => {
     const [db, views] = [await cluster(), [view('listed', 'SELECT id, total FROM sale')]]
     await deploy(db, views)

@@ -58,6 +58,24 @@ describe('a view that an extension keeps', () => {
     expect(statuses(await adoptingProject(db).json('generate'))).to.deep.equal({ weekly: 'SKIPPED' })
   })
 
+  it('keeps a declared view beneath it from being made anew, and stays dropped after a CASCADE', async () => {
+    const [db, views] = [await aggregated(), [matview('shops', 'TABLE shop')]]
+    const SHOP = 'CREATE TABLE shop AS SELECT 1 AS id'
+    await db.rows(SHOP)
+    const found = await synced(db, views)
+    await db.rows('CREATE VIEW engine.joined AS TABLE shops')
+    for (const attempt of [
+      () => found.plan({ rebuild: true }),
+      () => found.refresh('shops', { swap: true }),
+      () => migrate(db, views, 'ALTER TABLE shop ALTER id TYPE bigint'),
+    ])
+      expect((await refusal(db, attempt, 'WOULD_LOSE_OBJECT')).message).to.contain('continuous aggregate')
+    await migrate(db, views, ['DROP TABLE shop CASCADE', SHOP])
+    expect(await db.rows("SELECT id, to_regclass('engine.joined') FROM shops")).to.deep.equal([
+      { id: 1, to_regclass: null },
+    ])
+  })
+
   it("is not one that a sync made on a table in the extension's schema", async () => {
     const [db, views] = [await aggregated(), [view('mine', 'SELECT spent, note FROM engine.stored, sale')]]
     await deploy(db, views)
@@ -91,6 +109,21 @@ describe('a table that an extension manages', () => {
       await views.refresh('sums', options)
       expect(await db.column('SELECT shards FROM sums')).to.deep.equal(['ran '])
     }
+  })
+
+  it('has its materialized views built again once it has become a local table of the engine', async () => {
+    const [db, views] = [await distributed(), [matview('sums', 'SELECT sum(total)::int FROM sale')]]
+    await db.rows(
+      `SET allow_system_table_mods = on;
+      CREATE TABLE pg_catalog.pg_dist_partition (logicalrelid regclass, partmethod text, repmodel text, colocationid int)`,
+    )
+    await deploy(db, views)
+    const stored = []
+    for (const step of ["INSERT INTO pg_dist_partition VALUES ('sale', 'n', 's', 0)", 'SELECT 1']) {
+      await migrate(db, views, ['UPDATE sale SET total = total + 1', step])
+      stored.push(await db.value('TABLE sums'))
+    }
+    expect(stored).to.deep.equal([440, 440])
   })
 
   it('makes a migration sequential only if there is a view', async () => {

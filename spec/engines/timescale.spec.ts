@@ -73,6 +73,27 @@ describeOn('TimescaleDB', 'PGVIEWS_TEST_TIMESCALE_URL', () => {
     await expectAggregate(db)
   })
 
+  it('refuses to make a view anew under an aggregate, and lets a CASCADE take the aggregate whole', async () => {
+    const SHOP = 'CREATE TABLE shop AS SELECT n AS id, n::text AS name FROM generate_series(0, 4) n'
+    const db = await timescaleDatabase(SALES, HYPERTABLE, FILL, SHOP)
+    const views = [matview('shops', 'TABLE shop')]
+    const found = await synced(db, views)
+    await db.rows(`CREATE MATERIALIZED VIEW weekly WITH (timescaledb.continuous, timescaledb.materialized_only = false) AS
+      SELECT time_bucket('7 days', at), name, sum(total) FROM sale JOIN shops ON shops.id = shop_id GROUP BY 1, 2`)
+    for (const attempt of [
+      () => found.plan({ rebuild: true }),
+      () => found.refresh('shops', { swap: true }),
+      () => migrate(db, views, 'ALTER TABLE shop ALTER name TYPE varchar'),
+    ])
+      expect((await refusal(db, attempt, 'WOULD_LOSE_OBJECT')).message).to.contain('continuous aggregate')
+    await migrate(db, views, ['DROP TABLE shop CASCADE', SHOP, RETYPE])
+    expect(
+      await db.column(
+        "SELECT relname FROM pg_class WHERE relname ~ '^(_direct_view|_partial_view|weekly|shops$)'",
+      ),
+    ).to.deep.equal(['shops'])
+  })
+
   it('neither replaces, clears nor generates an aggregate', async () => {
     const db = await aggregated()
     const views = await handle(db, [view('weekly', WEEKLY)])

@@ -27,7 +27,7 @@ export function lockAhead(
     const waiting = reachable(keysOf(tables), (key) => [...above(key)].filter((view) => plain.has(view)))
     const lifting = reachable(keysOf(obstacles), above)
     const views = all.filter(
-      ({ key, mayAct, isKept }) => mayAct && ((waiting.has(key) && !isKept) || lifting.has(key)),
+      ({ key, mayAct, isKept }) => mayAct && !isKept && (waiting.has(key) || lifting.has(key)),
     )
     const locks = { views, tables: tables.filter(({ isClosed }) => isClosed), only: true }
     if (views.length > 0)

@@ -118,9 +118,11 @@ export class Drops {
       session.readPlain,
       handMade.flatMap(({ dependencies = [] }) => dependencies),
     )
+    // So does one that an extension kept, since only the extension could make it again.
+    const kept = keysOf(fallen.filter(({ view }) => view.isKept))
     const gone = above(
       handMade,
-      [...this.named, ...bereft].filter((key) => !run.managed.has(key)),
+      [...this.named, ...bereft, ...kept].filter((key) => !run.managed.has(key)),
     )
     for (const { key } of absent) if (gone.has(key)) ledger.disowned(key)
     const entries = fallen.filter(({ key }) => returning.has(key) && !gone.has(key))

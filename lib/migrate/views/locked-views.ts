@@ -15,7 +15,7 @@ import { droppedColumnCheck, meaningCheck, queryOfView } from '../../sync/plan/m
 import { routineSteps } from '../../sync/plan/routines'
 import { dropView, kindOf, liveKindOf } from '../../sync/plan/statements'
 import { accessSteps, type Step, stepsOf } from '../../sync/plan/step'
-import { wouldLose } from '../../sync/plan/view-node'
+import { keptIsInTheWay, wouldLose } from '../../sync/plan/view-node'
 import { lockViews } from '../locks/lock-ahead'
 import { copyView, isCopy } from '../rows/row-copies'
 import { type MigrationContext, nodeOf } from '../state'
@@ -53,6 +53,8 @@ export class LockedViews {
     const find = async (): ReturnType<typeof readViewsFrom> =>
       (await readViewsFrom(session.read, roots)).filter((view) => !isCopy(view))
     const views = await find()
+    const kept = views.filter(({ key, isKept }) => isKept && !context.run.managed.has(key))
+    throwTogether(kept.map((view) => keptIsInTheWay(nodeOf(context, view))))
     const waited = await lockViews(session, views)
     const locked = new LockedViews(context, await readSnapshots(session.read, waited ? await find() : views))
     const revoked =

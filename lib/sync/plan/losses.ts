@@ -8,10 +8,12 @@ import type { ViewChange } from './change'
 import { isMadeAnew, losesOid } from './decision'
 import type { CurrentState } from './request'
 import { createIndex } from './statements'
-import { pruneAdvice, type ViewNode, wouldLose } from './view-node'
+import { keptIsInTheWay, pruneAdvice, type ViewNode, wouldLose } from './view-node'
 
 function ownershipFaults({ node, action, grants, comment }: ViewChange): PgViewsError[] {
   const { live, query } = node
+  const isOurs = node.declared?.source !== undefined || node.isOrphan
+  if (live?.isKept && !isOurs && action !== 'keep') return [keptIsInTheWay(node)]
   if (!live || live.mayAct || (action === 'keep' && grants.roles.length === 0 && comment === undefined))
     return []
   const why = `it belongs to the role ${live.owner}, which this role may not act for`

@@ -53,3 +53,13 @@ export function wouldLose(
   const problem = `: ${what} would be lost, because ${why}`
   return viewError('WOULD_LOSE_OBJECT', node, problem, nextStep, details)
 }
+
+/** The error for a view that an extension keeps, and that stands on a view which has to change. */
+export function keptIsInTheWay(node: ViewNode): PgViewsError {
+  const why =
+    'an extension keeps it, as for a continuous aggregate, and a view beneath it has to be made anew'
+  return wouldLose(node, 'the view', why, {
+    nextStep:
+      'Drop the aggregate first, and let it read tables instead. A refresh needs no swap if it is concurrent.',
+  })
+}
