@@ -3,8 +3,8 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { ROOT, STRICT } from '../spec/support/project'
 import { installProject, tarball, VERSIONS } from './consumer'
+import { read } from './manual'
 
-const read = (file) => fs.readFileSync(path.join(ROOT, file), 'utf8')
 const filesIn = (folder, extension) =>
   fs
     .readdirSync(path.join(ROOT, folder), { recursive: true })
@@ -57,9 +57,9 @@ function examples() {
       found[`${file.replace(/\W/g, '-')}-${position + 1}.ts`] = asModule(clean(example))
     }
   }
-  // tutorial.spec.ts runs the tutorial and the test file.
-  for (const file of ['README.md', ...filesIn('docs', '.md')].filter((page) => page !== 'docs/tutorial.md'))
-    collect(file, /^```ts\n(?!\/\/ views.test.ts)(.*?)^```/gms, (example) => example)
+  // Other tests run the README, the tutorial, the test file and the application for NestJS.
+  for (const file of filesIn('docs', '.md').filter((page) => page !== 'docs/tutorial.md'))
+    collect(file, /^```ts\n(?!\/\/ views.test.ts|\/\/ src\/|app\.)(.*?)^```/gms, (example) => example)
   for (const file of filesIn('lib', '.ts'))
     collect(file, /@example\n(.*?)\*\//gs, (example) => example.replace(/^ *\* ?/gm, ''))
   return found
@@ -74,7 +74,7 @@ describe('the manual', () => {
       'context.ts': CONTEXT,
       ...examples(),
     }
-    expect(files).to.include.keys('README-md-1.ts', 'lib-typeorm-pg-views-ts-1.ts')
+    expect(files).to.include.keys('docs-sync-md-1.ts', 'lib-typeorm-pg-views-ts-1.ts')
     const project = await installProject(files, [
       tarball(),
       ...peers,

@@ -113,31 +113,31 @@ const SERVER = `
   }
   void main()`
 
-/** Uses the manual's files for a schedule, a health check and metrics. */
+/** Uses the manual's files for a health check and metrics. */
 const MONITORED = `
   import { setTimeout as sleep } from 'node:timers/promises'
   import { Module } from '@nestjs/common'
   import { NestFactory } from '@nestjs/core'
   import { TerminusModule } from '@nestjs/terminus'
   import { TypeOrmModule } from '@nestjs/typeorm'
-  import { PgMaterializedView, PgViewsSubscriber } from 'pgviews-typeorm'
+  import { PgMaterializedView, pgViews, PgViewsSubscriber } from 'pgviews-typeorm'
   import { register } from 'prom-client'
   import { DataSource } from 'typeorm'
   import { ViewHealthController } from './view-health'
   import { registerViewMetrics } from './view-metrics'
-  import { ViewSchedule } from './view-schedule'
 
   @PgMaterializedView({ sql: 'SELECT 6 / n AS share FROM divisor', concurrentIndex: 'share', maxLag: '3s' })
   class Shares {}
 
   const database = TypeOrmModule.forRoot({ type: 'postgres', url: process.env.DATABASE_URL, entities: [Shares], synchronize: true, subscribers: [PgViewsSubscriber] })
-  @Module({ imports: [database, TerminusModule], controllers: [ViewHealthController], providers: [ViewSchedule] })
+  @Module({ imports: [database, TerminusModule], controllers: [ViewHealthController] })
   class AppModule {}
 
   async function main() {
     const app = await NestFactory.create(AppModule, { logger: false })
     await app.listen(0, '127.0.0.1')
     const source = app.get(DataSource)
+    await pgViews(source).start()
     registerViewMetrics(source)
     const seen: unknown[] = []
     for (const [divisor, status] of [[0, 503], [2, 200]]) {
