@@ -1,5 +1,4 @@
 import { expect } from 'chai'
-import { pgViews } from 'pgviews-typeorm'
 import { debris } from '../support/catalog'
 import { describeOn } from '../support/describe-on'
 import { citusDatabase, FILL, RETYPE, SALES, SUMS } from '../support/engines'
