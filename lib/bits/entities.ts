@@ -1,6 +1,5 @@
 // Keeps Bits and flags on the entities that are written.
 import type { EntityMetadata, ObjectLiteral } from 'typeorm'
-import { Bits } from './bits'
 import { bitColumnOf, digitsFor } from './transformer'
 
 /**
@@ -21,16 +20,22 @@ export function transformReadBack(
   }
 }
 
-/** Turns names and digits on an entity into flags and `Bits`. An UPDATE reads nothing back, so `save()` would leave them. */
-export function convertInputs({ columns }: EntityMetadata, entity: ObjectLiteral): void {
+/** Turns names and bits on an entity into its flags. An UPDATE reads nothing back, so `save()` would leave them. */
+export function convertToFlags({ columns }: EntityMetadata, entity: ObjectLiteral): void {
   for (const column of columns) {
-    const { transformer } = column
+    const { transformer, relationMetadata } = column
     // With several transformers, the first is the user's, and the property may hold anything.
     const bitColumn = transformer && !Array.isArray(transformer) ? bitColumnOf(transformer) : undefined
-    if (!bitColumn) continue
-    const [value, valueClass] = [column.getEntityValue(entity), bitColumn.flags ?? Bits]
-    if (value === null || value === undefined || typeof value === 'function' || value instanceof valueClass)
+    // In a join column, TypeORM takes any object for the related entity.
+    if (!bitColumn?.flags || relationMetadata) continue
+    const value = column.getEntityValue(entity)
+    if (
+      value === null ||
+      value === undefined ||
+      typeof value === 'function' ||
+      value instanceof bitColumn.flags
+    )
       continue
-    column.setEntityValue(entity, valueClass.from(digitsFor(bitColumn, value)))
+    column.setEntityValue(entity, bitColumn.flags.from(digitsFor(bitColumn, value)))
   }
 }

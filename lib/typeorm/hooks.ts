@@ -16,7 +16,7 @@ import { SubjectChangedColumnsComputer } from 'typeorm/persistence/SubjectChange
 import { ReturningResultsEntityUpdator } from 'typeorm/query-builder/ReturningResultsEntityUpdator'
 import { SoftDeleteQueryBuilder } from 'typeorm/query-builder/SoftDeleteQueryBuilder'
 import { RdbmsSchemaBuilder } from 'typeorm/schema-builder/RdbmsSchemaBuilder'
-import { convertInputs, transformReadBack } from '../bits/entities'
+import { convertToFlags, transformReadBack } from '../bits/entities'
 import { completeFlagIndexes } from '../bits/flag-indexes'
 import type { Class } from '../declare/options'
 import { optionsOf } from '../declare/registry'
@@ -193,7 +193,7 @@ export function installHooks(): void {
 
   wrap(SubjectChangedColumnsComputer.prototype, 'compute', (_computer, proceed, subjects) => {
     for (const { metadata, entity, canBeUpdated } of subjects)
-      if (entity && canBeUpdated) convertInputs(metadata, entity)
+      if (entity && canBeUpdated) convertToFlags(metadata, entity)
     return proceed(subjects)
   })
 

@@ -8,6 +8,8 @@ import {
   DefaultNamingStrategy,
   Entity,
   In,
+  JoinColumn,
+  ManyToOne,
   Not,
   Or,
   PrimaryColumn,
@@ -297,6 +299,23 @@ describe('a bit column after a write', () => {
     @FlagsColumn(Permissions, { nullable: true }) nothing
     @Column(() => Inner) inner
   }
+
+  it('keeps the digits that an updating save() is given, which a join column needs', async () => {
+    @Entity()
+    class Kind {
+      @BitStringColumn({ length: 2, primary: true }) id
+    }
+    @Entity()
+    class Thing {
+      @PrimaryColumn('int') id
+      @BitStringColumn({ length: 2 }) kindId
+      @ManyToOne(() => Kind) @JoinColumn({ name: 'kindId' }) kind
+    }
+    const { db, members: things } = await open([Thing, Kind])
+    await db.rows("INSERT INTO kind VALUES ('01'), ('10'); INSERT INTO thing VALUES (1, '01')")
+    await things.save(Object.freeze({ id: 1, kindId: '10' }))
+    expect(await db.column('SELECT "kindId" FROM thing')).to.deep.equal(['10'])
+  })
 
   it('gets a new expression past the guard against data loss, if it is generated', async () => {
     const generating = (asExpression) => {
