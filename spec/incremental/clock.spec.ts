@@ -170,7 +170,8 @@ describe('an incremental view with a window', () => {
   })
 
   it('is refused where the clock would change every row each time, with the expression and the way out', async () => {
-    const db = await createDatabase(SALES)
+    const db = await createDatabase(`${SALES}; CREATE TYPE moment AS (at timestamptz, n int);
+      CREATE VIEW worded AS SELECT id, 'tomorrow' AS word FROM sale`)
     for (const [query, names] of Object.entries({
       'SELECT id, now() AS "updatedAt" FROM shop': ['now()', 'lastRefresh'],
       'SELECT id, now() - at AS age FROM sale': ['(now() - ', 'date_trunc'],
@@ -189,6 +190,12 @@ describe('an incremental view with a window', () => {
       "SELECT id, to_char(local, 'HH24:MI')::timetz FROM sale": ['from text to timetz'],
       'SELECT id, local::time FROM sale UNION ALL SELECT id, at::timetz FROM sale': ['time and timetz'],
       [`SELECT id, due FROM sale, jsonb_to_record('{"due": "now"}') r(due timestamptz)`]: ['"now"'],
+      [sums("at >= 'today 06:00 Europe/Berlin'::text::timestamptz")]: ["'today 06:00 Europe/Berlin'"],
+      [sums("at <@ '[-infinity,now]'::text::tstzrange")]: ["'[-infinity,now]'"],
+      "SELECT id, ('(now,1)'::text::moment).at FROM sale": ["'(now,1)'"],
+      'SELECT id, word::date FROM worded': ["'tomorrow'"],
+      "SELECT id, due FROM sale, jsonb_to_record(jsonb_build_object('due', 'now')) r(due date)": ["'now'"],
+      "SELECT id, due FROM sale, xmltable('/a' PASSING xml '<a>now</a>' COLUMNS due date PATH '.')": ['now'],
       [sums('at > clock_timestamp()')]: ['clock_timestamp()'],
       [sums('at > statement_timestamp()')]: ['statement_timestamp()'],
     })) {

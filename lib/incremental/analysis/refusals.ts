@@ -43,49 +43,46 @@ const CONSTRUCTS: readonly [mark: string, pattern: RegExp, what: (found: string)
   [':hasForUpdate true', /FOR (NO KEY |KEY )?(UPDATE|SHARE)/, (found) => `locks rows (${found})`],
 ]
 
-/** The OIDs of timetz and its array, and those of the other dates and times, with their arrays and ranges. */
+/** The OIDs of timetz and its array. */
 const TIMETZ = '1266|1270'
-const TIMES = '1082|1083|1114|1184|1115|1182|1183|1185|390[89]|391[0-3]|453[345]|615[235]'
+/** Those of the other dates and times, with their arrays and ranges, and of the user's types, which may hold any of them. */
+const TIMES = String.raw`1082|1083|1114|1184|1115|1182|1183|1185|390[89]|391[0-3]|453[345]|615[235]|\d{5,}`
 
-/** Whether a string, as a date or a time, would be read from the clock: 'now', 'today 06:00', 'tomorrow %s' or '[now,)'. */
-function isClockInput(string: string): boolean {
-  const words =
-    string
-      .toLowerCase()
-      .replace(/^e?'|%s|[ap]m\b/g, ' ')
-      .match(/\p{L}+/gu) ?? []
-  return words.length > 0 && words.every((word) => ['now', 'today', 'tomorrow', 'yesterday'].includes(word))
+/** As a date or a time, these words are read from the clock, whatever else the string has. */
+const CLOCK_WORD = /(?<![\p{L}_])(now|today|tomorrow|yesterday)(?![\p{L}_])/iu
+
+/** SQL with its parsed form, as `pg_rewrite` has it. */
+interface StoredSql {
+  readonly tree: string
+  readonly sql: string
 }
 
 /** A conversion that reads the clock, though the stored rule shows no call. A time of day gets today's offset as a timetz. */
-function hiddenClock(tree: string, sql: string): string | undefined {
+function hiddenClock({ tree, sql }: StoredSql): string | undefined {
   const parsesText = (types: string): boolean =>
     new RegExp(`:resulttype (${types}) :resultcollid \\d+ :coerceformat`).test(tree)
   if (parsesText(TIMETZ)) return 'a cast from text to timetz'
   if (/:colTypes \(o[\d ]* 1266\b/.test(tree) && /type 1083\b/.test(tree))
     return 'a set operation on time and timetz'
   if (/\bjsonb_path_\w+_tz\(/.test(sql) && sql.includes('.time_tz(')) return 'time_tz() in a JSON path'
-  const parsesTimes = parsesText(TIMES)
-  const parsesJson = /\{(JSONEXPR|TABLEFUNC) /.test(tree) || /\bjsonb?_(to|populate)_record/.test(sql)
-  const jsonValues = (string: string): string[] =>
-    (string.match(/"[^"]*"\s*:?/g) ?? []).filter((one) => !one.endsWith(':'))
-  return [...stringsIn(sql)].find(
-    (string) =>
-      (parsesTimes && isClockInput(string)) || (parsesJson && jsonValues(string).some(isClockInput)),
-  )
+  const parsesDocuments = /\{(JSONEXPR|TABLEFUNC) /.test(tree) || /\bjsonb?_(to|populate)_record/.test(sql)
+  if (!parsesText(TIMES) && !parsesDocuments) return undefined
+  // An escape or a placeholder of format() ends in a letter that is no part of the next word.
+  return [...stringsIn(sql)].find((string) => CLOCK_WORD.test(string.replace(/\\.|%[\d$]{0,4}s/g, ' ')))
 }
 
-/** Refuses the constructs that `sql` has. `tree` is its parsed form, as `pg_rewrite` has it. */
-function constructRefusals(tree: string, sql: string): Refusal[] {
-  const clock = hiddenClock(tree, sql)
-  const problems = CONSTRUCTS.flatMap(([mark, pattern, what]) => {
+/** Takes all views beneath a query together, since one may have the string and another the cast. */
+export function hiddenClockRefusals(parts: readonly StoredSql[]): Refusal[] {
+  const joined = (field: keyof StoredSql): string => parts.map((part) => part[field]).join('\n')
+  const clock = hiddenClock({ tree: joined('tree'), sql: joined('sql') })
+  return clock ? [{ problem: `reads the clock (${abridged(clock)})`, nextStep: ON_TOP }] : []
+}
+
+function constructRefusals({ tree, sql }: StoredSql): Refusal[] {
+  return CONSTRUCTS.flatMap(([mark, pattern, what]) => {
     const found = tree.includes(mark) && pattern.exec(sql)
-    return found ? what(found[0]) : []
+    return found ? { problem: what(found[0]), nextStep: ON_TOP } : []
   })
-  return [...(clock ? [`reads the clock (${clock})`] : []), ...problems].map((problem) => ({
-    problem,
-    nextStep: ON_TOP,
-  }))
 }
 
 /** The clock in the default of an argument is no part of the definition, so the analysis cannot see it. */
@@ -95,7 +92,7 @@ export function defaultRefusals({ tree, sql }: NonNullable<Callee['defaults']>):
   const nextStep = `Pass that argument in the query, ${ORDINARY}.`
   return clock
     ? [{ problem: `reads the clock (${clock[0]}) in the default of an argument`, nextStep }]
-    : constructRefusals(tree, sql)
+    : [...hiddenClockRefusals([{ tree, sql }]), ...constructRefusals({ tree, sql })]
 }
 
 export function clockRefusal({ clock, expression }: ClockUses['unrounded'][number]): Refusal {
@@ -111,7 +108,7 @@ export function clockRefusal({ clock, expression }: ClockUses['unrounded'][numbe
 }
 
 export function viewRefusals({ tree, definition, columnsRead }: SourceRelation): Refusal[] {
-  const constructs = constructRefusals(tree!, definition!)
+  const constructs = constructRefusals({ tree: tree!, sql: definition! })
   const system = columnsRead.find(({ number }) => number < 0)
   if (!system) return constructs
   const problem = `reads a system column of ${displayKey(system.key)}, such as ctid or xmin`

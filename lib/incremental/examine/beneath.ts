@@ -2,7 +2,7 @@
 import { readTakeovers } from '../../postgres/catalog/extensions'
 import type { Reader } from '../../postgres/catalog/reader'
 import { fromKey, type Name } from '../../postgres/sql/name'
-import { type Refusal, tableRefusals, viewRefusals } from '../analysis/refusals'
+import { hiddenClockRefusals, type Refusal, tableRefusals, viewRefusals } from '../analysis/refusals'
 import { type Callee, isFilteredFor, readSources, type SourceRelation } from '../catalog/sources'
 import { readFunctions } from './functions'
 
@@ -66,5 +66,9 @@ export async function readBeneath(read: Reader, root: Name, owner: string, locat
     const isFiltered = table.hasRowSecurity && (await isFilteredFor(read, table, roles))
     ofTables.push(...tableRefusals(table, isFiltered, takeovers.get(table.key)))
   }
-  return { views, tables, callees, refusals: [...views.flatMap(viewRefusals), ...refusals, ...ofTables] }
+  const ofViews = [
+    ...hiddenClockRefusals(views.map(({ tree, definition }) => ({ tree: tree!, sql: definition! }))),
+    ...views.flatMap(viewRefusals),
+  ]
+  return { views, tables, callees, refusals: [...ofViews, ...refusals, ...ofTables] }
 }
