@@ -182,9 +182,8 @@ export class Guard {
   }
 
   private async dispatch(statement: Statement, call: Call): Promise<unknown> {
-    const { state } = this
+    const [{ state }, { kind, sql }] = [this, statement]
     const { transaction } = state
-    const { kind, sql } = statement
     if (transaction?.aborted) return call.send(sql)
     const bookkeeping = kind === 'write' ? bookkeepingIn(this.run.dataSource, sql) : undefined
     if (!bookkeeping && !transaction) await this.buildBetweenTransactions()
@@ -192,6 +191,7 @@ export class Guard {
     const isSetting = kind === 'setting' && (!statement.firesTriggers || state.ledger.isEmpty)
     const isPlain = bookkeeping || isSetting || transaction?.leadsWith(statement)
     const result = await (isPlain ? call.send(sql) : this.guard(statement, call))
+    if (!isPlain) await this.builds.afterStatement(statement, !transaction)
     if (bookkeeping) transaction?.log.recordBookkeeping(statement, call.parameters)
     else transaction?.log.record(statement, call.parameters)
     if (kind === 'setting' || (kind !== 'write' && sql.includes('search_path')))
@@ -244,7 +244,7 @@ export class Guard {
     // Deferred triggers may read views, so they fire before stand-ins take the views' places.
     if (commits && state.ledger.allLifted(owesRows).length > 0)
       await this.guard({ kind: 'setting', firesTriggers: true, sql: FIRE_TRIGGERS, start: 0 }, this.plainly())
-    const due = commits ? await prepareCommit(state, !this.isOwn) : undefined
+    const due = commits && (await this.builds.withEmptied(await prepareCommit(state, !this.isOwn)))
     let committed = false
     try {
       const result = await call.send(sql)

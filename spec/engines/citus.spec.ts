@@ -125,6 +125,8 @@ describeOn('Citus', 'PGVIEWS_TEST_CITUS_URL', () => {
       [[KEY], 'none'],
       [[RETYPE, KEY], 'all'],
       [[KEY, RETYPE], 'each'],
+      [[[KEY, "SELECT create_reference_table('sale')"]], 'all'],
+      [[KEY, 'SELECT 1 / count(*) FROM sums'], 'each'],
     ]) {
       const db = await citusDatabase(SALES, FILL, shops, "SELECT create_reference_table('shop')")
       await deploy(db, views)

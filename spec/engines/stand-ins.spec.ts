@@ -124,6 +124,22 @@ describe('a table that an extension manages', () => {
       stored.push(await db.value('TABLE sums'))
     }
     expect(stored).to.deep.equal([440, 440])
+
+    // If the build fails, no reader gets the wrong rows, and the next sync fills the view.
+    const brittle = [matview('sums', 'SELECT sum(40 / total)::int FROM sale')]
+    await db.rows('TRUNCATE pg_dist_partition')
+    await deploy(db, brittle)
+    await failure(
+      migrate(db, brittle, [
+        'UPDATE sale SET total = 0',
+        "INSERT INTO pg_dist_partition VALUES ('sale', 'n', 's', 0)",
+      ]),
+      'BUILD_FAILED',
+    )
+    expect(await db.value('SELECT ispopulated FROM pg_matviews')).to.equal(false)
+    await db.rows('UPDATE sale SET total = 40')
+    await deploy(db, brittle)
+    expect(await db.value('TABLE sums')).to.equal(40)
   })
 
   it('makes a migration sequential only if there is a view', async () => {

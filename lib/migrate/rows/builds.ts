@@ -1,11 +1,10 @@
 import { type Queries, queriesOf } from '../../declare/parse-queries'
 import { inContext, messageOf, PgViewsError } from '../../errors/error'
-import { readLocalTables } from '../../postgres/catalog/extensions'
 import { readLeftBehind } from '../../postgres/catalog/records'
-import { readViewsFrom } from '../../postgres/catalog/views'
 import { reachable, readersAmong } from '../../postgres/graph'
 import { inform, warn } from '../../postgres/session/log'
 import { displayKey, keysOf } from '../../postgres/sql/name'
+import type { Statement } from '../../postgres/sql/statement'
 import { applyPlan } from '../../sync/apply/apply-plan'
 import { type Plan, preparePlan, readCurrentState } from '../../sync/apply/prepare-plan'
 import { changeLocks, takeAdvisoryLocks } from '../../sync/operation/advisory-locks'
@@ -16,6 +15,7 @@ import { standInsAmong } from '../../sync/plan/request'
 import type { Storage } from '../../sync/storage'
 import type { MigrationHooks } from '../hooks'
 import { inTransaction, type Run } from '../run'
+import { EmptiedViews } from './emptied-views'
 
 /** What a transaction leaves to be built after its commit. */
 export interface PendingBuild {
@@ -33,12 +33,11 @@ async function planBuild(
   session: ViewSession,
   storage: Storage,
   { views, declared, queries }: PendingBuild,
-  emptied: readonly string[],
 ): Promise<Plan> {
   const current = await readCurrentState(session)
   const { live } = current
   const down = standInsAmong(views, current)
-  const rebuild = [...emptied, ...keysOf(down), ...views.filter((key) => live.get(key)?.populated === false)]
+  const rebuild = [...keysOf(down), ...views.filter((key) => live.get(key)?.populated === false)]
   const above = reachable(rebuild, readersAmong(live.values()))
   const fitting = [...current.declared.values()].filter(({ key }) => above.has(key) && declared.has(key))
   // The classes were checked before the commit, as far as they had to fit.
@@ -54,13 +53,13 @@ async function planBuild(
 /** Builds aside and swaps in the materialized views that commits have left to stand-ins. */
 export class Builds {
   private due?: PendingBuild
-  private localTables: readonly string[]
+  private readonly emptied: EmptiedViews
 
   constructor(
     private readonly run: Run,
     private readonly hooks: MigrationHooks,
   ) {
-    this.localTables = run.localTables
+    this.emptied = new EmptiedViews(run)
   }
 
   get areDue(): boolean {
@@ -70,6 +69,20 @@ export class Builds {
   add(due: PendingBuild): void {
     if (this.run.rehearsal) return this.run.rehearsal.leftToBuild(due.views)
     this.due = { ...due, views: [...new Set([...(this.due?.views ?? []), ...due.views])] }
+  }
+
+  /** Call before a commit. It adds the views that an extension has emptied to those that the commit leaves. */
+  async withEmptied(due?: PendingBuild): Promise<PendingBuild | undefined> {
+    const emptied = await this.emptied.withdraw(due?.views)
+    return emptied.length > 0 ? { ...(due ?? NOTHING), views: [...(due?.views ?? []), ...emptied] } : due
+  }
+
+  /** Call after each statement. One outside a transaction has committed. */
+  async afterStatement({ kind }: Statement, hasCommitted: boolean): Promise<void> {
+    if (!this.run.isSequential) return
+    if (!hasCommitted) return kind === 'schema' ? this.emptied.look() : undefined
+    const due = await inTransaction(this.run, () => this.withEmptied(this.due))
+    if (due) this.add(due)
   }
 
   /** Builds between two transactions of the run. A later migration may mend what fails, so a failure only warns. */
@@ -100,38 +113,21 @@ export class Builds {
   }
 
   async carryOut(scope: Scope, transactions = this.transactionsIn(scope)): Promise<void> {
-    const { due = NOTHING, run } = this
+    const { due, run } = this
+    if (!due) return
     this.due = undefined
-    const emptied = run.isSequential
-      ? await transactions.transact((session) => this.findEmptied(session))
-      : []
-    const views = [...new Set([...due.views, ...emptied])]
-    if (views.length === 0) return
-    inform(run.dataSource, `Building ${views.map(displayKey).join(', ')}, while readers go on.`)
+    inform(run.dataSource, `Building ${due.views.map(displayKey).join(', ')}, while readers go on.`)
     try {
       await inAttempts(transactions, async (attempt) => {
         const { session } = attempt
         await takeAdvisoryLocks(session, changeLocks(session))
-        return applyPlan(attempt, () => planBuild(session, scope.storage, due, emptied))
+        return applyPlan(attempt, () => planBuild(session, scope.storage, due))
       })
     } catch (error) {
       if (!(error instanceof PgViewsError)) throw error
       const context = 'The migration is applied, but a materialized view could not be built after it.'
       throw inContext(context, error, 'It serves its old rows until a sync has built it.')
     }
-  }
-
-  /** The keys of the declared materialized views whose rows an extension has lost since the last look. */
-  private async findEmptied({ read }: ViewSession): Promise<string[]> {
-    const tables = await readLocalTables(read)
-    const taken = tables.filter(({ oid }) => !this.localTables.includes(oid))
-    this.localTables = tables.map(({ oid }) => oid)
-    const above = taken.length > 0 ? await readViewsFrom(read, taken) : []
-    return keysOf(
-      above.filter(
-        ({ key, materialized, populated }) => materialized && populated && this.run.managed.has(key),
-      ),
-    )
   }
 
   private transactionsIn(scope: Scope): Transactions {
