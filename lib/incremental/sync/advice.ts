@@ -108,7 +108,12 @@ async function adviseOnPrice(ask: AskPlanner, examination: Examination): Promise
   const problem = `one key costs ${Math.min(100, Math.round(100 * price.dearShare))}% as much as all keys, so a few changes recompute everything`
   const cure =
     'write a grouped subquery or a CTE that it joins as a LATERAL subquery, and give the branches of a UNION the same types'
-  return [{ text: `${problem}: unless the view has only a few large groups, ${cure}`, sql: null }]
+  return [
+    {
+      text: `${problem}: that is to be expected if its tables are small or its groups are few; otherwise ${cure}`,
+      sql: null,
+    },
+  ]
 }
 
 export async function adviceFor(
