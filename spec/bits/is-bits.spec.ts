@@ -1,5 +1,5 @@
 import { expect } from 'chai'
-import { instanceToInstance, instanceToPlain, plainToInstance, Type } from 'class-transformer'
+import { instanceToInstance, instanceToPlain, plainToInstance, Transform, Type } from 'class-transformer'
 import { IsOptional, validateSync } from 'class-validator'
 import { Bits, BitStringColumn, Flags, FlagsColumn, IsBits } from 'pgviews-typeorm'
 import { failure } from '../support/failure'
@@ -102,6 +102,14 @@ describe('@IsBits()', () => {
     }
     const errors = validateSync(plainToInstance(Narrower, { permissions: { names: ['read'] } }))
     expect(errors.map(({ property }) => property)).to.deep.equal(['permissions'])
+  })
+
+  it('takes one name from a query string, after a @Transform() that makes it a list', () => {
+    class Query {
+      @IsBits({ flags: Permissions }) @Transform(({ value }) => [value].flat()) permissions
+    }
+    const query = plainToInstance(Query, { permissions: 'read' })
+    expect([validateSync(query), query.permissions]).to.deep.equal([[], Permissions.of('read')])
   })
 
   it('refuses wrong options', async () => {
