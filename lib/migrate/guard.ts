@@ -191,7 +191,7 @@ export class Guard {
     const isSetting = kind === 'setting' && (!statement.firesTriggers || state.ledger.isEmpty)
     const isPlain = bookkeeping || isSetting || transaction?.leadsWith(statement)
     const result = await (isPlain ? call.send(sql) : this.guard(statement, call))
-    if (!isPlain) await this.builds.afterStatement(statement, !transaction)
+    if (!isPlain) await this.builds.addEmptied(this.inTransaction, sql)
     if (bookkeeping) transaction?.log.recordBookkeeping(statement, call.parameters)
     else transaction?.log.record(statement, call.parameters)
     if (kind === 'setting' || (kind !== 'write' && sql.includes('search_path')))
@@ -236,15 +236,15 @@ export class Guard {
   }
 
   private async control(statement: Statement, call = this.plainly(), restart?: Restart): Promise<unknown> {
-    const { state } = this
+    const [{ state }, { control, chains, sql }] = [this, statement]
     const { transaction } = state
-    const { control, chains, sql } = statement
     await this.buildBetweenTransactions()
     const commits = control === 'commit' && transaction?.aborted === false
     // Deferred triggers may read views, so they fire before stand-ins take the views' places.
     if (commits && state.ledger.allLifted(owesRows).length > 0)
       await this.guard({ kind: 'setting', firesTriggers: true, sql: FIRE_TRIGGERS, start: 0 }, this.plainly())
-    const due = commits && (await this.builds.withEmptied(await prepareCommit(state, !this.isOwn)))
+    const due = commits ? await prepareCommit(state, !this.isOwn) : undefined
+    if (commits) await this.builds.addEmptied(true)
     let committed = false
     try {
       const result = await call.send(sql)

@@ -135,6 +135,29 @@ describeOn('Citus', 'PGVIEWS_TEST_CITUS_URL', () => {
     }
   })
 
+  it('lets nothing read an emptied view, and follows it through a rename', async () => {
+    const db = await citusDatabase(
+      SALES,
+      FILL,
+      'CREATE TABLE shop (id int PRIMARY KEY); INSERT INTO shop SELECT generate_series(0, 4)',
+      'ALTER TABLE sale ADD FOREIGN KEY (shop_id) REFERENCES shop',
+    )
+    const TAKE_OVER = "SELECT create_reference_table('shop')"
+    const views = [matview('sums', SUMS)]
+    await deploy(db, views)
+    await db.rows('CREATE MATERIALIZED VIEW by_hand AS SELECT sum(total)::int FROM sale')
+    expect(
+      (await failure(migrate(db, views, [[TAKE_OVER, 'CREATE TABLE copy AS TABLE sums']]))).message,
+    ).to.contain('has not been populated')
+    await migrate(
+      db,
+      [matview('renamed', SUMS)],
+      [[TAKE_OVER, PLACEMENTS.reference, 'ALTER MATERIALIZED VIEW sums RENAME TO renamed']],
+    )
+    expect(await db.value('SELECT sum(spent)::int FROM renamed')).to.equal(400)
+    expect((await failure(db.rows('TABLE by_hand'))).message).to.contain('has not been populated')
+  })
+
   it('keeps the name of a plain view that comes to read a materialized one, by way of clear', async () => {
     const db = await cluster()
     await deploy(db, [view('listed', SUMS)])

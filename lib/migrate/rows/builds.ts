@@ -4,7 +4,6 @@ import { readLeftBehind } from '../../postgres/catalog/records'
 import { reachable, readersAmong } from '../../postgres/graph'
 import { inform, warn } from '../../postgres/session/log'
 import { displayKey, keysOf } from '../../postgres/sql/name'
-import type { Statement } from '../../postgres/sql/statement'
 import { applyPlan } from '../../sync/apply/apply-plan'
 import { type Plan, preparePlan, readCurrentState } from '../../sync/apply/prepare-plan'
 import { changeLocks, takeAdvisoryLocks } from '../../sync/operation/advisory-locks'
@@ -71,18 +70,11 @@ export class Builds {
     this.due = { ...due, views: [...new Set([...(this.due?.views ?? []), ...due.views])] }
   }
 
-  /** Call before a commit. It adds the views that an extension has emptied to those that the commit leaves. */
-  async withEmptied(due?: PendingBuild): Promise<PendingBuild | undefined> {
-    const emptied = await this.emptied.withdraw(due?.views)
-    return emptied.length > 0 ? { ...(due ?? NOTHING), views: [...(due?.views ?? []), ...emptied] } : due
-  }
-
-  /** Call after each statement. One outside a transaction has committed. */
-  async afterStatement({ kind }: Statement, hasCommitted: boolean): Promise<void> {
-    if (!this.run.isSequential) return
-    if (!hasCommitted) return kind === 'schema' ? this.emptied.look() : undefined
-    const due = await inTransaction(this.run, () => this.withEmptied(this.due))
-    if (due) this.add(due)
+  /** Adds the views that an extension has emptied. Call it after a statement, and before a commit for those that went unseen. */
+  async addEmptied(isInTransaction: boolean, sql = ''): Promise<void> {
+    if (!this.run.isSequential || /^\s*(INSERT|UPDATE|DELETE)\b/i.test(sql)) return
+    const views = await this.emptied.withdraw(isInTransaction)
+    if (views.length > 0) this.add({ ...(this.due ?? NOTHING), views })
   }
 
   /** Builds between two transactions of the run. A later migration may mend what fails, so a failure only warns. */
