@@ -6,7 +6,6 @@ import type { Reader } from '../../postgres/catalog/reader'
 import type { ColumnChange, Effects } from '../../postgres/sql/effects'
 import { literal, text } from '../../postgres/sql/literal'
 import { byKey, fromKey, keysOf, type Name, qualified, type Reference } from '../../postgres/sql/name'
-import type { Run } from '../run'
 
 // Names come from a migration's SQL here, so these reads need the migration's search path.
 
@@ -91,17 +90,24 @@ export function readClosingTables(read: Reader, effects: Effects): Promise<Closi
     WHERE c.relkind IN ('r', 'p') AND has_table_privilege(c.oid, 'UPDATE, DELETE, TRUNCATE')`)
 }
 
+/** What these reads need of a run of migrations. */
+interface Lookup {
+  readonly read: Reader
+  /** The declared views that have a query, by key. */
+  readonly managed: ReadonlyMap<string, unknown>
+}
+
 type Candidate = Name & { readonly isKept: boolean }
 
 const CANDIDATE = `${NAME}, ${isKeptByExtension('c.oid')} AS "isKept"`
 
 /** A view that an extension keeps is never lifted, so it stops a statement as it would without the subscriber. */
-function liftable({ managed }: Pick<Run, 'managed'>, views: readonly Candidate[]): Name[] {
+function liftable({ managed }: Lookup, views: readonly Candidate[]): Name[] {
   return views.filter(({ key, isKept }) => !isKept || managed.has(key))
 }
 
 /** The views on the columns that these changes drop or retype, all in one table. */
-export async function readViewsOnColumns(run: Run, changes: readonly ColumnChange[]): Promise<Name[]> {
+export async function readViewsOnColumns(run: Lookup, changes: readonly ColumnChange[]): Promise<Name[]> {
   const stopped = changes.filter(({ change }) => change !== 'add')
   if (!stopped[0]) return []
   const { read } = run
@@ -117,7 +123,7 @@ export async function readViewsOnColumns(run: Run, changes: readonly ColumnChang
 }
 
 /** The views that a server error blames, in whatever language: the server describes each for comparison. */
-export async function readObstacles(run: Run, { message, detail = '' }: DatabaseError): Promise<Name[]> {
+export async function readObstacles(run: Lookup, { message, detail = '' }: DatabaseError): Promise<Name[]> {
   const { read } = run
   const candidates = await read<Candidate & { description: string; holdsRow: boolean }>(`
     SELECT * FROM (
