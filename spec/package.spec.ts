@@ -88,6 +88,12 @@ describe('the built package', () => {
     expect(await node({ 'main.js': script }, 'main.js')).to.deep.equal([])
   })
 
+  it('loads no driver and no code for sessions when it is imported', async () => {
+    const script = `require('pgviews-typeorm')
+      console.log(JSON.stringify(Object.keys(require.cache).filter((file) => /node_modules.pg\\b|dist.(incremental|refresh|postgres.(sql|catalog))/.test(file))))`
+    expect(await node({ 'main.js': script }, 'main.js')).to.deep.equal([])
+  })
+
   it('imports one way between its folders', () => {
     const layerOf = (file) => LAYERS.indexOf(file.split(path.sep)[0])
     const upward = [...sourceFiles()].flatMap(([file, { imports }]) =>

@@ -163,7 +163,7 @@ export async function runCommand(
   if (isRehearsal) (flags.json ? writeError : write)(`${REHEARSAL_NOTICE}\n`)
   // These load TypeORM, which --help and a usage error can do without.
   const { pgViews } = await import('../index')
-  const { viewsOf } = await import('../typeorm/data-source-views')
+  const { viewsOf } = await import('../typeorm/views-of')
   const { openDataSource } = await import('./open-data-source')
   const { whileWatching } = await import('./terminal')
   const open = (): Promise<DataSource> => openDataSource(flags.dataSource)

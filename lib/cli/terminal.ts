@@ -1,7 +1,7 @@
 import { Client } from 'pg'
 import type { DataSource } from 'typeorm'
 import { primaryConnection } from '../typeorm/cli-support'
-import { viewsOf } from '../typeorm/data-source-views'
+import { viewsOf } from '../typeorm/views-of'
 
 const TICK_MS = 200
 const QUIET_MS = 1000

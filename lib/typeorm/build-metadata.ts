@@ -12,11 +12,11 @@ import { optionsOf, requirePostgres } from '../declare/registry'
 import { PgViewsError, throwTogether } from '../errors/error'
 import { levels } from '../postgres/graph'
 import { warn } from '../postgres/session/log'
-import { viewsOf } from './data-source-views'
 import { describeView } from './describe-view'
 import { badIndexes, ignoredConstraints, uniqueIndexes } from './index-decorators'
 import { migrationOptionsOf } from './subscriber'
 import { adaptRelations } from './view-relations'
+import { viewsOf } from './views-of'
 
 /** Refuses a cycle of `refreshOn`, in which the views would refresh each other for ever. */
 function refreshRing(views: readonly DeclaredView[]): PgViewsError[] {

@@ -1,4 +1,4 @@
-import type { DataSource, QueryRunner } from 'typeorm'
+import type { DataSource, QueryRunner, ReplicationMode } from 'typeorm'
 import type { DeclaredView } from '../declare/declared-view'
 import type { Class } from '../declare/options'
 import { messageOf } from '../errors/error'
@@ -6,6 +6,7 @@ import { incrementalStorage } from '../incremental/sync/storage'
 import type { Guard } from '../migrate/guard'
 import type { Rehearsal } from '../migrate/rehearsal'
 import { closeSessions } from '../postgres/session/closing'
+import { currentLoan } from '../postgres/session/loans'
 import { warnInBackground } from '../postgres/session/log'
 import { LostSessions } from '../postgres/session/lost-sessions'
 import type { Monitor } from '../postgres/session/monitor'
@@ -66,6 +67,14 @@ export class DataSourceViews implements SharedState {
     }
     const [{ dataSource }, nested] = [this, runner?.isTransactionActive]
     return { dataSource, shared: this, storage: incrementalStorage, runner, nested, origin, migration }
+  }
+
+  /** What `createQueryRunner()` gives, where `create` is TypeORM's own. */
+  createRunner(create: (mode?: ReplicationMode) => QueryRunner, mode?: ReplicationMode): QueryRunner {
+    const loan = currentLoan(this.dataSource)
+    const runner = this.nextRunner ?? (loan ? loan.lendTo(create('master')) : create(mode))
+    this.nextRunner = undefined
+    return runner
   }
 
   async refreshers(): Promise<Refreshers> {
@@ -138,11 +147,4 @@ export class DataSourceViews implements SharedState {
     await this.lost.checkDuring(this.dataSource, refreshing)
     return this.followersOf((await refreshing).done)
   }
-}
-
-const all = new WeakMap<DataSource, DataSourceViews>()
-
-export function viewsOf(dataSource: DataSource): DataSourceViews {
-  if (!all.has(dataSource)) all.set(dataSource, new DataSourceViews(dataSource))
-  return all.get(dataSource)!
 }

@@ -3,8 +3,8 @@ import type { QueryRunner } from 'typeorm'
 import type { Guard } from '../migrate/guard'
 import { requireClient } from '../postgres/session/connection'
 import { truncated } from '../postgres/sql/name'
-import { viewsOf } from './data-source-views'
 import { type ClientQuery, queryThrough } from './intercept'
+import { viewsOf } from './views-of'
 
 /** Replaces methods of one object, until the result is called. */
 function override<Host extends object>(host: Host, methods: Partial<Host>): () => void {

@@ -1,7 +1,6 @@
 import { performance } from 'node:perf_hooks'
-import type { DataSource, EntityManager, QueryRunner } from 'typeorm'
+import type { QueryRunner } from 'typeorm'
 import type { ViewSelection } from '../declare/declared-view'
-import { requirePostgres } from '../declare/registry'
 import { PgViewsError } from '../errors/error'
 import { checkOptions, MILLISECONDS } from '../errors/option-rules'
 import { afterCommit } from '../postgres/session/after-commit'
@@ -19,7 +18,7 @@ import type { Scope } from '../sync/operation/scope'
 import { type LockOptions, SYNC_RULES, type SyncOptions } from '../sync/options'
 import type { ViewResult, ViewStatus } from '../sync/results'
 import type { PgViews } from './api'
-import { type DataSourceViews, viewsOf } from './data-source-views'
+import type { DataSourceViews } from './data-source-views'
 import type { PgViewsEvents, PgViewsListener } from './events'
 
 const DEFAULT_JOBS = 2
@@ -138,25 +137,4 @@ export class Handle implements PgViews {
       nextStep: 'Await dataSource.initialize() first.',
     })
   }
-}
-
-/**
- * The one handle of a data source, which need not be initialized yet. Given an entity manager, the
- * handle works inside that manager's transaction.
- *
- * @example
- * await pgViews(dataSource).refresh(CustomerSpend, { swap: true })
- */
-export function pgViews(source: DataSource | EntityManager): PgViews {
-  const manager = source as Partial<EntityManager> | undefined
-  const dataSource = (manager?.connection ?? source) as DataSource | undefined
-  if (!dataSource?.driver) {
-    throw new PgViewsError('INVALID_DATA_SOURCE', {
-      problem: 'pgViews() got no data source.',
-      nextStep: 'Pass a DataSource or an EntityManager.',
-    })
-  }
-  requirePostgres(dataSource)
-  const views = viewsOf(dataSource)
-  return manager!.queryRunner ? new Handle(views, manager!.queryRunner) : (views.handle ??= new Handle(views))
 }

@@ -21,11 +21,11 @@ import { completeFlagIndexes } from '../bits/flag-indexes'
 import type { Class } from '../declare/options'
 import { optionsOf } from '../declare/registry'
 import { PgViewsError } from '../errors/error'
-import { currentLoan } from '../postgres/session/loans'
-import { type DataSourceViews, viewsOf } from './data-source-views'
+import type { DataSourceViews } from './data-source-views'
 import { schemaRefusal } from './decorators'
 import type { RunRequest } from './run-migrations'
 import { migrationOptionsOf, ownSubscribers } from './subscriber'
+import { viewsOf } from './views-of'
 import { need, requireWrappedMethods, wrap } from './wrap'
 
 /** TypeORM 0.3 calls the data source of an executor or a builder `connection`. Both names are private. */
@@ -175,13 +175,9 @@ export function installHooks(): void {
     return guarded({ kind: 'synchronize', dataSource, proceed: onRunner }, () => true)
   })
 
-  wrap(DataSource.prototype, 'createQueryRunner', (dataSource, proceed, mode) => {
-    const views = viewsOf(dataSource)
-    const loan = currentLoan(dataSource)
-    const runner = views.nextRunner ?? (loan ? loan.lendTo(proceed('master')) : proceed(mode))
-    views.nextRunner = undefined
-    return runner
-  })
+  wrap(DataSource.prototype, 'createQueryRunner', (dataSource, proceed, mode) =>
+    viewsOf(dataSource).createRunner(proceed, mode),
+  )
 
   wrap(DataSource.prototype, 'destroy', (dataSource, proceed) => viewsOf(dataSource).close(proceed))
 

@@ -7,10 +7,10 @@ import { type Run, startRun } from '../migrate/run'
 import { keepColumns } from '../migrate/watch/kept-columns'
 import { afterCommit } from '../postgres/session/after-commit'
 import { type Scope, withViewSession } from '../sync/operation/scope'
-import { viewsOf } from './data-source-views'
 import { guardRunner, unguarded } from './guard-runner'
-import { Handle } from './pg-views'
+import { Handle } from './handle'
 import { migrationOptionsOf } from './subscriber'
+import { viewsOf } from './views-of'
 
 export interface RunRequest<T> {
   readonly kind: Run['kind']

@@ -3,7 +3,7 @@ import { PgViewsError } from '../errors/error'
 import { checkOptions } from '../errors/option-rules'
 import { MIGRATION_RULES, type MigrationOptions } from '../migrate/options'
 import { afterCommit } from '../postgres/session/after-commit'
-import { viewsOf } from './data-source-views'
+import { viewsOf } from './views-of'
 
 type WriteEvent = Pick<InsertEvent<unknown>, 'manager' | 'queryRunner' | 'metadata'>
 
