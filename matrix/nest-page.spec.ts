@@ -40,7 +40,7 @@ describe('a reader who follows the page on NestJS', () => {
       const requests = [
         ...read(PAGE).matchAll(/^\| `(GET|POST) (\S+)` +\| (?:`(.*?)`)? *\| (?:`(.*?)`|Status (\d+))/gm),
       ]
-      expect(requests).to.have.length(4)
+      expect(requests).to.have.length(5)
       for (const [, method, route, body, answer, status] of requests) {
         const send = () =>
           fetch(/http:\S+/.exec(server.output())[0] + route, {
