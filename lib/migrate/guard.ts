@@ -17,6 +17,7 @@ import { prepareCommit } from './commit/commit'
 import type { MigrationHooks } from './hooks'
 import { type Restart, takeChangeLocks, Transaction } from './locks/transaction'
 import { Builds } from './rows/builds'
+import { EmptiedViews } from './rows/emptied-views'
 import { inTransaction, readyTransaction, type Run } from './run'
 import { RunState } from './state'
 import { StepAside } from './step-aside'
@@ -31,6 +32,7 @@ export class Guard {
   readonly state: RunState
   readonly builds: Builds
   private readonly stepAside: StepAside
+  private readonly emptied: EmptiedViews
   /** The transaction is one that this guard opened around a single query. */
   private isOwn = false
   private queue: Promise<unknown> = Promise.resolve()
@@ -42,6 +44,7 @@ export class Guard {
     this.state = new RunState(run, hooks)
     this.builds = new Builds(run, hooks)
     this.stepAside = new StepAside(this.state)
+    this.emptied = new EmptiedViews(run)
     if (run.joinsTransaction) this.state.transaction = Transaction.underway(this.state)
   }
 
@@ -191,7 +194,7 @@ export class Guard {
     const isSetting = kind === 'setting' && (!statement.firesTriggers || state.ledger.isEmpty)
     const isPlain = bookkeeping || isSetting || transaction?.leadsWith(statement)
     const result = await (isPlain ? call.send(sql) : this.guard(statement, call))
-    if (!isPlain) await this.builds.addEmptied(this.inTransaction, sql)
+    if (!isPlain) await this.emptied.refill(this.inTransaction, sql)
     if (bookkeeping) transaction?.log.recordBookkeeping(statement, call.parameters)
     else transaction?.log.record(statement, call.parameters)
     if (kind === 'setting' || (kind !== 'write' && sql.includes('search_path')))
@@ -240,11 +243,11 @@ export class Guard {
     const { transaction } = state
     await this.buildBetweenTransactions()
     const commits = control === 'commit' && transaction?.aborted === false
+    if (commits) await this.emptied.refill(true)
     // Deferred triggers may read views, so they fire before stand-ins take the views' places.
     if (commits && state.ledger.allLifted(owesRows).length > 0)
       await this.guard({ kind: 'setting', firesTriggers: true, sql: FIRE_TRIGGERS, start: 0 }, this.plainly())
     const due = commits ? await prepareCommit(state, !this.isOwn) : undefined
-    if (commits) await this.builds.addEmptied(true)
     let committed = false
     try {
       const result = await call.send(sql)

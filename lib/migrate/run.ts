@@ -2,7 +2,12 @@ import type { Client } from 'pg'
 import type { DataSource } from 'typeorm'
 import { type PlacedViews, placeViews } from '../declare/declared-view'
 import { settingsAsJson } from '../postgres/catalog/environment'
-import { GO_SEQUENTIAL, HAS_CITUS, HAS_VIEWS_ON_CITUS, readLocalTables } from '../postgres/catalog/extensions'
+import {
+  GO_SEQUENTIAL,
+  HAS_CITUS,
+  HAS_VIEWS_ON_CITUS,
+  readCitusTablesAndViews,
+} from '../postgres/catalog/extensions'
 import { plainReader, type Reader } from '../postgres/catalog/reader'
 import { clientOf } from '../postgres/session/connection'
 import { configuredSchema } from '../postgres/session/session'
@@ -33,8 +38,8 @@ export interface Run extends PlacedViews {
   readonly checksClosingSync: boolean
   /** Its transactions may change views that Citus keeps copies of, and so have to be sequential. */
   readonly isSequential: boolean
-  /** The OIDs of the tables that Citus had taken over as local ones before the run. */
-  readonly localTables: readonly string[]
+  /** If the server has Citus, the OIDs of its tables and of the materialized views before the run. */
+  readonly citusRelations?: readonly string[]
   /** The guarded columns that an earlier run has left, because it did not complete. */
   readonly keptColumns: readonly UsedColumn[]
   /** Reads under the migration's own settings. */
@@ -83,13 +88,17 @@ export async function startRun(
   const client = await clientOf(runner!)
   const read = plainReader(client)
   const [found] = await read<
-    NonNullable<Scope['origin']> & Identity & Pick<Run, 'joinsTransaction' | 'settings' | 'isSequential'>
+    NonNullable<Scope['origin']> &
+      Identity &
+      Pick<Run, 'joinsTransaction' | 'settings'> &
+      Record<'hasCitus' | 'hasViewsOnCitus', boolean>
   >(`
     SELECT current_setting('search_path') AS "searchPath", current_schema() AS "currentSchema",
       current_setting('role') AS role, current_user AS user, session_user AS login, ${settingsAsJson()} AS settings,
       transaction_timestamp() <> statement_timestamp() AS "joinsTransaction",
-      ${shared.declared.some(({ source }) => source !== undefined) ? HAS_CITUS : HAS_VIEWS_ON_CITUS} AS "isSequential"`)
-  const { isSequential, joinsTransaction, searchPath, currentSchema, user, settings } = found!
+      ${HAS_CITUS} AS "hasCitus", ${HAS_VIEWS_ON_CITUS} AS "hasViewsOnCitus"`)
+  const { hasCitus, hasViewsOnCitus, joinsTransaction, searchPath, currentSchema, user, settings } = found!
+  const isSequential = shared.declared.some(({ source }) => source !== undefined) ? hasCitus : hasViewsOnCitus
   if (joinsTransaction) await readyTransaction({ client, isSequential })
   const scope = { ...given, nested: true, origin: { searchPath, currentSchema } }
   const defaultSchema = configuredSchema(dataSource) ?? currentSchema
@@ -106,7 +115,7 @@ export async function startRun(
     // The transaction around a rehearsal is no part of the deploy.
     joinsTransaction: joinsTransaction && !rehearsal,
     isSequential,
-    localTables: isSequential ? (await readLocalTables(read)).map(({ oid }) => oid) : [],
+    citusRelations: hasCitus ? (await readCitusTablesAndViews(read)).map(({ oid }) => oid) : undefined,
     user,
     settings,
     checksClosingSync: kind === 'migrate' && !awaitsSynchronize && views.managed.size > 0,

@@ -113,7 +113,7 @@ describeOn('Citus', 'PGVIEWS_TEST_CITUS_URL', () => {
     ]).to.deep.equal([['parallel'], 800])
   })
 
-  it('builds the views again that Citus empties when it takes their table over', async () => {
+  it('refills the views that Citus empties when it takes their table over', async () => {
     const KEY = 'ALTER TABLE sale ADD FOREIGN KEY (shop_id) REFERENCES shop'
     const shops = 'CREATE TABLE shop (id int PRIMARY KEY); INSERT INTO shop SELECT generate_series(0, 4)'
     const views = [
@@ -135,27 +135,44 @@ describeOn('Citus', 'PGVIEWS_TEST_CITUS_URL', () => {
     }
   })
 
-  it('lets nothing read an emptied view, and follows it through a rename', async () => {
-    const db = await citusDatabase(
-      SALES,
-      FILL,
-      'CREATE TABLE shop (id int PRIMARY KEY); INSERT INTO shop SELECT generate_series(0, 4)',
-      'ALTER TABLE sale ADD FOREIGN KEY (shop_id) REFERENCES shop',
-    )
-    const TAKE_OVER = "SELECT create_reference_table('shop')"
-    const views = [matview('sums', SUMS)]
+  it('refills an emptied view before the next statement, whether or not it is declared', async () => {
+    const SHOPS = `CREATE TABLE shop (id int PRIMARY KEY); INSERT INTO shop SELECT generate_series(0, 4);
+      ALTER TABLE sale ADD FOREIGN KEY (shop_id) REFERENCES shop; CREATE MATERIALIZED VIEW by_hand AS ${SUMS}`
+    const steps = [
+      "SELECT create_reference_table('shop')",
+      'CREATE TABLE copy AS TABLE by_hand',
+      'CREATE UNIQUE INDEX ON by_hand (id)',
+      'REFRESH MATERIALIZED VIEW CONCURRENTLY by_hand',
+      PLACEMENTS.distributed,
+    ]
+    for (const views of [[], [matview('above', 'TABLE by_hand')]]) {
+      const db = await citusDatabase(SALES, FILL, SHOPS)
+      await deploy(db, views)
+      await migrate(db, views, [steps])
+      for (const name of ['by_hand', 'copy', ...views.map(() => 'above')])
+        expect(await db.value(`SELECT sum(spent)::int FROM ${name}`), name).to.equal(400)
+    }
+  })
+
+  it('refills a view beside an incremental one, and gives it back its declared index', async () => {
+    const db = await citusDatabase(SALES, FILL)
+    const ordinary = matview('ordinary', SUMS, { concurrentIndex: 'id' })
+    await deploy(db, [incremental('sums', SUMS), ordinary])
+    const steps = ["SELECT citus_add_local_table_to_metadata('sale')"]
+    await migrate(db, [matview('sums', SUMS), ordinary], steps, 'none')
+    for (const name of ['sums', 'ordinary'])
+      expect(await db.value(`SELECT sum(spent)::int FROM ${name}`), name).to.equal(400)
+    expect(await db.value("SELECT count(*)::int FROM pg_indexes WHERE tablename = 'ordinary'")).to.equal(1)
+  })
+
+  it('refills a view whose table one statement both takes over and distributes', async () => {
+    const [db, views] = [await citusDatabase(SALES, FILL), [matview('sums', SUMS)]]
     await deploy(db, views)
-    await db.rows('CREATE MATERIALIZED VIEW by_hand AS SELECT sum(total)::int FROM sale')
-    expect(
-      (await failure(migrate(db, views, [[TAKE_OVER, 'CREATE TABLE copy AS TABLE sums']]))).message,
-    ).to.contain('has not been populated')
-    await migrate(
-      db,
-      [matview('renamed', SUMS)],
-      [[TAKE_OVER, PLACEMENTS.reference, 'ALTER MATERIALIZED VIEW sums RENAME TO renamed']],
-    )
-    expect(await db.value('SELECT sum(spent)::int FROM renamed')).to.equal(400)
-    expect((await failure(db.rows('TABLE by_hand'))).message).to.contain('has not been populated')
+    const both = `DO $$ BEGIN
+      PERFORM citus_add_local_table_to_metadata('sale'); PERFORM create_distributed_table('sale', 'shop_id');
+    END $$`
+    await migrate(db, views, [both])
+    expect(await db.value('SELECT sum(spent)::int FROM sums')).to.equal(400)
   })
 
   it('keeps the name of a plain view that comes to read a materialized one, by way of clear', async () => {

@@ -111,35 +111,19 @@ describe('a table that an extension manages', () => {
     }
   })
 
-  it('has its materialized views built again once it has become a local table of the engine', async () => {
-    const [db, views] = [await distributed(), [matview('sums', 'SELECT sum(total)::int FROM sale')]]
-    await db.rows(
-      `SET allow_system_table_mods = on;
-      CREATE TABLE pg_catalog.pg_dist_partition (logicalrelid regclass, partmethod text, repmodel text, colocationid int)`,
-    )
-    await deploy(db, views)
-    const stored = []
-    for (const step of ["INSERT INTO pg_dist_partition VALUES ('sale', 'n', 's', 0)", 'SELECT 1']) {
-      await migrate(db, views, ['UPDATE sale SET total = total + 1', step])
-      stored.push(await db.value('TABLE sums'))
-    }
-    expect(stored).to.deep.equal([440, 440])
-
-    // If the build fails, no reader gets the wrong rows, and the next sync fills the view.
-    const brittle = [matview('sums', 'SELECT sum(40 / total)::int FROM sale')]
-    await db.rows('TRUNCATE pg_dist_partition')
-    await deploy(db, brittle)
-    await failure(
-      migrate(db, brittle, [
-        'UPDATE sale SET total = 0',
-        "INSERT INTO pg_dist_partition VALUES ('sale', 'n', 's', 0)",
-      ]),
-      'BUILD_FAILED',
-    )
-    expect(await db.value('SELECT ispopulated FROM pg_matviews')).to.equal(false)
-    await db.rows('UPDATE sale SET total = 40')
-    await deploy(db, brittle)
-    expect(await db.value('TABLE sums')).to.equal(40)
+  it('refills the materialized views that the engine made anew when it took the table over, and no other', async () => {
+    const TOTAL = 'SELECT coalesce(sum(total), 0)::int AS total FROM sale'
+    const MAKE = `CREATE MATERIALIZED VIEW total AS ${TOTAL}; CREATE MATERIALIZED VIEW above AS TABLE total`
+    const db = await distributed()
+    await db.rows(`${MAKE}; CREATE MATERIALIZED VIEW snapshot AS ${TOTAL}; UPDATE sale SET total = total + 1;
+      SET allow_system_table_mods = on; CREATE TABLE pg_catalog.pg_dist_partition (logicalrelid regclass);
+      CREATE FUNCTION take_over() RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+        DROP MATERIALIZED VIEW above, total; CREATE TEMP TABLE shard AS TABLE sale; DELETE FROM sale;
+        ${MAKE}; INSERT INTO sale TABLE shard; INSERT INTO pg_dist_partition VALUES ('sale');
+      END $$`)
+    await migrate(db, [], ['SELECT take_over()', 'CREATE TABLE copy AS TABLE above'])
+    for (const name of ['total', 'above', 'copy']) expect(await db.value(`TABLE ${name}`), name).to.equal(440)
+    expect(await db.value('TABLE snapshot')).to.equal(400)
   })
 
   it('makes a migration sequential only if there is a view', async () => {

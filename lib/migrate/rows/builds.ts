@@ -14,7 +14,6 @@ import { standInsAmong } from '../../sync/plan/request'
 import type { Storage } from '../../sync/storage'
 import type { MigrationHooks } from '../hooks'
 import { inTransaction, type Run } from '../run'
-import { EmptiedViews } from './emptied-views'
 
 /** What a transaction leaves to be built after its commit. */
 export interface PendingBuild {
@@ -24,8 +23,6 @@ export interface PendingBuild {
   readonly declared: ReadonlySet<string>
   readonly queries: Queries
 }
-
-const NOTHING: PendingBuild = { views: [], declared: new Set(), queries: new Map() }
 
 /** Plans the builds, less those that another instance's sync has done since the commit. */
 async function planBuild(
@@ -52,14 +49,11 @@ async function planBuild(
 /** Builds aside and swaps in the materialized views that commits have left to stand-ins. */
 export class Builds {
   private due?: PendingBuild
-  private readonly emptied: EmptiedViews
 
   constructor(
     private readonly run: Run,
     private readonly hooks: MigrationHooks,
-  ) {
-    this.emptied = new EmptiedViews(run)
-  }
+  ) {}
 
   get areDue(): boolean {
     return this.due !== undefined
@@ -68,13 +62,6 @@ export class Builds {
   add(due: PendingBuild): void {
     if (this.run.rehearsal) return this.run.rehearsal.leftToBuild(due.views)
     this.due = { ...due, views: [...new Set([...(this.due?.views ?? []), ...due.views])] }
-  }
-
-  /** Adds the views that an extension has emptied. Call it after a statement, and before a commit for those that went unseen. */
-  async addEmptied(isInTransaction: boolean, sql = ''): Promise<void> {
-    if (!this.run.isSequential || /^\s*(INSERT|UPDATE|DELETE)\b/i.test(sql)) return
-    const views = await this.emptied.withdraw(isInTransaction)
-    if (views.length > 0) this.add({ ...(this.due ?? NOTHING), views })
   }
 
   /** Builds between two transactions of the run. A later migration may mend what fails, so a failure only warns. */
@@ -99,7 +86,7 @@ export class Builds {
       readLeftBehind(readPlain, defaultSchema),
     )
     const views = left.filter(({ key, standIn }) => standIn && managed.has(key)).map(({ key }) => key)
-    if (views.length > 0) this.add({ ...NOTHING, views })
+    if (views.length > 0) this.add({ views, declared: new Set(), queries: new Map() })
     await this.attempt(scope)
     await this.hooks.afterRevert(this.transactionsIn(scope))
   }

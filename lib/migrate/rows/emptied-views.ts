@@ -1,34 +1,42 @@
-import { readLocalTables } from '../../postgres/catalog/extensions'
+import { readCitusTablesAndViews } from '../../postgres/catalog/extensions'
 import { readViewsFrom } from '../../postgres/catalog/views'
+import { sourcesFirst } from '../../postgres/graph'
 import { displayKey, keysOf } from '../../postgres/sql/name'
 import { inTransaction, type Run } from '../run'
 
-/** Finds the materialized views whose rows an extension has lost by taking over their table, with no error. */
+const WRITE = /^\s*(INSERT|UPDATE|DELETE)\b/i
+
+/** Mends the materialized views whose rows an extension has lost, with no error, by taking over their table. */
 export class EmptiedViews {
-  private readonly knownTables: Set<string>
+  /** It forgets no OID, since a rollback can bring a relation back. */
+  private readonly known: Set<string>
 
   constructor(private readonly run: Run) {
-    this.knownTables = new Set(run.localTables)
+    this.known = new Set(run.citusRelations)
   }
 
-  /** Marks them as not populated, so that nobody reads their wrong rows, and a sync fills the declared ones. It gives their keys. */
-  async withdraw(isInTransaction: boolean): Promise<string[]> {
-    const { run, knownTables } = this
-    const taken = (await readLocalTables(run.read)).filter(({ oid }) => !knownTables.has(oid))
-    if (taken.length === 0) return []
-    for (const { oid } of taken) knownTables.add(oid)
-    const work = (): Promise<string[]> =>
+  /**
+   * Refreshes the views that were made together with a table beneath them, before anything can read them. The extension
+   * has just locked and filled them itself. Call it after a statement, and before a commit for the writes that it skips.
+   */
+  async refill(isInTransaction: boolean, sql = ''): Promise<void> {
+    const { run, known } = this
+    if (!run.citusRelations || WRITE.test(sql)) return
+    const added = (await readCitusTablesAndViews(run.read)).filter(({ oid }) => !known.has(oid))
+    for (const { oid } of added) known.add(oid)
+    const tables = added.filter(({ isView }) => !isView)
+    const made = new Set(keysOf(added.filter(({ isView }) => isView)))
+    if (tables.length === 0 || made.size === 0) return
+
+    const work = (): Promise<void> =>
       run.session(async (session) => {
-        const above = await readViewsFrom(session.read, taken)
-        const keys = keysOf(
-          above.filter(({ materialized, populated, mayAct }) => materialized && populated && mayAct),
-        )
-        for (const key of keys) await session.execute(`REFRESH MATERIALIZED VIEW ${key} WITH NO DATA`)
-        const problem = `An extension took over a table, and lost the rows of ${keys.map(displayKey).join(', ')}.`
-        if (keys.length > 0)
-          session.warn(`${problem} Declared views are built after the commit. REFRESH any other yourself.`)
-        return keys
+        const above = sourcesFirst(await readViewsFrom(session.read, tables), ({ reads }) => reads)
+        for (const { key, mayAct } of above.filter(({ key, populated }) => populated && made.has(key))) {
+          if (mayAct) await session.execute(`REFRESH MATERIALIZED VIEW ${key}`)
+          else
+            session.warn(`An extension has lost the rows of ${displayKey(key)}. Have its owner REFRESH it.`)
+        }
       })
-    return isInTransaction ? work() : inTransaction(run, work)
+    await (isInTransaction ? work() : inTransaction(run, work))
   }
 }

@@ -74,16 +74,21 @@ export const HAS_CITUS = `(current_setting('citus.version', true) IS NOT NULL OR
 export const HAS_VIEWS_ON_CITUS = `EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_rewrite'::regclass
   AND refclassid = 'pg_class'::regclass AND refobjid = ANY (ARRAY(${MANAGED_TABLES})))`
 
+export interface TableOrView extends Name {
+  readonly oid: string
+  readonly isView: boolean
+}
+
 /**
- * The tables that Citus manages and leaves on the coordinator, as it does one with a foreign key to a reference table.
- * When it takes one over, it makes the table and the views above it anew, and fills the materialized ones as if the table
- * were empty.
+ * The tables that Citus manages, and all materialized views. When it takes over a table and leaves it on the coordinator,
+ * as it does one with a foreign key to a reference table, it makes the table and the views above it anew. It fills the
+ * materialized ones as if the table were empty.
  */
-export async function readLocalTables(read: Reader): Promise<(Name & { readonly oid: string })[]> {
-  const installed = await read("SELECT 1 WHERE to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL")
-  if (installed.length === 0) return []
-  return read(`SELECT c.oid, ${NAME} FROM pg_catalog.pg_dist_partition JOIN (${RELATIONS}) ON c.oid = logicalrelid
-    WHERE partmethod = 'n' AND repmodel <> 't' AND colocationid = 0`)
+export async function readCitusTablesAndViews(read: Reader): Promise<TableOrView[]> {
+  const [found] = await read("SELECT 1 WHERE to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL")
+  const managed = found ? 'ARRAY(SELECT logicalrelid::oid FROM pg_catalog.pg_dist_partition)' : "'{}'::oid[]"
+  return read(`SELECT c.oid, ${NAME}, c.relkind = 'm' AS "isView" FROM ${RELATIONS}
+    WHERE c.relkind = 'm' OR c.oid = ANY (${managed})`)
 }
 
 const SEQUENTIAL = { name: 'citus.multi_shard_modify_mode', value: 'sequential' }
