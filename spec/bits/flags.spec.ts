@@ -135,7 +135,7 @@ describe('a column of flags', () => {
     const [{ members }, Other] = [await open([memberWith()]), Flags({ read: 0, beta: 1 })]
     expect(await members.countBy({ permissions: BitAll(Other.of('read')) })).to.equal(0)
     for (const operator of [BitAll, BitAnd, BitNone])
-      await failure(members.countBy({ permissions: operator(Other.of('beta')) }), 'INVALID_BITS')
+      await failure(() => members.countBy({ permissions: operator(Other.of('beta')) }), 'INVALID_BITS')
   })
 
   it('keeps the flag of a newer release, which needs no migration', async () => {

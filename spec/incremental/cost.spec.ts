@@ -1,6 +1,5 @@
 // Cost is counted in rows read and round trips, which the load of the machine does not change.
 import { expect } from 'chai'
-import pg from 'pg'
 import { pgViews } from 'pgviews-typeorm'
 import { createDatabase } from '../support/database'
 import { expectExact, order, SPEND, watch } from '../support/incremental'
@@ -139,16 +138,18 @@ describe('the cost of an incremental refresh', () => {
   })
 
   it('is at most six round trips when the owner repeats it', async () => {
-    const { db, views, View, settle } = await watch(SPEND)
+    const { db, dataSource, views, View, settle } = await watch(SPEND)
     await settle()
     await db.rows(order(100))
-    const { query } = pg.Client.prototype
+    // TypeORM may have a copy of pg of its own.
+    const { prototype } = dataSource.driver.postgres.Client
+    const { query } = prototype
     let trips = 0
-    pg.Client.prototype.query = function (...given) {
+    prototype.query = function (...given) {
       trips++
       return query.apply(this, given)
     }
-    const [result] = await views.refresh(View).finally(() => (pg.Client.prototype.query = query))
+    const [result] = await views.refresh(View).finally(() => (prototype.query = query))
     expect(result).to.include({ mode: 'incremental', changedKeys: 1 })
     expect(trips).to.be.within(1, 6)
   })
