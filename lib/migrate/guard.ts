@@ -118,6 +118,11 @@ export class Guard {
       this.state.transaction.aborted = true
       this.state.transaction.log.close()
       await this.run.client.query("SELECT 'a statement of the migration failed'::integer").catch(() => {})
+    } else {
+      // A statement that commits in steps may have taken over a table before it failed.
+      await this.emptied
+        .refill(false)
+        .catch((failure: unknown) => warn(this.run.dataSource, messageOf(failure)))
     }
     throw error
   }

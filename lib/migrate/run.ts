@@ -7,6 +7,7 @@ import {
   HAS_CITUS,
   HAS_VIEWS_ON_CITUS,
   readCitusTablesAndViews,
+  type TableOrView,
 } from '../postgres/catalog/extensions'
 import { plainReader, type Reader } from '../postgres/catalog/reader'
 import { clientOf } from '../postgres/session/connection'
@@ -38,8 +39,8 @@ export interface Run extends PlacedViews {
   readonly checksClosingSync: boolean
   /** Its transactions may change views that Citus keeps copies of, and so have to be sequential. */
   readonly isSequential: boolean
-  /** If the server has Citus, the OIDs of its tables and of the materialized views before the run. */
-  readonly citusRelations?: readonly string[]
+  /** If the server has Citus, its tables and the materialized views before the run. */
+  readonly citusRelations?: readonly TableOrView[]
   /** The guarded columns that an earlier run has left, because it did not complete. */
   readonly keptColumns: readonly UsedColumn[]
   /** Reads under the migration's own settings. */
@@ -115,7 +116,7 @@ export async function startRun(
     // The transaction around a rehearsal is no part of the deploy.
     joinsTransaction: joinsTransaction && !rehearsal,
     isSequential,
-    citusRelations: hasCitus ? (await readCitusTablesAndViews(read)).map(({ oid }) => oid) : undefined,
+    citusRelations: hasCitus ? await readCitusTablesAndViews(read) : undefined,
     user,
     settings,
     checksClosingSync: kind === 'migrate' && !awaitsSynchronize && views.managed.size > 0,

@@ -175,6 +175,34 @@ describeOn('Citus', 'PGVIEWS_TEST_CITUS_URL', () => {
     expect(await db.value('SELECT sum(spent)::int FROM sums')).to.equal(400)
   })
 
+  it('refills a view outside a transaction, after a write and after a statement that fails half-way', async () => {
+    const views = [matview('sums', SUMS)]
+    for (const [step, passes] of [
+      ["INSERT INTO log SELECT citus_add_local_table_to_metadata('sale')::text", true],
+      ["SELECT create_distributed_table_concurrently('sale', 'shop_id')", false],
+    ]) {
+      // Citus refuses to distribute by a column that the key lacks, but only once it has taken the table over.
+      const db = await citusDatabase(
+        SALES,
+        FILL,
+        'ALTER TABLE sale ADD UNIQUE (id); CREATE TABLE log (line text)',
+      )
+      await deploy(db, views)
+      const run = migrate(db, views, [step], 'none')
+      await (passes ? run : failure(run))
+      expect(await db.column('SELECT logicalrelid::text FROM pg_dist_partition')).to.deep.equal(['sale'])
+      expect(await db.value('SELECT sum(spent)::int FROM sums'), step).to.equal(400)
+    }
+  })
+
+  it('leaves the rows of a view that is new, and so was not made anew', async () => {
+    const db = await citusDatabase(SALES, FILL)
+    const block = `DO $$ BEGIN PERFORM create_distributed_table('sale', 'shop_id');
+      CREATE MATERIALIZED VIEW snapshot AS ${SUMS}; DELETE FROM sale; END $$`
+    await migrate(db, [], [block])
+    expect(await db.value('SELECT sum(spent)::int FROM snapshot')).to.equal(400)
+  })
+
   it('keeps the name of a plain view that comes to read a materialized one, by way of clear', async () => {
     const db = await cluster()
     await deploy(db, [view('listed', SUMS)])
