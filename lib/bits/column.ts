@@ -1,6 +1,6 @@
 import { Column, type ColumnOptions, type EntitySchemaColumnOptions, getMetadataArgsStorage } from 'typeorm'
 import type { BitsInput } from './bits'
-import { invalidBits, MAX_LENGTH, show } from './digits'
+import { checkLength, invalidBits, show } from './digits'
 import { declareFlagIndex } from './flag-indexes'
 import { type Flags, requireFlagsClass } from './flags'
 import {
@@ -65,13 +65,7 @@ function defaultOf(
 function columnOptions(options: AnyOptions, name: string | undefined, facts?: FlagFacts): ColumnOptions {
   const { varying = false, length = varying ? undefined : 1, transformer, ...rest } = options
   const subject = name ? `Column ${name}` : 'A bit string column'
-  if (length !== undefined && !(Number.isInteger(length) && length >= 1 && length <= MAX_LENGTH)) {
-    throw invalidBits(
-      `${subject} has the length ${show(length)}.`,
-      `Pass a whole number from 1 to ${MAX_LENGTH}.`,
-      name,
-    )
-  }
+  if (length !== undefined) checkLength(length, subject, name)
   if ('array' in rest && rest.array) {
     throw invalidBits(`${subject} cannot be an array.`, 'Use one longer bit string, or a child table.', name)
   }

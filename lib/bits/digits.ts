@@ -10,6 +10,20 @@ export function invalidBits(problem: string, nextStep: string, column?: string):
   return new PgViewsError('INVALID_BITS', { problem, nextStep, column })
 }
 
+export function isLength(value: unknown): boolean {
+  return Number.isInteger(value) && Number(value) >= 1 && Number(value) <= MAX_LENGTH
+}
+
+/** Refuses a width that no bit column can have. */
+export function checkLength(length: unknown, subject: string, column?: string): void {
+  if (isLength(length)) return
+  throw invalidBits(
+    `${subject} has the length ${show(length)}.`,
+    `Pass a whole number from 1 to ${MAX_LENGTH}.`,
+    column,
+  )
+}
+
 export function show(value: unknown): string {
   return inspect(value, { maxStringLength: 80, depth: 0, breakLength: Infinity })
 }

@@ -2,7 +2,7 @@ import { inspect } from 'node:util'
 import type { PgViewsError } from '../errors/error'
 import { checkOptions } from '../errors/option-rules'
 import { Bits, type BitsInput } from './bits'
-import { invalidBits, MAX_LENGTH, show } from './digits'
+import { checkLength, invalidBits, show } from './digits'
 
 /** An immutable set of named flags. Bits that have no name are kept, except in `names` and in JSON. */
 export interface Flags<Name extends string = string> {
@@ -28,11 +28,7 @@ export class FlagLayout {
     positions: Readonly<Record<string, number>>,
     readonly length: number,
   ) {
-    if (!(Number.isInteger(length) && length >= 1 && length <= MAX_LENGTH))
-      throw invalidBits(
-        `Flags has the length ${show(length)}.`,
-        `Pass a whole number from 1 to ${MAX_LENGTH}.`,
-      )
+    checkLength(length, 'Flags')
     if (typeof positions !== 'object' || positions === null || Symbol.iterator in positions)
       throw invalidBits(`${show(positions)} gives no positions.`, 'Write Flags({ read: 0, write: 1 }).')
     this.names = Object.keys(positions).sort((one, other) => positions[one]! - positions[other]!)

@@ -2,7 +2,7 @@ import { PgViewsError } from '../errors/error'
 import { BOOLEAN, checkOptions } from '../errors/option-rules'
 import { Bits, type BitsInput } from './bits'
 import { declaredColumn } from './column'
-import { MAX_LENGTH } from './digits'
+import { isLength, MAX_LENGTH } from './digits'
 import { type Flags, isFlagsClass, requireFlagsClass } from './flags'
 import { type BitColumn, bitColumnOf, digitsFor, loadSerializing } from './transformer'
 
@@ -31,10 +31,7 @@ interface RuleOptions {
 }
 
 const RULES = {
-  length: {
-    expected: `a whole number from 1 to ${MAX_LENGTH}`,
-    accepts: (value: unknown) => Number.isInteger(value) && Number(value) >= 1 && Number(value) <= MAX_LENGTH,
-  },
+  length: { expected: `a whole number from 1 to ${MAX_LENGTH}`, accepts: isLength },
   varying: BOOLEAN,
   flags: { expected: 'a class of flags', accepts: () => true },
 }

@@ -3,7 +3,7 @@ import { identifier, type Name, namesOf } from '../postgres/sql/name'
 import type { ViewSession } from '../sync/operation/view-session'
 import type { DescribedColumn } from './catalog'
 import type { IndexParts } from './indexes'
-import type { RowFacts } from './row-facts'
+import { notNullColumns, type RowFacts } from './row-facts'
 import { hasRowWithAny, isNull } from './stored-rows'
 
 export interface Key {
@@ -36,7 +36,7 @@ export async function chooseKey(
     facts,
   }: { columns: readonly DescribedColumn[]; indexes: readonly IndexParts[]; facts?: RowFacts },
 ): Promise<Key | undefined> {
-  const notNull = namesOf(facts?.columns.filter(({ isNotNull }) => isNotNull) ?? [])
+  const notNull = notNullColumns(facts)
   const exact = namesOf(columns.filter(({ builtIn }) => !ROUNDED_TYPES.includes(builtIn!)))
   const within = (names: readonly string[]) => (key: readonly string[]) =>
     key.every((name) => names.includes(name))

@@ -4,7 +4,7 @@ import { readSnapshots } from '../postgres/catalog/snapshots'
 import { readViewsFrom } from '../postgres/catalog/views'
 import { levels } from '../postgres/graph'
 import { canonical } from '../postgres/sql/canonical'
-import { byKey, type Name, namesOf } from '../postgres/sql/name'
+import { byKey, type Name } from '../postgres/sql/name'
 import { loadParser, SqlTextError, tryParsing } from '../postgres/sql/parser'
 import { prepareQuery } from '../postgres/sql/query'
 import { quoteLaterKeywords } from '../postgres/sql/words'
@@ -15,6 +15,7 @@ import { chooseKey } from './keys'
 import { nameObstacle, operatorObstacle, rightsObstacle, withoutPrefix } from './obstacles'
 import { omissionsOf } from './omissions'
 import { readProofs } from './proofs'
+import { notNullColumns } from './row-facts'
 import { checkObstacles } from './trial'
 import { typesIn } from './types'
 import { type ClassPlan, propertiesOf } from './view-class'
@@ -83,7 +84,7 @@ export async function planClasses(
       described,
       properties,
       key: await chooseKey(session, view, { columns: properties, indexes: parsed.indexes, facts }),
-      notNull: namesOf(facts?.columns.filter(({ isNotNull }) => isNotNull) ?? []),
+      notNull: notNullColumns(facts),
       omissions: omissionsOf(snapshot, parsed.indexes),
     }
   }

@@ -1,7 +1,8 @@
 // What a query proves of its rows: which columns are never NULL, and which are unique together. It reads a query as
 // PostgreSQL prints it under an empty search path, so a bare name is PostgreSQL's own. What it does not know proves nothing.
 import type { Alias, JoinExpr, Node, ResTarget, SelectStmt, WithClause } from 'libpg-query'
-import { named } from '../postgres/sql/name'
+import { conjunctsOf } from '../postgres/sql/conditions'
+import { named, namesOf } from '../postgres/sql/name'
 import { nameParts } from '../postgres/sql/parser'
 import { walk } from '../postgres/sql/tree'
 
@@ -43,6 +44,10 @@ type Equality = readonly [Input | 'constant' | undefined, Input | 'constant' | u
 const UNKNOWN: Rows = { columns: [], keys: [], notNull: new Set() }
 const NEVER_NULL = ['count', 'row_number', 'rank', 'dense_rank']
 
+export function notNullColumns(facts: RowFacts | undefined): string[] {
+  return namesOf(facts?.columns.filter(({ isNotNull }) => isNotNull) ?? [])
+}
+
 function asItem(facts: RowFacts | undefined, { aliasname: table, colnames }: Alias, isLateral = false): Rows {
   if (!facts) return UNKNOWN
   const names = nameParts(colnames)
@@ -71,13 +76,6 @@ function columnOf(node: Node | undefined, columns: readonly Input[], isLoneItem 
 function isConstant(node: Node): boolean {
   const value = 'TypeCast' in node ? node.TypeCast.arg! : node
   return 'A_Const' in value && !value.A_Const.isnull
-}
-
-function conjunctsOf(node: Node | undefined): Node[] {
-  if (!node) return []
-  return 'BoolExpr' in node && node.BoolExpr.boolop === 'AND_EXPR'
-    ? node.BoolExpr.args!.flatMap(conjunctsOf)
-    : [node]
 }
 
 function equalitiesIn(condition: Node | undefined, columns: readonly Input[]): Equality[] {

@@ -190,8 +190,9 @@ export class Guard {
   }
 
   private async dispatch(statement: Statement, call: Call): Promise<unknown> {
-    const [{ state }, { kind, sql }] = [this, statement]
+    const { state } = this
     const { transaction } = state
+    const { kind, sql } = statement
     if (transaction?.aborted) return call.send(sql)
     const bookkeeping = kind === 'write' ? bookkeepingIn(this.run.dataSource, sql) : undefined
     if (!bookkeeping && !transaction) await this.buildBetweenTransactions()
@@ -244,8 +245,9 @@ export class Guard {
   }
 
   private async control(statement: Statement, call = this.plainly(), restart?: Restart): Promise<unknown> {
-    const [{ state }, { control, chains, sql }] = [this, statement]
+    const { state } = this
     const { transaction } = state
+    const { control, chains, sql } = statement
     await this.buildBetweenTransactions()
     const commits = control === 'commit' && transaction?.aborted === false
     if (commits) await this.emptied.refill(true)

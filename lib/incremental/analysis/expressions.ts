@@ -66,13 +66,13 @@ function harmlessCast({ arg, typeName }: TypeCast, reading: Reading): Term | und
   return isHarmless ? { ...term, parts: ['(', ...term.parts, `)::${name}`] } : undefined
 }
 
+/** The functions that give the time at which the transaction began. */
+export const CLOCK_FUNCTIONS = ['now', 'transaction_timestamp']
+
 /** Whether a node gives the time at which the transaction began, as `now()` and `CURRENT_DATE` do. */
 export function isClock(node: Node): boolean {
   if ('SQLValueFunction' in node) return /_(CURRENT_(DATE|TIME)|LOCALTIME)/.test(node.SQLValueFunction.op!)
-  return (
-    'FuncCall' in node &&
-    ['now', 'transaction_timestamp'].includes(nameParts(node.FuncCall.funcname).join('.'))
-  )
+  return 'FuncCall' in node && CLOCK_FUNCTIONS.includes(nameParts(node.FuncCall.funcname).join('.'))
 }
 
 export function readsClock(tree: unknown): boolean {
@@ -149,12 +149,6 @@ export function termOf(expression: Node, reading: Reading, span?: Span): Term | 
   if (!item || item.nullable || columns.some((column) => column?.item !== item || column.isAlike))
     return undefined
   return { item, parts: pieces!.flatMap((piece) => (typeof piece === 'string' ? piece : piece!.parts)) }
-}
-
-export function conjunctsOf(condition: Node | undefined): Node[] {
-  if (!condition) return []
-  const isAnd = 'BoolExpr' in condition && condition.BoolExpr.boolop === 'AND_EXPR'
-  return isAnd ? condition.BoolExpr.args!.flatMap(conjunctsOf) : [condition]
 }
 
 /** The schema of an operator, if that is named `=`. */

@@ -1,20 +1,13 @@
 // Turns the printed definition of a view into its items and the equalities between them. Each use of a view or a CTE
 // is modelled anew, as if its query stood in that place.
 import type { Alias, CommonTableExpr, JoinExpr, Node, RangeVar, SelectStmt, SubLink } from 'libpg-query'
+import { conjunctsOf } from '../../postgres/sql/conditions'
 import { qualified } from '../../postgres/sql/name'
 import { nameParts } from '../../postgres/sql/parser'
 import { nodesOfType, walk } from '../../postgres/sql/tree'
 import { ClockReader, type ClockUses } from './clock'
 import { type Condition, equalitiesOf, type Equality } from './equalities'
-import {
-  type Columns,
-  conjunctsOf,
-  equalitySchema,
-  type Namespace,
-  only,
-  type Reading,
-  termOf,
-} from './expressions'
+import { type Columns, equalitySchema, type Namespace, only, type Reading, termOf } from './expressions'
 import { type Required, requiredBy, sidesOf } from './outer-joins'
 import { hasGroupingSets, isLimited, outputsOf, ownNodes } from './outputs'
 import { Printed, selectOf } from './printed'

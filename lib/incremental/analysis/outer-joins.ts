@@ -1,7 +1,8 @@
 // An outer join makes up rows whose one side is NULL. Where a later condition drops all of those, it is an inner join.
 import type { JoinExpr, Node } from 'libpg-query'
+import { conjunctsOf } from '../../postgres/sql/conditions'
 import { nameParts } from '../../postgres/sql/parser'
-import { conjunctsOf, type Reading, shiftedColumn } from './expressions'
+import { type Reading, shiftedColumn } from './expressions'
 
 /** The aliases of the items whose made-up rows a condition drops. */
 export type Required = ReadonlySet<string>

@@ -5,6 +5,7 @@ import { displayKey } from '../../postgres/sql/name'
 import { codeIn, stringsIn } from '../../postgres/sql/script'
 import type { Callee, SourceRelation } from '../catalog/sources'
 import type { ClockUses } from './clock'
+import { CLOCK_FUNCTIONS } from './expressions'
 
 /** Why a query cannot be incremental. `problem` completes "its query …". */
 export type Refusal = Pick<Fault, 'problem' | 'nextStep'>
@@ -148,7 +149,7 @@ export function volatilityRefusals({ name, signature, isBuiltIn, volatility }: C
     return [{ problem: `reads the clock (${signature})`, nextStep: ON_TOP }]
   if (volatility === 'i' || (isBuiltIn && volatility === 's' && HARMLESS.test(name))) return []
   // The analysis judges each use of these.
-  if (isBuiltIn && ['now', 'transaction_timestamp'].includes(name)) return []
+  if (isBuiltIn && CLOCK_FUNCTIONS.includes(name)) return []
   if (isBuiltIn && (name === 'age' || CLOCK.test(`${name}(`)))
     return [{ problem: `reads the clock (${signature})`, nextStep: ON_TOP }]
   if (isBuiltIn && SESSION.test(`${name}(`))

@@ -4,6 +4,7 @@ import { collated } from '../../postgres/catalog/shapes'
 import { text } from '../../postgres/sql/literal'
 import { identifier, type Name } from '../../postgres/sql/name'
 import type { LiveCapture } from '../catalog/captures'
+import type { ValueType } from '../catalog/value-types'
 import type { TableNeeds } from '../examine/examine'
 import { identifyRows, makePrivate } from './statements'
 import { logColumn, triggerCode } from './trigger-code'
@@ -103,6 +104,12 @@ export function dropCapture({ key }: Name): string[] {
   return [`DROP FUNCTION IF EXISTS ${key}() CASCADE`, `DROP TABLE IF EXISTS ${key}`]
 }
 
+/** Whether a log is this owner's to write, and has a column of each of these types. */
+export function canLog(live: LiveCapture, owner: string, types: readonly ValueType[]): boolean {
+  const columns = types.map(({ type, collation }) => ({ type, collation }))
+  return live.owner === owner && live.isOpen && isDeepStrictEqual(live.columns, columns)
+}
+
 /**
  * What it takes for a capture to record every change that a need asks for: new code after a column was renamed, and the
  * modes that `ENABLE TRIGGER ALL` forgets. Nothing if that is not enough, or a trigger is still disabled on purpose.
@@ -110,11 +117,10 @@ export function dropCapture({ key }: Name): string[] {
 export function repairsFor(live: LiveCapture, wanted: Omit<Capture, 'log'>): string[] | undefined {
   const capture = { ...wanted, log: live }
   const { table, owner, need } = wanted
-  if (live.table?.key !== table.key || live.owner !== owner || !live.isOpen) return undefined
+  const types = need.logged.map(({ type }) => type)
+  if (live.table?.key !== table.key || !canLog(live, owner, types)) return undefined
   const triggers = triggersOf(capture)
-  const columns = need.logged.map(({ type: { type, collation } }) => ({ type, collation }))
   const isWhole =
-    isDeepStrictEqual(live.columns, columns) &&
     live.triggers.every(({ mode }) => mode !== 'D') &&
     triggers.every(({ name }) => live.triggers.some((one) => one.name === name && !one.isClone))
   if (!isWhole) return undefined

@@ -1,10 +1,10 @@
 // A view that reads the clock has one more log, which no trigger writes. Its one row holds the value that each bound had
 // when the view's rows were last computed. A release that knows no bounds empties it like any log, and drops it with the view.
-import { isDeepStrictEqual } from 'node:util'
 import { collated } from '../../postgres/catalog/shapes'
 import type { Name } from '../../postgres/sql/name'
 import type { Bound } from '../analysis/clock'
 import type { LiveCapture } from '../catalog/captures'
+import { canLog } from './capture'
 import { identifyRows, makePrivate } from './statements'
 
 export interface ClockLog {
@@ -37,6 +37,6 @@ export function createClockLog(
 }
 
 export function holdsBounds(live: LiveCapture, { bounds, owner }: Omit<ClockLog, 'log'>): boolean {
-  const columns = bounds.map(({ type: { type, collation } }) => ({ type, collation }))
-  return live.owner === owner && live.isOpen && isDeepStrictEqual(live.columns, columns)
+  const types = bounds.map(({ type }) => type)
+  return canLog(live, owner, types)
 }

@@ -2,7 +2,7 @@
 import { type Parts, readParts } from '../../postgres/catalog/parts'
 import { jointReader } from '../../postgres/catalog/reader'
 import { readMetadataAccess, readRecordsJointly, type ViewRecord } from '../../postgres/catalog/records'
-import { isStatementFault } from '../../postgres/session/server-errors'
+import { ignoreStatementFault } from '../../postgres/session/server-errors'
 import { fromKey, type Name } from '../../postgres/sql/name'
 import {
   mayRecordAlong,
@@ -70,7 +70,7 @@ export async function readOutset(
 ): Promise<Outset> {
   const earlier = experiences.get(view.key)
   // The table of records may have gone, or been closed to this role.
-  const again = earlier && (await readWith(session, view, earlier, true).catch(unlessStatementFault))
+  const again = earlier && (await readWith(session, view, earlier, true).catch(ignoreStatementFault))
   if (again && JSON.stringify(savedStateOf(again.parts)?.recipe?.signature) === earlier.signature)
     return again
 
@@ -79,8 +79,4 @@ export async function readOutset(
   const experience = { sourcesOf: await readMaterializedSources(session, [view.key]) }
   if (readable) experiences.set(view.key, experience)
   return readWith(session, view, experience, readable)
-}
-
-function unlessStatementFault(error: unknown): undefined {
-  if (!isStatementFault(error)) throw error
 }

@@ -4,7 +4,7 @@ import type { QueryResult } from 'pg'
 import { titleOf } from '../../declare/view-errors'
 import type { Parts } from '../../postgres/catalog/parts'
 import { catalogRead, rowsOfCatalogRead } from '../../postgres/catalog/reader'
-import { isLockFailure, isStatementFault } from '../../postgres/session/server-errors'
+import { ignoreStatementFault, isLockFailure, isStatementFault } from '../../postgres/session/server-errors'
 import { lockTimeoutSetting, setLocally, STALL_LIMIT } from '../../postgres/sql/settings'
 import type { RefreshResult } from '../../refresh/results'
 import { recording } from '../../sync/apply/refresh-records'
@@ -128,8 +128,7 @@ export class IncrementalRefresh {
     const firstRows = [showRows(node, parts, recipe.columns), `ANALYZE ${parts.rows.key}`]
     if (!state.populated) await asBuilt.during(() => runSteps(session, stepsOf(node, firstRows)))
     this.outset.experience.price = undefined
-    if (recipe.byKey)
-      await this.price(recipe).catch((error: unknown) => isStatementFault(error) || Promise.reject(error))
+    if (recipe.byKey) await this.price(recipe).catch(ignoreStatementFault)
     return { mode: 'full', changedKeys: jsonOf<Difference>(difference!).changedKeys }
   }
 

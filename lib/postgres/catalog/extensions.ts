@@ -1,4 +1,4 @@
-// What extensions such as Citus and TimescaleDB change about tables and views. No other file knows either by name.
+// What extensions such as Citus and TimescaleDB change about tables and views. No other file knows their catalogs or settings.
 import { literal, text } from '../sql/literal'
 import type { Name } from '../sql/name'
 import { FIRST_USER_OID, keyOfName, NAME, RELATIONS } from './fragments'
@@ -32,7 +32,7 @@ export interface Takeover {
 
 const PLAIN_REFRESH = 'remove incremental, and keep the view fresh with maxLag'
 
-/** SQL for `takenOverBy`, given a table `c`. An empty hypertable has no mark in PostgreSQL's own catalogs. */
+/** SQL for `TakeoverMarks`, given a table `c`. An empty hypertable has no mark in PostgreSQL's own catalogs. */
 export const TAKEOVER_MARKS = `
   (SELECT min(extname::text) FROM pg_extension WHERE oid IN (SELECT refobjid FROM ${hasExtensionDependency('pg_class', 'c.oid', 'n')})) AS "managedBy",
   EXISTS (SELECT FROM pg_class WHERE relname = 'hypertable' AND relnamespace = to_regnamespace('_timescaledb_catalog')) AS "mayBeHypertable"`

@@ -38,6 +38,11 @@ export function isStatementFault(error: unknown): error is DatabaseError & { cod
   )
 }
 
+/** For `catch`: gives nothing if the statement is to blame, and throws any other error again. */
+export function ignoreStatementFault(error: unknown): undefined {
+  if (!isStatementFault(error)) throw error
+}
+
 function describeBlocker({ pid, user, application, state, seconds, relation }: Blocker): string {
   const age = seconds !== null && `transaction open for ${seconds} s`
   const details = [user && `user ${user}`, application, state, age]
